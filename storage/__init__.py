@@ -1,0 +1,1 @@
+"""The model and everything kept on disk. No network, no actors."""

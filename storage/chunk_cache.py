@@ -1,0 +1,98 @@
+"""Chunks that the server has too, in a folder of bounded size.
+
+Nothing here is precious and nothing is trusted: packs are never synced, readers verify each chunk, and
+room is made by dropping the pack that was used longest ago.
+"""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from roamfs.storage import limits
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.database import Database, Transaction
+from roamfs.storage.disk import Disk
+from roamfs.storage.packs import Location, Packs
+
+
+def pack_bytes_for(cache_bytes: int) -> int:
+    """Small enough that evicting one pack loses little."""
+    return max(64 * limits.KIB, min(16 * limits.MIB, cache_bytes // 16))
+
+
+class ChunkCache:
+    """One thread at a time may change it; `locate` may run beside that."""
+
+    def __init__(self, disk: Disk, folder: Path, pack_bytes: int) -> None:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        self._disk, self._pack_bytes = disk, pack_bytes
+        self._database = Database(folder / "index.lmdb", ["chunks"])
+        self._index = self._database.tables["chunks"]
+        self.packs = Packs(disk, folder, "cache", pack_bytes)
+        self._uses = self.packs.last_number
+        self._last_use = {pack: pack for pack in self.packs.sizes}
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(self.packs.sizes.copy().values())
+
+    def locate(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
+        found = {}
+        for chunk_id in chunk_ids:
+            if data := self._database.get(self._index, chunk_id):
+                found[chunk_id] = location = Location.decode(data)
+                self._touch(location.pack)
+        return found
+
+    def add(self, blobs: Mapping[bytes, Buffer]) -> None:
+        added: list[tuple[bytes, Location]] = []
+        run: list[tuple[bytes, Buffer]] = []
+        run_bytes = 0
+        for count, (chunk_id, blob) in enumerate(blobs.items(), 1):
+            run.append((chunk_id, blob))
+            run_bytes += len(blob)
+            if run_bytes >= self._pack_bytes // 4 or count == len(blobs):
+                added += zip((chunk_id for chunk_id, _ in run), self.packs.append(run), strict=True)
+                self._touch(self.packs.active)
+                run, run_bytes = [], 0
+        self._put(added)
+
+    def adopt(self, path: Path, contents: Iterable[tuple[bytes, Location]]) -> None:
+        """Take over a whole pack from elsewhere on the same disk, without copying it."""
+        pack, size = self.packs.next_number(), path.stat().st_size
+        self._put([(chunk_id, location._replace(pack=pack)) for chunk_id, location in contents])
+        self._disk.rename(path, self.packs.path(pack), "cache")
+        self.packs.sizes[pack] = size
+        self._touch(pack)
+
+    def shrink_to(self, size_bytes: int) -> None:
+        excess = self.size_bytes - max(size_bytes, 0)
+        gone: list[tuple[bytes, Location]] = []
+        for pack in sorted(self.packs.sizes, key=lambda pack: self._last_use.get(pack, 0)):
+            if excess <= 0:
+                break
+            excess -= self.packs.sizes[pack]
+            if self.packs.path(pack).exists():
+                gone += self.packs.scan(pack)
+            # The pack goes before its index entries: on a full disk, LMDB needs that room to delete them.
+            self.packs.remove(pack)
+            self._last_use.pop(pack, None)
+
+        def unindex(txn: Transaction) -> None:
+            for chunk_id, location in gone:
+                if txn.get(chunk_id, db=self._index) == location.encode():
+                    txn.delete(chunk_id, db=self._index)
+
+        if gone:
+            self._database.write(unindex)
+
+    def close(self) -> None:
+        self.packs.close()
+        self._database.close()
+
+    def _touch(self, pack: int) -> None:
+        self._uses += 1
+        self._last_use[pack] = self._uses
+
+    def _put(self, located: list[tuple[bytes, Location]]) -> None:
+        items = [(chunk_id, location.encode()) for chunk_id, location in located]
+        self._database.write(lambda txn: txn.cursor(self._index).putmulti(items))

@@ -1,0 +1,127 @@
+"""What the server does with a record that the tree rules refuse. Pure, like the rules.
+
+The change that arrived first stands. If the later one brings something (content, a new object, a name),
+it is kept beside the original under a conflict name, or in the root if that directory is gone. Either way
+its author is told.
+"""
+
+import errno
+import os
+import stat
+import time
+from typing import Protocol
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from roamfs.storage import limits, tree
+from roamfs.storage.errors import Refused
+from roamfs.storage.ids import NOTHING, ROOT
+from roamfs.storage.model import Delta, Place
+from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
+
+_KINDS = {
+    Create: "create",
+    Link: "link",
+    Remove: "remove",
+    Rename: "rename",
+    Exchange: "rename",
+    Store: "write",
+    SetAttr: "attributes",
+    SetXattr: "attributes",
+}
+_LONGEST_EXTENSION = 32
+
+
+class Conflict(Struct, frozen=True, array_like=True):
+    kind: str
+    path: bytes
+    copy: bytes | None
+    reason: str
+
+
+class History(tree.Tree, Protocol):
+    def copy_holding(self, version: int) -> int:
+        """The conflict copy that a rejected version went to, or `NOTHING`."""
+
+
+class Decision(Struct, frozen=True):
+    delta: Delta
+    conflict: Conflict | None = None
+    copy: int = NOTHING  # where a rejected `Store` went
+
+
+def decide(volume: History, record: Record, laptop: str, now_ns: int) -> Decision:
+    if isinstance(record, Create) and volume.node(record.node):
+        return reject(volume, record, "it already exists")
+    try:
+        return Decision(tree.apply(volume, record))
+    except Refused as refusal:
+        reason = _reason(refusal)
+    if isinstance(record, Remove) and volume.node(record.node) is None:
+        return Decision(Delta())
+    try:
+        if isinstance(record, Store):
+            return _keep_content(volume, record, laptop, now_ns, reason)
+        if isinstance(record, Create | Link | Rename):
+            place = _free_place(volume, record.place, laptop, now_ns)
+            delta = tree.apply(volume, replace(record, place=place))
+            return Decision(delta, _report(volume, record, reason, place))
+    except Refused:
+        pass
+    return reject(volume, record, reason)
+
+
+def reject(volume: tree.Tree, record: Record, reason: str) -> Decision:
+    return Decision(Delta(), _report(volume, record, reason, None))
+
+
+def copy_name(name: bytes, laptop: str, time_s: int) -> bytes:
+    stem, extension = os.path.splitext(name)  # noqa: PTH122 - names are bytes
+    if len(extension) > _LONGEST_EXTENSION:
+        stem, extension = name, b""
+    tail = f".conflict-{laptop}-{time.strftime('%Y%m%d-%H%M%S', time.gmtime(time_s))}".encode() + extension
+    end = limits.NAME_BYTES - len(tail)
+    while 0 < end < len(stem) and stem[end] & 0xC0 == 0x80:  # do not cut inside a UTF-8 character
+        end -= 1
+    return stem[:end] + tail
+
+
+def _keep_content(volume: History, record: Store, laptop: str, now_ns: int, reason: str) -> Decision:
+    earlier = volume.node(volume.copy_holding(record.base))
+    if earlier and earlier.version == record.base:
+        return Decision(tree.apply(volume, replace(record, node=earlier.id)), copy=earlier.id)
+    if volume.node(record.version):
+        return reject(volume, record, "it was already kept")
+    place = _free_place(volume, record.place, laptop, now_ns)
+    mode = stat.S_IFREG | stat.S_IMODE(record.mode)
+    made = tree.apply(volume, Create(record.time_ns, record.version, place, mode, record.uid, record.gid))
+    nodes = tuple(tree.stored(node, record) if node.id == record.version else node for node in made.nodes)
+    return Decision(Delta(nodes, made.entries), _report(volume, record, reason, place), record.version)
+
+
+def _free_place(volume: tree.Tree, wanted: Place, laptop: str, now_ns: int) -> Place:
+    parent = volume.node(wanted[0])
+    directory = parent.id if parent and parent.is_dir else ROOT
+    time_s = now_ns // 10**9
+    while volume.entry(place := (directory, copy_name(wanted[1], laptop, time_s))):
+        time_s += 1
+    return place
+
+
+def _report(volume: tree.Tree, record: Record, reason: str, copy: Place | None) -> Conflict:
+    if isinstance(record, SetAttr | SetXattr):
+        node = volume.node(record.node)
+        path = tree.path_of(volume.node, node.links[0]) if node else b"?"
+    else:
+        path = tree.path_of(volume.node, record.place)
+    return Conflict(_KINDS[type(record)], path, copy and tree.path_of(volume.node, copy), reason)
+
+
+def _reason(refusal: Refused) -> str:
+    return {
+        errno.ESTALE: "another laptop changed it first",
+        errno.EEXIST: "another laptop took the name first",
+        errno.ENOENT: "another laptop removed or moved it, or its directory",
+        errno.ENOTEMPTY: "another laptop put something in the directory",
+    }.get(refusal.code, refusal.message)

@@ -1,0 +1,95 @@
+"""An LMDB environment that grows its own map and fails with the project's errors."""
+
+import contextlib
+import errno
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import lmdb
+
+from roamfs.storage import limits
+from roamfs.storage.errors import Damaged, RoamfsError
+
+if TYPE_CHECKING:
+    Transaction: TypeAlias = lmdb.Transaction[bytes]
+    Table: TypeAlias = lmdb._Database
+else:
+    Transaction = Table = object
+
+Result = TypeVar("Result")
+
+
+class Database:
+    def __init__(
+        self, path: Path, tables: Sequence[str], *, readonly: bool = False, map_bytes: int = 64 * limits.MIB
+    ) -> None:
+        self.path = path
+        # LMDB may only grow its map while this process has no reader.
+        self._remapping = threading.RLock()
+        with self._translating():
+            self._env = lmdb.open(
+                str(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly
+            )
+            try:
+                self._env.reader_check()
+                self.tables = {name: self._env.open_db(name.encode(), create=not readonly) for name in tables}
+            except lmdb.Error:
+                self._env.close()
+                raise
+
+    def get(self, table: Table, key: bytes) -> bytes | None:
+        try:
+            with self._remapping, self._env.begin() as txn:
+                return txn.get(key, db=table)
+        except lmdb.Error as error:
+            raise self._translate(error) from error
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[Transaction]:
+        with self._translating(), self._remapping, self._env.begin() as txn:
+            yield txn
+
+    def write(self, change: Callable[[Transaction], Result]) -> Result:
+        """Commit durably. `change` runs again if the map had to grow, so it must touch nothing else."""
+        with self._translating():
+            while True:
+                try:
+                    with self._env.begin(write=True) as txn:
+                        return change(txn)
+                except lmdb.MapFullError:
+                    with self._remapping:
+                        self._env.set_mapsize(2 * self._env.info()["map_size"])
+
+    def used_bytes(self) -> int:
+        with self.reading() as txn:
+            figures = [txn.stat(table) for table in self.tables.values()]
+        return sum(f["psize"] * (f["branch_pages"] + f["leaf_pages"] + f["overflow_pages"]) for f in figures)
+
+    def close(self) -> None:
+        self._env.close()
+
+    @contextlib.contextmanager
+    def _translating(self) -> Iterator[None]:
+        try:
+            yield
+        except lmdb.Error as error:
+            raise self._translate(error) from error
+
+    def _translate(self, error: lmdb.Error) -> RoamfsError:
+        if isinstance(error, lmdb.DiskError):
+            return RoamfsError(f"the disk that holds {self.path} is full", errno.ENOSPC)
+        if isinstance(error, lmdb.CorruptedError | lmdb.InvalidError | lmdb.PageNotFoundError | lmdb.NotFoundError):
+            return Damaged(f"{self.path} is damaged ({error})")
+        return RoamfsError(f"cannot use {self.path} ({error})")
+
+
+def scan(txn: Transaction, table: Table, prefix: bytes, start: bytes = b"") -> Iterator[tuple[bytes, bytes]]:
+    """Items under a prefix, from `start` on, with the prefix taken off their keys."""
+    cursor = txn.cursor(table)
+    if cursor.set_range(prefix + start) if prefix + start else cursor.first():
+        for key, value in cursor:
+            if not key.startswith(prefix):
+                return
+            yield key[len(prefix) :], value

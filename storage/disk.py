@@ -1,0 +1,108 @@
+"""The one door to the disk, outside LMDB.
+
+Calls that change something carry a label, so a test can fail exactly one step or forget what was not synced.
+"""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar, TypeVarTuple
+
+from roamfs.storage.chunks import Buffer
+
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
+
+
+class Disk:
+    async def run(self, work: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        """Do slow work off the event loop. A caller that is cancelled still waits for the work to end."""
+        running = asyncio.get_running_loop().run_in_executor(None, work, *arguments)
+        try:
+            return await asyncio.shield(running)
+        except asyncio.CancelledError:
+            # The caller is about to close or reuse what the thread is working on.
+            with contextlib.suppress(Exception):
+                await running
+            raise
+
+    def open(self, path: Path, label: str) -> int:
+        return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+
+    def write(self, fd: int, data: Buffer, offset: int, label: str) -> None:
+        written = os.pwrite(fd, data, offset)
+        while written < len(data):
+            written += os.pwrite(fd, data[written:], offset + written)
+
+    def sync(self, path: Path, label: str) -> None:
+        """Make a file, or a folder's list of names, survive power loss."""
+        fd = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(fd)
+        finally:
+            os.close(fd)
+
+    def rename(self, source: Path, target: Path, label: str) -> None:
+        source.replace(target)
+
+    def remove(self, path: Path, label: str) -> None:
+        path.unlink(missing_ok=True)
+
+    def read(self, path: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        fd = os.open(path, os.O_RDONLY)
+        try:
+            return [os.pread(fd, length, offset) for offset, length in ranges]
+        finally:
+            os.close(fd)
+
+    def read_if_cached(self, path: str, offset: int, length: int) -> Buffer | None:
+        """Read only what the kernel has in memory, which is quicker than handing over to a thread."""
+        data = bytearray(length)
+        try:
+            fd = os.open(path, os.O_RDONLY)
+            try:
+                return memoryview(data) if os.preadv(fd, [data], offset, os.RWF_NOWAIT) == length else None
+            finally:
+                os.close(fd)
+        except OSError:
+            return None
+
+    def space(self, path: Path) -> tuple[int, int]:
+        """Free and total bytes."""
+        figures = os.statvfs(path)
+        return figures.f_bavail * figures.f_frsize, figures.f_blocks * figures.f_frsize
+
+    def replace_file(self, path: Path, data: bytes, label: str) -> None:
+        """Put a whole file in place, durably and for the owner's eyes only."""
+        fresh = path.with_name(path.name + ".new")
+        with contextlib.closing(AppendFile(self, fresh, label)) as file:
+            file.append(data)
+        self.sync(fresh, label)
+        self.rename(fresh, path, label)
+        self.sync(path.parent, label)
+
+
+class AppendFile:
+    """A file that grows by whole items. It starts out cut to `size`."""
+
+    def __init__(self, disk: Disk, path: Path, label: str, size: int = 0) -> None:
+        self.path, self.size = path, size
+        self._disk, self._label = disk, label
+        self._fd = disk.open(path, label)
+        os.ftruncate(self._fd, size)
+
+    def append(self, data: Buffer) -> None:
+        try:
+            self._disk.write(self._fd, data, self.size, self._label)
+        except OSError:
+            with contextlib.suppress(OSError):  # the next append overwrites the stump anyway
+                os.ftruncate(self._fd, self.size)
+            raise
+        self.size += len(data)
+
+    def close(self) -> None:
+        fd, self._fd = self._fd, -1
+        if fd >= 0:
+            os.close(fd)

@@ -1,0 +1,54 @@
+"""What every folder of ours has: a format file that says what it is, and a lock."""
+
+import fcntl
+import os
+import re
+from pathlib import Path
+
+from roamfs.storage.disk import Disk
+from roamfs.storage.errors import InUse, Invalid
+
+_FORMAT_FILE, _LOCK_FILE = "format", "lock"
+_HARMLESS = {_LOCK_FILE, f"{_FORMAT_FILE}.new", "lost+found"}
+
+
+def has_format(folder: Path, kind: str, newest: int) -> bool:
+    """Whether the folder is marked. Raises if it is marked as something else, or by a later release."""
+    try:
+        text = (folder / _FORMAT_FILE).read_text(errors="replace")
+    except FileNotFoundError:
+        return False
+    match = re.fullmatch(rf"roamfs {kind} (\d{{1,9}})\s*", text)
+    if not match:
+        raise Invalid(f"{folder} is not a roamfs {kind} folder; name another folder")
+    if int(match[1]) > newest:
+        raise Invalid(f"{folder} has {kind} format {match[1]} and this roamfs reads up to {newest}; upgrade roamfs")
+    return True
+
+
+def claim(disk: Disk, folder: Path, kind: str, version: int) -> None:
+    """Mark a new or empty folder as ours, or check the mark that it has."""
+    if has_format(folder, kind, version):
+        return
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if {path.name for path in folder.iterdir()} - _HARMLESS:
+        raise Invalid(f"{folder} holds other files and is not a roamfs {kind} folder; name a new or empty folder")
+    disk.replace_file(folder / _FORMAT_FILE, f"roamfs {kind} {version}\n".encode(), "format")
+    disk.sync(folder.absolute().parent, "format")
+
+
+class FolderLock:
+    """Held until released or until the process ends, however it ends."""
+
+    def __init__(self, folder: Path, holder: str) -> None:
+        self._fd = os.open(folder / _LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self.release()
+            raise InUse(f"another {holder} is using {folder}; stop it first, or name another folder") from None
+
+    def release(self) -> None:
+        fd, self._fd = self._fd, -1
+        if fd >= 0:
+            os.close(fd)

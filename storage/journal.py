@@ -1,0 +1,162 @@
+"""A laptop's journal: every change that the server may not have yet, in order.
+
+An append is one write, so it survives the death of the process. `sync` makes it survive power loss, data
+first. A segment is deleted once all its entries are settled.
+"""
+
+import asyncio
+import contextlib
+from pathlib import Path
+
+from roamfs.storage import limits
+from roamfs.storage.disk import AppendFile, Disk
+from roamfs.storage.journal_items import Draft, Entry, Frozen, Head, Item, Settled, Synced, frame
+from roamfs.storage.journal_recovery import recover, segment_path
+from roamfs.storage.staging import Staging
+
+_SEGMENT_BYTES = 4 * limits.MIB
+_IDLE_SEGMENT_BYTES = 64 * limits.KIB
+
+
+class Journal:
+    def __init__(self, disk: Disk, folder: Path, salvage: Path, pack_bytes: int) -> None:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        disk.sync(folder.parent, "journal")
+        self._disk, self._folder = disk, folder
+        self.staging = Staging(disk, folder, pack_bytes)
+        self.entries: dict[int, Entry] = {}
+        self.batches: dict[int, Frozen] = {}
+        self.drafts: dict[int, Draft] = {}
+        self.last_seq = self.last_batch = self.settled = 0
+        self.sync_failure: OSError | None = None
+        self._settling = 0
+        self._synced_packs: dict[int, int] = {}
+        self._appended = self._synced = 0
+        self._syncing = asyncio.Lock()
+
+        self._closed_segments: dict[Path, int] = {}  # each with the last seq in it
+        segments = recover(disk, folder, self.staging, salvage)
+        for segment in segments:
+            for item, _ in segment.items:
+                self._absorb(item)
+            self._closed_segments[segment.path] = self.last_seq
+        path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), 0)
+        self._closed_segments.pop(path, None)
+        self._file = AppendFile(disk, path, "journal", size)
+        self._unsynced_paths = {folder, *self._closed_segments}
+        self._appended += 1  # what a killed process wrote may still be only in memory
+        if not size:
+            self._file.append(frame(self._head()))
+
+    def append(self, item: Item) -> None:
+        if self._file.size >= _SEGMENT_BYTES:
+            self._start_segment()
+        self._file.append(frame(item))
+        self._appended += 1
+        self._absorb(item)
+
+    def needed_packs(self) -> set[int]:
+        holders: list[Entry | Draft] = [*self.entries.values(), *self.drafts.values()]
+        return {pack for holder in holders for pack in holder.needs}
+
+    async def sync(self) -> None:
+        """Callers that overlap share one sync."""
+        wanted = self._appended
+        async with self._syncing:
+            if self._synced >= wanted:
+                return
+            covered, present = self._appended, self.staging.sizes()
+            grown = {pack: size for pack, size in present.items() if self._synced_packs.get(pack) != size}
+            if grown:
+                new = [self._folder] if grown.keys() - self._synced_packs.keys() else []
+                await self._sync_paths([*map(self.staging.packs.path, grown), *new], "staging")
+                self._synced_packs = {pack: size for pack, size in self._synced_packs.items() if pack in present}
+                self._file.append(frame(Synced(grown)))
+                self._absorb(Synced(grown))
+            paths = {*self._unsynced_paths, self._file.path}
+            await self._sync_paths(sorted(paths, reverse=True), "journal")
+            if self._file.path in paths:  # else a segment was started meanwhile, and the folder changed again
+                self._unsynced_paths.clear()
+            self._synced = covered
+
+    async def settle(self, number: int) -> None:
+        """Forget the batches up to `number`, whose outcomes are now safe elsewhere."""
+        if number > self._settling:
+            self.append(Settled(number))
+        if not self.entries and self._file.size >= _IDLE_SEGMENT_BYTES:
+            self._start_segment()
+        oldest = next(iter(self.entries), self.last_seq + 1)
+        spent = [path for path, last_seq in self._closed_segments.items() if last_seq < oldest]
+        await self.sync()
+        self.settled = max(self.settled, number)
+        for path in spent:
+            self._disk.remove(path, "journal")
+            del self._closed_segments[path]
+
+    def close(self) -> None:
+        self._file.close()
+        self.staging.close()
+
+    async def _sync_paths(self, paths: list[Path], label: str) -> None:
+        def sync_all() -> None:
+            for path in paths:
+                with contextlib.suppress(FileNotFoundError):  # no longer needed, and gone
+                    self._disk.sync(path, label)
+
+        try:
+            await self._disk.run(sync_all)
+        except OSError as error:
+            self.sync_failure = error
+            raise
+
+    def _head(self) -> Head:
+        last_pack, drafts = self.staging.packs.last_number, tuple(self.drafts.values())
+        return Head(self.last_seq, self.last_batch, last_pack, self._settling, self._synced_packs, drafts)
+
+    def _start_segment(self) -> None:
+        old = self._file
+        new = AppendFile(self._disk, segment_path(self._folder, int(old.path.stem, 16) + 1), "journal")
+        try:
+            new.append(frame(self._head()))
+        except OSError:
+            new.close()
+            raise
+        old.close()
+        self._file = new
+        self._closed_segments[old.path] = self.last_seq
+        self._unsynced_paths |= {old.path, self._folder}
+        self._appended += 1
+
+    def _absorb(self, item: Item) -> None:
+        """The one place where an item changes the state in memory, live and on recovery."""
+        if isinstance(item, Entry):
+            self.entries[item.seq], self.last_seq = item, item.seq
+            self.drafts.pop(item.ends_draft, None)
+            if item.starts_draft:
+                self.drafts[item.starts_draft.key] = item.starts_draft
+        elif isinstance(item, Draft):
+            self.drafts[item.key] = item
+        elif isinstance(item, Frozen):
+            self.batches[item.number], self.last_batch = item, item.number
+        elif isinstance(item, Settled):
+            self._forget_through(item.number)
+        elif isinstance(item, Synced):
+            self._note_synced(item.sizes)
+        else:
+            self.last_seq, self.last_batch = item.last_seq, item.last_batch
+            self.drafts = {draft.key: draft for draft in item.drafts}
+            self.staging.packs.last_number = max(self.staging.packs.last_number, item.last_pack)
+            self._note_synced(item.synced)
+            self._forget_through(item.settled)
+
+    def _note_synced(self, sizes: dict[int, int]) -> None:
+        self._synced_packs |= sizes
+        # A number used again would inherit the old pack's good name.
+        self.staging.packs.last_number = max(self.staging.packs.last_number, *sizes, 0)
+
+    def _forget_through(self, number: int) -> None:
+        self._settling = max(self._settling, number)
+        for batch in [batch for batch in self.batches.values() if batch.number <= number]:
+            del self.batches[batch.number]
+            for seq in batch.seqs:
+                self.entries.pop(seq, None)

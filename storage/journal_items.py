@@ -1,0 +1,105 @@
+"""What a journal segment holds, and how it is framed: a length and a CRC before each item."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+
+import msgspec
+from msgspec import Struct
+
+from roamfs.storage.model import Delta
+from roamfs.storage.records import Record, Store
+from roamfs.storage.staging import Needs
+
+_FRAME = struct.Struct("<II")
+
+
+class _Item(Struct, frozen=True, array_like=True, gc=False):
+    pass
+
+
+class Draft(_Item, frozen=True, tag=1):
+    """What becomes of an open file if the mount dies before the file's last close."""
+
+    key: int
+    store: Store
+    needs: Needs
+    data_bytes: int = 0
+    blank: bool = False  # no close yet: this only gives a new file its empty first version
+
+
+class Entry(_Item, frozen=True, tag=2):
+    """A change. It carries its effect, so the local view can be rebuilt with the cache gone."""
+
+    seq: int
+    record: Record
+    delta: Delta
+    needs: Needs
+    data_bytes: int = 0
+    starts_draft: Draft | None = None
+    ends_draft: int = 0
+
+
+class Frozen(_Item, frozen=True, tag=4):
+    """These entries are this batch, however often it has to be sent."""
+
+    number: int
+    token: int
+    seqs: tuple[int, ...]
+
+
+class Settled(_Item, frozen=True, tag=5):
+    """Batches up to this number are done with."""
+
+    number: int
+
+
+class Synced(_Item, frozen=True, tag=6):
+    """So many bytes of these staging packs were on disk when this was written."""
+
+    sizes: dict[int, int]
+
+
+class Head(_Item, frozen=True, tag=7):
+    """Opens each segment with what must outlive the ones before it."""
+
+    last_seq: int
+    last_batch: int
+    last_pack: int
+    settled: int
+    synced: dict[int, int]
+    drafts: tuple[Draft, ...]
+
+
+Item = Draft | Entry | Frozen | Settled | Synced | Head
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Item).decode
+
+
+def frame(item: Item) -> bytes:
+    body = _encode(item)
+    return _FRAME.pack(len(body), zlib.crc32(body)) + body
+
+
+def unframe(segment: bytes) -> Iterator[tuple[Item, int]]:
+    """Items, each with the offset of its end, up to the first that is torn or damaged."""
+    view, offset = memoryview(segment), 0
+    while offset + _FRAME.size <= len(view):
+        length, checksum = _FRAME.unpack_from(view, offset)
+        start = offset + _FRAME.size
+        body, offset = view[start : start + length], start + length
+        if not length or len(body) < length or zlib.crc32(body) != checksum:
+            return
+        yield _decode(body), offset
+
+
+def is_stump(rest: bytes) -> bool:
+    """Whether this is no more than a crash leaves: the start of one item, or blocks never written."""
+    rest = rest.rstrip(b"\0")
+    if len(rest) < _FRAME.size:
+        return True
+    length, _ = _FRAME.unpack_from(rest)
+    # A damaged length looks the same, but then whole items follow.
+    return len(rest) < _FRAME.size + length and not any(
+        next(unframe(rest[at:]), None) for at in range(1, min(len(rest), 1 << 12))
+    )

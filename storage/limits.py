@@ -1,0 +1,18 @@
+"""Bounds that both ends enforce. docs/semantics.md lists the ones that users can meet."""
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+
+NAME_BYTES = 255
+SYMLINK_BYTES = 4095
+FILE_BYTES = 1 << 50
+LINKS_PER_FILE = 1000
+TREE_DEPTH = 4096
+XATTR_BYTES_PER_FILE = 64 * KIB
+
+CHUNK_BYTES = 128 * KIB
+INLINE_EXTENTS = 16
+PAGE_EXTENTS = 1024
+MANIFEST_LEVELS = 16
+
+BATCH_RECORDS = 1024
+UNSENT_RECORDS = 250_000

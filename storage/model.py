@@ -1,0 +1,94 @@
+"""What a volume is made of.
+
+Structs are stored and sent as arrays, so a field's position is format: add new fields last, with a default.
+"""
+
+import stat
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from roamfs.storage import limits
+from roamfs.storage.ids import ID_END, ROOT
+
+TIME_LIMIT_NS = (1 << 63) - 1
+
+Id = Annotated[int, Meta(ge=0, lt=ID_END)]
+Count = Annotated[int, Meta(ge=0, le=TIME_LIMIT_NS)]
+Word = Annotated[int, Meta(ge=0, lt=1 << 32)]
+Mode = Annotated[int, Meta(ge=0, lt=1 << 16)]
+Nanoseconds = Annotated[int, Meta(ge=-TIME_LIMIT_NS, le=TIME_LIMIT_NS)]
+Name = Annotated[bytes, Meta(max_length=limits.NAME_BYTES)]
+Target = Annotated[bytes, Meta(max_length=limits.SYMLINK_BYTES)]
+ChunkId = Annotated[bytes, Meta(min_length=33, max_length=33)]
+
+HOLE = b""
+
+
+class Extent(Struct, frozen=True, array_like=True, gc=False):
+    """`length` bytes of a file: a slice of a chunk, a hole, or all that a manifest page covers."""
+
+    chunk: Annotated[bytes, Meta(max_length=33)]
+    length: Annotated[int, Meta(ge=1, le=limits.FILE_BYTES)]
+    offset: Annotated[int, Meta(ge=0, lt=limits.CHUNK_BYTES)] = 0
+
+
+Manifest = Annotated[tuple[Extent, ...], Meta(max_length=limits.INLINE_EXTENTS)]
+Place = tuple[Id, Name]  # a directory and a name in it
+
+
+class Node(Struct, frozen=True, array_like=True, gc=False):
+    """A file, directory or other object. One with no links has been removed."""
+
+    id: Id
+    mode: Mode
+    uid: Word
+    gid: Word
+    atime_ns: Nanoseconds
+    mtime_ns: Nanoseconds
+    ctime_ns: Nanoseconds
+    links: Annotated[tuple[Place, ...], Meta(max_length=limits.LINKS_PER_FILE)]
+    version: Id = 0  # of the content; 0 until a new file is first closed
+    content: Manifest | None = None  # None while a new file has nothing to show
+    target: Target = b""
+    rdev: Word = 0
+    subdirs: Count = 0
+    xattrs: tuple[tuple[Name, bytes], ...] = ()
+
+    @property
+    def is_dir(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+    @property
+    def size(self) -> int:
+        return size_of(self.content) if self.content else len(self.target)
+
+    @property
+    def nlink(self) -> int:
+        return 2 + self.subdirs if self.links and self.is_dir else len(self.links)
+
+
+class Delta(Struct, frozen=True, array_like=True, gc=False):
+    """The state after a change of all that it touched. An entry with id 0 is a name that is gone."""
+
+    nodes: tuple[Node, ...] = ()
+    entries: tuple[tuple[Id, Name, Id], ...] = ()
+
+
+class Cursor(Struct, frozen=True, array_like=True):
+    """A point in a server log. The stamp tells it from the same number in a log that was rolled back."""
+
+    seq: Count
+    stamp: Count
+
+
+def size_of(extents: tuple[Extent, ...]) -> int:
+    return extents[0].length if len(extents) == 1 else sum(extent.length for extent in extents)
+
+
+def new_root(uid: int, gid: int, time_ns: int) -> Node:
+    return Node(ROOT, stat.S_IFDIR | 0o755, uid, gid, time_ns, time_ns, time_ns, ((ROOT, b""),))

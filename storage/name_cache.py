@@ -1,0 +1,172 @@
+"""The part of the server's tree that a laptop knows, all as of one cursor.
+
+Changes gather in memory and reach LMDB together with the cursor, so what is on disk is always a true
+picture of some moment, and the change feed can bring it up to date.
+"""
+
+import enum
+from pathlib import Path
+
+import msgspec
+
+from roamfs.storage.database import Database, Transaction, scan
+from roamfs.storage.disk import Disk
+from roamfs.storage.ids import NOTHING, from_key, to_key
+from roamfs.storage.interest import Interest
+from roamfs.storage.model import Cursor, Delta, Node, Place
+
+_TABLES = ("nodes", "entries", "listings", "meta")
+_encode = msgspec.msgpack.encode
+_decode_node = msgspec.msgpack.Decoder(Node).decode
+
+
+class Listing(enum.IntEnum):
+    """How much is known of a directory's names."""
+
+    NONE = 0
+    SOME = 1
+    ALL = 2
+
+
+class _Unsaved:
+    def __init__(self, *, wipes: bool = False) -> None:
+        self.wipes = wipes
+        self.nodes: dict[int, Node] = {}
+        self.entries: dict[int, dict[bytes, int]] = {}
+        self.listings: dict[int, Listing] = {}
+
+
+class NameCache:
+    def __init__(self, disk: Disk, folder: Path) -> None:
+        self._disk = disk
+        self._database = Database(folder / "names.lmdb", _TABLES)
+        self._nodes, self._entries, self._listings, self._meta = (self._database.tables[name] for name in _TABLES)
+        self._layers = [_Unsaved()]  # newest first
+        cursor = self._database.get(self._meta, b"cursor")
+        self.cursor = msgspec.msgpack.decode(cursor, type=Cursor) if cursor else None
+        self.interest = Interest(self._database.get(self._meta, b"interest") or b"")
+        self.size_bytes = self._database.used_bytes()
+        self.wipes = 0
+        self._saved_cursor = self.cursor
+
+    def node(self, node_id: int) -> Node | None:
+        """None if unknown. A node that was removed may still come back, with no links."""
+        for layer in self._layers:
+            if (node := layer.nodes.get(node_id)) or layer.wipes:
+                return node
+        data = self._database.get(self._nodes, to_key(node_id))
+        return _decode_node(data) if data else None
+
+    def listing(self, directory: int) -> Listing:
+        for layer in self._layers:
+            if directory in layer.listings or layer.wipes:
+                return layer.listings.get(directory, Listing.NONE)
+        data = self._database.get(self._listings, to_key(directory))
+        return Listing(data[0]) if data else Listing.NONE
+
+    def entry(self, place: Place) -> int | None:
+        """None if unknown, `NOTHING` if known to be absent."""
+        directory, name = place
+        for layer in self._layers:
+            child = layer.entries[directory].get(name) if directory in layer.entries else None
+            if child is not None or layer.wipes:
+                break
+        else:
+            data = self._database.get(self._entries, to_key(directory) + name)
+            child = from_key(data) if data else None
+        return NOTHING if child is None and self.listing(directory) is Listing.ALL else child
+
+    def children(self, directory: int) -> dict[bytes, int]:
+        """All names known in a directory, some of them perhaps known as absent."""
+        with self._database.reading() as txn:
+            found = {name: from_key(child) for name, child in scan(txn, self._entries, to_key(directory))}
+        for layer in reversed(self._layers):
+            found = ({} if layer.wipes else found) | layer.entries.get(directory, {})
+        return found
+
+    def know(self, directory: int, listing: Listing) -> None:
+        self.interest.add(directory)
+        if listing > self.listing(directory):
+            self._layers[0].listings[directory] = listing
+
+    def absorb(self, delta: Delta, *, wanted: bool) -> None:
+        """Take in news. Unless it was asked for, keep only what bears on things already known."""
+        self.interest.cover(delta)
+        layer = self._layers[0]
+        listed = {directory: bool(self.listing(directory)) for directory in {entry[0] for entry in delta.entries}}
+        named = set()
+        for directory, name, child in delta.entries:
+            if listed[directory]:
+                layer.entries.setdefault(directory, {})[name] = child
+                named.add(child)
+        for node in delta.nodes:
+            if wanted or node.id in named or self.node(node.id):
+                layer.nodes[node.id] = node
+            if node.is_dir and not node.links:
+                layer.listings[node.id] = Listing.NONE
+
+    def wipe(self) -> None:
+        """Forget the tree. The interest stays, since the kernel may still cache what was promised."""
+        self._layers[0] = _Unsaved(wipes=True)
+        self.size_bytes = 0
+        self.wipes += 1
+
+    async def save(self) -> None:
+        """One at a time. After a failure, the next call saves it all."""
+        newest, cursor = self._layers[0], self.cursor
+        if cursor == self._saved_cursor and not (newest.wipes or newest.nodes or newest.entries or newest.listings):
+            return
+        saving = self._layers[::-1]
+        self._layers.insert(0, _Unsaved())
+        meta = [(b"interest", bytes(self.interest)), *([(b"cursor", _encode(self.cursor))] if self.cursor else [])]
+
+        def write(txn: Transaction) -> None:
+            for layer in saving:
+                self._write_layer(txn, layer)
+            txn.cursor(self._meta).putmulti(meta)
+
+        try:
+            await self._disk.run(self._database.write, write)
+        except BaseException:
+            self._merge_newest()
+            raise
+        del self._layers[1:]
+        self._saved_cursor = cursor
+        self.size_bytes = 0 if self._layers[0].wipes else self._database.used_bytes()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _merge_newest(self) -> None:
+        newer, older = self._layers
+        if newer.wipes:
+            del self._layers[1]
+            return
+        older.nodes |= newer.nodes
+        older.listings |= newer.listings
+        for directory, names in newer.entries.items():
+            older.entries.setdefault(directory, {}).update(names)
+        del self._layers[0]
+
+    def _write_layer(self, txn: Transaction, layer: _Unsaved) -> None:
+        if layer.wipes:
+            for table in (self._nodes, self._entries, self._listings):
+                txn.drop(table, delete=False)
+        txn.cursor(self._nodes).putmulti([(to_key(i), _encode(n)) for i, n in layer.nodes.items() if n.links])
+        for node in layer.nodes.values():
+            if not node.links:
+                txn.delete(to_key(node.id), db=self._nodes)
+        txn.cursor(self._listings).putmulti([(to_key(d), bytes([state])) for d, state in layer.listings.items()])
+        for directory, names in layer.entries.items():
+            prefix = to_key(directory)
+            absence_is_implied = txn.get(prefix, db=self._listings) == bytes([Listing.ALL])
+            txn.cursor(self._entries).putmulti([(prefix + name, to_key(child)) for name, child in names.items()])
+            for name, child in names.items():
+                if not child and absence_is_implied:
+                    txn.delete(prefix + name, db=self._entries)
+        for directory, state in layer.listings.items():
+            if state is Listing.NONE:
+                prefix = to_key(directory)
+                txn.delete(prefix, db=self._listings)
+                for name, _ in list(scan(txn, self._entries, prefix)):
+                    txn.delete(prefix + name, db=self._entries)

@@ -1,0 +1,87 @@
+"""A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+import structlog
+
+from roamfs.storage import folders
+from roamfs.storage.conflicts import Conflict
+from roamfs.storage.disk import Disk
+from roamfs.storage.errors import Damaged
+
+FORMAT = CACHE_FORMAT = 1
+_CONFLICTS_KEPT = 10_000
+Stored = TypeVar("Stored")
+log = structlog.get_logger()
+
+
+class Membership(msgspec.Struct, frozen=True):
+    """Which volume this laptop belongs to, and its proof."""
+
+    host: str
+    port: int
+    fingerprint: bytes
+    volume: str
+    laptop: int
+    name: str
+    read_only: bool
+    credential: bytes
+    enrolled: bool = False
+
+
+class Conflicts(msgspec.Struct, frozen=True):
+    tokens: list[int] = []  # the latest batches noted, since a crash may bring their outcomes again
+    items: list[Conflict] = []
+
+
+class StateFolder:
+    def __init__(self, disk: Disk, path: Path) -> None:
+        self.path = path
+        self.journal, self.salvage = path / "journal", path / "salvage"
+        self._disk = disk
+        self._membership, self._conflicts = path / "membership.json", path / "conflicts.json"
+
+    def claim(self) -> folders.FolderLock:
+        folders.claim(self._disk, self.path, "laptop state", FORMAT)
+        return folders.FolderLock(self.path, "mount")
+
+    def membership(self) -> Membership | None:
+        return self._load(self._membership, Membership)
+
+    def save_membership(self, membership: Membership) -> None:
+        self._disk.replace_file(self._membership, msgspec.json.encode(membership), "membership")
+
+    def conflicts(self) -> Conflicts:
+        return self._load(self._conflicts, Conflicts) or Conflicts()
+
+    def save_conflicts(self, conflicts: Conflicts) -> Conflicts:
+        kept = Conflicts(conflicts.tokens[-_CONFLICTS_KEPT:], conflicts.items[-_CONFLICTS_KEPT:])
+        self._disk.replace_file(self._conflicts, msgspec.json.encode(kept), "conflicts")
+        return kept
+
+    def open_cache(self, name: str, opener: Callable[[Path], Stored]) -> Stored:
+        """Open one part of the cache, starting it afresh if it is damaged."""
+        folder = self.path / "cache" / name
+        for last_try in (False, True):
+            try:
+                folders.claim(self._disk, folder, "cache", CACHE_FORMAT)
+                return opener(folder)
+            except (OSError, msgspec.DecodeError) as error:
+                if last_try:
+                    raise
+                log.warning("starting a damaged cache afresh", folder=str(folder), cause=str(error))
+                shutil.rmtree(folder, ignore_errors=True)
+        raise AssertionError
+
+    @staticmethod
+    def _load(path: Path, kind: type[Stored]) -> Stored | None:
+        try:
+            return msgspec.json.decode(path.read_bytes(), type=kind)
+        except FileNotFoundError:
+            return None
+        except msgspec.DecodeError as error:
+            raise Damaged(f"{path} is damaged ({error}); bring it back from a backup") from None
