@@ -1,0 +1,1 @@
+"""Actors: their runtime, the wire between them, the client and the server."""

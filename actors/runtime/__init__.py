@@ -1,0 +1,1 @@
+"""Actors with priority mailboxes, under supervision, in this process or on Ray."""

@@ -1,0 +1,66 @@
+"""What an actor is, and how it is reached.
+
+`receive` is a plain function, so it cannot wait while holding the mailbox. Slow work is returned as an
+awaitable, which the host runs on the side and whose result is the reply. An `OSError` goes back to the
+asker; any other exception is a bug, and the supervisor replaces the actor with a fresh one.
+"""
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage.errors import RoamfsError
+
+Reply = TypeVar("Reply")
+
+
+class Message(Generic[Reply]):
+    """Subclass with the type of the reply."""
+
+    __slots__ = ()
+
+
+class ActorGone(RoamfsError):
+    """The actor crashed or was stopped before it answered."""
+
+
+class Actor:
+    ref: "ActorRef"
+    """Its own address."""
+
+    spawn: Callable[[Coroutine[Any, Any, None]], None]
+    """Run background work until it ends or the actor does. If it raises, the actor has crashed."""
+
+    async def start(self) -> None:
+        """Load durable state. No message arrives before this returns."""
+
+    def receive(self, message: Message[Any]) -> object:
+        raise TypeError(f"{type(self).__name__} does not take {type(message).__name__}")
+
+    async def stop(self) -> None:
+        """Let go of everything. Also called after a crash and after a failed start."""
+
+
+@dataclass(frozen=True)
+class Supervision:
+    mailbox_capacity: int = 256
+    restarts: int = 5  # within the window; one more crash is final
+    window_s: float = 60
+
+
+class ActorRef(Protocol):
+    async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:
+        """Wait for room in the mailbox, then for the reply. Cancelling this cancels the work."""
+
+    def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
+        """Send without waiting."""
+
+    async def ended(self) -> BaseException | None:
+        """Wait until the actor is gone for good, and return the cause unless it was stopped."""
+
+    async def stop(self) -> None: ...
+
+
+class Host(Protocol):
+    async def start(self, name: str, make: Callable[[], Actor], supervision: Supervision = ...) -> ActorRef: ...

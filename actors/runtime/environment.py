@@ -1,0 +1,38 @@
+"""What an actor may know of the world. It is handed in, so the same classes run under virtual time."""
+
+import asyncio
+import random
+import time
+from dataclasses import dataclass, field
+
+from roamfs.storage.disk import Disk
+
+
+class Clock:
+    """Waits and timers belong to the running event loop, so a loop with virtual time governs them all."""
+
+    def monotonic(self) -> float:
+        return time.monotonic()  # uvloop's own clock counts whole milliseconds
+
+    def now_ns(self) -> int:
+        return time.time_ns()
+
+
+@dataclass(frozen=True)
+class Environment:
+    clock: Clock = field(default_factory=Clock)
+    disk: Disk = field(default_factory=Disk)
+    chance: random.Random = field(default_factory=random.SystemRandom)
+
+
+class LoopClock(Clock):
+    """Tells the event loop's time, for loops whose time is virtual."""
+
+    def __init__(self, start_ns: int = 0) -> None:
+        self._start_ns = start_ns
+
+    def monotonic(self) -> float:
+        return asyncio.get_running_loop().time()
+
+    def now_ns(self) -> int:
+        return self._start_ns + round(self.monotonic() * 1e9)

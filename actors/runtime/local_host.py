@@ -1,0 +1,190 @@
+"""Runs and supervises actors on this process's event loop."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import structlog
+
+from roamfs.actors.runtime.actor import Actor, ActorGone, Message, Reply, Supervision
+from roamfs.actors.runtime.mailbox import Mailbox
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import Signal
+
+_ROOM_TIMEOUT_S = 60
+_RESTART_PAUSE_S = 0.1
+_MESSAGES_PER_TURN = 64
+_Letter = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
+log = structlog.get_logger()
+
+
+class LocalHost:
+    async def start(
+        self, name: str, make: Callable[[], Actor], supervision: Supervision = Supervision()
+    ) -> "LocalActor":
+        cell = LocalActor(name, make, supervision)
+        await cell.launch()
+        return cell
+
+
+class LocalActor:
+    """The mailbox and the supervisor of one actor. Both outlive its crashes."""
+
+    def __init__(self, name: str, make: Callable[[], Actor], supervision: Supervision) -> None:
+        self._name, self._make, self._supervision = name, make, supervision
+        self._loop = asyncio.get_running_loop()
+        self._mailbox: Mailbox[_Letter] = Mailbox(supervision.mailbox_capacity)
+        self._room = Signal()
+        self._actor: Actor | None = None
+        self._work: dict[asyncio.Future[Any], None] = {}  # ordered, so that a seeded run repeats
+        self._serving = self._turn_scheduled = False
+        self._interruption: asyncio.Future[BaseException | None] = self._loop.create_future()
+        self._stopping = False
+        self._supervisor: asyncio.Task[BaseException | None] | None = None
+
+    async def launch(self) -> None:
+        await self._start_actor()
+        self._supervisor = self._loop.create_task(self._supervise(), name=self._name)
+
+    async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:
+        if not self._mailbox.has_room(priority):
+            await self._room.until(lambda: self._mailbox.has_room(priority), _ROOM_TIMEOUT_S)
+        reply: asyncio.Future[Reply] = self._loop.create_future()
+        self._post((message, priority, reply))
+        return await reply
+
+    def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
+        self._post((message, priority, None))
+
+    async def ended(self) -> BaseException | None:
+        assert self._supervisor
+        return await asyncio.shield(self._supervisor)
+
+    async def stop(self) -> None:
+        self._stopping = True
+        self._interrupt(None)
+        await self.ended()
+
+    def _post(self, letter: _Letter) -> None:
+        if self._stopping:
+            raise self._gone()
+        self._mailbox.put(letter, letter[1])
+        self._schedule_turn()
+
+    def _schedule_turn(self) -> None:
+        if not self._turn_scheduled:
+            self._turn_scheduled = True
+            self._loop.call_soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        self._turn_scheduled = False
+        for _ in range(_MESSAGES_PER_TURN):
+            if not self._serving or (letter := self._mailbox.take()) is None:
+                return
+            self._deliver(letter)
+        self._schedule_turn()
+
+    def _deliver(self, letter: _Letter) -> None:
+        assert self._actor
+        message, _, reply = letter
+        try:
+            result = None if reply and reply.cancelled() else self._actor.receive(message)
+        except Exception as error:
+            self._finish(letter, None, error)
+            return
+        if not isinstance(result, asyncio.Future | Coroutine):
+            self._finish(letter, result, None)
+            return
+        work = result if isinstance(result, asyncio.Future) else self._loop.create_task(result)
+        self._work[work] = None
+        work.add_done_callback(lambda _: self._finish_work(letter, work))
+        if reply:
+            reply.add_done_callback(lambda _: work.cancel())
+
+    def _finish_work(self, letter: _Letter, work: asyncio.Future[Any]) -> None:
+        del self._work[work]
+        error = self._gone() if work.cancelled() else work.exception()
+        self._finish(letter, None if error else work.result(), error)
+
+    def _finish(self, letter: _Letter, result: object, error: BaseException | None) -> None:
+        message, priority, reply = letter
+        self._mailbox.done(priority)
+        self._room.fire()
+        if error and not isinstance(error, OSError):
+            self._interrupt(error)
+            error = self._gone()
+        if reply is None:
+            if error and not isinstance(error, ActorGone):
+                log.warning("work failed", actor=self._name, message=type(message).__name__, cause=str(error))
+        elif not reply.done():
+            if error:
+                reply.set_exception(error)
+            else:
+                reply.set_result(result)
+
+    def _spawn(self, background: Coroutine[Any, Any, None]) -> None:
+        def finished(task: asyncio.Task[None]) -> None:
+            del self._work[task]
+            if not task.cancelled() and task.exception():
+                self._interrupt(task.exception())
+
+        task = self._loop.create_task(background)
+        self._work[task] = None
+        task.add_done_callback(finished)
+
+    def _interrupt(self, cause: BaseException | None) -> None:
+        self._serving = False
+        if not self._interruption.done():
+            self._interruption.set_result(cause)
+
+    async def _start_actor(self) -> None:
+        self._actor = self._make()
+        self._actor.ref, self._actor.spawn = self, self._spawn
+        try:
+            await self._actor.start()
+        except BaseException:
+            await self._stop_actor()
+            raise
+        self._serving = not self._interruption.done()
+        self._schedule_turn()
+
+    async def _stop_actor(self) -> None:
+        while self._work:
+            for work in self._work:
+                work.cancel()
+            await asyncio.wait(list(self._work))
+        actor, self._actor = self._actor, None
+        if actor:
+            try:
+                await actor.stop()
+            except Exception:
+                log.exception("an actor failed to stop cleanly", actor=self._name)
+
+    async def _supervise(self) -> BaseException | None:
+        crashes: deque[float] = deque(maxlen=self._supervision.restarts + 1)
+        while True:
+            cause = await self._interruption
+            await self._stop_actor()
+            if cause and not isinstance(cause, OSError):
+                log.error("an actor crashed", actor=self._name, exc_info=cause)
+            crashes.append(self._loop.time())
+            too_often = len(crashes) == crashes.maxlen and crashes[-1] - crashes[0] < self._supervision.window_s
+            if self._stopping or too_often:
+                break
+            self._interruption = self._loop.create_future()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.shield(self._interruption), _RESTART_PAUSE_S * len(crashes))
+            try:
+                if not self._stopping:
+                    await self._start_actor()
+            except Exception as error:
+                self._interrupt(error)
+        self._stopping = True
+        while letter := self._mailbox.take():
+            self._finish(letter, None, self._gone())
+        return cause
+
+    def _gone(self) -> ActorGone:
+        return ActorGone(f"the {self._name} stopped before it answered")

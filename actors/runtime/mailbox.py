@@ -1,0 +1,43 @@
+"""A bounded mailbox, served by priority and in order of arrival within a priority.
+
+Each priority has its own room, so a flood of background work cannot lock an urgent message out. A message
+keeps its place until its work is done, which bounds the work in progress too.
+"""
+
+import errno
+from collections import deque
+from typing import Generic, TypeVar
+
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage.errors import RoamfsError
+
+Letter = TypeVar("Letter")
+
+
+class MailboxFull(RoamfsError):
+    default_errno = errno.ENOBUFS
+
+
+class Mailbox(Generic[Letter]):
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._queues: list[deque[Letter]] = [deque() for _ in Priority]
+        self._taken_places = [0] * len(Priority)
+
+    def has_room(self, priority: Priority) -> bool:
+        return self._taken_places[priority] < self._capacity
+
+    def put(self, letter: Letter, priority: Priority) -> None:
+        if not self.has_room(priority):
+            raise MailboxFull(f"too much {priority.name} work is waiting; try again")
+        self._taken_places[priority] += 1
+        self._queues[priority].append(letter)
+
+    def take(self) -> Letter | None:
+        for queue in self._queues:
+            if queue:
+                return queue.popleft()
+        return None
+
+    def done(self, priority: Priority) -> None:
+        self._taken_places[priority] -= 1

@@ -1,0 +1,79 @@
+"""Ways of waiting: for a condition, longer after each failure, and for several things at once."""
+
+import asyncio
+import random
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+
+class Signal:
+    """Fired whenever some state changes, so that waiters can look at it again."""
+
+    def __init__(self) -> None:
+        self._waiters: list[asyncio.Future[None]] = []
+        self._listeners: list[Callable[[], None]] = []
+
+    def listen(self, listener: Callable[[], None]) -> None:
+        self._listeners.append(listener)
+
+    def fire(self) -> None:
+        for listener in self._listeners:
+            listener()
+        if self._waiters:
+            waiters, self._waiters = self._waiters, []
+            for waiter in waiters:
+                if not waiter.done():
+                    waiter.set_result(None)
+
+    async def until(self, holds: Callable[[], object], timeout_s: float | None = None) -> bool:
+        """Whether the condition came to hold in time."""
+        if holds():
+            return True
+        loop = asyncio.get_running_loop()
+        expired = False
+
+        def expire() -> None:
+            nonlocal expired
+            expired = True
+            if not waiter.done():
+                waiter.set_result(None)
+
+        timer = None if timeout_s is None else loop.call_later(timeout_s, expire)
+        try:
+            while not expired:
+                waiter: asyncio.Future[None] = loop.create_future()
+                self._waiters.append(waiter)
+                await waiter
+                if holds():
+                    return True
+            return False
+        finally:
+            if timer:
+                timer.cancel()
+            if waiter in self._waiters:
+                self._waiters.remove(waiter)
+
+
+class Backoff:
+    def __init__(self, chance: random.Random, first_s: float, longest_s: float) -> None:
+        self._chance, self._first_s, self._longest_s = chance, first_s, longest_s
+        self._next_s = first_s
+
+    def reset(self) -> None:
+        self._next_s = self._first_s
+
+    def next_s(self) -> float:
+        """Jittered, so that laptops that lost the same server do not return in step."""
+        wait_s, self._next_s = self._next_s, min(2 * self._next_s, self._longest_s)
+        return wait_s * self._chance.uniform(0.5, 1)
+
+
+async def together(*works: Coroutine[Any, Any, object]) -> None:
+    """Run all of them. The first failure ends the rest and is raised as it is, not in a group."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for work in works:
+                group.create_task(work)
+    except ExceptionGroup as failures:
+        bugs = [error for error in failures.exceptions if not isinstance(error, OSError)]
+        raise (bugs or failures.exceptions)[0] from None

@@ -1,0 +1,1 @@
+"""All that a laptop and a server share: messages, frames, the RPC scheduler and the transport."""

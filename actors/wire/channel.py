@@ -1,0 +1,75 @@
+"""One end of a connection, as bytes in and bytes out: framing, acknowledgement and pacing. No I/O."""
+
+from roamfs.actors.wire import frames
+from roamfs.actors.wire.frames import PACKET_FRAMES, Frame, Kind, Packet
+from roamfs.actors.wire.messages import MESSAGE_BYTES
+from roamfs.actors.wire.outbox import Outbox
+from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, Pacer
+from roamfs.storage.errors import Invalid
+from roamfs.storage.limits import KIB
+
+_EXPRESS_HEADROOM_BYTES = 16 * KIB
+_MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
+_LEAST_PACKET_COST_BYTES = 256
+
+
+class Channel:
+    def __init__(self) -> None:
+        self.outbox, self.pacer = Outbox(), Pacer()
+        self.signals: list[Frame] = []  # cancels and raises, which go ahead of everything
+        self._received = self._acknowledged = self._unacknowledged_bytes = self._arrival_us = 0
+        self._partial: dict[tuple[bool, int], bytearray] = {}
+        self._partial_bytes = 0
+
+    @property
+    def owes_acknowledgement(self) -> bool:
+        return self._acknowledged < self._received
+
+    def next_packet(self, now_s: float, *, acknowledge: bool = False) -> bytes | None:
+        """A little data is acknowledged only on request, since an answer usually comes to carry that."""
+        pacer, sending = self.pacer, []
+        if self.signals:
+            sending, self.signals = self.signals[: PACKET_FRAMES // 2], self.signals[PACKET_FRAMES // 2 :]
+        if self.outbox:
+            if allowance_bytes := pacer.allowance_bytes():
+                sending += self.outbox.take(allowance_bytes, now_s)
+            elif pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES:
+                sending += self.outbox.take_express(now_s)
+        due = self._unacknowledged_bytes >= SMALLEST_FRAME_BYTES or (acknowledge and self.owes_acknowledgement)
+        if not sending and not due:
+            return None
+        packet = frames.encode(Packet(self._received, self._arrival_us, sending))
+        self._acknowledged, self._unacknowledged_bytes = self._received, 0
+        if sending:
+            pacer.sent(len(packet), now_s)
+        return packet
+
+    def receive(self, data: bytes, now_s: float) -> list[Frame]:
+        packet = frames.decode_packet(data)
+        if not self.pacer.acknowledged <= packet.received <= self.pacer.sent_count:
+            raise Invalid("a frame acknowledges what was never sent")
+        if packet.received > self.pacer.acknowledged:
+            self.pacer.acknowledge(packet.received, packet.arrival_us / 1e6, now_s)
+        if packet.frames:
+            self._received += 1
+            self._unacknowledged_bytes += max(len(data), _LEAST_PACKET_COST_BYTES)
+            self._arrival_us = round(now_s * 1e6)
+        return packet.frames
+
+    def assemble(self, frame: Frame) -> memoryview | None:
+        """The whole message, if this frame ends one."""
+        key = frame.kind is Kind.REQUEST, frame.call
+        if frame.last and key not in self._partial:
+            return frame.data
+        body = self._partial.setdefault(key, bytearray())
+        body += frame.data
+        self._partial_bytes += len(frame.data)
+        if len(body) > MESSAGE_BYTES or self._partial_bytes > _MOST_PARTIAL_BYTES:
+            raise Invalid(f"a message is oversized: the most is {MESSAGE_BYTES} bytes")
+        if not frame.last:
+            return None
+        self.abandon(*key)
+        return memoryview(body)
+
+    def abandon(self, is_request: bool, call: int) -> None:
+        self._partial_bytes -= len(self._partial.pop((is_request, call), b""))

@@ -1,0 +1,129 @@
+"""What a laptop asks and a server answers. Every field is checked for type and size as it is decoded."""
+
+from typing import Annotated, Any, Generic, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from roamfs.storage import chunks, limits
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.errors import Damaged, Invalid
+from roamfs.storage.model import ChunkId, Count, Cursor, Delta, Id, Name, Place
+from roamfs.storage.records import Record
+from roamfs.storage.volume_tables import Outcome
+
+MESSAGE_BYTES = 16 * limits.MIB
+FETCH_CHUNKS = 32
+QUERY_CHUNKS = 4096
+POLL_HOLD_S = 15  # the longest that a server keeps a `Poll` waiting; each poll renews the lease
+LEASE_S = 45
+_WORTH_COMPRESSING_BYTES = 400
+
+Answer = TypeVar("Answer")
+Blobs = Annotated[dict[ChunkId, memoryview], Meta(max_length=QUERY_CHUNKS)]
+
+
+class Space(Struct, frozen=True, array_like=True):
+    free_bytes: Count
+    total_bytes: Count
+
+
+class Changes(Struct, frozen=True, array_like=True):
+    """The net effect, up to `cursor`, of the changes that this laptop was promised."""
+
+    cursor: Cursor
+    delta: Delta
+    own_directories: tuple[Id, ...]  # made by this laptop, so it knows all their names
+    space: Space
+
+
+class Found(Struct, frozen=True, array_like=True):
+    """Part of the tree as it stood at `seq`. The directory or node asked for is absent if it is gone."""
+
+    seq: Count
+    delta: Delta = Delta()
+    complete: bool = False  # no name in the directory comes after these
+
+
+class Request(Struct, Generic[Answer], frozen=True, array_like=True):
+    pass
+
+
+class Poll(Request[Changes], frozen=True, tag=1):
+    after: Count
+
+
+class Head(Request[Found], frozen=True, tag=2):
+    pass
+
+
+class GetNode(Request[Found], frozen=True, tag=3):
+    node: Id
+
+
+class Lookup(Request[Found], frozen=True, tag=4):
+    """A small directory comes back whole."""
+
+    place: Place
+
+
+class List(Request[Found], frozen=True, tag=5):
+    directory: Id
+    after: Name
+
+
+class Fetch(Request[Blobs], frozen=True, tag=6):
+    chunks: Annotated[list[ChunkId], Meta(max_length=FETCH_CHUNKS)]
+
+
+class Lacking(Request[list[int]], frozen=True, tag=7):
+    """Answered with the positions of those that the server does not have."""
+
+    chunks: Annotated[list[ChunkId], Meta(max_length=QUERY_CHUNKS)]
+
+
+class Put(Request[None], frozen=True, tag=8):
+    blobs: Blobs
+
+
+class Commit(Request[Outcome], frozen=True, tag=9):
+    number: Count
+    token: Count
+    after: Count  # an unanswered batch that must be applied first, or 0
+    settled: Count  # outcomes up to this one will not be asked for again
+    records: Annotated[list[Record], Meta(max_length=limits.BATCH_RECORDS)]
+    blobs: Blobs
+
+
+AnyRequest = Poll | Head | GetNode | Lookup | List | Fetch | Lacking | Put | Commit
+_decode_request = msgspec.msgpack.Decoder(AnyRequest).decode
+_ANSWERS: dict[type, msgspec.msgpack.Decoder[Any]] = {
+    kind: msgspec.msgpack.Decoder(kind.__orig_bases__[0].__args__[0])  # type: ignore[union-attr]
+    for kind in (Poll, Head, GetNode, Lookup, List, Fetch, Lacking, Put, Commit)
+}
+_encoder = msgspec.msgpack.Encoder()
+
+
+def encode(message: object) -> Buffer:
+    data = bytearray(chunks.PLAIN)
+    _encoder.encode_into(message, data, 1)
+    carries_only_blobs = isinstance(message, dict | Put)
+    if carries_only_blobs or len(data) < _WORTH_COMPRESSING_BYTES:
+        return memoryview(data)
+    return chunks.compress(memoryview(data)[1:], always_try=True)
+
+
+def decode_request(body: Buffer) -> AnyRequest:
+    try:
+        request: AnyRequest = _decode_request(chunks.expand(body, MESSAGE_BYTES))
+    except (msgspec.DecodeError, Damaged) as error:
+        raise Invalid(f"a request is malformed ({error})") from None
+    return request
+
+
+def decode_answer(request: Request[Answer], body: Buffer) -> Answer:
+    try:
+        answer: Answer = _ANSWERS[type(request)].decode(chunks.expand(body, MESSAGE_BYTES))
+    except msgspec.DecodeError as error:
+        raise Damaged(f"the server's answer is malformed ({error})") from None
+    return answer

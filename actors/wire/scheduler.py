@@ -1,0 +1,241 @@
+"""The RPC scheduler: the actor at each end of a connection.
+
+It makes calls and serves them over a `Channel`, with timeouts, cancellation and raised priorities, and it
+ends when the connection does: nothing in it is worth restarting.
+"""
+
+import asyncio
+import errno
+import itertools
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+
+from roamfs.actors.runtime.actor import Actor, Message, Supervision
+from roamfs.actors.runtime.environment import Clock
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.wire import frames
+from roamfs.actors.wire.channel import Channel
+from roamfs.actors.wire.frames import Failure, Frame, Kind
+from roamfs.actors.wire.outbox import Outgoing
+from roamfs.actors.wire.transport import Connection
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, describe
+
+SUPERVISION = Supervision(mailbox_capacity=32, restarts=0)
+_MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
+_ACKNOWLEDGE_WITHIN_S = 0.005
+_WATCH_S = 0.25
+_PROBE_AFTER_S = 3 * _WATCH_S  # a probe tells a slow answer from a dead link
+Handler = Callable[[memoryview, Priority], Coroutine[Any, Any, Buffer]]
+log = structlog.get_logger()
+
+
+class Silence(Unreachable):
+    """The peer stopped answering without closing the connection."""
+
+
+@dataclass(slots=True)
+class Call(Message[memoryview]):
+    body: Buffer
+    urgency: Urgency
+    timeout_s: float | None  # of no progress in either direction; None for a long poll, which its caller bounds
+
+
+@dataclass(slots=True)
+class _Calling:
+    request: Outgoing
+    answer: asyncio.Future[memoryview]
+    call: Call
+    received_bytes: int = 0
+    answered: bool = False
+    moved_bytes: int = 0
+    stalled_s: float = 0
+
+
+@dataclass(slots=True)
+class _Serving:
+    priority: Priority
+    work: asyncio.Task[None] | None = None
+    answer: Outgoing | None = None
+
+
+class RpcScheduler(Actor):
+    def __init__(
+        self, connection: Connection, channel: Channel, clock: Clock, *, silence_s: float, serve: Handler | None = None
+    ) -> None:
+        self._connection, self._channel, self._now = connection, channel, clock.monotonic
+        self._silence_s, self._serve = silence_s, serve
+        self._loop = asyncio.get_running_loop()
+        self._numbers = itertools.count(1)
+        self._calling: dict[int, _Calling] = {}
+        self._serving: dict[int, _Serving] = {}
+        self._packets_heard = 0
+        self._stirred, self._awaiting_peer = asyncio.Event(), asyncio.Event()
+        self._acknowledging: asyncio.TimerHandle | None = None
+        self._acknowledge_now = False
+        self._complaint = ""
+
+    async def start(self) -> None:
+        for background in (self._read(), self._write(), self._watch()):
+            self.spawn(background)
+
+    def receive(self, message: Message[Any]) -> object:
+        assert isinstance(message, Call)
+        request = Outgoing(Kind.REQUEST, next(self._numbers), message.urgency.priority, memoryview(message.body))
+        calling = self._calling[request.call] = _Calling(request, self._loop.create_future(), message)
+
+        def raised() -> None:
+            self._channel.outbox.move(request, message.urgency.priority, self._now())
+            self._signal(Kind.RAISE, request)
+
+        def over(_: object) -> None:
+            message.urgency.watchers.remove(raised)
+            self._end_call(calling)
+
+        message.urgency.watchers.append(raised)
+        calling.answer.add_done_callback(over)
+        self._send(request)
+        return calling.answer
+
+    async def stop(self) -> None:
+        if self._acknowledging:
+            self._acknowledging.cancel()
+        working = [serving.work for serving in self._serving.values() if serving.work]
+        for work in working:
+            work.cancel()
+        if working:
+            await asyncio.wait(working)
+        await self._connection.close(self._complaint)
+
+    # Making calls.
+
+    def _check_progress(self, calling: _Calling) -> None:
+        moved_bytes, timeout_s = calling.request.sent_bytes + calling.received_bytes, calling.call.timeout_s
+        calling.stalled_s = calling.stalled_s + _WATCH_S if moved_bytes == calling.moved_bytes else 0
+        calling.moved_bytes = moved_bytes
+        if timeout_s and calling.stalled_s >= timeout_s and not calling.answer.done():
+            calling.answer.set_exception(TimedOut(f"the server did not answer within {timeout_s:g} s"))
+
+    def _end_call(self, calling: _Calling) -> None:
+        request = calling.request
+        del self._calling[request.call]
+        if not calling.answered:
+            self._channel.outbox.remove(request)
+            self._channel.abandon(False, request.call)
+            self._signal(Kind.CANCEL, request)
+
+    def _signal(self, kind: Kind, request: Outgoing) -> None:
+        if request.sent_bytes:
+            self._channel.signals.append(Frame(kind, request.call, request.priority))
+        self._stirred.set()
+
+    def _on_answer(self, frame: Frame) -> None:
+        calling = self._calling.get(frame.call)
+        if calling is None or calling.answer.done():
+            return
+        calling.received_bytes += len(frame.data)
+        if (body := self._channel.assemble(frame)) is None:
+            return
+        calling.answered = calling.request.finished
+        if frame.kind is Kind.ANSWER:
+            calling.answer.set_result(body)
+        else:
+            failure = frames.decode_failure(body)
+            calling.answer.set_exception(RoamfsError(f"the server says: {failure.message}", failure.code))
+
+    # Serving calls.
+
+    def _on_request(self, frame: Frame) -> None:
+        serving = self._serving.setdefault(frame.call, _Serving(frame.priority))
+        if self._serve is None or serving.work or len(self._serving) > _MOST_SERVED:
+            raise Invalid("a frame makes a call that is not allowed")
+        if (body := self._channel.assemble(frame)) is not None:
+            serving.work = self._loop.create_task(self._answer(self._serve, frame.call, serving, body))
+
+    async def _answer(self, serve: Handler, call: int, serving: _Serving, request: memoryview) -> None:
+        try:
+            kind, body = Kind.ANSWER, await serve(request, serving.priority)
+        except OSError as error:
+            kind, body = Kind.FAILURE, frames.encode(Failure(error.errno or errno.EIO, describe(error)))
+        except Exception:
+            log.exception("a call failed")
+            kind, body = Kind.FAILURE, frames.encode(Failure(errno.EIO, "an internal error; see its log"))
+        serving.answer = Outgoing(kind, call, serving.priority, memoryview(body), lambda: self._serving.pop(call))
+        self._send(serving.answer)
+
+    def _on_signal(self, frame: Frame) -> None:
+        serving = self._serving.get(frame.call)
+        if serving is None:
+            return
+        if frame.kind is Kind.RAISE:
+            serving.priority = min(serving.priority, frame.priority)
+            if serving.answer:
+                self._channel.outbox.move(serving.answer, serving.priority, self._now())
+            return
+        del self._serving[frame.call]
+        self._channel.abandon(True, frame.call)
+        if serving.work:
+            serving.work.cancel()
+        if serving.answer:
+            self._channel.outbox.remove(serving.answer)
+
+    # The connection.
+
+    def _send(self, message: Outgoing) -> None:
+        self._channel.outbox.add(message, self._now())
+        self._stirred.set()
+
+    async def _read(self) -> None:
+        try:
+            while True:
+                data = await self._connection.receive()
+                self._packets_heard += 1
+                for frame in self._channel.receive(data, self._now()):
+                    if frame.kind is Kind.REQUEST:
+                        self._on_request(frame)
+                    elif frame.kind in (Kind.ANSWER, Kind.FAILURE):
+                        self._on_answer(frame)
+                    elif frame.kind is not Kind.PROBE:
+                        self._on_signal(frame)
+                self._stirred.set()
+        except Invalid as error:
+            self._complaint = error.message
+            raise
+
+    async def _write(self) -> None:
+        channel = self._channel
+        while True:
+            await self._stirred.wait()
+            self._stirred.clear()
+            while packet := channel.next_packet(self._now(), acknowledge=self._acknowledge_now):
+                if channel.pacer.in_flight_bytes:
+                    self._awaiting_peer.set()
+                await self._connection.send(packet)
+            self._acknowledge_now = False
+            if channel.owes_acknowledgement and not self._acknowledging:
+                self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge)
+
+    def _acknowledge(self) -> None:
+        self._acknowledging, self._acknowledge_now = None, True
+        self._stirred.set()
+
+    async def _watch(self) -> None:
+        """Counts short sleeps, not time, so that a pause of this process is not held against the peer."""
+        while True:
+            await self._awaiting_peer.wait()
+            silent_s = 0.0
+            while self._channel.pacer.in_flight_bytes or any(c.call.timeout_s for c in self._calling.values()):
+                heard = self._packets_heard
+                await asyncio.sleep(_WATCH_S)
+                silent_s = silent_s + _WATCH_S if heard == self._packets_heard else 0
+                if silent_s >= self._silence_s:
+                    raise Silence(f"nothing was heard for {self._silence_s:g} s")
+                if silent_s == _PROBE_AFTER_S:
+                    self._channel.signals.append(Frame(Kind.PROBE, 0, Priority.VALIDATE))
+                    self._stirred.set()
+                for calling in self._calling.values():
+                    self._check_progress(calling)
+            self._awaiting_peer.clear()
