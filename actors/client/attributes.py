@@ -1,0 +1,48 @@
+"""What `stat` needs to know."""
+
+from msgspec import Struct
+
+from roamfs.storage.model import Node, Place
+
+_INHERITED = -1
+
+
+class Attributes(Struct, gc=False):
+    node: int
+    mode: int
+    uid: int
+    gid: int
+    nlink: int
+    size: int
+    stored_bytes: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    rdev: int
+    version: int  # differs whenever the stored content does
+    links: tuple[Place, ...]
+
+
+def version_of(node: Node) -> int:
+    """A new file that shows the content it was renamed over has no version of its own yet."""
+    return node.version or (0 if node.content is None else _INHERITED)
+
+
+def attributes_of(node: Node) -> Attributes:
+    size = node.size
+    stored_bytes = sum(extent.length for extent in node.content if extent.chunk) if node.content else size
+    return Attributes(
+        node.id,
+        node.mode,
+        node.uid,
+        node.gid,
+        node.nlink,
+        size,
+        stored_bytes,
+        node.atime_ns,
+        node.mtime_ns,
+        node.ctime_ns,
+        node.rdev,
+        version_of(node),
+        node.links,
+    )

@@ -1,0 +1,138 @@
+"""Reads a chunk from the nearest place that has it sound: memory, staging, then each device in turn.
+
+What comes from the server is offered to every cache.
+"""
+
+import asyncio
+import contextlib
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from roamfs.actors.client.devices import Device, FindAbsent, ReadBlobs, WriteBlobs
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.wire.messages import FETCH_CHUNKS
+from roamfs.storage import chunks, limits
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.errors import Damaged
+from roamfs.storage.staging import Staging
+
+_MEMORY_BYTES = 16 * limits.MIB
+_MEMORY_ITEM_BYTES = 400
+_MOST_GUESSES = 24  # fewer than a mailbox holds, so that each is on the link, where it can be raised
+
+
+@dataclass(slots=True, eq=False)
+class Transfer:
+    urgency: Urgency
+    task: asyncio.Task[dict[bytes, Buffer]]
+
+    def cancel_if_unwanted(self) -> None:
+        if self.urgency.priority is Priority.PREFETCH:
+            self.task.cancel()
+
+
+class ChunkReader:
+    def __init__(self, staging: Staging, devices: Sequence[Device]) -> None:
+        self._staging = staging
+        self._caches = [device.actor for device in devices if device.is_cache]
+        (self._server,) = (device.actor for device in devices if not device.is_cache)
+        self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
+        self._memory_bytes = 0
+        self._transfers: dict[bytes, Transfer] = {}
+        self._guesses: set[Transfer] = set()
+
+    async def read(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        found = await self.read_local(wanted)
+        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
+        if not missing:
+            return found
+        found |= self._recall(missing)  # a transfer may have ended meanwhile
+        self._start([chunk for chunk in missing if chunk not in found], Priority.FETCH)
+        transfers = dict.fromkeys(self._transfers[chunk] for chunk in missing if chunk not in found)
+        for transfer in transfers:
+            transfer.urgency.raise_to(Priority.FETCH)
+        for transfer in transfers:
+            found |= await asyncio.shield(transfer.task)
+        if any(chunk not in found for chunk in missing):
+            raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
+        return found
+
+    async def read_local(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        found = self._recall(wanted)
+        if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
+            found |= self._keep(await self._staging.packs.fetch(staged))
+        for cache in self._caches:
+            if missing := [chunk for chunk in wanted if chunk not in found]:
+                with contextlib.suppress(OSError):  # a cache that fails is a cache that misses
+                    found |= self._keep(await cache.ask(ReadBlobs(missing, Urgency(Priority.FETCH)), Priority.FETCH))
+        return found
+
+    async def prefetch(self, wanted: Sequence[bytes], chunks_each: int) -> list[Transfer]:
+        staged = self._staging.locate(wanted)
+        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged]
+        for cache in self._caches:
+            missing = await cache.ask(FindAbsent(missing), Priority.PREFETCH)
+        missing = [chunk for chunk in missing if chunk not in self._memory]
+        chunks_each = min(chunks_each, FETCH_CHUNKS)
+        return self._start(
+            missing[: (_MOST_GUESSES - len(self._guesses)) * chunks_each], Priority.PREFETCH, chunks_each
+        )
+
+    def forget(self) -> None:
+        self._memory.clear()
+        self._memory_bytes = 0
+
+    async def close(self) -> None:
+        tasks = {transfer.task for transfer in (*self._transfers.values(), *self._guesses)}
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _start(self, wanted: list[bytes], priority: Priority, chunks_each: int = FETCH_CHUNKS) -> list[Transfer]:
+        new = [chunk for chunk in wanted if not self._is_coming(chunk)]
+        return [self._transfer(new[at : at + chunks_each], priority) for at in range(0, len(new), chunks_each)]
+
+    def _is_coming(self, chunk: bytes) -> bool:
+        transfer = self._transfers.get(chunk)
+        return transfer is not None and not transfer.task.cancelling() and not transfer.task.done()
+
+    def _transfer(self, wanted: list[bytes], priority: Priority) -> Transfer:
+        def finished(task: asyncio.Task[dict[bytes, Buffer]]) -> None:
+            self._guesses.discard(transfer)
+            for chunk in wanted:
+                if self._transfers.get(chunk) is transfer:
+                    del self._transfers[chunk]
+            if not task.cancelled():
+                task.exception()  # nobody may be waiting
+
+        urgency = Urgency(priority)
+        transfer = Transfer(urgency, asyncio.create_task(self._fetch(wanted, urgency)))
+        transfer.task.add_done_callback(finished)
+        self._transfers |= dict.fromkeys(wanted, transfer)
+        if priority is Priority.PREFETCH:
+            self._guesses.add(transfer)
+        return transfer
+
+    async def _fetch(self, wanted: list[bytes], urgency: Urgency) -> dict[bytes, Buffer]:
+        blobs = await self._server.ask(ReadBlobs(wanted, urgency), urgency.priority)
+        found = self._keep({chunk: blobs[chunk] for chunk in wanted if chunk in blobs})
+        for cache in self._caches:
+            await cache.ask(WriteBlobs({chunk: blobs[chunk] for chunk in found}), Priority.STORE_DATA)
+        return found
+
+    def _recall(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        found = {chunk: self._memory[chunk] for chunk in wanted if chunk in self._memory}
+        for chunk in found:
+            self._memory.move_to_end(chunk)
+        return found
+
+    def _keep(self, blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
+        found = chunks.sound(blobs)
+        for chunk, data in found.items():
+            if chunk not in self._memory:
+                self._memory[chunk] = bytes(data)  # a view would keep a whole message alive
+                self._memory_bytes += len(data) + _MEMORY_ITEM_BYTES
+        while self._memory_bytes > _MEMORY_BYTES:
+            self._memory_bytes -= len(self._memory.popitem(last=False)[1]) + _MEMORY_ITEM_BYTES
+        return found

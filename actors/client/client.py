@@ -1,0 +1,166 @@
+"""The Python API: one laptop, without a mount."""
+
+import asyncio
+import contextlib
+import errno
+import os
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+
+from roamfs.actors.client.attributes import Attributes
+from roamfs.actors.client.enrolment import enrol
+from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.options import Options
+from roamfs.actors.client.status import Phase, Status
+from roamfs.actors.client.synchronise import synchronise
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.wire.invite import Invite
+from roamfs.actors.wire.transport import Transport
+from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.storage.conflicts import Conflict
+from roamfs.storage.errors import describe, refused
+from roamfs.storage.ids import ROOT
+from roamfs.storage.state_folder import Conflicts, StateFolder
+from roamfs.storage.tree import path_of
+from roamfs.storage.view import Changed
+
+_FIRST_CONTACT_S = 2
+PathLike = str | bytes | os.PathLike[str]
+
+
+class Client:
+    def __init__(self, laptop: Laptop) -> None:
+        self._laptop = laptop
+        self.tree = laptop.namespace
+        self._backlog_through = laptop.ledger.journal.last_seq
+        laptop.link.changed.listen(self._note_backlog)
+        self._was_connected = False
+
+    @classmethod
+    @contextlib.asynccontextmanager
+    async def start(
+        cls,
+        state: str | os.PathLike[str],
+        invite: str | None = None,
+        options: Options | None = None,
+        *,
+        transport: Transport | None = None,
+        env: Environment | None = None,
+    ) -> AsyncIterator["Client"]:
+        """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
+        options, transport, env = options or Options(), transport or WebSocketTransport(), env or Environment()
+        folder, parsed = StateFolder(env.disk, Path(state).absolute()), Invite.parse(invite) if invite else None
+        async with contextlib.AsyncExitStack() as closing:
+            closing.callback(folder.claim().release)
+            laptop = Laptop(await enrol(folder, parsed, options.name, transport), closing)
+            await laptop.start(folder, options, transport, env)
+            client = cls(laptop)
+            await client._first_contact()
+            yield client
+
+    async def stat(self, path: PathLike) -> Attributes:
+        """Paths start at the volume's root. Symlinks are not followed."""
+        attributes = await self.tree.attributes(ROOT)
+        for name in _names(path):
+            found = await self.tree.lookup(attributes.node, name)
+            if found is None:
+                raise refused(errno.ENOENT)
+            attributes = found
+        return attributes
+
+    async def read_file(self, path: PathLike) -> bytes:
+        async with await self.tree.open((await self.stat(path)).node) as handle:
+            return await handle.read(0, handle.attributes().size)
+
+    async def write_file(self, path: PathLike, data: bytes) -> None:
+        *parents, name = _names(path) or [b""]
+        directory = (await self.stat(b"/".join(parents))).node
+        found = await self.tree.lookup(directory, name)
+        opening = self.tree.open(found.node, os.O_WRONLY | os.O_TRUNC) if found else self.tree.create(directory, name)
+        async with await opening as handle:
+            await handle.write(0, data)
+
+    async def sync(self, timeout_s: float | None = None) -> None:
+        """Return once the server durably holds all that was closed, and this laptop has caught up.
+
+        With a timeout, wait that long for a server that is away. Without one, fail as soon as it is.
+        """
+        await synchronise(self._laptop, timeout_s)
+
+    def status(self) -> Status:
+        laptop, ledger = self._laptop, self._laptop.ledger
+        drafts = [draft for draft in ledger.journal.drafts.values() if not draft.blank]
+        closed_unsaved = sum(not file.handles for file in laptop.files.changing)
+        problem = (
+            ledger.journal.sync_failure or laptop.housekeeper.problem or laptop.link.problem or laptop.trouble.error
+        )
+        return Status(
+            phase=self._phase(),
+            pending_ops=len(ledger.unconfirmed) + max(len(ledger.journal.drafts), closed_unsaved),
+            pending_bytes=ledger.pending_bytes + sum(draft.data_bytes for draft in drafts),
+            conflicts=len(ledger.conflicts.items),
+            cache_bytes=laptop.room.used_bytes,
+            cache_limit_bytes=laptop.room.limit_bytes,
+            sent_bytes=laptop.link.sent_bytes,
+            files_being_written=len(self.being_written()),
+            name=laptop.member.name,
+            server=str(laptop.address),
+            volume=laptop.member.volume,
+            read_only=laptop.member.read_only,
+            problem=describe(problem) if problem else None,
+        )
+
+    def being_written(self) -> list[bytes]:
+        """Paths of open files with changes that go to the server only at their last close or `fsync`."""
+        files, peek = self._laptop.files.changing, self._laptop.ledger.view.peek
+        return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
+
+    def conflicts(self) -> list[Conflict]:
+        return list(self._laptop.ledger.conflicts.items)
+
+    async def clear_conflicts(self) -> None:
+        """Empty the list. The copies stay where they are."""
+        ledger = self._laptop.ledger
+        ledger.conflicts = Conflicts(ledger.conflicts.tokens, [])
+        await self._laptop.housekeeper.tidy()
+
+    def space(self) -> tuple[int, int]:
+        """Free and total bytes: the server's, as last heard, or else this laptop's."""
+        space = self._laptop.feed.space
+        if space is None:
+            free_bytes = max(self._laptop.room.disk_space()[0], 0)
+            return free_bytes, free_bytes + self._laptop.room.used_bytes
+        return max(space.free_bytes - self._laptop.ledger.pending_bytes, 0), space.total_bytes
+
+    async def fsync(self) -> None:
+        """Make every change to names and attributes so far survive power loss on this laptop."""
+        await self._laptop.ledger.make_durable()
+
+    def watch(self, watcher: Callable[[Changed], None]) -> None:
+        """Have `watcher` called whenever other laptops' changes alter what this one sees."""
+        self._laptop.watchers.append(watcher)
+
+    async def _first_contact(self) -> None:
+        """Start fresh if the server is there, without keeping anyone waiting if it is not."""
+        link, feed = self._laptop.link, self._laptop.feed
+        await link.changed.until(lambda: feed.caught_up or link.problem, _FIRST_CONTACT_S)
+        if link.connected:
+            with contextlib.suppress(OSError):
+                await asyncio.wait_for(self.tree.attributes(ROOT), _FIRST_CONTACT_S)
+
+    def _note_backlog(self) -> None:
+        connected = self._laptop.link.connected
+        if connected and not self._was_connected:
+            self._backlog_through = self._laptop.ledger.journal.last_seq
+        self._was_connected = connected
+
+    def _phase(self) -> Phase:
+        laptop = self._laptop
+        if not laptop.link.connected:
+            return "disconnected"
+        drained = laptop.feed.caught_up and laptop.ledger.is_confirmed_through(self._backlog_through)
+        return "connected" if drained else "reintegrating"
+
+
+def _names(path: PathLike) -> list[bytes]:
+    return [name for name in os.fsencode(path).split(b"/") if name not in (b"", b".")]

@@ -1,0 +1,175 @@
+"""Keeps what a laptop knows of the tree true, and extends it on demand.
+
+Everything known is as of one cursor, which the change feed moves forward. An answer about something new is
+as of some other moment, so it waits until the feed has reached that moment, and the pages that the feed has
+brought since then are laid over it again.
+"""
+
+import contextlib
+import errno
+from collections.abc import Callable
+from typing import NoReturn, TypeVar
+
+import structlog
+
+from roamfs.actors.client.link import Link
+from roamfs.actors.client.server_device import CALL_TIMEOUT_S, Reach, call
+from roamfs.actors.client.shared_work import SharedWork
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.wire.handshake import Welcome
+from roamfs.actors.wire.messages import POLL_HOLD_S, Changes, Found, GetNode, Head, List, Lookup, Poll, Request, Space
+from roamfs.storage import limits, tree
+from roamfs.storage.errors import Damaged, Refused, TimedOut, Unreachable, describe, refused
+from roamfs.storage.model import Delta
+from roamfs.storage.name_cache import Listing
+from roamfs.storage.view import Changed, Unknown, View
+
+Result = TypeVar("Result")
+_RETRY_S = 1
+_MOST_QUESTIONS = 2 * limits.TREE_DEPTH
+log = structlog.get_logger()
+
+
+class Feed:
+    def __init__(self, view: View, link: Link, server: ActorRef, announce: Callable[[Changed], None]) -> None:
+        self.space: Space | None = None
+        self._view, self._names, self._link, self._server, self._announce = view, view.base, link, server, announce
+        self._following = -1  # the generation that the cursor is good for
+        self._recent: dict[object, list[Changes]] = {}  # for each question in flight, the pages since it was put
+        self._learning: SharedWork[tuple[int, bytes | None, bool]] = SharedWork()
+
+    @property
+    def caught_up(self) -> bool:
+        welcome = self._link.welcome
+        return welcome is not None and self._has_reached(welcome.head.seq, self._link.generation)
+
+    async def knowing(self, action: Callable[[], Result]) -> Result:
+        """Run an action on the view, fetching whatever it turns out to need. It must change nothing until it has."""
+        for _ in range(_MOST_QUESTIONS):
+            try:
+                return action()
+            except Unknown as unknown:
+                key = unknown.node, unknown.name, unknown.listing
+            await self._learning.share(key, lambda: self._learn(*key))  # noqa: B023 - used at once
+        raise Damaged("the server's answers do not add up; run `roamfs fsck` on it")
+
+    async def catch_up(self) -> None:
+        generation = await self._server.ask(Reach())
+        await self.reach((await call(self._server, Head(), Priority.VALIDATE, generation=generation)).seq, generation)
+
+    async def reach(self, seq: int, generation: int) -> None:
+        """The wait is bounded for each page, since a long absence means many."""
+        link = self._link
+        while not self._has_reached(seq, generation):
+            if link.generation != generation:
+                raise Unreachable("the connection to the server was lost")
+            before = self._names.cursor, self._following, generation
+            moved = await link.changed.until(
+                lambda: (self._names.cursor, self._following, link.generation) != before,  # noqa: B023 - used at once
+                4 * CALL_TIMEOUT_S,
+            )
+            if not moved:
+                raise TimedOut("the server has stopped reporting changes")
+
+    async def run(self) -> NoReturn:
+        link = self._link
+        while True:
+            generation, welcome = await link.next_connection()
+            try:
+                if self._following != generation:
+                    self._begin(generation, welcome)
+                while link.generation == generation:
+                    await self._poll(generation)
+            except OSError as error:
+                if not isinstance(error, Unreachable):
+                    log.warning("cannot follow the server's changes", cause=describe(error))
+                await link.changed.until(lambda: link.generation != generation, _RETRY_S)  # noqa: B023 - used at once
+
+    async def close(self) -> None:
+        await self._learning.cancel()
+
+    def _has_reached(self, seq: int, generation: int) -> bool:
+        cursor = self._names.cursor
+        return self._following == generation == self._link.generation and cursor is not None and cursor.seq >= seq
+
+    def _begin(self, generation: int, welcome: Welcome) -> None:
+        self._following, self.space = generation, welcome.space
+        if not welcome.knows_cursor:
+            self._names.wipe()
+            self._names.cursor = welcome.head
+            self._announce(Changed(everything=True))
+        self._link.changed.fire()
+
+    async def _poll(self, generation: int) -> None:
+        assert self._names.cursor
+        request = Poll(self._names.cursor.seq)
+        changes = await call(
+            self._server, request, Priority.VALIDATE, generation=generation, timeout_s=POLL_HOLD_S + CALL_TIMEOUT_S
+        )
+        if generation != self._link.generation:
+            return
+        _check_names(changes.delta)
+        self.space = changes.space
+        if changes.cursor != self._names.cursor:
+            changed = Changed()
+            for directory in changes.own_directories:
+                self._names.know(directory, Listing.ALL)
+            self._view.follow(changes.delta, changed)
+            self._names.cursor = changes.cursor
+            for pages in self._recent.values():
+                pages.append(changes)
+            self._announce(changed)
+            self._link.changed.fire()
+
+    async def _learn(self, node: int, name: bytes | None, listing: bool) -> None:
+        generation = await self._server.ask(Reach())
+        # If the connection is lost, the caller asks again, and `Reach` decides whether there is hope.
+        with contextlib.suppress(Unreachable):
+            if listing:
+                await self._learn_listing(node, generation)
+            elif name is None:
+                await self._ask(GetNode(node), node, generation)
+            elif (await self._ask(Lookup((node, name)), node, generation)).complete:
+                self._names.know(node, Listing.ALL)
+
+    async def _learn_listing(self, directory: int, generation: int) -> None:
+        after, wipes = b"", self._names.wipes
+        while not (found := await self._ask(List(directory, after), directory, generation)).complete:
+            if not found.delta.entries or found.delta.entries[-1][1] <= after:
+                raise Damaged("the server's listing does not advance")
+            after = found.delta.entries[-1][1]
+        if wipes == self._names.wipes:
+            self._names.know(directory, Listing.ALL)
+
+    async def _ask(self, request: Request[Found], subject: int, generation: int) -> Found:
+        key = object()
+        pages = self._recent[key] = []
+        try:
+            found = await call(self._server, request, Priority.VALIDATE, generation=generation)
+            await self.reach(found.seq, generation)
+        finally:
+            del self._recent[key]
+        _check_names(found.delta)
+        if found.delta.nodes:
+            if not isinstance(request, GetNode):
+                self._names.know(subject, Listing.SOME)
+            self._names.absorb(found.delta, wanted=True)
+            for page in pages:
+                if page.cursor.seq > found.seq:
+                    self._names.absorb(page.delta, wanted=False)
+            self._link.changed.fire()
+        node = self._names.node(subject)
+        if node is None or not node.links:
+            raise refused(errno.ENOENT)
+        if not isinstance(request, GetNode) and not node.is_dir:
+            raise refused(errno.ENOTDIR)
+        return found
+
+
+def _check_names(delta: Delta) -> None:
+    try:
+        for _, name, _ in delta.entries:
+            tree.check_name(name)
+    except Refused:
+        raise Damaged("the server sent a name that is not valid") from None

@@ -1,0 +1,103 @@
+"""What a program holds while it has a file open."""
+
+import errno
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
+
+from roamfs.actors.client.attributes import Attributes
+from roamfs.actors.client.content import Content
+from roamfs.actors.client.open_file import OpenFile
+from roamfs.actors.client.readahead import Readahead
+from roamfs.storage import limits
+from roamfs.storage.errors import refused
+
+if TYPE_CHECKING:
+    from roamfs.actors.client.open_files import OpenFiles
+
+
+class Handle:
+    """An open file. It keeps the version that it opened, whatever other laptops do."""
+
+    def __init__(self, files: "OpenFiles", file: OpenFile, *, writable: bool) -> None:
+        self._files, self.file, self._writable = files, file, writable
+        self._wrote = self._closed = False
+        self._readahead = Readahead(file.content, files.reader)
+        file.handles += 1
+        file.writers += writable
+
+    @property
+    def superseded(self) -> bool:
+        """Whether another laptop has replaced or removed the file since it was opened."""
+        return self.file.superseded
+
+    def attributes(self) -> Attributes:
+        return self.file.attributes()
+
+    async def reopen(self, flags: int) -> "Handle":
+        """Another handle on the same version."""
+        self._check(0)
+        return await self._files.open_again(self.file, flags)
+
+    async def read(self, offset: int, size: int) -> bytes:
+        self._check(min(offset, size))
+        end = min(offset + size, self.file.content.size)
+        if offset >= end:
+            return b""
+        self._readahead.note_read(offset, end)
+        return await self.file.content.read(offset, end)
+
+    async def write(self, offset: int, data: bytes) -> None:
+        self._check(offset, offset + len(data))
+        if data:
+            await self._files.room.admit(len(data))
+            await self._files.bound_memory(self.file, len(data))
+            await self._change(lambda content: content.write(offset, bytes(data)), len(data))
+
+    async def truncate(self, size: int) -> None:
+        self._check(size, size)
+        await self._change(lambda content: content.truncate(size), 0)
+
+    async def flush(self) -> None:
+        """Make what was written survive the death of this process, without showing it to other laptops."""
+        if self._writable:
+            await self.file.draft()
+
+    async def fsync(self) -> None:
+        """Publish what was written, and make it survive power loss on this laptop."""
+        await self._files.publish(self.file)
+        await self._files.ledger.make_durable()
+
+    async def close(self) -> None:
+        if self._closed:
+            return
+        file, self._closed = self.file, True
+        self._readahead.stop()
+        file.writers -= self._writable
+        try:
+            if self._wrote or not file.writers:
+                await file.publish()
+        finally:
+            file.handles -= 1
+            self._files.let_go(file)
+
+    async def __aenter__(self) -> "Handle":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
+        file = self.file
+        async with file.content.lock:
+            await change(file.content)
+            file.note_change(self._files.now_ns(), written_bytes)
+            self._files.changing[file] = None
+            self._wrote = True
+
+    def _check(self, least: int, new_end: int | None = None) -> None:
+        if self._closed or (new_end is not None and not self._writable):
+            raise refused(errno.EBADF)
+        if least < 0:
+            raise refused(errno.EINVAL)
+        if new_end and new_end > limits.FILE_BYTES:
+            raise refused(errno.EFBIG)

@@ -1,0 +1,95 @@
+"""Makes things durable, and lets go of what is no longer needed. It sleeps when nothing has happened.
+
+The order matters. The names that a batch produced and its conflicts are saved before the journal forgets
+the batch; staged chunks leave only after that.
+"""
+
+import asyncio
+from typing import NoReturn
+
+import structlog
+
+from roamfs.actors.client.cache_queue import Flush
+from roamfs.actors.client.disk_device import Adopt, Shrink
+from roamfs.actors.client.link import Link
+from roamfs.actors.client.open_files import OpenFiles
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage import limits
+from roamfs.storage.disk import Disk
+from roamfs.storage.errors import describe
+from roamfs.storage.state_folder import StateFolder
+
+_EVERY_S = 2
+_IDLE_AFTER_S = 10
+_LEAST_NAMES_BYTES = 256 * limits.MIB
+log = structlog.get_logger()
+
+
+class Housekeeper:
+    def __init__(self, state: StateFolder, files: OpenFiles, link: Link, cache_queue: ActorRef, disk: Disk) -> None:
+        self.problem: OSError | None = None
+        self._state, self._files, self._link, self._cache_queue, self._disk = state, files, link, cache_queue, disk
+        self._ledger, self._room = files.ledger, files.room
+        self._journal, self._names = files.ledger.journal, files.ledger.view.base
+        self._saved_conflicts = files.ledger.conflicts
+        self._tidying, self._stirred = asyncio.Lock(), asyncio.Event()
+
+    def stir(self) -> None:
+        self._stirred.set()
+
+    async def run(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(_EVERY_S)
+            self._stirred.clear()
+            await self.tidy()
+            if not self.problem:
+                try:
+                    async with asyncio.timeout(_IDLE_AFTER_S):
+                        await self._stirred.wait()
+                except TimeoutError:
+                    self._files.reader.forget()
+                    await self._stirred.wait()
+
+    async def tidy(self) -> None:
+        """Each step is tried even if the one before failed, since on a full disk the later ones make room."""
+        async with self._tidying:
+            problem = None
+            for step in (self._files.publish_lingering, self._settle, self._release_staging, self._trim_cache):
+                try:
+                    await step()
+                except OSError as error:
+                    problem = problem or error
+            if problem and str(problem) != str(self.problem):
+                log.warning("cannot update the state folder; will try again", cause=describe(problem))
+            self.problem = problem
+
+    async def _settle(self) -> None:
+        ledger, names = self._ledger, self._names
+        confirmed, conflicts = ledger.confirmed_batch, ledger.conflicts
+        if self._link.connected and names.size_bytes > max(self._room.limit_bytes // 4, _LEAST_NAMES_BYTES):
+            names.wipe()
+        try:
+            await names.save()
+        except OSError:
+            await self._journal.sync()
+            raise
+        if conflicts is not self._saved_conflicts:
+            kept = await self._disk.run(self._state.save_conflicts, conflicts)
+            if ledger.conflicts is conflicts:
+                self._saved_conflicts = ledger.conflicts = kept
+        await self._journal.settle(confirmed)
+
+    async def _release_staging(self) -> None:
+        staging = self._journal.staging
+        for pack in staging.unneeded(lambda: self._journal.needed_packs() | self._files.needed_packs()):
+            contents = await self._disk.run(staging.contents, pack)
+            try:
+                if contents:
+                    await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
+            finally:
+                await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])
+
+    async def _trim_cache(self) -> None:
+        await self._cache_queue.ask(Flush())
+        await self._room.device.ask(Shrink(self._room.for_cache_bytes()))

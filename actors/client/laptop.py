@@ -1,0 +1,108 @@
+"""Puts a laptop's parts together, and takes them apart in the opposite order."""
+
+import contextlib
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.cache_queue import CacheQueue
+from roamfs.actors.client.chunk_reader import ChunkReader
+from roamfs.actors.client.devices import Device
+from roamfs.actors.client.disk_device import DiskDevice
+from roamfs.actors.client.enrolment import hello_from
+from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.housekeeper import Housekeeper
+from roamfs.actors.client.ledger import Ledger
+from roamfs.actors.client.link import Link
+from roamfs.actors.client.namespace import Namespace
+from roamfs.actors.client.open_files import OpenFiles
+from roamfs.actors.client.options import Options
+from roamfs.actors.client.room import Room
+from roamfs.actors.client.server_device import ServerDevice
+from roamfs.actors.client.server_queue import ServerQueue, Trouble
+from roamfs.actors.client.uploader import Uploader
+from roamfs.actors.runtime.actor import Actor, ActorRef
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.local_host import LocalHost
+from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.handshake import Hello
+from roamfs.actors.wire.transport import Transport
+from roamfs.storage import chunks
+from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
+from roamfs.storage.ids import Mint
+from roamfs.storage.journal import Journal
+from roamfs.storage.name_cache import NameCache
+from roamfs.storage.state_folder import Membership, StateFolder
+from roamfs.storage.view import Changed, View
+
+
+class Laptop:
+    def __init__(self, member: Membership, closing: contextlib.AsyncExitStack) -> None:
+        self.member, self.address = member, Address(member.host, member.port)
+        self.link, self.trouble = Link(), Trouble()
+        self.watchers: list[Callable[[Changed], None]] = []
+        self._closing = closing
+
+    async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
+        disk, link, closing, member = env.disk, self.link, self._closing, self.member
+        pack_bytes, mint = pack_bytes_for(options.cache_bytes), Mint(env.chance)
+
+        journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
+        names = state.open_cache("names", lambda folder: NameCache(disk, folder))
+        closing.callback(names.close)
+        cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes))
+        closing.callback(cache.close)
+        view = View(names)
+        ledger = self.ledger = Ledger(journal, view, state.conflicts(), self._announce, read_only=member.read_only)
+        room = self.room = Room(options.cache_bytes, cache, ledger, link, disk)
+
+        room.device = await self._start("disk device", lambda: DiskDevice(cache, disk, room.for_cache_bytes))
+        cache_queue = await self._start("disk write queue", lambda: CacheQueue(room.device, max(pack_bytes // 4, 1)))
+        server = self.server = await self._start(
+            "server device", lambda: ServerDevice(link, transport, self.address, member.fingerprint, self._hello, env)
+        )
+        devices = [Device("disk", cache_queue, is_cache=True), Device("server", server, is_cache=False)]
+        reader = ChunkReader(journal.staging, devices)
+        closing.push_async_callback(reader.close)
+        feed = self.feed = Feed(view, link, server, self._announce)
+        closing.push_async_callback(feed.close)
+        files = self.files = OpenFiles(ledger, feed, reader, room, mint, env)
+        self.namespace = Namespace(feed, files, mint)
+        housekeeper = self.housekeeper = Housekeeper(state, files, link, cache_queue, disk)
+        closing.push_async_callback(housekeeper.tidy)
+        ledger.changed.listen(housekeeper.stir)
+        link.changed.listen(ledger.changed.fire)
+
+        uploader = Uploader(journal.staging, reader, link, server, disk)
+        await self._start("change feed", lambda: _Loop(feed.run))
+        await self._start("housekeeper", lambda: _Loop(housekeeper.run))
+        self.queue = await self._start(
+            "server write queue", lambda: ServerQueue(ledger, feed, uploader, link, server, self.trouble, env)
+        )
+
+    async def _start(self, name: str, make: Callable[[], Actor]) -> ActorRef:
+        actor = await LocalHost().start(name, make)
+        self._closing.push_async_callback(actor.stop)
+        return actor
+
+    def _hello(self) -> Hello:
+        names = self.ledger.view.base
+        interest = chunks.compress(bytes(names.interest), always_try=True)
+        return replace(hello_from(self.member), cursor=names.cursor, interest=interest)
+
+    def _announce(self, changed: Changed) -> None:
+        self.files.notice(changed)
+        if changed.nodes or changed.places or changed.everything:
+            for watcher in self.watchers:
+                watcher(changed)
+
+
+class _Loop(Actor):
+    """Puts an endless piece of work under supervision."""
+
+    def __init__(self, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        self._run = run
+
+    async def start(self) -> None:
+        self.spawn(self._run())

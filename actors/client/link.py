@@ -1,0 +1,39 @@
+"""What the rest of a laptop knows of its connection. Only the server device changes it."""
+
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.wire.handshake import Welcome
+from roamfs.actors.wire.pacing import Pacer
+
+
+class Link:
+    def __init__(self) -> None:
+        self.changed = Signal()
+        self.welcome: Welcome | None = None
+        self.problem: OSError | None = None
+        self.pacer = Pacer()
+        # Promises and batch order belong to one connection. This counts up when one is lost.
+        self.generation = 0
+        self._sent_earlier_bytes = 0
+
+    @property
+    def sent_bytes(self) -> int:
+        return self._sent_earlier_bytes + self.pacer.delivered_bytes
+
+    def begin(self, welcome: Welcome, pacer: Pacer) -> None:
+        self._sent_earlier_bytes = self.sent_bytes
+        self.welcome, self.problem, self.pacer = welcome, None, pacer
+        self.changed.fire()
+
+    def end(self, problem: OSError) -> None:
+        self.welcome, self.problem = None, problem
+        self.generation += 1
+        self.changed.fire()
+
+    @property
+    def connected(self) -> bool:
+        return self.welcome is not None
+
+    async def next_connection(self) -> tuple[int, Welcome]:
+        await self.changed.until(lambda: self.welcome)
+        assert self.welcome
+        return self.generation, self.welcome

@@ -1,0 +1,207 @@
+"""Calls on names and attributes. Objects are named by id, as the kernel names them by inode."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable
+
+from roamfs.actors.client.attributes import Attributes, attributes_of
+from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.handle import Handle
+from roamfs.actors.client.open_file import OpenFile
+from roamfs.actors.client.open_files import OpenFiles
+from roamfs.storage import limits, tree
+from roamfs.storage.errors import refused
+from roamfs.storage.ids import NOTHING, Mint
+from roamfs.storage.model import TIME_LIMIT_NS, Node, Place
+from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
+from roamfs.storage.view import Unknown
+
+Subject = int | Handle
+Owner = tuple[int, int]  # uid and gid
+
+
+class Namespace:
+    def __init__(self, feed: Feed, files: OpenFiles, mint: Mint) -> None:
+        self._knowing, self._files, self._mint = feed.knowing, files, mint
+        self._ledger, self._view, self._now_ns = files.ledger, files.ledger.view, files.now_ns
+
+    async def lookup(self, directory: int, name: bytes) -> Attributes | None:
+        tree.check_name(name)
+        return await self._knowing(lambda: self._lookup((directory, name)))
+
+    def knows(self, directory: int, name: bytes) -> bool:
+        """Whether `lookup` can answer without the server."""
+        try:
+            self._lookup((directory, name))
+        except Unknown:
+            return False
+        return True
+
+    async def attributes(self, subject: Subject) -> Attributes:
+        return await self._knowing(lambda: self._attributes(subject))
+
+    async def list(self, directory: int) -> list[bytes]:
+        """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
+        return await self._knowing(lambda: self._view.names(directory) if self._directory(directory).links else [])
+
+    async def readlink(self, node: int) -> bytes:
+        target = (await self._knowing(lambda: self._node(node))).target
+        if not target:
+            raise refused(errno.EINVAL)
+        return target
+
+    async def xattrs(self, subject: Subject) -> dict[bytes, bytes]:
+        return dict((await self._knowing(lambda: self._node(subject))).xattrs)
+
+    async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
+        """A new regular file, open for writing."""
+        return await self._files.create((directory, name), mode, *_checked_owner(owner))
+
+    async def open(self, node: int, flags: int = os.O_RDONLY) -> Handle:
+        """Of the flags, the access mode and `O_TRUNC` count."""
+        return await self._files.open(node, flags)
+
+    async def make(
+        self, directory: int, name: bytes, mode: int, owner: Owner | None = None, *, target: bytes = b"", rdev: int = 0
+    ) -> Attributes:
+        """A directory, symlink, FIFO, socket, device or empty file, as the type in `mode` says."""
+        _check_words(rdev, mode << 16)
+        node, (uid, gid) = self._mint(), _checked_owner(owner)
+        version = self._mint() if stat.S_ISREG(mode) else 0
+        await self._submit(lambda now: Create(now, node, (directory, name), mode, uid, gid, version, target, rdev))
+        return self._attributes(node)
+
+    async def link(self, node: int, directory: int, name: bytes) -> Attributes:
+        await self._submit(lambda now: Link(now, node, (directory, name)))
+        return self._attributes(node)
+
+    async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
+        def record(now_ns: int) -> Remove:
+            node = self._occupant((directory, name))
+            if node.is_dir != is_directory:
+                raise refused(errno.EISDIR if node.is_dir else errno.ENOTDIR)
+            return Remove(now_ns, node.id, (directory, name), node.version)
+
+        await self._knowing(lambda: self._submit_now(record(self._now_ns())))  # even with the disk nearly full
+
+    async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
+        def record(now_ns: int) -> Rename:
+            moved = self._occupant(source)
+            tree.check_name(target[1])
+            if not self._view.entry(target):
+                return Rename(now_ns, moved.id, source, target)
+            if not replace:
+                raise refused(errno.EEXIST)
+            displaced = self._occupant(target)
+            return Rename(now_ns, moved.id, source, target, displaced.id, displaced.version)
+
+        await self._submit(record)
+
+    async def exchange(self, one: Place, other: Place) -> None:
+        await self._submit(lambda now: Exchange(now, self._occupant(one).id, one, self._occupant(other).id, other))
+
+    async def set_attributes(
+        self,
+        subject: Subject,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        atime_ns: int | None = None,
+        mtime_ns: int | None = None,
+    ) -> Attributes:
+        _check_words(uid or 0, gid or 0)
+        fields = None if mode is None else stat.S_IMODE(mode), uid, gid, _clamped(atime_ns), _clamped(mtime_ns)
+        await self._update(subject, lambda now, node: SetAttr(now, node, *fields))
+        if fields[-1] is not None and (file := self._open_file(subject)):
+            file.set_mtime(fields[-1])
+        return self._attributes(subject)
+
+    async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
+        """A value of None removes it."""
+        if value and len(value) > limits.XATTR_BYTES_PER_FILE:
+            raise refused(errno.E2BIG)
+        await self._update(subject, lambda now, node: SetXattr(now, node, name, value))
+
+    async def _update(self, subject: Subject, record: Callable[[int, int], SetAttr | SetXattr]) -> None:
+        file = self._open_file(subject)
+        if file and file.is_orphan:
+            file.follow(tree.apply(_Alone(file.node), record(self._now_ns(), file.node.id)).nodes[0])
+        else:
+            await self._submit(lambda now: record(now, self._node(subject).id))
+
+    async def _submit(self, record: Callable[[int], Record]) -> None:
+        await self._files.room.admit()
+        await self._knowing(lambda: self._submit_now(record(self._now_ns())))
+
+    def _submit_now(self, record: Record) -> None:
+        losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
+        file = self._files.current.get(losing)
+        last_name = file is not None and len(file.node.links) == 1
+        self._files.follow(self._ledger.submit(record, ends_draft=file.key if file and last_name else 0))
+
+    def _lookup(self, place: Place) -> Attributes | None:
+        child = self._view.entry(place)
+        return self._attributes(child) if child else None
+
+    def _attributes(self, subject: Subject) -> Attributes:
+        file = self._open_file(subject)
+        return file.attributes() if file else attributes_of(self._node(subject))
+
+    def _open_file(self, subject: Subject) -> OpenFile | None:
+        return subject.file if isinstance(subject, Handle) else self._files.current.get(subject)
+
+    def _node(self, subject: Subject) -> Node:
+        """Even one that has been removed, since a process may still hold it."""
+        if file := self._open_file(subject):
+            return file.node
+        assert isinstance(subject, int)
+        node = self._view.peek(subject) or self._view.node(subject)
+        assert node
+        return node
+
+    def _directory(self, node_id: int) -> Node:
+        node = self._node(node_id)
+        if not node.is_dir:
+            raise refused(errno.ENOTDIR)
+        return node
+
+    def _occupant(self, place: Place) -> Node:
+        tree.check_name(place[1])
+        child = self._view.entry(place)
+        node = self._view.node(child) if child else None
+        if node is None:
+            raise refused(errno.ENOENT)
+        return node
+
+
+class _Alone:
+    """A tree of one node, for a file that is open and no longer in the volume."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    def node(self, node_id: int) -> Node | None:
+        return self._node
+
+    def entry(self, place: Place) -> int:
+        return NOTHING
+
+    def is_empty(self, directory: int) -> bool:
+        return True
+
+
+def _checked_owner(owner: Owner | None) -> Owner:
+    _check_words(*(owner or ()))
+    return owner or (os.getuid(), os.getgid())
+
+
+def _check_words(*values: int) -> None:
+    """A value that the formats cannot hold must never get into the journal."""
+    if not all(0 <= value < 1 << 32 for value in values):
+        raise refused(errno.EINVAL)
+
+
+def _clamped(time_ns: int | None) -> int | None:
+    return None if time_ns is None else max(-TIME_LIMIT_NS, min(time_ns, TIME_LIMIT_NS))

@@ -1,0 +1,106 @@
+"""One version of a file, shared by the handles that are open on it.
+
+A program may close a descriptor many times before it has done (a shell does so right after truncating), so
+`close` only journals a draft. The last close of a handle, or `fsync`, publishes a version. After a crash the
+draft is published instead.
+"""
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.attributes import Attributes, attributes_of, version_of
+from roamfs.actors.client.content import Content
+from roamfs.actors.client.ledger import Ledger
+from roamfs.storage.ids import Mint
+from roamfs.storage.journal_items import Draft
+from roamfs.storage.model import Extent, Node
+from roamfs.storage.records import Store
+
+
+class OpenFile:
+    def __init__(self, node: Node, content: Content, ledger: Ledger, mint: Mint) -> None:
+        self.node, self.content = node, content
+        self.key = mint()  # of its draft
+        self.version = version_of(node)
+        self.handles = self.writers = 0
+        self.unpublished = False
+        self.superseded = False  # another laptop replaced or removed it; what is written here becomes a copy
+        self.unlinked = False  # this laptop removed it; what is written here goes nowhere
+        self._ledger, self._mint = ledger, mint
+        self._base, self._place = node.version, node.links[0]
+        self._drafted = True
+        self._mtime_ns = self._ctime_ns = self._written_bytes = 0
+
+    @property
+    def is_orphan(self) -> bool:
+        return self.superseded or self.unlinked
+
+    def attributes(self) -> Attributes:
+        attributes = attributes_of(self.node)
+        attributes.version, attributes.size = self.version, self.content.size
+        if self.is_orphan:
+            attributes.nlink = 0
+        if self.unpublished:
+            attributes.stored_bytes = min(attributes.size, attributes.stored_bytes + self._written_bytes)
+            attributes.mtime_ns, attributes.ctime_ns = self._mtime_ns, max(self._ctime_ns, attributes.ctime_ns)
+        return attributes
+
+    def follow(self, node: Node) -> None:
+        """Take in a change to the node's names or attributes."""
+        self.node = node
+        if node.links:
+            self._place = node.links[0]
+
+    def begin_blank(self) -> Draft:
+        self.unpublished, self._mtime_ns, self._ctime_ns = True, self.node.mtime_ns, self.node.ctime_ns
+        return Draft(self.key, self._store(()), {}, blank=True)
+
+    def note_change(self, now_ns: int, written_bytes: int) -> None:
+        self.unpublished, self._drafted = True, False
+        self._mtime_ns = self._ctime_ns = now_ns
+        self._written_bytes += written_bytes
+
+    def set_mtime(self, mtime_ns: int) -> None:
+        self._mtime_ns = mtime_ns
+        draft = self._ledger.journal.drafts.get(self.key)
+        if draft and not draft.blank:
+            self._ledger.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
+
+    async def draft(self) -> None:
+        async with self.content.lock:
+            if not self._drafted and not self.unlinked:
+                store = self._store(await self.content.seal())
+                if not self.unlinked:
+                    self._ledger.journal.append(Draft(self.key, store, dict(self.content.needs), self._unsent_bytes()))
+                    self._drafted = True
+                    self._ledger.changed.fire()
+
+    async def publish(self) -> None:
+        async with self.content.lock:
+            if self.unpublished and not self.unlinked:
+                store = self._store(await self.content.seal())
+                if not self.unlinked:
+                    self._ledger.store(store, dict(self.content.needs), self._unsent_bytes(), self.key)
+                    self.content.needs.clear()
+                    self.node = replace(
+                        self.node, content=store.content, mtime_ns=store.mtime_ns, ctime_ns=store.time_ns
+                    )
+                    self.version = self._base = store.version
+                    self.unpublished, self._drafted, self._written_bytes = False, True, 0
+
+    def _unsent_bytes(self) -> int:
+        return min(self._written_bytes, self.content.size)
+
+    def _store(self, content: tuple[Extent, ...]) -> Store:
+        node, time_ns = self.node, max(self.node.ctime_ns, self._ctime_ns)
+        return Store(
+            time_ns,
+            node.id,
+            self._base,
+            self._mint(),
+            content,
+            self._mtime_ns,
+            self._place,
+            node.mode,
+            node.uid,
+            node.gid,
+        )

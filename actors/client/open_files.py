@@ -1,0 +1,148 @@
+"""The table of open files."""
+
+import errno
+import os
+import stat
+
+from roamfs.actors.client.attributes import version_of
+from roamfs.actors.client.chunk_reader import ChunkReader
+from roamfs.actors.client.content import Content
+from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.handle import Handle
+from roamfs.actors.client.ledger import Ledger
+from roamfs.actors.client.open_file import OpenFile
+from roamfs.actors.client.room import Room
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.storage import limits
+from roamfs.storage.errors import InUse, refused
+from roamfs.storage.ids import Mint
+from roamfs.storage.model import Delta, Node, Place
+from roamfs.storage.records import Create
+from roamfs.storage.view import Changed
+
+_SPILL_FILE_BYTES = 4 * limits.MIB
+_CONTENT_WAIT_S = 4.5
+
+
+class OpenFiles:
+    def __init__(
+        self, ledger: Ledger, feed: Feed, reader: ChunkReader, room: Room, mint: Mint, env: Environment
+    ) -> None:
+        self.ledger, self.reader, self.room, self.now_ns = ledger, reader, room, env.clock.now_ns
+        self.current: dict[int, OpenFile] = {}  # by node, without the superseded
+        self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
+        self._feed, self._mint, self._disk = feed, mint, env.disk
+        self._news = Signal()
+        self._memory_limit_bytes = room.unsealed_limit_bytes()
+        self._written_since_count_bytes = 0
+
+    async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
+        def create_now() -> Handle:
+            now_ns, node_id, full_mode = self.now_ns(), self._mint(), stat.S_IFREG | stat.S_IMODE(mode)
+            file = self._new_file(Node(node_id, full_mode, uid, gid, now_ns, now_ns, now_ns, (place,)))
+            record = Create(now_ns, node_id, place, full_mode, uid, gid)
+            delta = self.ledger.submit(record, starts_draft=file.begin_blank())
+            self.current[node_id], self.changing[file] = file, None
+            self.follow(delta)
+            return Handle(self, file, writable=True)
+
+        await self.room.admit()
+        return await self._feed.knowing(create_now)
+
+    async def open(self, node_id: int, flags: int = os.O_RDONLY) -> Handle:
+        """Of the flags, the access mode and `O_TRUNC` count."""
+        writable, truncate = flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC)
+        if (writable or truncate) and self.ledger.read_only:
+            raise refused(errno.EROFS)
+        file = self.current.get(node_id) or await self._load(node_id, needs_content=not truncate)
+        return await self.open_again(file, flags)
+
+    async def open_again(self, file: OpenFile, flags: int) -> Handle:
+        handle = Handle(self, file, writable=bool(flags & (os.O_ACCMODE | os.O_TRUNC)))
+        if flags & os.O_TRUNC:
+            try:
+                await handle.truncate(0)
+            except BaseException:
+                await handle.close()
+                raise
+        return handle
+
+    def follow(self, delta: Delta) -> None:
+        """Take in a change made on this laptop."""
+        for node in delta.nodes:
+            if file := self.current.get(node.id):
+                file.follow(node)
+                file.unlinked = not node.links
+
+    def notice(self, changed: Changed) -> None:
+        """Take in changes made elsewhere."""
+        for node_id in list(self.current) if changed.everything else changed.nodes & self.current.keys():
+            file, node = self.current[node_id], self.ledger.view.peek(node_id)
+            if file.unlinked:
+                continue
+            # A file that is still being written for the first time may be showing inherited content.
+            if node and node.links and max(version_of(node), 0) == max(file.version, 0):
+                file.follow(node)
+            else:
+                file.superseded = True
+                del self.current[node_id]
+        self._news.fire()
+
+    def needed_packs(self) -> set[int]:
+        return {pack for file in self.changing for pack in list(file.content.needs)}
+
+    async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
+        if file.content.memory_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):
+            async with file.content.lock:
+                await file.content.spill()
+        self._written_since_count_bytes += written_bytes + limits.KIB
+        if self._written_since_count_bytes >= self._memory_limit_bytes // 16:
+            self._written_since_count_bytes = 0
+            if sum(other.content.memory_bytes for other in self.changing) >= self._memory_limit_bytes:
+                for other in list(self.changing):
+                    async with other.content.lock:
+                        await other.content.seal()
+
+    async def publish(self, file: OpenFile) -> None:
+        try:
+            await file.publish()
+        finally:
+            self.let_go(file)
+
+    async def publish_lingering(self) -> None:
+        """A last close has nobody to report to, so a file that could not be published then is kept until it can."""
+        for file in [file for file in self.changing if not file.handles]:
+            await self.publish(file)
+
+    def let_go(self, file: OpenFile) -> None:
+        if not file.unpublished or (file.unlinked and not file.handles):
+            self.changing.pop(file, None)
+            if not file.handles and self.current.get(file.node.id) is file:
+                del self.current[file.node.id]
+        self.ledger.changed.fire()
+
+    async def _load(self, node_id: int, *, needs_content: bool) -> OpenFile:
+        view = self.ledger.view
+
+        def has_content() -> bool:
+            node = view.peek(node_id)
+            return node_id in self.current or node is None or node.content is not None or not node.links
+
+        node = await self._feed.knowing(lambda: view.node(node_id))
+        if node and node.is_file and node.content is None and needs_content:
+            await self._news.until(has_content, _CONTENT_WAIT_S)
+            node = await self._feed.knowing(lambda: view.node(node_id))
+        if node_id not in self.current:
+            if node is None:
+                raise refused(errno.ENOENT)
+            if not node.is_file:
+                raise refused(errno.EISDIR if node.is_dir else errno.EINVAL)
+            if node.content is None and needs_content:
+                raise InUse("another laptop is still writing or sending this new file; try again later")
+            self.current[node_id] = self._new_file(node)
+        return self.current[node_id]
+
+    def _new_file(self, node: Node) -> OpenFile:
+        content = Content(node.content or (), self.reader, self.ledger.journal.staging, self._disk)
+        return OpenFile(node, content, self.ledger, self._mint)

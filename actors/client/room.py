@@ -1,0 +1,62 @@
+"""How the laptop's disk is shared out. Unsent work comes first; the cache gets what is left."""
+
+import errno
+
+from roamfs.actors.client.disk_device import Shrink
+from roamfs.actors.client.ledger import Ledger
+from roamfs.actors.client.link import Link
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.storage import limits
+from roamfs.storage.chunk_cache import ChunkCache
+from roamfs.storage.disk import Disk
+from roamfs.storage.errors import RoamfsError
+
+_RESERVE_BYTES = 128 * limits.MIB  # for what is accepted but still in memory, and for the work of draining
+_RECORD_BYTES = 4 * limits.KIB
+_BACKLOG_WAIT_S = 30
+
+
+class Room:
+    device: ActorRef
+
+    def __init__(self, limit_bytes: int, cache: ChunkCache, ledger: Ledger, link: Link, disk: Disk) -> None:
+        self.limit_bytes = limit_bytes
+        self._cache, self._ledger, self._link, self._disk = cache, ledger, link, disk
+        self._credit_bytes = 0  # may be used without looking at the disk again
+
+    @property
+    def used_bytes(self) -> int:
+        return self._cache.size_bytes + self._ledger.journal.staging.size_bytes + self._ledger.view.base.size_bytes
+
+    def for_cache_bytes(self) -> int:
+        spare_bytes, reserve_bytes = self.disk_space()
+        return self._cache.size_bytes + min(self.limit_bytes - self.used_bytes, spare_bytes - reserve_bytes)
+
+    def disk_space(self) -> tuple[int, int]:
+        """What is free beyond the reserve, and the reserve."""
+        free_bytes, total_bytes = self._disk.space(self._cache.packs.folder)
+        reserve_bytes = min(_RESERVE_BYTES, total_bytes // 8)
+        return free_bytes - reserve_bytes, reserve_bytes
+
+    async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
+        """Refuse new work now, while there is a caller to tell, if it could not be kept."""
+        if len(self._ledger.unconfirmed) >= limits.UNSENT_RECORDS:
+            await self._wait_for_backlog()
+        if size_bytes > self._credit_bytes:
+            spare_bytes, reserve_bytes = self.disk_space()
+            if spare_bytes < size_bytes and self._cache.size_bytes:
+                await self.device.ask(Shrink(self.for_cache_bytes() - size_bytes))
+                spare_bytes, _ = self.disk_space()
+            if spare_bytes < size_bytes:
+                raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
+            self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        self._credit_bytes -= size_bytes
+
+    def unsealed_limit_bytes(self) -> int:
+        """Bytes accepted into memory must fit in the reserve, or `close` could not keep them."""
+        return self.disk_space()[1] // 2
+
+    async def _wait_for_backlog(self) -> None:
+        ledger, wait_s = self._ledger, _BACKLOG_WAIT_S if self._link.connected else 0
+        if not await ledger.changed.until(lambda: len(ledger.unconfirmed) < limits.UNSENT_RECORDS, wait_s):
+            raise RoamfsError(f"{limits.UNSENT_RECORDS} changes are waiting for the server; reconnect", errno.ENOSPC)

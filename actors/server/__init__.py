@@ -1,0 +1,1 @@
+"""The server: a shard, its volumes and its sessions."""

@@ -1,0 +1,74 @@
+"""A server's secrets, and the invites made from them."""
+
+import datetime
+import hashlib
+import secrets
+import socket
+import ssl
+
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.wire.address import DEFAULT_PORT, Address
+from roamfs.actors.wire.invite import Invite, Ticket
+from roamfs.storage.data_folder import DataFolder
+from roamfs.storage.disk import Disk
+from roamfs.storage.errors import Damaged, Invalid
+from roamfs.storage.ids import Mint
+
+INVITE_LIFETIME_S = 7 * 24 * 3600
+_PEM_START, _PEM_END = "-----BEGIN CERTIFICATE-----", "-----END CERTIFICATE-----"
+_KEY_BYTES = 32
+
+
+def create_identity(disk: Disk, data: DataFolder) -> None:
+    from cryptography import x509  # needed once in a server's life
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ec
+
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "roamfs")])
+    # Laptops pin the certificate itself, so its dates decide nothing.
+    builder = x509.CertificateBuilder(
+        name,
+        name,
+        key.public_key(),
+        x509.random_serial_number(),
+        datetime.datetime(2000, 1, 1),  # noqa: DTZ001
+        datetime.datetime(9999, 12, 31),  # noqa: DTZ001
+    )
+    pem = serialization.Encoding.PEM
+    private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    disk.replace_file(data.certificate, builder.sign(key, hashes.SHA256()).public_bytes(pem) + private, "identity")
+    disk.replace_file(data.invite_key, secrets.token_bytes(_KEY_BYTES), "identity")
+
+
+def read_identity(data: DataFolder) -> tuple[bytes, bytes]:
+    """The certificate's fingerprint, and the key that signs invites."""
+    try:
+        text, key = data.certificate.read_text(), data.invite_key.read_bytes()
+        certificate = ssl.PEM_cert_to_DER_cert(text[text.index(_PEM_START) : text.index(_PEM_END) + len(_PEM_END)])
+        if len(key) == _KEY_BYTES:
+            return hashlib.sha256(certificate).digest(), key
+    except (FileNotFoundError, ValueError):
+        pass
+    raise Damaged(f"{data.certificate} or {data.invite_key} is missing or damaged; bring both back from a backup")
+
+
+def last_address(data: DataFolder) -> Address | None:
+    try:
+        return Address.parse(data.address.read_text())
+    except (FileNotFoundError, Invalid):
+        return None
+
+
+def make_invite(
+    data: DataFolder, volume: str, *, read_only: bool = False, address: Address | None = None, env: Environment
+) -> Invite:
+    data.expect_ready()
+    if volume not in data.volume_names():
+        raise Invalid(f"{data.path} has no volume {volume!r}; it has {', '.join(data.volume_names())}")
+    address = address or last_address(data) or Address("127.0.0.1", DEFAULT_PORT)
+    if address.host in ("0.0.0.0", "::"):  # every interface is not an address to call
+        address = Address(socket.gethostname(), address.port)
+    fingerprint, key = read_identity(data)
+    expires_s = env.clock.now_ns() // 10**9 + INVITE_LIFETIME_S
+    return Invite(address, fingerprint, Ticket(volume, Mint(env.chance)(), read_only, expires_s).signed(key))

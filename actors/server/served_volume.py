@@ -1,0 +1,102 @@
+"""A volume being served: who may use it, and what each request does to it."""
+
+import errno
+import hashlib
+import hmac
+from collections.abc import Mapping
+
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.server import queries
+from roamfs.actors.server.committer import Committer
+from roamfs.actors.server.session import Session
+from roamfs.actors.wire.handshake import Hello, Welcome
+from roamfs.actors.wire.messages import MESSAGE_BYTES, AnyRequest, Commit, Fetch, Lacking, Poll, Put, Space
+from roamfs.storage import chunks, interest, limits
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.errors import Denied, Invalid, Refused
+from roamfs.storage.volume import Batch, CheckedChunk, Committed, Volume, Work
+from roamfs.storage.volume_tables import Laptop, Outcome
+
+_CHECK_INLINE_BYTES = 16 * limits.KIB
+
+
+class ServedVolume:
+    def __init__(self, name: str, volume: Volume, invite_key: bytes, env: Environment) -> None:
+        self.name, self.volume = name, volume
+        self.committer = Committer(volume, env, self._publish)
+        self.sessions: dict[int, Session] = {}
+        self._invite_key, self._env = invite_key, env
+
+    async def admit(self, hello: Hello) -> tuple[Session, Welcome]:
+        digest = hashlib.sha256(hello.credential).digest()
+        laptop = self._laptop(hello.laptop)
+        if laptop is None and hello.ticket:
+            await self.committer.commit(Work(newcomer=self._newcomer(hello, digest)))
+            laptop = self._laptop(hello.laptop)
+        if laptop is None or not hmac.compare_digest(laptop.credential_hash, digest):
+            if hello.ticket:
+                raise Denied("this invite has already been used; get a new one with `roamfs invite`")
+            raise Denied("the server does not know this laptop; join again with a new invite")
+        promised = chunks.expand(hello.interest, interest.SIZE_BYTES) if hello.interest else b""
+        with self.volume.reading() as tables:
+            head, knows_cursor = tables.head(), hello.cursor is not None and tables.knows(hello.cursor)
+        session = Session(self.volume, laptop, interest.Interest(bytes(promised)), head, self._env.clock)
+        return session, Welcome(head, knows_cursor, Space(*self.volume.space()))
+
+    def handle(self, session: Session, request: AnyRequest) -> object:
+        """The answer, or an awaitable of it."""
+        if isinstance(request, Poll):
+            return session.poll(request.after)
+        if isinstance(request, Put | Commit):
+            if session.laptop.read_only:
+                raise Refused("this laptop was invited to read only", errno.EROFS)
+            return self._put(request) if isinstance(request, Put) else self._commit(session, request)
+        with self.volume.reading() as tables:
+            if isinstance(request, Lacking):
+                return [at for at, chunk_id in enumerate(request.chunks) if tables.locate(chunk_id) is None]
+            if isinstance(request, Fetch):
+                return self.volume.packs.fetch({i: where for i in request.chunks if (where := tables.locate(i))})
+            return queries.answer(tables, session, request)
+
+    async def _put(self, request: Put) -> None:
+        await self.committer.commit(Work(await self._check(request.blobs)))
+
+    async def _commit(self, session: Session, request: Commit) -> Outcome:
+        checked = await self._check(request.blobs, compress=True)
+        await session.wait_for_batch(request.after)
+        batch = Batch(session.laptop, request.number, request.token, request.settled, request.records)
+        outcome = await self.committer.commit(Work(checked, batch))
+        assert outcome
+        session.applied(request.number, outcome.seq)
+        return outcome
+
+    async def _check(self, blobs: Mapping[bytes, Buffer], *, compress: bool = False) -> list[CheckedChunk]:
+        def check_all() -> list[CheckedChunk]:
+            checked, extents = [], 0
+            for chunk_id, blob in blobs.items():
+                checked.append(CheckedChunk.of(chunk_id, blob, compress=compress))
+                extents += len(checked[-1].children)
+                if extents > MESSAGE_BYTES // chunks.ID_BYTES:
+                    raise Invalid("a message holds too many manifest pages")
+            return checked
+
+        if len(blobs) <= 4 and sum(map(len, blobs.values())) <= _CHECK_INLINE_BYTES:
+            return check_all()
+        return await self._env.disk.run(check_all)
+
+    def _laptop(self, laptop_id: int) -> Laptop | None:
+        with self.volume.reading() as tables:
+            return tables.laptop(laptop_id)
+
+    def _newcomer(self, hello: Hello, credential_hash: bytes) -> Laptop:
+        ticket, now_ns = hello.ticket, self._env.clock.now_ns()
+        assert ticket
+        if not ticket.is_signed_with(self._invite_key) or (ticket.volume, ticket.laptop) != (self.name, hello.laptop):
+            raise Denied("this invite was not made by this server; get a new one with `roamfs invite`")
+        if ticket.expires_s * 10**9 < now_ns:
+            raise Denied("this invite has expired; get a new one with `roamfs invite`")
+        return Laptop(ticket.laptop, hello.name, ticket.read_only, credential_hash, now_ns)
+
+    def _publish(self, committed: Committed) -> None:
+        for session in self.sessions.values():
+            session.notice(committed)
