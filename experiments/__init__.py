@@ -1,0 +1,1 @@
+"""Simulated links, for running the production actors without a network."""

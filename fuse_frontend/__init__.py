@@ -1,0 +1,1 @@
+"""Turns kernel requests into client calls, and errors into errno. It decides nothing."""

@@ -1,0 +1,84 @@
+"""What the kernel knows: which node each inode number stands for, and which version its caches hold.
+
+A node's number is its id. The kernel keeps one page cache for an inode, so when another laptop replaces a
+file that is open here, the old number is retired with its handles and the node gets a fresh one.
+"""
+
+import errno
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from roamfs.actors.client import ROOT, Attributes, Handle
+from roamfs.storage.errors import refused
+from roamfs.storage.ids import ID_END
+from roamfs.storage.model import Place
+
+
+@dataclass(slots=True, eq=False)
+class Inode:
+    number: int
+    node: int
+    told_version: int = 0  # whose size the kernel holds
+    cached_version: int = 0  # whose pages it holds
+    pages_are_current: bool = True  # as of the first of the open handles
+    lookups: int = 0
+    retried_by: int = 0  # one more than the pid whose open was last sent back
+    links: tuple[Place, ...] = ()
+    handles: tuple[Handle, ...] = ()
+
+    @property
+    def is_superseded(self) -> bool:
+        return bool(self.handles) and self.handles[0].superseded
+
+
+class Inodes:
+    def __init__(self) -> None:
+        root = Inode(ROOT, ROOT)
+        self._by_number, self._by_node = {ROOT: root}, {ROOT: root}
+        self._fresh_numbers = itertools.count(ID_END)
+
+    def __iter__(self) -> Iterator[Inode]:
+        return iter(self._by_node.values())
+
+    def __getitem__(self, number: int) -> Inode:
+        try:
+            return self._by_number[number]
+        except KeyError:
+            raise refused(errno.ESTALE) from None
+
+    def of_node(self, node: int) -> Inode | None:
+        return self._by_node.get(node)
+
+    def subject(self, number: int) -> int | Handle:
+        """What a call on this inode is about. A retired one stands for the version that its handles hold."""
+        inode = self[number]
+        if inode.handles:
+            return inode.handles[0]
+        if self._by_node.get(inode.node) is not inode:
+            raise refused(errno.ESTALE)  # the kernel looks the name up again
+        return inode.node
+
+    def looked_up(self, attributes: Attributes) -> Inode:
+        """Count one more reference of the kernel's."""
+        node = attributes.node
+        inode = self._by_node.get(node)
+        if inode is None or inode.is_superseded:
+            number = next(self._fresh_numbers) if node in self._by_number else node
+            inode = self._by_node[node] = self._by_number[number] = Inode(
+                number, node, cached_version=attributes.version
+            )
+        inode.lookups += 1
+        return inode
+
+    def retire(self, inode: Inode) -> None:
+        if self._by_node.get(inode.node) is inode:
+            del self._by_node[inode.node]
+
+    def forget(self, number: int, count: int) -> None:
+        inode = self._by_number.get(number)
+        if inode and number != ROOT:
+            inode.lookups -= count
+            if inode.lookups <= 0:
+                self.retire(inode)
+                del self._by_number[number]

@@ -1,0 +1,74 @@
+"""Tells the kernel to forget what other laptops have changed.
+
+The calls can block on a lock held by a request that we have yet to answer, so they run in a thread.
+"""
+
+import asyncio
+import contextlib
+
+import pyfuse3
+
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.fuse_frontend.inodes import Inode, Inodes
+from roamfs.storage.model import Place
+from roamfs.storage.view import Changed
+
+_MOST_PLACES = 500_000
+_NO_SUCH_NAME = b"/"
+
+
+class Invalidator:
+    def __init__(self, inodes: Inodes) -> None:
+        self._inodes = inodes
+        self._places: set[Place] = set()
+        self._parents: set[int] = set()
+        self._numbers: dict[int, bool] = {}  # whether its pages go too
+        self._noted = self._done = 0
+        self._stopping = False
+        self._changed = Signal()
+
+    def note(self, changed: Changed) -> None:
+        inodes = self._inodes
+        everything = changed.everything or len(self._places) > _MOST_PLACES
+        for inode in list(inodes) if everything else filter(None, map(inodes.of_node, changed.nodes)):
+            self._note_inode(inode, with_names=everything)
+        if not everything:
+            self._places.update(place for place in changed.places if inodes.of_node(place[0]))
+        if self._places or self._numbers:
+            self._noted += 1
+            self._changed.fire()
+
+    async def settled(self, timeout_s: float) -> bool:
+        noted = self._noted
+        return await self._changed.until(lambda: self._done >= noted, timeout_s)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._changed.fire()
+
+    async def run(self) -> None:
+        while await self._changed.until(lambda: self._done < self._noted or self._stopping) and not self._stopping:
+            noted, work = self._noted, (self._places, self._parents, self._numbers)
+            self._places, self._parents, self._numbers = set(), set(), {}
+            await asyncio.to_thread(_invalidate, *work)
+            self._done = noted
+            self._changed.fire()
+
+    def _note_inode(self, inode: Inode, *, with_names: bool) -> None:
+        if inode.is_superseded:
+            self._inodes.retire(inode)
+        if inode.is_superseded or with_names:
+            self._places.update(link for link in inode.links if link[1])
+        self._parents.update(directory for directory, _ in inode.links)
+        self._numbers[inode.number] = not inode.handles
+
+
+def _invalidate(places: set[Place], parents: set[int], numbers: dict[int, bool]) -> None:
+    # The kernel holds a directory's lock until it has taken in our answer about a name in it. Asking for that
+    # lock first means that an inode which is only now being made is there to be invalidated.
+    for directory, name in (*places, *((parent, _NO_SUCH_NAME) for parent in parents)):
+        with contextlib.suppress(OSError):  # it had forgotten already
+            pyfuse3.invalidate_entry(pyfuse3.InodeT(directory), pyfuse3.FileNameT(name))
+    for number, with_pages in numbers.items():
+        with contextlib.suppress(OSError):
+            pyfuse3.invalidate_inode(pyfuse3.InodeT(number), attr_only=not with_pages)

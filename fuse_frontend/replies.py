@@ -1,0 +1,65 @@
+"""Attributes and errors, as the kernel wants them."""
+
+import errno
+import functools
+import os
+from collections.abc import Callable, Coroutine
+from typing import Any, ParamSpec, TypeVar
+
+import pyfuse3
+import structlog
+
+from roamfs.actors.client import Attributes
+from roamfs.fuse_frontend.inodes import Inode
+from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
+
+# The server tells us of every change, so the kernel may cache for long. Absent names cannot all be recalled.
+_PRESENT_S, _ABSENT_S = 24 * 3600, 60
+_BLOCK_BYTES = 128 * 1024
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+log = structlog.get_logger()
+
+
+class Replies:
+    def __init__(self, *, stored_owners: bool) -> None:
+        self._owner = None if stored_owners else (os.getuid(), os.getgid())
+        self.absent = pyfuse3.EntryAttributes()
+        self.absent.entry_timeout = _ABSENT_S
+
+    def describe(self, inode: Inode, attributes: Attributes) -> pyfuse3.EntryAttributes:
+        inode.told_version, inode.links = attributes.version, attributes.links
+        entry: Any = pyfuse3.EntryAttributes()
+        entry.st_ino, entry.st_mode, entry.st_nlink = inode.number, attributes.mode, attributes.nlink
+        entry.st_uid, entry.st_gid = self._owner or (attributes.uid, attributes.gid)
+        entry.st_size, entry.st_rdev = attributes.size, attributes.rdev
+        entry.st_blksize, entry.st_blocks = _BLOCK_BYTES, (attributes.stored_bytes + 511) // 512
+        entry.st_atime_ns, entry.st_mtime_ns = attributes.atime_ns, attributes.mtime_ns
+        entry.st_ctime_ns = attributes.ctime_ns
+        entry.entry_timeout = entry.attr_timeout = _PRESENT_S
+        reply: pyfuse3.EntryAttributes = entry
+        return reply
+
+
+def handler(
+    method: Callable[_Parameters, Coroutine[Any, Any, _Result]],
+) -> Callable[_Parameters, Coroutine[Any, Any, _Result]]:
+    """An exception that escaped to pyfuse3 would end the mount."""
+
+    @functools.wraps(method)
+    async def guarded(*arguments: _Parameters.args, **named: _Parameters.kwargs) -> _Result:
+        try:
+            return await method(*arguments, **named)
+        except pyfuse3.FUSEError:
+            raise
+        except OSError as error:
+            if not isinstance(error, Refused | Unreachable):
+                log.warning("a call failed", call=method.__name__, cause=describe(error))
+            # A fault in the state folder, such as a file gone from it, must not pass for an answer about the volume.
+            meant = isinstance(error, RoamfsError) or error.errno in (errno.ENOSPC, errno.EDQUOT)
+            raise pyfuse3.FUSEError(error.errno if meant and error.errno else errno.EIO) from None
+        except Exception:
+            log.exception("a call crashed", call=method.__name__)
+            raise pyfuse3.FUSEError(errno.EIO) from None
+
+    return guarded

@@ -1,0 +1,1 @@
+"""The `roamfs` command. Heavy modules are imported by the commands that need them, so the others start at once."""

@@ -1,0 +1,3 @@
+from roamfs.ops.cli import main
+
+main()

@@ -1,0 +1,83 @@
+"""How commands talk to a running mount: a line of JSON each way, over a socket in its state folder."""
+
+import contextlib
+import json
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from roamfs.fuse_frontend import mount_table
+from roamfs.fuse_frontend.mount_table import Mounted
+from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
+
+ANSWER_TIMEOUT_S = 10
+
+
+@contextlib.contextmanager
+def socket_path(state: Path) -> Iterator[str]:
+    """A socket's path may have only 107 bytes, and a state folder's may have more."""
+    folder = os.open(state, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{folder}/control"
+    finally:
+        os.close(folder)
+
+
+def find(path: Path) -> Mounted:
+    mounted = mount_table.holding(mount_table.resolve(path))
+    if mounted is None:
+        raise Invalid(f"{path} is not a roamfs mount; mount it with `roamfs mount`")
+    return mounted
+
+
+class Control:
+    def __init__(self, mounted: Mounted) -> None:
+        self._point = mounted.point
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(ANSWER_TIMEOUT_S)
+        try:
+            with socket_path(mounted.state) as path:
+                self._socket.connect(path)
+        except OSError as error:
+            self._socket.close()
+            if isinstance(error, PermissionError):
+                raise RoamfsError(f"{self._point} is another user's mount; run this as that user") from None
+            raise self._gone() from None
+        self._lines = self._socket.makefile("rb")
+        self.pid: int = struct.unpack("3i", self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+
+    def ask(self, command: str, wait_s: float | None = ANSWER_TIMEOUT_S, **arguments: object) -> Any:
+        self.tell(command, **arguments)
+        return self.hear(wait_s)
+
+    def tell(self, command: str, **arguments: object) -> None:
+        with contextlib.suppress(OSError):  # `hear` finds out
+            self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+
+    def hear(self, wait_s: float | None) -> Any:
+        self._socket.settimeout(wait_s)
+        try:
+            line = self._lines.readline()
+        except TimeoutError:
+            raise TimedOut(f"the mount on {self._point} does not answer; see whether its process is stopped") from None
+        except OSError:
+            line = b""
+        if not line.endswith(b"\n"):
+            raise self._gone()
+        answer = json.loads(line)
+        if "error" in answer:
+            raise RoamfsError(answer["error"], answer["errno"])
+        return answer["result"]
+
+    def __enter__(self) -> "Control":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lines.close()
+        self._socket.close()
+
+    def _gone(self) -> Unreachable:
+        return Unreachable(f"the mount on {self._point} has died; closed files are safe, so run `roamfs mount` again")

@@ -1,0 +1,25 @@
+"""Where things are kept when the user does not say. Never under a cache folder: unsent work lives here."""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+import platformdirs
+
+
+def state_of_mount(point: Path) -> Path:
+    return platformdirs.user_state_path("roamfs") / _label(point)
+
+
+def state_of_server(fingerprint: bytes) -> Path:
+    """For the laptop that `roamfs up` runs beside its server, wherever it is mounted."""
+    return platformdirs.user_state_path("roamfs") / f"up-{fingerprint.hex()[:16]}"
+
+
+def data_of_mount(point: Path) -> Path:
+    return platformdirs.user_data_path("roamfs") / _label(point)
+
+
+def _label(point: Path) -> str:
+    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', point.name)[:32]}-{hashlib.sha256(os.fsencode(point)).hexdigest()[:12]}"

@@ -1,0 +1,26 @@
+"""What the long-running commands share: the event loop and the signals."""
+
+import asyncio
+import contextlib
+import resource
+import signal
+from collections.abc import Coroutine
+from typing import Any
+
+import uvloop
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    with contextlib.suppress(ValueError, OSError):  # a server holds a descriptor for each laptop
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    uvloop.run(main)
+
+
+def stop_requested() -> asyncio.Future[Any]:
+    loop = asyncio.get_running_loop()
+    requested: asyncio.Future[None] = loop.create_future()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
+            loop.add_signal_handler(number, lambda: None if requested.done() else requested.set_result(None))
+    return requested
