@@ -7,19 +7,25 @@ from pathlib import Path
 
 import platformdirs
 
+from roamfs.fuse_frontend.mount_table import resolve
+
 
 def state_of_mount(point: Path) -> Path:
-    return platformdirs.user_state_path("roamfs") / _label(point)
+    return _states() / _label(point)
 
 
 def state_of_server(fingerprint: bytes) -> Path:
     """For the laptop that `roamfs up` runs beside its server, wherever it is mounted."""
-    return platformdirs.user_state_path("roamfs") / f"up-{fingerprint.hex()[:16]}"
+    return _states() / f"up-{fingerprint.hex()[:16]}"
 
 
 def data_of_mount(point: Path) -> Path:
-    return platformdirs.user_data_path("roamfs") / _label(point)
+    return resolve(platformdirs.user_data_path("roamfs")) / _label(point)
 
 
 def _label(point: Path) -> str:
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', point.name)[:32]}-{hashlib.sha256(os.fsencode(point)).hexdigest()[:12]}"
+
+
+def _states() -> Path:
+    return resolve(platformdirs.user_state_path("roamfs"))

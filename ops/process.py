@@ -9,12 +9,23 @@ from typing import Any
 
 import uvloop
 
+from roamfs.ops import allocator
+
 
 def run(main: Coroutine[Any, Any, None]) -> None:
     with contextlib.suppress(ValueError, OSError):  # a server holds a descriptor for each laptop
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    uvloop.run(main)
+    allocator.tune()
+
+    async def with_trimming() -> None:
+        trimming = asyncio.create_task(allocator.trim_when_quiet())
+        try:
+            await main
+        finally:
+            trimming.cancel()
+
+    uvloop.run(with_trimming())
 
 
 def stop_requested() -> asyncio.Future[Any]:

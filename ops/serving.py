@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 from collections.abc import AsyncIterator
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from roamfs.actors.server.shard import Describe, start_shard
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.websocket import WebSocketTransport, bind
+from roamfs.ops import allocator
 from roamfs.ops.logs import LogSettings
 from roamfs.ops.process import run, stop_requested
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
@@ -40,7 +42,7 @@ def serve(data: Path, listen: Address | None, logs: LogSettings, *, on_ray: bool
 
     folder.claim(Disk())
     with private_ray(data / "ray"):
-        run(_serve(RayHost(logs.apply), data, address))
+        run(_serve(RayHost(functools.partial(_prepare_ray_process, logs)), data, address))
 
 
 @contextlib.asynccontextmanager
@@ -71,6 +73,11 @@ async def _serve(host: Host, data: Path, address: Address) -> None:
         ended.cancel()
         await shard.stop()
     log.info("stopped")
+
+
+def _prepare_ray_process(logs: LogSettings) -> None:
+    logs.apply()
+    allocator.tune()
 
 
 def _free_address(folder: DataFolder) -> Address:

@@ -40,7 +40,10 @@ class CacheQueue(Actor):
     def receive(self, message: Message[Any]) -> object:
         match message:
             case WriteBlobs(blobs):
-                return self._enqueue(blobs)
+                if not self._has_room():
+                    return self._enqueue_later(blobs)
+                self._enqueue(blobs)
+                return None
             case ReadBlobs():
                 return self._read(message)
             case FindAbsent(chunks):
@@ -49,14 +52,21 @@ class CacheQueue(Actor):
                 return self._flush()
         return super().receive(message)
 
-    async def _enqueue(self, blobs: Mapping[bytes, Buffer]) -> None:
-        """The server has all of this, so what a stalled device has no room for is simply not cached."""
-        most_bytes = _BURSTS_QUEUED * self._burst_bytes
-        if await self._changed.until(lambda: self._queued_bytes < most_bytes, _ROOM_TIMEOUT_S):
-            new = {chunk: blob for chunk, blob in blobs.items() if chunk not in self._queued}
-            self._queued |= new
-            self._queued_bytes += sum(map(len, new.values()))
+    def _has_room(self) -> bool:
+        return self._queued_bytes < _BURSTS_QUEUED * self._burst_bytes
+
+    def _enqueue(self, blobs: Mapping[bytes, Buffer]) -> None:
+        new = {chunk: blob for chunk, blob in blobs.items() if chunk not in self._queued}
+        was_empty = not self._queued
+        self._queued |= new
+        self._queued_bytes += sum(map(len, new.values()))
+        if was_empty or self._queued_bytes >= self._burst_bytes:
             self._changed.fire()
+
+    async def _enqueue_later(self, blobs: Mapping[bytes, Buffer]) -> None:
+        """The server has all of this, so what a stalled device has no room for is simply not cached."""
+        if await self._changed.until(self._has_room, _ROOM_TIMEOUT_S):
+            self._enqueue(blobs)
 
     async def _read(self, message: ReadBlobs) -> Mapping[bytes, Buffer]:
         found = {chunk: self._queued[chunk] for chunk in message.chunks if chunk in self._queued}

@@ -52,7 +52,7 @@ class LocalActor:
         if not self._mailbox.has_room(priority):
             await self._room.until(lambda: self._mailbox.has_room(priority), _ROOM_TIMEOUT_S)
         reply: asyncio.Future[Reply] = self._loop.create_future()
-        self._post((message, priority, reply))
+        self._post((message, priority, reply), at_once=True)
         return await reply
 
     def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
@@ -67,11 +67,15 @@ class LocalActor:
         self._interrupt(None)
         await self.ended()
 
-    def _post(self, letter: _Letter) -> None:
+    def _post(self, letter: _Letter, *, at_once: bool = False) -> None:
+        """An asker is waiting, so an idle actor takes its message without a turn of the loop."""
         if self._stopping:
             raise self._gone()
         self._mailbox.put(letter, letter[1])
-        self._schedule_turn()
+        if at_once and self._serving and not self._turn_scheduled:
+            self._deliver(self._mailbox.take() or letter)
+        else:
+            self._schedule_turn()
 
     def _schedule_turn(self) -> None:
         if not self._turn_scheduled:

@@ -11,6 +11,7 @@ from roamfs.storage.limits import KIB
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
+_LAZY_BYTES = 64 * KIB
 
 
 class Channel:
@@ -26,7 +27,7 @@ class Channel:
         return self._acknowledged < self._received
 
     def next_packet(self, now_s: float, *, acknowledge: bool = False) -> bytes | None:
-        """A little data is acknowledged only on request, since an answer usually comes to carry that."""
+        """Whole messages are acknowledged only on request, since another usually comes to carry that."""
         pacer, sending = self.pacer, []
         if self.signals:
             sending, self.signals = self.signals[: PACKET_FRAMES // 2], self.signals[PACKET_FRAMES // 2 :]
@@ -35,7 +36,9 @@ class Channel:
                 sending += self.outbox.take(allowance_bytes, now_s)
             elif pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES:
                 sending += self.outbox.take_express(now_s)
-        due = self._unacknowledged_bytes >= SMALLEST_FRAME_BYTES or (acknowledge and self.owes_acknowledgement)
+        due = self._unacknowledged_bytes >= (SMALLEST_FRAME_BYTES if self._partial else _LAZY_BYTES) or (
+            acknowledge and self.owes_acknowledgement
+        )
         if not sending and not due:
             return None
         packet = frames.encode(Packet(self._received, self._arrival_us, sending))

@@ -1,0 +1,79 @@
+"""The kinds of value that commands take, and the flags that several of them share."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from roamfs.actors.wire.address import DEFAULT_PORT, Address
+from roamfs.fuse_frontend import mount_table
+from roamfs.ops.sizes import parse_size
+from roamfs.storage.errors import Invalid
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+_LONGEST_TIMEOUT_S = 1e8
+
+
+class _Parsed(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except Invalid as error:
+            raise click.UsageError(error.message) from None
+
+
+def parse_path(text: str) -> Path:
+    """Unlike click's own, this does not touch the path, which may be a dead mount."""
+    if not text:
+        raise Invalid("a path is empty; name a folder")
+    return mount_table.resolve(Path(os.path.expanduser(text)))  # noqa: PTH111 - Path's raises for an unknown user
+
+
+def _parse_seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not seconds >= 0:
+        raise Invalid(f"{text!r} is not a time to wait; give a number of seconds")
+    return min(seconds, _LONGEST_TIMEOUT_S)
+
+
+FOLDER = _Parsed("DIR", parse_path)
+ADDRESS = _Parsed("HOST:PORT", Address.parse)
+SECONDS = _Parsed("SECONDS", _parse_seconds)
+SIZE = _Parsed("SIZE", parse_size)
+
+data = click.argument("data", type=FOLDER)
+mount = click.argument("point", metavar="MOUNT", type=FOLDER)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+listen = click.option("--listen", type=ADDRESS, help=f"Where to listen.  [default: 127.0.0.1:{DEFAULT_PORT}]")
+
+
+def logging(command: Command) -> Command:
+    for flag, choices in (("level", ["info", "debug", "warning", "error"]), ("format", ["readable", "json"])):
+        variable = f"ROAMFS_LOG_{flag.upper()}"
+        kind = click.Choice(choices)
+        option = click.option(f"--log-{flag}", type=kind, default=choices[0], envvar=variable, show_envvar=True)
+        command = option(command)
+    return command
+
+
+def laptop(command: Command) -> Command:
+    options = [
+        click.option("--state", type=FOLDER, help="Where this laptop keeps its cache and its unsent changes."),
+        click.option("--name", metavar="NAME", help="This laptop's name.  [default: the host name]"),
+        click.option("--cache-size", type=SIZE, default="10G", show_default=True, help="The most to cache."),
+        click.option("--foreground", is_flag=True, help="Stay attached, and log to standard error."),
+        click.option("--allow-other", is_flag=True, help="Let other users in, and enforce stored owners."),
+    ]
+    command = logging(command)
+    for option in reversed(options):
+        command = option(command)
+    return command
