@@ -1,1 +1,1 @@
-"""Simulated links, for running the production actors without a network."""
+"""Simulated links and disks, for running the production actors without a network."""

@@ -23,13 +23,18 @@ class Inode:
     cached_version: int = 0  # whose pages it holds
     pages_are_current: bool = True  # as of the first of the open handles
     lookups: int = 0
-    retried_by: int = 0  # one more than the pid whose open was last sent back
     links: tuple[Place, ...] = ()
     handles: tuple[Handle, ...] = ()
+    retired_as: Handle | None = None  # keeps the version that it stands for, open or not
+
+    @property
+    def subject(self) -> int | Handle:
+        """What a call on this inode is about."""
+        return self.handles[0] if self.handles else self.retired_as or self.node
 
     @property
     def is_superseded(self) -> bool:
-        return bool(self.handles) and self.handles[0].superseded
+        return self.handles[0].superseded if self.handles else self.retired_as is not None
 
 
 class Inodes:
@@ -50,15 +55,6 @@ class Inodes:
     def of_node(self, node: int) -> Inode | None:
         return self._by_node.get(node)
 
-    def subject(self, number: int) -> int | Handle:
-        """What a call on this inode is about. A retired one stands for the version that its handles hold."""
-        inode = self[number]
-        if inode.handles:
-            return inode.handles[0]
-        if self._by_node.get(inode.node) is not inode:
-            raise refused(errno.ESTALE)  # the kernel looks the name up again
-        return inode.node
-
     def looked_up(self, attributes: Attributes) -> Inode:
         """Count one more reference of the kernel's."""
         node = attributes.node
@@ -72,6 +68,8 @@ class Inodes:
         return inode
 
     def retire(self, inode: Inode) -> None:
+        if inode.handles:
+            inode.retired_as = inode.handles[0]
         if self._by_node.get(inode.node) is inode:
             del self._by_node[inode.node]
 

@@ -29,7 +29,7 @@ def source_for(state: Path) -> str:
 
 def resolve(path: Path) -> Path:
     """Follow symlinks, but only as far as the first roamfs mount."""
-    points, done, rest = {mounted.point for mounted in _all()}, Path("/"), list(path.absolute().parts[1:])
+    points, done, rest = {mounted.point for mounted in mounts()}, Path("/"), list(path.absolute().parts[1:])
     for _ in range(4096):
         if not rest:
             return done
@@ -44,7 +44,7 @@ def resolve(path: Path) -> Path:
 
 def holding(path: Path) -> Mounted | None:
     """The mount that a resolved path is in."""
-    inside = [mounted for mounted in _all() if path.is_relative_to(mounted.point)]
+    inside = [mounted for mounted in mounts() if path.is_relative_to(mounted.point)]
     return max(reversed(inside), key=lambda mounted: len(mounted.point.parts), default=None)
 
 
@@ -77,7 +77,7 @@ def fusermount() -> str:
     return found
 
 
-def _all() -> list[Mounted]:
+def mounts() -> list[Mounted]:
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n"):
         before, _, after = line.partition(f" - fuse.{SUBTYPE} {SUBTYPE}:".encode())

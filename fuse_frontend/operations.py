@@ -16,8 +16,10 @@ from roamfs.actors.client import Attributes, Client, Handle
 from roamfs.fuse_frontend.inodes import Inode, Inodes
 from roamfs.fuse_frontend.replies import Replies, handler
 from roamfs.storage import limits
+from roamfs.storage.errors import refused
 
 _STATFS_BLOCK_BYTES = 4096
+_MOST_RETRYING = 4096
 _DOTS = [b".", b".."]
 
 
@@ -35,6 +37,7 @@ class Operations(pyfuse3.Operations):
         self._files: dict[int, tuple[Handle, Inode]] = {}
         self._directories: dict[int, _OpenDirectory] = {}
         self._numbers = itertools.count(1)
+        self._retrying: dict[int, bool] = {}  # the threads whose last open was sent back
 
     async def close_files(self) -> None:
         """At an unmount the kernel drops the releases that it had yet to send."""
@@ -73,7 +76,6 @@ class Operations(pyfuse3.Operations):
     async def link(self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext) -> EntryAttributes:
         if self._inodes[inode].is_superseded:
             raise FUSEError(errno.ESTALE)
-        self._inodes.subject(inode)
         return self._entry(await self._tree.link(self._inodes[inode].node, new_parent_inode, new_name))
 
     @handler
@@ -108,7 +110,7 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        attributes = await self._tree.attributes(self._inodes.subject(inode))
+        attributes = await self._tree.attributes(self._inodes[inode].subject)
         return self._replies.describe(self._inodes[inode], attributes)
 
     @handler
@@ -125,7 +127,7 @@ class Operations(pyfuse3.Operations):
             # A truncation brings its own time, with the new version.
             "mtime_ns": attr.st_mtime_ns if fields.update_mtime and not fields.update_size else None,
         }
-        subject = self._inodes.subject(inode)
+        subject = self._inodes[inode].subject
         if fields.update_size and all(value is None for value in changes.values()):
             attributes = await self._tree.attributes(subject)
         else:
@@ -136,22 +138,22 @@ class Operations(pyfuse3.Operations):
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         if not name.startswith(b"user."):
             raise FUSEError(errno.ENODATA if name.startswith(b"security.") else errno.EOPNOTSUPP)
-        value = (await self._tree.xattrs(self._inodes.subject(inode))).get(name)
+        value = (await self._tree.xattrs(self._inodes[inode].subject)).get(name)
         if value is None:
             raise FUSEError(errno.ENODATA)
         return value
 
     @handler
     async def listxattr(self, inode: int, ctx: RequestContext) -> Any:
-        return list(await self._tree.xattrs(self._inodes.subject(inode)))
+        return list(await self._tree.xattrs(self._inodes[inode].subject))
 
     @handler
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._tree.set_xattr(self._inodes.subject(inode), name, value)
+        await self._tree.set_xattr(self._inodes[inode].subject, name, value)
 
     @handler
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._tree.set_xattr(self._inodes.subject(inode), name, None)
+        await self._tree.set_xattr(self._inodes[inode].subject, name, None)
 
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
@@ -181,23 +183,18 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        known, subject = self._inodes[inode], self._inodes.subject(inode)
-        handle = await (subject.reopen(flags) if isinstance(subject, Handle) else self._tree.open(subject, flags))
-        version = handle.attributes().version
-        if known.handles and known.handles[0].file is not handle.file:
-            await handle.close()
-            raise FUSEError(errno.ESTALE)
-        if not known.handles and version != known.told_version and not flags & os.O_TRUNC:
-            # The kernel holds an older version's size. On ESTALE it looks the name up again, once.
-            if known.retried_by != ctx.pid + 1:
-                known.retried_by = ctx.pid + 1
-                await handle.close()
-                raise FUSEError(errno.ESTALE)
-            with contextlib.suppress(OSError):
-                pyfuse3.invalidate_inode(pyfuse3.InodeT(inode), attr_only=True)
-        if not known.handles:
-            known.pages_are_current = version == known.cached_version
-        known.retried_by = 0
+        """If the name has just come to mean something else, ESTALE makes the kernel look again, but only once."""
+        known, may_retry = self._inodes[inode], not self._retrying.pop(ctx.pid, False)
+        try:
+            if may_retry and known.is_superseded and flags & (os.O_ACCMODE | os.O_TRUNC) and not known.handles:
+                raise refused(errno.ESTALE)
+            handle = await self._open(known, flags)
+            if not known.handles:
+                await self._check_kernel_caches(known, handle, may_retry=may_retry and not flags & os.O_TRUNC)
+        except OSError as error:
+            if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
+                self._retrying[ctx.pid] = True
+            raise
         return self._register(handle, known)
 
     @handler
@@ -291,7 +288,23 @@ class Operations(pyfuse3.Operations):
         if fh is not None:
             await self._files[fh][0].truncate(size)
             return
-        subject, flags = self._inodes.subject(inode), os.O_WRONLY | (0 if size else os.O_TRUNC)
-        opening = subject.reopen(flags) if isinstance(subject, Handle) else self._tree.open(subject, flags)
-        async with await opening as handle:
+        async with await self._open(self._inodes[inode], os.O_WRONLY | (0 if size else os.O_TRUNC)) as handle:
             await handle.truncate(size)
+
+    async def _open(self, inode: Inode, flags: int) -> Handle:
+        subject = inode.subject
+        handle = await (subject.reopen(flags) if isinstance(subject, Handle) else self._tree.open(subject, flags))
+        if inode.handles and inode.handles[0].file is not handle.file:  # two opens waited, and got different versions
+            await handle.close()
+            return await self._open(inode, flags)
+        return handle
+
+    async def _check_kernel_caches(self, inode: Inode, handle: Handle, *, may_retry: bool) -> None:
+        version = handle.file.version
+        if version != inode.told_version:  # the kernel holds another version's size
+            if may_retry:
+                await handle.close()
+                raise refused(errno.ESTALE)
+            with contextlib.suppress(OSError):
+                pyfuse3.invalidate_inode(pyfuse3.InodeT(inode.number), attr_only=True)
+        inode.pages_are_current = version == inode.cached_version

@@ -50,10 +50,14 @@ class View:
             return own[1]
         return self.base.node(node_id) or self._removed.get(node_id)
 
-    def node(self, node_id: int) -> Node | None:
+    def known(self, node_id: int) -> Node:
         node = self.peek(node_id)
         if node is None:
             raise Unknown(node_id)
+        return node
+
+    def node(self, node_id: int) -> Node | None:
+        node = self.known(node_id)
         return node if node.links else None
 
     def entry(self, place: Place) -> int:

@@ -161,7 +161,7 @@ class Feed:
             self._link.changed.fire()
         node = self._names.node(subject)
         if node is None or not node.links:
-            raise refused(errno.ENOENT)
+            raise refused(errno.ESTALE if isinstance(request, GetNode) else errno.ENOENT)
         if not isinstance(request, GetNode) and not node.is_dir:
             raise refused(errno.ENOTDIR)
         return found

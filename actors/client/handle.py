@@ -35,7 +35,6 @@ class Handle:
 
     async def reopen(self, flags: int) -> "Handle":
         """Another handle on the same version."""
-        self._check(0)
         return await self._files.open_again(self.file, flags)
 
     async def read(self, offset: int, size: int) -> bytes:

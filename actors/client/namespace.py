@@ -73,7 +73,7 @@ class Namespace:
         return self._attributes(node)
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
-        await self._submit(lambda now: Link(now, node, (directory, name)))
+        await self._submit(lambda now: Link(now, self._live(node), (directory, name)))
         return self._attributes(node)
 
     async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
@@ -129,7 +129,7 @@ class Namespace:
         if file and file.is_orphan:
             file.follow(tree.apply(_Alone(file.node), record(self._now_ns(), file.node.id)).nodes[0])
         else:
-            await self._submit(lambda now: record(now, self._node(subject).id))
+            await self._submit(lambda now: record(now, self._live(subject)))
 
     async def _submit(self, record: Callable[[int], Record]) -> None:
         await self._files.room.admit()
@@ -157,9 +157,14 @@ class Namespace:
         if file := self._open_file(subject):
             return file.node
         assert isinstance(subject, int)
-        node = self._view.peek(subject) or self._view.node(subject)
-        assert node
-        return node
+        return self._view.known(subject)
+
+    def _live(self, subject: Subject) -> int:
+        """ESTALE, not ENOENT: the name that the caller used may by now lead to another object."""
+        node = self._node(subject)
+        if not node.links:
+            raise refused(errno.ESTALE)
+        return node.id
 
     def _directory(self, node_id: int) -> Node:
         node = self._node(node_id)

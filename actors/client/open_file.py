@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.attributes import Attributes, attributes_of, version_of
 from roamfs.actors.client.content import Content
 from roamfs.actors.client.ledger import Ledger
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import ROOT, Mint
 from roamfs.storage.journal_items import Draft
 from roamfs.storage.model import Extent, Node
 from roamfs.storage.records import Store
@@ -23,10 +23,10 @@ class OpenFile:
         self.version = version_of(node)
         self.handles = self.writers = 0
         self.unpublished = False
-        self.superseded = False  # another laptop replaced or removed it; what is written here becomes a copy
+        self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
         self._ledger, self._mint = ledger, mint
-        self._base, self._place = node.version, node.links[0]
+        self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
         self._mtime_ns = self._ctime_ns = self._written_bytes = 0
 

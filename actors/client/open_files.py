@@ -55,7 +55,7 @@ class OpenFiles:
         writable, truncate = flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC)
         if (writable or truncate) and self.ledger.read_only:
             raise refused(errno.EROFS)
-        file = self.current.get(node_id) or await self._load(node_id, needs_content=not truncate)
+        file = self.current.get(node_id) or await self._load(node_id, writable or truncate, needs_content=not truncate)
         return await self.open_again(file, flags)
 
     async def open_again(self, file: OpenFile, flags: int) -> Handle:
@@ -122,26 +122,30 @@ class OpenFiles:
                 del self.current[file.node.id]
         self.ledger.changed.fire()
 
-    async def _load(self, node_id: int, *, needs_content: bool) -> OpenFile:
-        view = self.ledger.view
+    async def _load(self, node_id: int, writable: bool, *, needs_content: bool) -> OpenFile:
+        def find() -> Node:
+            return self.ledger.view.known(node_id)
 
         def has_content() -> bool:
-            node = view.peek(node_id)
+            node = self.ledger.view.peek(node_id)
             return node_id in self.current or node is None or node.content is not None or not node.links
 
-        node = await self._feed.knowing(lambda: view.node(node_id))
-        if node and node.is_file and node.content is None and needs_content:
+        node = await self._feed.knowing(find)
+        if node.is_file and node.content is None and needs_content:
             await self._news.until(has_content, _CONTENT_WAIT_S)
-            node = await self._feed.knowing(lambda: view.node(node_id))
-        if node_id not in self.current:
-            if node is None:
-                raise refused(errno.ENOENT)
-            if not node.is_file:
-                raise refused(errno.EISDIR if node.is_dir else errno.EINVAL)
-            if node.content is None and needs_content:
-                raise InUse("another laptop is still writing or sending this new file; try again later")
-            self.current[node_id] = self._new_file(node)
-        return self.current[node_id]
+            node = await self._feed.knowing(find)
+        if node_id in self.current:
+            return self.current[node_id]
+        if not node.is_file:
+            raise refused(errno.EISDIR if node.is_dir else errno.EINVAL)
+        if not node.links:
+            if writable or node.content is None:
+                raise refused(errno.ESTALE)
+            return self._new_file(node)  # as if it had been opened a moment before it went
+        if node.content is None and needs_content:
+            raise InUse("another laptop is still writing or sending this new file; try again later")
+        file = self.current[node_id] = self._new_file(node)
+        return file
 
     def _new_file(self, node: Node) -> OpenFile:
         content = Content(node.content or (), self.reader, self.ledger.journal.staging, self._disk)

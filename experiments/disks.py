@@ -1,0 +1,82 @@
+"""A disk over real files that can fail one step, fill up, or lose all that was not synced.
+
+LMDB does its own writing, and counts as durable at each commit.
+"""
+
+import asyncio
+import errno
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from roamfs.storage.chunks import Buffer
+from roamfs.storage.disk import Arguments, Disk, Result
+
+
+class SimulatedDisk(Disk):
+    def __init__(self) -> None:
+        self.steps: list[str] = []  # such as "sync journal"
+        self.fails: Callable[[str], bool] = lambda step: False
+        self.capacity: tuple[Path, int] | None = None  # a folder, and how much it may hold
+        self._synced_bytes: dict[Path, int] = {}
+        self._unlisted: set[Path] = set()  # new files whose folder has not been synced
+
+    async def run(self, work: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        """No thread, so that virtual time stands still and a seed repeats. Others get a turn before and after."""
+        await asyncio.sleep(0)
+        result = work(*arguments)
+        await asyncio.sleep(0)
+        return result
+
+    def open(self, path: Path, label: str) -> int:
+        self._step("open", label)
+        if not path.exists():
+            self._unlisted.add(path)
+            self._synced_bytes[path] = 0
+        self._synced_bytes.setdefault(path, path.stat().st_size if path.exists() else 0)
+        return super().open(path, label)
+
+    def write(self, fd: int, data: Buffer, offset: int, label: str) -> None:
+        self._step("write", label)
+        if self.capacity and self.space(self.capacity[0])[0] < len(data):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        super().write(fd, data, offset, label)
+
+    def sync(self, path: Path, label: str) -> None:
+        self._step("sync", label)
+        if path.is_dir():
+            self._unlisted = {file for file in self._unlisted if file.parent != path}
+        else:
+            self._synced_bytes[path] = path.stat().st_size
+
+    def rename(self, source: Path, target: Path, label: str) -> None:
+        self._step("rename", label)
+        super().rename(source, target, label)
+        self._unlisted.discard(source)
+        if source in self._synced_bytes:
+            self._synced_bytes[target] = self._synced_bytes.pop(source)
+
+    def remove(self, path: Path, label: str) -> None:
+        self._step("remove", label)
+        super().remove(path, label)
+
+    def space(self, path: Path) -> tuple[int, int]:
+        if self.capacity is None:
+            return 1 << 40, 1 << 41
+        folder, total_bytes = self.capacity
+        return max(total_bytes - sum(file.stat().st_size for file in folder.rglob("*.pack")), 0), total_bytes
+
+    def after_power_loss(self, folder: Path, copy: Path) -> None:
+        """Take out of a copy of `folder` whatever had not been synced."""
+        for path, size_bytes in self._synced_bytes.items():
+            if path.is_relative_to(folder) and (twin := copy / path.relative_to(folder)).exists():
+                if path in self._unlisted:
+                    twin.unlink()
+                else:
+                    os.truncate(twin, min(size_bytes, twin.stat().st_size))
+
+    def _step(self, action: str, label: str) -> None:
+        step = f"{action} {label}"
+        self.steps.append(step)
+        if self.fails(step):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))

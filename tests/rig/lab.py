@@ -1,0 +1,149 @@
+"""Servers and mounts as a user starts them: through the real command."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from roamfs.fuse_frontend import mount_table
+from roamfs.ops.control import Control
+
+ROAMFS = str(Path(sys.executable).with_name("roamfs"))
+PATIENCE_S = 90
+
+
+def wait_until(holds, what="the condition"):
+    give_up_at = time.monotonic() + PATIENCE_S
+    while not holds():
+        assert time.monotonic() < give_up_at, f"gave up waiting for {what}"
+        time.sleep(0.02)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Laptop:
+    def __init__(self, lab, name):
+        self.lab, self.name = lab, name
+        self.point, self.state = lab.root / name, lab.root / f"{name}.state"
+        self.process = None
+
+    def mount(self, *words):
+        words = "mount", *words, self.point, "--state", self.state, "--name", self.name, "--foreground"
+        self.process = self.lab.start(self.name, *words, ready="mounted")
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def sync(self):
+        return self.lab.run("sync", self.point, "--timeout", PATIENCE_S)
+
+    def status(self):
+        return json.loads(self.lab.run("status", self.point, "--json").stdout)
+
+    def conflicts(self):
+        return json.loads(self.lab.run("conflicts", self.point, "--json").stdout)
+
+
+class Lab:
+    def __init__(self):
+        self.root = Path(tempfile.mkdtemp(prefix="roamfs-")).resolve()
+        self.data, self.port = self.root / "data", free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self.env = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
+        self.env |= {"HOME": str(self.root), "ROAMFS_LOG_FORMAT": "json"}
+        self.server, self.expect_clean, self.allowed = None, True, []
+        self._processes = []
+
+    def run(self, *words, status=0, **more):
+        done = subprocess.run(
+            [ROAMFS, *map(str, words)],
+            env=self.env,
+            capture_output=True,
+            encoding="utf-8",
+            errors="surrogateescape",
+            timeout=2 * PATIENCE_S,
+            check=False,
+            **more,
+        )
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    def refuses(self, *words, saying, status=1):
+        done = self.run(*words, status=status)
+        assert saying in done.stderr.splitlines()[-1]
+        assert not done.stdout
+        assert status == 2 or len(done.stderr.splitlines()) == 1
+
+    def start(self, name, *words, ready):
+        def times_ready():
+            return sum(event["event"] == ready for event in self.log(name))
+
+        with (self.root / f"{name}.log").open("ab") as log:
+            before = times_ready()
+            process = subprocess.Popen([ROAMFS, *map(str, words)], env=self.env, stdout=log, stderr=log)
+        self._processes.append(process)
+        wait_until(lambda: times_ready() > before or process.poll() is not None, f"{name} to start")
+        assert process.poll() is None, (self.root / f"{name}.log").read_text()
+        return process
+
+    def log(self, name):
+        lines = (self.root / f"{name}.log").read_text(errors="replace").split("\n")[:-1]
+        return [json.loads(line) if line.startswith("{") else {"event": line, "level": "stray"} for line in lines]
+
+    def serve(self, *words):
+        self.server = self.start("server", "serve", self.data, "--listen", self.address, *words, ready="serving")
+
+    def kill_server(self):
+        self.server.kill()
+        self.server.wait()
+
+    def invite(self, *words):
+        return self.run("invite", self.data, *words).stdout.strip()
+
+    def mount(self, name, *words):
+        return Laptop(self, name).mount(self.invite(), *words)
+
+    def settle(self, *laptops):
+        for laptop in (*laptops, *laptops[:-1]):
+            laptop.sync()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failure, *_):
+        try:
+            self._stop_everything()
+            if not failure:
+                events = [event for log in self.root.glob("*.log") for event in self.log(log.stem)]
+                loud = [event for event in events if event["level"] != "info"]
+                assert [event for event in loud if not event["event"].startswith(tuple(self.allowed))] == []
+                if self.expect_clean and (self.data / "volumes").exists():
+                    assert "clean" in self.run("fsck", self.data).stdout
+        finally:
+            shutil.rmtree(self.root, ignore_errors=True)
+
+    def _stop_everything(self):
+        for process in self._processes:
+            if "--ray" in process.args:  # so that it takes Ray's processes with it
+                process.terminate()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(30)
+            process.kill()
+            process.wait()
+        for mounted in reversed(mount_table.mounts()):
+            if mounted.point.is_relative_to(self.root):
+                with contextlib.suppress(OSError), Control(mounted) as control:  # one that runs in the background
+                    os.kill(control.pid, 9)
+                mount_table.detach(mounted.point, lazily=True)
