@@ -24,8 +24,10 @@ class Disk:
             return await asyncio.shield(running)
         except asyncio.CancelledError:
             # The caller is about to close or reuse what the thread is working on.
-            with contextlib.suppress(Exception):
-                await running
+            while not running.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.wait([running])
+            running.exception()
             raise
 
     def open(self, path: Path, label: str) -> int:

@@ -10,9 +10,13 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import structlog
+
 from roamfs.storage.disk import Disk
 from roamfs.storage.journal_items import Draft, Entry, Head, Item, Synced, is_stump, unframe
 from roamfs.storage.staging import Staging
+
+log = structlog.get_logger()
 
 
 @dataclass
@@ -64,6 +68,7 @@ def _read(path: Path) -> Segment:
 def _keep_aside(folder: Path, salvage: Path) -> None:
     salvage.mkdir(mode=0o700, exist_ok=True)
     kept = Path(tempfile.mkdtemp(prefix="journal-", dir=salvage))
+    log.warning("the journal is cut short by power loss or damage; later changes are set aside", kept_in=str(kept))
     for path in folder.iterdir():
         if path.suffix == ".pack":
             os.link(path, kept / path.name)  # never written again, so a link is as good as a copy

@@ -88,7 +88,7 @@ class ServerDevice(Actor):
         self._link, self._env, self._now = link, env, env.clock.monotonic
         self._dial, self._hello = functools.partial(dial, transport, address, fingerprint), hello
         self._rpc: ActorRef | None = None
-        self._hope_until_s = self._now() + _GRACE_S
+        self._hope_until_s = self._now() + _MISS_WITHIN_S
         self._failed_at_s = 0.0
         self._fails_quickly = self._wanted = False
 

@@ -15,6 +15,7 @@ from roamfs.actors.runtime.waiting import Signal
 
 _ROOM_TIMEOUT_S = 60
 _RESTART_PAUSE_S = 0.1
+_CANCEL_AGAIN_S = 2
 _MESSAGES_PER_TURN = 64
 _Letter = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
 log = structlog.get_logger()
@@ -158,7 +159,7 @@ class LocalActor:
         while self._work:
             for work in self._work:
                 work.cancel()
-            await asyncio.wait(list(self._work))
+            await asyncio.wait(list(self._work), timeout=_CANCEL_AGAIN_S)
         actor, self._actor = self._actor, None
         if actor:
             try:

@@ -69,11 +69,16 @@ class Backoff:
 
 
 async def together(*works: Coroutine[Any, Any, object]) -> None:
-    """Run all of them. The first failure ends the rest and is raised as it is, not in a group."""
+    """Run all of them. The first failure ends the rest. Unlike in a task group, it never hides a cancellation."""
+    if not works:
+        return
+    tasks = [asyncio.create_task(work) for work in works]
     try:
-        async with asyncio.TaskGroup() as group:
-            for work in works:
-                group.create_task(work)
-    except ExceptionGroup as failures:
-        bugs = [error for error in failures.exceptions if not isinstance(error, OSError)]
-        raise (bugs or failures.exceptions)[0] from None
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in tasks:
+        if task in done:
+            task.result()

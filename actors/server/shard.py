@@ -10,7 +10,7 @@ from typing import Any
 
 import structlog
 
-from roamfs.actors.runtime.actor import Actor, ActorRef, Host, Message, Supervision
+from roamfs.actors.runtime.actor import Actor, ActorGone, ActorRef, Host, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
@@ -138,7 +138,10 @@ class Shard(Actor):
         async def serve(body: memoryview, priority: Priority) -> Buffer:
             session.renew()
             request = messages.decode_request(body)
-            return messages.encode(await self.ref.ask(_Serve(volume, session, request), priority))
+            try:
+                return messages.encode(await self.ref.ask(_Serve(volume, session, request), priority))
+            except ActorGone:  # the connection is about to end, and the laptop will ask again on the next
+                raise asyncio.CancelledError from None
 
         laptop, task = session.laptop, asyncio.current_task()
         assert task

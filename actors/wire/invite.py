@@ -47,7 +47,7 @@ class Invite(Struct, frozen=True, array_like=True):
     @staticmethod
     def parse(text: str) -> "Invite":
         """Forgives what mail and chat do to a line: wrapping, quotes and a byte-order mark."""
-        line = "".join(text.split()).strip("\ufeff'\"`<>")
+        line = "".join(text.split()).strip("\ufeff'\"`<>\u2018\u2019\u201c\u201d")
         if not line.startswith(PREFIX):
             advice = (
                 "upgrade roamfs" if line[:6] == "roamfs" and line[6:7].isdigit() else "get one with `roamfs invite`"

@@ -1,0 +1,136 @@
+"""Laptops without their server, and changes that come too late."""
+
+import asyncio
+import errno
+import os
+import shutil
+
+import pytest
+
+from rig.data import MIB, fails_with, noise
+from roamfs.actors.client import ROOT
+
+pytestmark = pytest.mark.looptime(noop_cycles=0)
+
+
+async def two_laptops_with(world, files):
+    ann, bob = await world.laptop("ann"), await world.laptop("bob")
+    for name, data in files.items():
+        await ann.write_file(name, data)
+    await world.settle()
+    assert await bob.contents() == files
+    return ann, bob
+
+
+@pytest.mark.parametrize("loss", ["silent", "stopped"])
+async def test_a_miss_fails_within_five_seconds_and_then_at_once(world, loss):
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"cached": b"1"})
+        await ann.write_file("uncached", b"2")
+        await ann.mkdir(b"unlisted")
+        await world.settle()
+        bob.link.cut() if loss == "silent" else await world.server.stop()
+        for path, most_s in (("uncached", 5), ("uncached", 0.1), ("unlisted/x", 0.1)):
+            began_s = world.clock.monotonic()
+            with fails_with(errno.EHOSTUNREACH):
+                await bob.read_file(path)
+            assert world.clock.monotonic() - began_s < most_s
+        await bob.write_file("new", await bob.read_file("cached"))
+        with fails_with(errno.EHOSTUNREACH) as failure:
+            await bob.sync()
+        assert "2 changes are safe on this laptop" in str(failure.value)
+        with fails_with(errno.ETIMEDOUT):
+            await bob.sync(30)
+
+
+async def test_a_read_rides_out_a_restart_of_the_server(world):
+    async with world:
+        ann, bob = await two_laptops_with(world, {})
+        await ann.write_file("f", b"x")
+        await world.settle()
+        await world.server.crash()
+        reading = asyncio.create_task(bob.read_file("f"))
+        await asyncio.sleep(1.5)
+        await world.server.start()
+        assert await reading == b"x"
+
+
+async def test_the_phases_of_a_reconnection(world):
+    async with world:
+        ann = await world.laptop("ann", rate_bytes_per_s=MIB)
+        await ann.contents()
+        await world.server.stop()
+        await ann.write_file("f", noise(8 * MIB))
+        phases = []
+        for second in range(20):
+            await asyncio.sleep(1)
+            phases.append(ann.status().phase)
+            if not second:
+                await world.server.start()
+        assert list(dict.fromkeys(phases)) == ["disconnected", "reintegrating", "connected"]
+        assert (ann.status().pending_ops, ann.status().pending_bytes) == (0, 0)
+
+
+@pytest.mark.parametrize("first", ["write", "remove", "replace"])
+@pytest.mark.parametrize("while_open", [False, True])
+async def test_a_late_write_is_kept_and_reported_once(world, logged, first, while_open):
+    logged.allow("conflict")
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"f": b"base"})
+        handle = await bob.open("f", os.O_RDWR)
+        if not while_open:
+            bob.link.cut()
+        if first == "remove":
+            await ann.tree.remove(ROOT, b"f")
+        else:
+            await ann.write_file("f" if first == "write" else "g", b"ann's")
+        if first == "replace":
+            await ann.tree.rename((ROOT, b"g"), (ROOT, b"f"))
+        await asyncio.sleep(1)
+        for at, data in ((4, b" and"), (8, b" bob's")):
+            await handle.write(at, data)
+            await handle.fsync()
+        await handle.close()
+        bob.link.mend()
+        await asyncio.sleep(1)
+        await bob.crash()
+        await bob.start()
+        await world.settle()
+        (conflict,) = bob.conflicts()
+        expected = {conflict.copy: b"base and bob's"} | ({} if first == "remove" else {b"f": b"ann's"})
+        assert await ann.contents() == await bob.contents() == expected
+        assert (conflict.path, conflict.kind, bob.status().conflicts) == (b"f", "write", 1)
+
+
+async def test_two_new_things_of_one_name_both_survive(world, logged):
+    logged.allow("conflict")
+    async with world:
+        ann, bob = await two_laptops_with(world, {})
+        bob.link.cut()
+        await ann.write_file("x", b"ann's")
+        await bob.mkdir(b"x")
+        await bob.write_file("x/inner", b"bob's")
+        await ann.sync()
+        bob.link.mend()
+        await world.settle()
+        copy = bob.conflicts()[0].copy
+        assert await ann.contents() == await bob.contents() == {b"x": b"ann's", copy: None, copy + b"/inner": b"bob's"}
+
+
+async def test_a_server_brought_back_from_a_backup_is_believed_over_the_cache(world, tmp_path):
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"f": b"backed up"})
+        shutil.copytree(world.server.folder, tmp_path / "backup")
+        await ann.write_file("f", b"lost with the server")
+        await world.settle()
+        bob.link.cut()
+        await world.server.stop()
+        shutil.rmtree(world.server.folder)
+        (tmp_path / "backup").rename(world.server.folder)
+        await world.server.start()
+        await ann.sync(60)
+        for name in "gh":  # so that the new log is longer than bob's cursor
+            await ann.write_file(name, b"")
+        bob.link.mend()
+        await world.settle()
+        assert await bob.contents() == {b"f": b"backed up", b"g": b"", b"h": b""}

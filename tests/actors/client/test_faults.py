@@ -1,0 +1,119 @@
+"""Seeded runs of laptops and a server that crash, lose power and lose their links at any moment."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import random
+
+import pytest
+
+from rig.data import KIB, MIB, noise
+from roamfs.actors.client import ROOT
+from roamfs.storage.errors import Unreachable
+
+pytestmark = pytest.mark.looptime(noop_cycles=0)
+
+
+class Owner:
+    """Works in a directory of its own, so it knows every state that the directory may be in."""
+
+    def __init__(self, laptop, directory, chance):
+        self.laptop, self.directory, self.chance = laptop, directory, chance
+        self.states = [{}]  # since the last that is known to be on disk
+        self.ever = {b""}
+
+    async def change(self):
+        tree, chance, state = self.laptop.tree, self.chance, dict(self.states[-1])
+        name, other = chance.sample([b"a", b"b", b"c", b"d"], 2)
+        data = noise(chance.choice([10, 50 * KIB, MIB]), chance.random())
+        kind = chance.choice(["write", "write", "patch", "rename", "remove"]) if name in state else "create"
+        if kind == "remove":
+            await tree.remove(self.directory, name)
+            del state[name]
+        elif kind == "rename":
+            await tree.rename((self.directory, name), (self.directory, other))
+            state[other] = state.pop(name)
+        else:
+            if kind == "create":
+                handle = await tree.create(self.directory, name)
+                self.states.append(state | {name: b""})
+            else:
+                node = (await tree.lookup(self.directory, name)).node
+                handle = await tree.open(node, os.O_RDWR | (os.O_TRUNC if kind == "write" else 0))
+            async with handle:
+                at = chance.randint(0, len(state[name])) if kind == "patch" else 0
+                await handle.write(at, data)
+                old = state[name] if kind == "patch" else b""
+                state[name] = old[:at] + data + old[at + len(data) :]
+                self.ever.add(state[name])
+                if chance.random() < 0.2:
+                    await handle.fsync()
+                    self.states = []
+        self.states.append(state)
+
+    async def crash(self, *, power_loss):
+        await self.laptop.crash(power_loss=power_loss)
+        self.laptop.link.mend()
+        await self.laptop.start()
+        if not self.laptop.world.server.shard:
+            await self.laptop.world.server.start()
+        await self.laptop.sync(600)
+        found = await self.laptop.contents(self.directory, self.laptop.name.encode() + b"/")
+        state = {path.split(b"/")[1]: data for path, data in found.items()}
+        assert state in (self.states if power_loss else self.states[-1:])
+        self.states = [state]
+
+
+async def test_the_promises_hold_through_any_mix_of_faults(world, logged, seed):
+    logged.allow("the journal")
+    chance = world.chance = random.Random(seed)
+    async with world:
+        owners = []
+        for name in ("ann", "bob"):
+            shape = {"rate_bytes_per_s": chance.choice([MIB, 50 * MIB]), "round_trip_s": chance.choice([0.002, 0.1])}
+            laptop = await world.laptop(name, options={"cache_bytes": chance.choice([2, 100]) * MIB}, **shape)
+            owners.append(Owner(laptop, await laptop.mkdir(name.encode()), chance))
+        await world.settle()
+        for _ in range(150):
+            owner, other = chance.sample(owners, 2)
+            await asyncio.sleep(chance.choice([0, 0, 0, 0.003, 0.03, 0.1, 3]))
+            await act(world, chance, owner, other)
+        if not world.server.shard:
+            await world.server.start()
+        for owner in owners:
+            owner.laptop.link.mend()
+        await world.settle()
+        await world.server.crash(power_loss=True)
+        await world.server.start()
+        expected = {owner.laptop.name.encode(): None for owner in owners}
+        for owner in owners:
+            expected |= {owner.laptop.name.encode() + b"/" + name: data for name, data in owner.states[-1].items()}
+        await world.laptop("new")
+        for laptop in world.laptops:
+            assert await laptop.contents(ROOT) == expected
+            assert laptop.conflicts() == []
+    records = world.server.records()
+    assert len(records) == len(set(records))
+
+
+async def act(world, chance, owner, other):
+    link, server, dice = owner.laptop.link, world.server, chance.random()
+    if dice < 0.6:
+        with contextlib.suppress(Unreachable):  # a patch may need a manifest page that was evicted
+            await owner.change()
+    elif dice < 0.8:
+        try:
+            data = await owner.laptop.read_file(f"{other.laptop.name}/{chance.choice('abcd')}")
+        except OSError as error:
+            assert error.errno in (errno.ENOENT, errno.EHOSTUNREACH, errno.EBUSY, errno.ESTALE)
+        else:
+            assert data in other.ever
+    elif dice < 0.9:
+        chance.choice([link.cut, link.mend, link.mend, link.reset])()
+    elif dice < 0.95:
+        await owner.crash(power_loss=chance.random() < 0.5)
+    elif server.shard:
+        await server.crash(power_loss=chance.random() < 0.5)
+    else:
+        await server.start()

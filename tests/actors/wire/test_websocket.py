@@ -1,0 +1,121 @@
+"""A real server on loopback, and peers that get things wrong."""
+
+import asyncio
+import contextlib
+
+import msgspec
+import pytest
+from msgspec.structs import replace
+
+from rig.data import MIB
+from roamfs.actors.client import Client
+from roamfs.actors.runtime.environment import Environment, LoopClock
+from roamfs.actors.runtime.local_host import LocalHost
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.server.identity import make_invite
+from roamfs.actors.server.shard import Describe, start_shard
+from roamfs.actors.wire import frames, handshake
+from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.frames import Frame, Kind, Packet
+from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.storage.data_folder import DataFolder
+from roamfs.storage.errors import Denied, Unreachable
+
+
+@pytest.fixture
+async def invite(tmp_path, logged):
+    """Makes invites. Afterwards, a laptop that was connected all along must still be served."""
+
+    def make(env=None):
+        return make_invite(DataFolder(tmp_path / "data"), "main", env=env or Environment())
+
+    logged.allow("refused a connection", "laptop disconnected")
+    shard = await start_shard(LocalHost(), tmp_path / "data", Address("127.0.0.1", 0), WebSocketTransport())
+    async with Client.start(tmp_path / "bystander", make().line()) as bystander:
+        yield make
+        await bystander.write_file("f", b"unharmed")
+        await bystander.sync()
+        assert (await shard.ask(Describe())).laptops >= 1
+    await shard.stop()
+
+
+@contextlib.asynccontextmanager
+async def connected(invite, *, greeted=True):
+    connection, ticket = await WebSocketTransport().connect(invite.address, invite.fingerprint), invite.ticket
+    try:
+        if greeted:
+            await handshake.greet(connection, handshake.Hello(1, "main", ticket.laptop, "odd", bytes(32), ticket))
+        yield connection
+    finally:
+        await connection.close()
+
+
+def request(data, *, last=True):
+    return frames.encode(Packet(0, 0, [Frame(Kind.REQUEST, 1, Priority.FETCH, last, memoryview(data))]))
+
+
+async def join(folder, invite):
+    async with Client.start(folder, invite.line()):
+        pass
+
+
+async def test_each_kind_of_wrong_invite_is_refused_by_name(invite, tmp_path):
+    used, forged, moved = invite(), invite(), invite()
+    await join(tmp_path / "first", used)
+    wrong = {
+        "already been used": used,
+        "not made by this server": replace(forged, ticket=replace(forged.ticket, expires_s=1 << 40)),
+        "expired": invite(Environment(LoopClock())),
+        "certificate": replace(moved, fingerprint=bytes(32)),
+    }
+    for words, bad in wrong.items():
+        with pytest.raises(Denied, match=words):
+            await join(tmp_path / "second", bad)
+    await join(tmp_path / "second", moved)
+    await join(tmp_path / "first", used)
+
+
+@pytest.mark.parametrize(
+    ("hello", "words"),
+    [
+        (b"\xc1junk", "malformed"),
+        (msgspec.msgpack.encode({"wire": 2}), "wire format 2"),
+        (msgspec.msgpack.encode(handshake.Hello(1, "main", 5, "a/b", bytes(32))), "malformed"),
+        (msgspec.msgpack.encode(handshake.Hello(1, "main", 5, "odd", bytes(32))), "does not know this laptop"),
+        (msgspec.msgpack.encode(handshake.Hello(1, "../main", 5, "odd", bytes(32))), "no volume"),
+    ],
+)
+async def test_a_wrong_greeting_is_told_why(invite, hello, words):
+    async with connected(invite(), greeted=False) as connection:
+        await connection.send(hello)
+        assert words in msgspec.msgpack.decode(await connection.receive())["reason"]
+
+
+@pytest.mark.parametrize(
+    ("packets", "words"),
+    [
+        ([b"\xc1junk"], "malformed"),
+        ([frames.encode(Packet(5, 0, []))], "never sent"),
+        ([bytes(MIB)], "oversized"),
+        (80 * [request(bytes(MIB // 4), last=False)], "oversized"),
+    ],
+    ids=["junk", "false acknowledgement", "big frame", "big message"],
+)
+async def test_a_bad_frame_ends_that_connection_with_the_reason(invite, logged, packets, words):
+    async with connected(invite()) as connection:
+        with pytest.raises(Unreachable):
+            for packet in packets:
+                await connection.send(packet)
+            while True:
+                await connection.receive()
+    while not logged.seen:
+        await asyncio.sleep(0.01)
+    assert words in logged.seen[0]["cause"]
+
+
+async def test_a_malformed_request_fails_alone(invite):
+    async with connected(invite()) as connection:
+        await connection.send(request(b"\0\x92\x06\x91\xa1x"))
+        while not (answers := frames.decode_packet(await connection.receive()).frames):
+            pass
+    assert "malformed" in frames.decode_failure(answers[0].data).message

@@ -1,0 +1,58 @@
+"""A tree in a dictionary, for testing the pure rules."""
+
+import itertools
+import stat
+
+from roamfs.storage import conflicts, tree
+from roamfs.storage.ids import FIRST_MINTED, ROOT
+from roamfs.storage.model import Extent, new_root
+from roamfs.storage.records import Create, Store
+
+FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
+HOLE = (Extent(b"", 5),)
+mint = itertools.count(FIRST_MINTED).__next__
+
+
+def create(name, mode=FILE, parent=ROOT, **more):
+    return Create(1, mint(), (parent, name), mode, 0, 0, **more)
+
+
+def store(created, base=0, content=HOLE):
+    return Store(2, created.node, base, mint(), content, 2, created.place, FILE, 0, 0)
+
+
+class MemoryTree:
+    def __init__(self):
+        self.nodes, self.entries, self.copies = {ROOT: new_root(0, 0, 0)}, {}, {}
+
+    def node(self, node_id):
+        return self.nodes.get(node_id)
+
+    def entry(self, place):
+        return self.entries.get(place, 0)
+
+    def is_empty(self, directory):
+        return all(parent != directory for parent, _ in self.entries)
+
+    def copy_holding(self, version):
+        return self.copies.get(version, 0)
+
+    def paths(self):
+        return sorted(tree.path_of(self.node, place) for place in self.entries)
+
+    def apply(self, record):
+        self._take(tree.apply(self, record))
+        return record
+
+    def decide(self, record):
+        decision = conflicts.decide(self, record, "bob", 0)
+        self._take(decision.delta)
+        if decision.copy:
+            self.copies[record.version] = decision.copy
+        return decision.conflict
+
+    def _take(self, delta):
+        self.nodes |= {node.id: node for node in delta.nodes}
+        self.entries |= {(parent, name): child for parent, name, child in delta.entries}
+        self.nodes = {key: node for key, node in self.nodes.items() if node.links}
+        self.entries = {place: child for place, child in self.entries.items() if child}

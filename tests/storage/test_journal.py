@@ -1,0 +1,83 @@
+import contextlib
+import shutil
+
+import pytest
+
+from rig.data import KIB, noise
+from rig.trees import create
+from roamfs.experiments.disks import SimulatedDisk
+from roamfs.storage import chunks
+from roamfs.storage.journal import Journal
+from roamfs.storage.journal_items import Entry, Frozen
+from roamfs.storage.model import Delta
+
+
+def opened(folder, disk=None):
+    return contextlib.closing(Journal(disk or SimulatedDisk(), folder, folder.with_suffix(".salvage"), 64 * KIB))
+
+
+def add(journal, data=b""):
+    needs = {}
+    journal.staging.add({chunks.identify(data): data} if data else {}, needs)
+    journal.append(Entry(journal.last_seq + 1, create(b"f"), Delta(), needs))
+
+
+def test_a_tail_torn_at_any_byte_leaves_a_prefix_that_can_be_continued(tmp_path):
+    with opened(tmp_path / "j") as journal:
+        for _ in range(3):
+            add(journal)
+    (segment,) = (tmp_path / "j").glob("*.log")
+    whole, counts = segment.read_bytes(), []
+    for size in range(len(whole) + 1):
+        segment.write_bytes(whole[:size])
+        with opened(tmp_path / "j") as journal:
+            counts.append(len(journal.entries))
+            add(journal)
+        with opened(tmp_path / "j") as journal:
+            assert list(journal.entries) == list(range(1, counts[-1] + 2))
+    assert counts == sorted(counts)
+    assert counts[-2:] == [2, 3]
+    assert not (tmp_path / "j.salvage").exists()
+
+
+def test_damage_in_the_middle_is_set_aside_and_reported(tmp_path, logged):
+    logged.allow("the journal")
+    with opened(tmp_path / "j") as journal:
+        for _ in range(10):
+            add(journal)
+    (segment,) = (tmp_path / "j").glob("*.log")
+    damaged = bytearray(segment.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    segment.write_bytes(damaged)
+    with opened(tmp_path / "j") as journal:
+        assert 0 < len(journal.entries) < 10
+    assert [path.read_bytes() for path in (tmp_path / "j.salvage").rglob("*.log")] == [damaged]
+    assert len(logged.seen) == 1
+
+
+async def test_an_entry_whose_data_did_not_reach_the_disk_ends_the_journal(tmp_path, logged):
+    logged.allow("the journal")
+    with opened(tmp_path / "j") as journal:
+        add(journal, noise(KIB, 1))
+        await journal.sync()
+        add(journal, noise(KIB, 2))
+        add(journal)
+    (pack,) = (tmp_path / "j").glob("*.pack")
+    pack.write_bytes(pack.read_bytes()[:-100] + bytes(100))
+    with opened(tmp_path / "j") as journal:
+        assert list(journal.entries) == [1]
+
+
+@pytest.mark.parametrize("count", [1, 3000])
+async def test_numbers_go_on_after_settled_segments_are_deleted(tmp_path, count):
+    disk = SimulatedDisk()
+    with opened(tmp_path / "j", disk) as journal:
+        for _ in range(count):
+            add(journal)
+        journal.append(Frozen(1, 77, tuple(journal.entries)))
+        await journal.settle(1)
+        shutil.copytree(tmp_path / "j", tmp_path / "after")
+        disk.after_power_loss(tmp_path / "j", tmp_path / "after")
+    with opened(tmp_path / "after") as journal:
+        assert (journal.entries, journal.last_seq, journal.last_batch) == ({}, count, 1)
+    assert sum(path.stat().st_size for path in (tmp_path / "after").iterdir()) < KIB

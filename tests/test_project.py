@@ -1,0 +1,68 @@
+"""The shape of the project."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import roamfs.actors.client
+
+PROJECT = Path(__file__).parents[1]
+BELOW_ACTORS = {"storage", "actors.runtime", "actors.wire"}
+MAY_IMPORT = {
+    "storage": set(),
+    "actors.runtime": {"storage"},
+    "actors.wire": BELOW_ACTORS,
+    "actors.client": BELOW_ACTORS,
+    "actors.server": BELOW_ACTORS,
+    "fuse_frontend": BELOW_ACTORS | {"actors.client"},
+    "experiments": BELOW_ACTORS | {"actors.client", "actors.server"},
+    "ops": BELOW_ACTORS | {"actors.client", "actors.server", "fuse_frontend", "experiments"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_point_one_way(package):
+    allowed = tuple(f"roamfs.{name}." for name in (package, *MAY_IMPORT[package]))
+    ours = {name for path in (PROJECT / package.replace(".", "/")).rglob("*.py") for name in imports(path)}
+    assert {name for name in ours if name.startswith("roamfs") and not name.startswith(allowed)} == set()
+    assert package != "storage" or not any(re.match("aiohttp|socket|ray", name) for name in ours)
+
+
+def test_the_public_names_are_the_documented_ones():
+    manual = (PROJECT / "docs/python.md").read_text()
+    assert [name for name in roamfs.actors.client.__all__ if f"`{name}" not in manual] == []
+
+
+def test_the_wheel_holds_every_module_and_its_command_runs_outside_the_checkout(tmp_path):
+    folders = {package.split(".")[0] for package in MAY_IMPORT}
+    for folder in folders:
+        shutil.copytree(PROJECT / folder, tmp_path / "source" / folder)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(PROJECT / name, tmp_path / "source")
+    pip = [sys.executable, "-m", "pip", "-q", "--disable-pip-version-check"]
+    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "./source"], cwd=tmp_path, check=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    modules = {f"roamfs/{path.relative_to(PROJECT)}" for folder in folders for path in (PROJECT / folder).rglob("*.py")}
+    assert {name for name in zipfile.ZipFile(wheel).namelist() if name.endswith(".py")} == modules
+    subprocess.run([*pip, "install", "--no-deps", "--no-index", "--target", "site", wheel], cwd=tmp_path, check=True)
+    # -S keeps the checkout's editable install out of sight.
+    path = {"PYTHONPATH": f"{tmp_path / 'site'}:{sysconfig.get_path('purelib')}"}
+    command = [sys.executable, "-S", "site/bin/roamfs", "fsck", "nothing"]
+    done = subprocess.run(command, cwd=tmp_path, env=path, capture_output=True, text=True, check=False)
+    assert "is not a roamfs data folder" in done.stderr
