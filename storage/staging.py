@@ -90,6 +90,8 @@ class Staging:
                 if chunk_id in self._index and self._index[chunk_id].pack == pack:
                     del self._index[chunk_id]
             self.packs.remove(pack)
+            if len(self.packs.sizes) <= 1:
+                self._index = dict(self._index.items())  # a dictionary never shrinks by itself
 
     def close(self) -> None:
         with self._lock:

@@ -18,7 +18,7 @@ from roamfs.actors.client.shared_work import SharedWork
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.handshake import Welcome
-from roamfs.actors.wire.messages import POLL_HOLD_S, Changes, Found, GetNode, Head, List, Lookup, Poll, Request, Space
+from roamfs.actors.wire.messages import Changes, Found, GetNode, Head, List, Lookup, Poll, Request, Space
 from roamfs.storage import limits, tree
 from roamfs.storage.errors import Damaged, Refused, TimedOut, Unreachable, describe, refused
 from roamfs.storage.model import Delta
@@ -104,9 +104,7 @@ class Feed:
     async def _poll(self, generation: int) -> None:
         assert self._names.cursor
         request = Poll(self._names.cursor.seq)
-        changes = await call(
-            self._server, request, Priority.VALIDATE, generation=generation, timeout_s=POLL_HOLD_S + CALL_TIMEOUT_S
-        )
+        changes = await call(self._server, request, Priority.VALIDATE, generation=generation)
         if generation != self._link.generation:
             return
         _check_names(changes.delta)

@@ -38,7 +38,7 @@ log = structlog.get_logger()
 class _Call(Message[Any]):
     request: Request[Any]
     urgency: Urgency
-    timeout_s: float | None
+    timeout_s: float
     generation: int | None
 
 
@@ -53,7 +53,7 @@ async def call(
     priority: Priority,
     *,
     generation: int | None,
-    timeout_s: float | None = CALL_TIMEOUT_S,
+    timeout_s: float = CALL_TIMEOUT_S,
 ) -> Answer:
     """With a generation, the call is made and answered on that connection or fails."""
     answer: Answer = await device.ask(_Call(request, Urgency(priority), timeout_s, generation), priority)
@@ -111,12 +111,13 @@ class ServerDevice(Actor):
             body = await self._env.disk.run(messages.encode, request)
         else:
             body = messages.encode(request)
+        held_s = messages.POLL_HOLD_S + 1 if isinstance(request, messages.Poll) else 0
         for _ in range(3):
             generation = await self._reach(began_s) if message.generation is None else message.generation
             if self._rpc is None or generation != link.generation:
                 break
             try:
-                sent = scheduler.Call(body, message.urgency, message.timeout_s)
+                sent = scheduler.Call(body, message.urgency, message.timeout_s, held_s)
                 answer = await self._rpc.ask(sent, message.urgency.priority)
                 return messages.decode_answer(request, answer)
             except ActorGone:

@@ -41,7 +41,8 @@ class Silence(Unreachable):
 class Call(Message[memoryview]):
     body: Buffer
     urgency: Urgency
-    timeout_s: float | None  # of no progress in either direction; None for a long poll, which its caller bounds
+    timeout_s: float  # of no progress in either direction
+    held_s: float = 0  # how long the peer may rightly keep it; nothing stays awake for it until then
 
 
 @dataclass(slots=True)
@@ -49,6 +50,7 @@ class _Calling:
     request: Outgoing
     answer: asyncio.Future[memoryview]
     call: Call
+    is_due: bool
     received_bytes: int = 0
     answered: bool = False
     moved_bytes: int = 0
@@ -85,13 +87,23 @@ class RpcScheduler(Actor):
     def receive(self, message: Message[Any]) -> object:
         assert isinstance(message, Call)
         request = Outgoing(Kind.REQUEST, next(self._numbers), message.urgency.priority, memoryview(message.body))
-        calling = self._calling[request.call] = _Calling(request, self._loop.create_future(), message)
+        calling = self._calling[request.call] = _Calling(
+            request, self._loop.create_future(), message, not message.held_s
+        )
 
         def raised() -> None:
             self._channel.outbox.move(request, message.urgency.priority, self._now())
             self._signal(Kind.RAISE, request)
 
+        def due() -> None:
+            calling.is_due = True
+            self._awaiting_peer.set()
+
+        timer = self._loop.call_later(message.held_s, due) if message.held_s else None
+
         def over(_: object) -> None:
+            if timer:
+                timer.cancel()
             message.urgency.watchers.remove(raised)
             self._end_call(calling)
 
@@ -116,7 +128,7 @@ class RpcScheduler(Actor):
         moved_bytes, timeout_s = calling.request.sent_bytes + calling.received_bytes, calling.call.timeout_s
         calling.stalled_s = calling.stalled_s + _WATCH_S if moved_bytes == calling.moved_bytes else 0
         calling.moved_bytes = moved_bytes
-        if timeout_s and calling.stalled_s >= timeout_s and not calling.answer.done():
+        if calling.is_due and calling.stalled_s >= timeout_s and not calling.answer.done():
             calling.answer.set_exception(TimedOut(f"the server did not answer within {timeout_s:g} s"))
 
     def _end_call(self, calling: _Calling) -> None:
@@ -227,7 +239,7 @@ class RpcScheduler(Actor):
         while True:
             await self._awaiting_peer.wait()
             silent_s = 0.0
-            while self._channel.pacer.in_flight_bytes or any(c.call.timeout_s for c in self._calling.values()):
+            while self._channel.pacer.in_flight_bytes or any(c.is_due for c in self._calling.values()):
                 heard = self._packets_heard
                 await asyncio.sleep(_WATCH_S)
                 silent_s = silent_s + _WATCH_S if heard == self._packets_heard else 0

@@ -48,7 +48,9 @@ async def test_an_idle_laptop_keeps_its_lease_and_a_silent_one_loses_it_and_catc
         await world.settle()
         await bob.read_file("f")
         bob.link.cut()
+        before_bytes = sum(ann.link.carried_bytes)
         await asyncio.sleep(120)
+        assert sum(ann.link.carried_bytes) - before_bytes < 8 * KIB
         assert (await world.server.shard.ask(Describe())).laptops == 1
         assert (ann.status().phase, bob.status().phase) == ("connected", "disconnected")
         await ann.write_file("f", b"new")

@@ -43,7 +43,7 @@ class Wire:
 
     async def bulk(self, megabytes, way):
         order, size = ("send 1", MIB) if way == "up" else (f"send {MIB}", 32)
-        return max(await asyncio.gather(*(self.call(order, Priority.STORE_DATA, size, None) for _ in range(megabytes))))
+        return max(await asyncio.gather(*(self.call(order, Priority.STORE_DATA, size, 600) for _ in range(megabytes))))
 
 
 @contextlib.asynccontextmanager
