@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import gc
 import resource
 import signal
+import sys
 from collections.abc import Coroutine
 from typing import Any
 
@@ -17,6 +19,8 @@ def run(main: Coroutine[Any, Any, None]) -> None:
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     allocator.tune()
+    sys.setswitchinterval(0.0005)  # the loop gives way at every system call, and must get its turn back soon
+    gc.set_threshold(20_000)
 
     async def with_trimming() -> None:
         trimming = asyncio.create_task(allocator.trim_when_quiet())

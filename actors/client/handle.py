@@ -43,6 +43,8 @@ class Handle:
         if offset >= end:
             return b""
         self._readahead.note_read(offset, end)
+        if end == self.file.content.size:
+            self._files.directory_readahead.note_read_to_end(self.file.node)
         return await self.file.content.read(offset, end)
 
     async def write(self, offset: int, data: bytes) -> None:

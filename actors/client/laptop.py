@@ -68,6 +68,7 @@ class Laptop:
         feed = self.feed = Feed(view, link, server, self._announce)
         closing.push_async_callback(feed.close)
         files = self.files = OpenFiles(ledger, feed, reader, room, mint, env)
+        closing.push_async_callback(files.directory_readahead.close)
         self.namespace = Namespace(feed, files, mint)
         housekeeper = self.housekeeper = Housekeeper(state, files, link, cache_queue, disk)
         closing.push_async_callback(housekeeper.tidy)

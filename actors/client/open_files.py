@@ -7,6 +7,7 @@ import stat
 from roamfs.actors.client.attributes import version_of
 from roamfs.actors.client.chunk_reader import ChunkReader
 from roamfs.actors.client.content import Content
+from roamfs.actors.client.directory_readahead import DirectoryReadahead
 from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.handle import Handle
 from roamfs.actors.client.ledger import Ledger
@@ -33,6 +34,7 @@ class OpenFiles:
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
         self._feed, self._mint, self._disk = feed, mint, env.disk
+        self.directory_readahead = DirectoryReadahead(ledger.view, reader)
         self._news = Signal()
         self._memory_limit_bytes = room.unsealed_limit_bytes()
         self._written_since_count_bytes = 0

@@ -31,6 +31,7 @@ _GRACE_S = 3  # for a server that is restarting
 _MISS_WITHIN_S = 4.5
 _QUICK_ATTEMPT_S = 0.3
 _LONGEST_PAUSE_S = 5
+_FAST_BYTES_PER_S = 30e6  # compressing a batch would take longer than sending it
 log = structlog.get_logger()
 
 
@@ -108,7 +109,7 @@ class ServerDevice(Actor):
     async def _call(self, message: _Call) -> object:
         request, link, began_s = message.request, self._link, self._now()
         if isinstance(request, Put | Commit):
-            body = await self._env.disk.run(messages.encode, request)
+            body = await self._env.disk.run(messages.encode, request, link.pacer.rate_bytes_per_s < _FAST_BYTES_PER_S)
         else:
             body = messages.encode(request)
         held_s = messages.POLL_HOLD_S + 1 if isinstance(request, messages.Poll) else 0

@@ -104,11 +104,11 @@ _ANSWERS: dict[type, msgspec.msgpack.Decoder[Any]] = {
 _encoder = msgspec.msgpack.Encoder()
 
 
-def encode(message: object) -> Buffer:
+def encode(message: object, may_compress: bool = True) -> Buffer:
     data = bytearray(chunks.PLAIN)
     _encoder.encode_into(message, data, 1)
     carries_only_blobs = isinstance(message, dict | Put)
-    if carries_only_blobs or len(data) < _WORTH_COMPRESSING_BYTES:
+    if carries_only_blobs or not may_compress or len(data) < _WORTH_COMPRESSING_BYTES:
         return memoryview(data)
     return chunks.compress(memoryview(data)[1:], always_try=True)
 

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import random
 
 import pytest
 
@@ -141,3 +142,23 @@ async def test_a_read_only_laptop_is_refused_here_and_by_the_server(world, logge
         with fails_with(errno.EROFS):
             await guest.sync()
         assert await (await world.laptop("ann")).contents() == {}
+
+
+@pytest.mark.parametrize(("reading", "fetches_ahead"), [("in order", True), ("at random", False), ("starts", False)])
+async def test_small_files_are_fetched_ahead_only_for_a_program_that_reads_them_whole_and_in_order(
+    world, reading, fetches_ahead
+):
+    async with world:
+        ann, names = await world.laptop("ann"), [f"{number:03}" for number in range(200)]
+        for name in names:
+            await ann.write_file(name, noise(10 * KIB, name))
+        await ann.sync()
+        bob = await world.laptop("bob", round_trip_s=0.1)
+        await bob.tree.list(ROOT)
+        began_s, before_bytes = world.clock.monotonic(), bob.link.carried_bytes[1]
+        for name in random.Random(1).sample(names, 50) if reading == "at random" else names[:50]:
+            async with await bob.open(name) as handle:
+                size = KIB if reading == "starts" else 10 * KIB
+                assert await handle.read(0, size) == noise(10 * KIB, name)[:size]
+        assert (world.clock.monotonic() - began_s < 1.5) == fetches_ahead
+        assert (bob.link.carried_bytes[1] - before_bytes > 600 * KIB) == fetches_ahead

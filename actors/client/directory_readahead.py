@@ -1,0 +1,92 @@
+"""Fetches ahead of a program that reads the small files of a directory whole, in the order they are listed.
+
+`diff -r`, `cp -r`, `grep -r` and `tar` do, and would otherwise pay a round trip for each file. Files read
+in any other order, or only in part, cause nothing.
+"""
+
+import asyncio
+import contextlib
+from bisect import bisect_left
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from roamfs.actors.client.chunk_reader import ChunkReader
+from roamfs.storage import limits, manifest
+from roamfs.storage.model import Node, Place
+from roamfs.storage.view import Unknown, View
+
+_SMALL_BYTES = 256 * limits.KIB
+_STARTS_AFTER_FILES = 3
+_MOST_SKIPPED = 2
+_LARGEST_WINDOW_FILES, _LARGEST_WINDOW_BYTES = 128, 4 * limits.MIB
+_CHUNKS_EACH = 16
+_DIRECTORIES_KEPT = 32
+
+
+@dataclass(slots=True)
+class _Walk:
+    last_name: bytes
+    names: list[bytes] | None = None
+    run: int = 1
+    asked_to: int = 0
+
+
+class DirectoryReadahead:
+    def __init__(self, view: View, reader: ChunkReader) -> None:
+        self._view, self._reader = view, reader
+        self._walks: OrderedDict[int, _Walk] = OrderedDict()
+        self._asking: set[asyncio.Task[None]] = set()
+
+    def note_read_to_end(self, node: Node) -> None:
+        if node.links and node.size <= _SMALL_BYTES:
+            with contextlib.suppress(Unknown):  # a directory that nobody has listed is not being walked
+                self._advance(node.links[0])
+
+    async def close(self) -> None:
+        for asking in self._asking:
+            asking.cancel()
+        await asyncio.gather(*self._asking, return_exceptions=True)
+
+    def _advance(self, place: Place) -> None:
+        directory, name = place
+        walk = self._walks.setdefault(directory, _Walk(name))
+        self._walks.move_to_end(directory)
+        if len(self._walks) > _DIRECTORIES_KEPT:
+            self._walks.popitem(last=False)
+        if name == walk.last_name:
+            return
+        previous, walk.last_name = walk.last_name, name
+        names = walk.names = walk.names or self._view.names(directory)
+        before, position = bisect_left(names, previous), bisect_left(names, name)
+        between = names[before + 1 : position]
+        if position <= before or len(between) > _LARGEST_WINDOW_FILES:
+            walk.run, walk.asked_to = 1, 0
+        elif sum(bool(self._chunks((directory, skipped))) for skipped in between) > _MOST_SKIPPED:
+            walk.run = 1
+        else:
+            walk.run += 1
+        window = min(4 * walk.run, _LARGEST_WINDOW_FILES)
+        if walk.run >= _STARTS_AFTER_FILES and walk.asked_to - position <= window // 2:
+            self._ask_for(directory, walk, names, position + 1, window)
+
+    def _ask_for(self, directory: int, walk: _Walk, names: list[bytes], first: int, window: int) -> None:
+        wanted: dict[bytes, int] = {}
+        for position in range(max(first, walk.asked_to), min(first + window, len(names))):
+            wanted |= self._chunks((directory, names[position]))
+            walk.asked_to = position + 1
+            if sum(wanted.values()) >= _LARGEST_WINDOW_BYTES // 2:
+                break
+        if wanted and len(self._asking) < _DIRECTORIES_KEPT:
+            asking = asyncio.create_task(self._prefetch(list(wanted)))
+            self._asking.add(asking)
+            asking.add_done_callback(self._asking.discard)
+
+    def _chunks(self, place: Place) -> dict[bytes, int]:
+        node = self._view.peek(self._view.entry(place))
+        if node is None or not node.content or node.size > _SMALL_BYTES:
+            return {}
+        return {e.chunk: e.length for e in node.content if e.chunk and not manifest.is_page(e)}
+
+    async def _prefetch(self, wanted: list[bytes]) -> None:
+        with contextlib.suppress(OSError):  # the read itself will report it
+            await self._reader.prefetch(wanted, _CHUNKS_EACH)
