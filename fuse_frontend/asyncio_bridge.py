@@ -14,7 +14,8 @@ from collections.abc import Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
-_TURN_S = 0.0005  # the longest that waiting requests are served before the rest of the loop gets a turn
+_LINGER_S = 0.00006
+_TURN_S = 0.001  # the longest that waiting requests are served before the rest of the loop gets a turn
 
 
 class ClosedResourceError(Exception):
@@ -41,7 +42,7 @@ class AsyncioBridge:
             self._fd = fd
             os.set_blocking(fd, False)
             self._poll.register(fd, select.POLLIN)
-        if not self._closing and time.monotonic() < self._turn_ends_s and self._poll.poll(0):
+        if not self._closing and self._comes_soon():
             return
         while not self._closing:
             if not self._watching:
@@ -97,6 +98,14 @@ class AsyncioBridge:
             for worker in self._workers:
                 worker.cancel()
             await asyncio.gather(*self._workers, return_exceptions=True)
+
+    def _comes_soon(self) -> bool:
+        """A program that was just answered usually asks again sooner than the loop could sleep and wake."""
+        give_up_s = min(time.monotonic() + _LINGER_S, self._turn_ends_s)
+        while time.monotonic() < give_up_s:
+            if self._poll.poll(0):
+                return True
+        return False
 
     def _wake_one(self) -> None:
         if not self._idle:

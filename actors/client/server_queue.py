@@ -5,6 +5,7 @@ is known. All its state is in the ledger, so a new connection and a restart are 
 """
 
 import asyncio
+import contextlib
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -26,7 +27,7 @@ from roamfs.storage.journal_items import Entry, Frozen
 from roamfs.storage.records import SetXattr
 from roamfs.storage.volume_tables import Outcome
 
-_GATHER_S = 0.02
+_GATHER_S, _MOST_GATHERS = 0.01, 10
 _BATCHES_IN_FLIGHT = 8
 _BATCH_S = 1  # of the link's time
 _SMALLEST_BATCH_BYTES, _LARGEST_BATCH_BYTES = 256 * limits.KIB, 4 * limits.MIB
@@ -122,8 +123,10 @@ class ServerQueue(Actor):
         if not unfrozen:
             self._hurried.clear()
             await self._ledger.changed.until(lambda: unfrozen)
-        if len(unfrozen) < limits.BATCH_RECORDS:
-            await self._pause(_GATHER_S)
+        for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
+            count = len(unfrozen)
+            if count >= limits.BATCH_RECORDS or await self._pause(_GATHER_S) or len(unfrozen) == count:
+                break
         room_bytes = min(max(self._link.pacer.rate_bytes_per_s * _BATCH_S, _SMALLEST_BATCH_BYTES), _LARGEST_BATCH_BYTES)
         entries: list[Entry] = []
         for entry in unfrozen.values():
@@ -133,13 +136,14 @@ class ServerQueue(Actor):
             entries.append(entry)
         return entries
 
-    async def _pause(self, pause_s: float) -> None:
-        timer = asyncio.get_running_loop().call_later(pause_s, self._hurried.set)
-        try:
-            await self._hurried.wait()
-        finally:
-            timer.cancel()
-            self._hurried.clear()
+    async def _pause(self, pause_s: float) -> bool:
+        """Whether it was cut short."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(pause_s):
+                await self._hurried.wait()
+        hurried = self._hurried.is_set()
+        self._hurried.clear()
+        return hurried
 
     async def _abandon_calls(self) -> None:
         calls, self._in_flight = [sending for _, sending in self._in_flight.values()], {}

@@ -1,5 +1,6 @@
 """Gets the chunks that some stores name to the server, sending only those that it lacks."""
 
+import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 
 from roamfs.actors.client.chunk_reader import ChunkReader
@@ -24,6 +25,7 @@ _PUT_S = 0.25  # of the link's time: what a cut can waste, for each one in fligh
 _PUT_BYTES = 2 * limits.MIB
 _PUT_CHUNKS = 512
 _PAGES_AT_ONCE = 32
+_SLICE_CHUNKS = 32
 
 
 class Uploader:
@@ -50,7 +52,10 @@ class Uploader:
                 others += record.content
         await self._send_lacking(_chunks_of(others), generation)
         # Left plain, since a batch compresses better whole.
-        return {chunk: memoryview(chunks.PLAIN + data) for chunk, data in (await self._load(list(riding))).items()}
+        return {
+            chunk: memoryview(chunks.PLAIN + data)
+            for chunk, data in (await self._load(list(riding), in_slices=True)).items()
+        }
 
     async def _send_lacking(self, wanted: list[bytes], generation: int) -> None:
         """From the top down: a page that the server has stands for all that is under it."""
@@ -89,11 +94,20 @@ class Uploader:
         if group:
             yield group
 
-    async def _load(self, wanted: list[bytes]) -> dict[bytes, Buffer]:
+    async def _load(self, wanted: list[bytes], *, in_slices: bool = False) -> dict[bytes, Buffer]:
         """What is damaged here is left out. The server then rejects the store, and keeps the version it has."""
         if not wanted:
             return {}
-        found = await self._disk.run(self._staging.read, wanted)
+        found: dict[bytes, Buffer] = {}
+        if in_slices:
+            # A thread that takes many small steps fights the loop for the interpreter, and slows both.
+            for start in range(0, len(wanted), _SLICE_CHUNKS):
+                found |= chunks.sound(
+                    await self._staging.packs.fetch(self._staging.locate(wanted[start : start + _SLICE_CHUNKS]))
+                )
+                await asyncio.sleep(0)
+        if len(found) < len(wanted):
+            found |= await self._disk.run(self._staging.read, [chunk for chunk in wanted if chunk not in found])
         if len(found) < len(wanted):
             found |= await self._reader.read_local([chunk for chunk in wanted if chunk not in found])
         return found
