@@ -66,3 +66,11 @@ def test_the_wheel_holds_every_module_and_its_command_runs_outside_the_checkout(
     command = [sys.executable, "-S", "site/bin/roamfs", "fsck", "nothing"]
     done = subprocess.run(command, cwd=tmp_path, env=path, capture_output=True, text=True, check=False)
     assert "is not a roamfs data folder" in done.stderr
+
+
+def test_the_example_in_the_manual_runs(lab):
+    example = re.search(r"(?s)```python\n(.*?)```", (PROJECT / "docs/python.md").read_text())[1]
+    lab.serve()
+    command = [sys.executable, "-c", example, lab.root / "state", lab.invite()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
+    assert done.stdout == "[b'hello.txt'] b'hello'\n"
