@@ -4,8 +4,11 @@ import asyncio
 import contextlib
 import errno
 import os
+import sys
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
+
+import structlog
 
 from roamfs.actors.client.attributes import Attributes
 from roamfs.actors.client.enrolment import enrol
@@ -48,6 +51,11 @@ class Client:
         env: Environment | None = None,
     ) -> AsyncIterator["Client"]:
         """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
+        if not structlog.is_configured():  # left alone, it prints everything on standard output
+            structlog.configure(
+                wrapper_class=structlog.make_filtering_bound_logger("warning"),
+                logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+            )
         options, transport, env = options or Options(), transport or WebSocketTransport(), env or Environment()
         folder, parsed = StateFolder(env.disk, Path(state).absolute()), Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
