@@ -16,11 +16,12 @@ from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.invalidator import Invalidator
 from roamfs.fuse_frontend.operations import Operations
 from roamfs.fuse_frontend.replies import Replies
-from roamfs.storage.errors import RoamfsError, describe
+from roamfs.storage.errors import RoamfsError, TimedOut, describe
 
 _DEVICE = "/dev/fuse"
 _WORKERS = 512
 _STOP_TIMEOUT_S = 6
+_KERNEL_TIMEOUT_S = 30
 
 
 def check_machine() -> None:
@@ -38,7 +39,11 @@ def check_machine() -> None:
 class Session:
     def __init__(self, serving: asyncio.Task[None], invalidator: Invalidator) -> None:
         self.serving = serving  # ends when someone unmounts
-        self.kernel_caught_up = invalidator.settled
+        self._invalidator = invalidator
+
+    async def catch_kernel_up(self) -> None:
+        if not await self._invalidator.settled(_KERNEL_TIMEOUT_S):
+            raise TimedOut("this laptop has caught up, but its kernel still holds old data; run the command again")
 
 
 @contextlib.asynccontextmanager
@@ -52,7 +57,7 @@ async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool
         pyfuse3.init(operations, str(point), options | ({"allow_other"} if allow_other else set()))
     serving = asyncio.create_task(pyfuse3.main(_WORKERS, _WORKERS))
     invalidating = asyncio.create_task(invalidator.run())
-    client.watch(invalidator.note)
+    client.watch(invalidator.note, lambda: invalidator.settled(_STOP_TIMEOUT_S))
     try:
         yield Session(serving, invalidator)
     finally:

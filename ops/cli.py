@@ -122,6 +122,36 @@ def conflicts(point: Path, as_json: bool, clear: bool) -> None:
 
 
 @roamfs.command()
+@click.argument("path", type=flags.FOLDER)
+@click.option("--timeout", type=flags.SECONDS, help="The longest to wait for another holder.")
+@click.argument("command", metavar="-- COMMAND...", nargs=-1, required=True)
+def lock(path: Path, timeout: float | None, command: tuple[str, ...]) -> None:
+    """Run a command under a lease that excludes other laptops.
+
+    The command sees fresh data, and its changes are on the server before the next holder starts. If the lease is
+    lost, the command is stopped. Otherwise the exit status is the command's.
+    """
+    from roamfs.ops import lock_command
+
+    sys.exit(lock_command.lock(path, timeout, command))
+
+
+@roamfs.command()
+@click.argument("paths", metavar="PATH...", type=flags.FOLDER, nargs=-1, required=True)
+@click.option("--auto", is_flag=True, help="Leave it to the server's guess again.")
+def share(paths: tuple[Path, ...], auto: bool) -> None:
+    """Mark files as shared: their saves go ahead of other uploads."""
+    mount_commands.share(paths, None if auto else True)
+
+
+@roamfs.command()
+@click.argument("paths", metavar="PATH...", type=flags.FOLDER, nargs=-1, required=True)
+def unshare(paths: tuple[Path, ...]) -> None:
+    """Mark files as private: their saves wait their turn, unless someone asks for them."""
+    mount_commands.share(paths, False)
+
+
+@roamfs.command()
 @flags.data
 def fsck(data: Path) -> None:
     """Check a server's folder, running or not. Changes nothing."""
@@ -138,14 +168,20 @@ def main() -> None:
         sys.exit(1)
 
 
-def _launch(*, name: str | None, cache_size: int, log_format: str, log_level: str, **rest: Any) -> None:
+def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any) -> None:
     from roamfs.actors.client import Options
+    from roamfs.ops import places
     from roamfs.ops.background import detach
+    from roamfs.ops.config import SETTINGS, read_config
     from roamfs.ops.logs import LogSettings
     from roamfs.ops.mounting import Mount
 
+    fields = read_config(config or places.config_file()) if config or places.config_file().exists() else {}
     try:
-        options = Options(name=name, cache_bytes=cache_size)
+        for flag, (field, read) in SETTINGS.items():
+            if (value := rest.pop(flag.replace("-", "_"))) is not None:
+                fields[field] = read(value)
+        options = Options(**fields)
     except Invalid as error:
         raise click.UsageError(error.message) from None
     plan = Mount(options=options, logs=LogSettings(log_format, log_level), **rest)

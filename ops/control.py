@@ -72,6 +72,9 @@ class Control:
             raise RoamfsError(answer["error"], answer["errno"])
         return answer["result"]
 
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
     def __enter__(self) -> "Control":
         return self
 

@@ -13,9 +13,9 @@ import msgspec
 from roamfs.actors.client import Client
 from roamfs.fuse_frontend.session import Session
 from roamfs.ops.control import socket_path
-from roamfs.storage.errors import Invalid, TimedOut, describe
+from roamfs.ops.held_locks import HeldLocks
+from roamfs.storage.errors import Invalid, describe
 
-_KERNEL_TIMEOUT_S = 30
 _STALLED_S = 10
 _MOVING_BYTES = 4096  # more than probes and polls come to in that time
 
@@ -23,7 +23,7 @@ _MOVING_BYTES = 4096  # more than probes and polls come to in that time
 class ControlServer:
     def __init__(self, client: Client) -> None:
         self.session: Session | None = None
-        self._client = client
+        self._client, self._locks = client, HeldLocks(client)
         self._last_status: asyncio.Future[object] = asyncio.get_running_loop().create_future()
         self._callers: set[asyncio.Task[Any]] = set()
 
@@ -75,11 +75,13 @@ class ControlServer:
             if answering:
                 answering.cancel()
             writer.close()
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._locks.release_all(writer)
             self._callers.discard(caller)
 
     async def _answer(self, line: bytes, writer: asyncio.StreamWriter) -> None:
         try:
-            answer = {"result": await self._run(json.loads(line))}
+            answer = {"result": await self._run(json.loads(line), writer)}
         except ValueError:
             answer = {"error": "the request is not JSON", "errno": None}
         except OSError as error:
@@ -87,18 +89,17 @@ class ControlServer:
         if not writer.is_closing():
             writer.write(json.dumps(answer).encode() + b"\n")
 
-    async def _run(self, request: object) -> object:
+    async def _run(self, request: object, caller: object) -> object:
         client = self._client
         match request:
             case {"command": "status"}:
                 return msgspec.to_builtins(client.status())
             case {"command": "sync", "timeout_s": None | float() as timeout_s}:
                 await client.sync(timeout_s)
-                if self.session and not await self.session.kernel_caught_up(_KERNEL_TIMEOUT_S):
-                    raise TimedOut("all is on the server, but the kernel still holds old data; run it again")
+                await self._mounted().catch_kernel_up()
                 return {"being_written": [os.fsdecode(path) for path in client.being_written()]}
             case {"command": "drain", "timeout_s": None | float() as timeout_s}:
-                return await self.drain(timeout_s)  # type: ignore[func-returns-value]
+                await self.drain(timeout_s)
             case {"command": "conflicts", "clear": bool(clear)}:
                 found = client.conflicts()
                 if clear:
@@ -112,6 +113,21 @@ class ControlServer:
                     }
                     for c in found
                 ]
+            case {"command": "share", "path": str(path), "shared": None | bool() as shared}:
+                await client.tree.set_sharing((await client.stat(path)).node, shared)
+            case {"command": "lock", "path": str(path), "timeout_s": None | float() as timeout_s}:
+                return await self._locks.take(caller, path, timeout_s, self._mounted())
+            case {"command": "lock_lost", "number": int(number)}:
+                await self._locks.lost(number)
+            case {"command": "unlock", "number": int(number)}:
+                await self._locks.release(number)
             case {"command": "last_status"}:
                 return await asyncio.shield(self._last_status)
-        raise Invalid("the running mount does not know this command; unmount it and mount it with this roamfs")
+            case _:
+                raise Invalid("the running mount does not know this command; unmount it and mount it with this roamfs")
+        return None
+
+    def _mounted(self) -> Session:
+        if self.session is None:
+            raise Invalid("the mount is still starting; try again")
+        return self.session

@@ -10,7 +10,6 @@ import click
 
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops.sizes import parse_size
 from roamfs.storage.errors import Invalid
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -48,7 +47,6 @@ def _parse_seconds(text: str) -> float:
 FOLDER = _Parsed("DIR", parse_path)
 ADDRESS = _Parsed("HOST:PORT", Address.parse)
 SECONDS = _Parsed("SECONDS", _parse_seconds)
-SIZE = _Parsed("SIZE", parse_size)
 
 data = click.argument("data", type=FOLDER)
 mount = click.argument("point", metavar="MOUNT", type=FOLDER)
@@ -68,8 +66,19 @@ def logging(command: Command) -> Command:
 def laptop(command: Command) -> Command:
     options = [
         click.option("--state", type=FOLDER, help="Where this laptop keeps its cache and its unsent changes."),
+        click.option(
+            "--config", type=FOLDER, metavar="FILE", help="Settings in TOML.  [default: ~/.config/roamfs/config.toml]"
+        ),
         click.option("--name", metavar="NAME", help="This laptop's name.  [default: the host name]"),
-        click.option("--cache-size", type=SIZE, default="10G", show_default=True, help="The most to cache."),
+        click.option("--cache-size", metavar="SIZE", help="The most to cache.  [default: 10G]"),
+        click.option("--writeback", metavar="async|sync|logged", help="When changes are sent; sync makes close wait."),
+        click.option("--priorities", metavar="mfs|mafs|uniform", help="How calls are ranked on the link."),
+        click.option(
+            "--invalidation", metavar="selective|compulsory|sync|none", help="How others hear of unsent changes."
+        ),
+        click.option("--max-upload", metavar="RATE", help="A cap in bytes a second, such as 500K."),
+        click.option("--max-download", metavar="RATE", help="The same, for what the server sends."),
+        click.option("--metered/--no-metered", default=None, help="Fetch nothing that has not been asked for."),
         click.option("--foreground", is_flag=True, help="Stay attached, and log to standard error."),
         click.option("--allow-other", is_flag=True, help="Let other users in, and enforce stored owners."),
     ]

@@ -6,15 +6,15 @@ import os
 import select
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control import ANSWER_TIMEOUT_S, Control, find
 from roamfs.ops.output import count, remark, result
 from roamfs.ops.sizes import show_size
+from roamfs.ops.status_text import describe_pending, describe_status
 from roamfs.storage.errors import Invalid, Unreachable
 
 _WATCH_S = 1
@@ -29,7 +29,7 @@ def status(path: Path, *, as_json: bool, watch: bool) -> None:
             figures = control.ask("status")
             if watch and not as_json and sys.stdout.isatty():
                 sys.stdout.write("\x1b[H\x1b[2J")
-            result(json.dumps(figures) if as_json else _describe(mounted, figures))
+            result(json.dumps(figures) if as_json else describe_status(figures, mounted.state))
             if not watch:
                 return
             time.sleep(_WATCH_S)
@@ -62,6 +62,15 @@ def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
         remark("No conflicts.")
 
 
+def share(paths: Sequence[Path], shared: bool | None) -> None:
+    for path in paths:
+        find(path)
+        real = Path(os.path.realpath(path, strict=True))
+        mounted = find(real)
+        with Control(mounted) as control:
+            control.ask("share", 6 * ANSWER_TIMEOUT_S, path=str(real.relative_to(mounted.point)), shared=shared)
+
+
 def unmount(path: Path, timeout_s: float | None) -> None:
     mounted = find(path)
     if mounted.point != mount_table.resolve(path):
@@ -83,7 +92,7 @@ def unmount(path: Path, timeout_s: float | None) -> None:
         figures = control.hear(_EXIT_TIMEOUT_S)
         _await_exit(control.pid)
     if figures["pending_ops"]:
-        remark(f"Unmounted. Left for the next mount: {_pending(figures)}, kept in {mounted.state}.")
+        remark(f"Unmounted. Left for the next mount: {describe_pending(figures)}, kept in {mounted.state}.")
     else:
         remark("Unmounted. Everything is on the server.")
 
@@ -94,25 +103,6 @@ def _await_exit(pid: int) -> None:
         process = os.pidfd_open(pid)
         select.select([process], [], [], _EXIT_TIMEOUT_S)
         os.close(process)
-
-
-def _describe(mounted: Mounted, figures: dict[str, Any]) -> str:
-    access = ", read-only" if figures["read_only"] else ""
-    rows = {
-        "phase": figures["phase"],
-        "volume": f"{figures['volume']} on {figures['server']}, as {figures['name']}{access}",
-        "pending": _pending(figures) if figures["pending_ops"] else "nothing",
-        "writing": figures["files_being_written"] and count(figures["files_being_written"], "open file"),
-        "conflicts": str(figures["conflicts"]),
-        "cache": f"{show_size(figures['cache_bytes'])} of {show_size(figures['cache_limit_bytes'])}",
-        "state": mounted.state,
-        "problem": figures["problem"],
-    }
-    return "\n".join(f"{name:<10} {value}" for name, value in rows.items() if value)
-
-
-def _pending(figures: dict[str, Any]) -> str:
-    return f"{count(figures['pending_ops'], 'change')} ({show_size(figures['pending_bytes'])})"
 
 
 @contextlib.contextmanager
@@ -132,7 +122,7 @@ def _progress(mounted: Mounted) -> Iterator[None]:
             except OSError:
                 return ""
             sent = show_size(figures["sent_bytes"] - sent_before_bytes)
-            return f"{figures['phase']}: {_pending(figures)} waiting, {sent} sent"
+            return f"{figures['phase']}: {describe_pending(figures)} waiting, {sent} sent"
 
         with Live(console=Console(stderr=True), get_renderable=line, transient=True, refresh_per_second=2):
             yield

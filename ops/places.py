@@ -23,6 +23,10 @@ def data_of_mount(point: Path) -> Path:
     return resolve(platformdirs.user_data_path("roamfs")) / _label(point)
 
 
+def config_file() -> Path:
+    return platformdirs.user_config_path("roamfs") / "config.toml"
+
+
 def _label(point: Path) -> str:
     return f"{re.sub(r'[^A-Za-z0-9_-]', '_', point.name)[:32]}-{hashlib.sha256(os.fsencode(point)).hexdigest()[:12]}"
 

@@ -51,13 +51,16 @@ class Decision(Struct, frozen=True):
     copy: int = NOTHING  # where a rejected `Store` went
 
 
-def decide(volume: History, record: Record, laptop: str, now_ns: int) -> Decision:
+def decide(volume: History, record: Record, laptop: str, now_ns: int, *, lost_lock: bool = False) -> Decision:
+    """What was done under a lock that has been lost may bring new things, but may not change what is there."""
     if isinstance(record, Create) and volume.node(record.node):
         return reject(volume, record, "it already exists")
-    try:
-        return Decision(tree.apply(volume, record))
-    except Refused as refusal:
-        reason = _reason(refusal)
+    reason = "the lock that it was made under was lost"
+    if not lost_lock or (isinstance(record, Store) and not record.base):
+        try:
+            return Decision(tree.apply(volume, record))
+        except Refused as refusal:
+            reason = _reason(refusal)
     if isinstance(record, Remove) and volume.node(record.node) is None:
         return Decision(Delta())
     try:

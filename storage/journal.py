@@ -131,6 +131,8 @@ class Journal:
         """The one place where an item changes the state in memory, live and on recovery."""
         if isinstance(item, Entry):
             self.entries[item.seq], self.last_seq = item, item.seq
+            for seq in item.cancels:
+                self.entries.pop(seq, None)
             self.drafts.pop(item.ends_draft, None)
             if item.starts_draft:
                 self.drafts[item.starts_draft.key] = item.starts_draft

@@ -26,6 +26,7 @@ class Draft(_Item, frozen=True, tag=1):
     needs: Needs
     data_bytes: int = 0
     blank: bool = False  # no close yet: this only gives a new file its empty first version
+    fence: int = 0
 
 
 class Entry(_Item, frozen=True, tag=2):
@@ -38,6 +39,8 @@ class Entry(_Item, frozen=True, tag=2):
     data_bytes: int = 0
     starts_draft: Draft | None = None
     ends_draft: int = 0
+    cancels: tuple[int, ...] = ()  # entries that it makes moot, perhaps itself too
+    fence: int = 0  # the token of the lock that it was made under
 
 
 class Frozen(_Item, frozen=True, tag=4):

@@ -3,6 +3,7 @@
 Structs are stored and sent as arrays, so a field's position is format: add new fields last, with a default.
 """
 
+import enum
 import stat
 from typing import Annotated
 
@@ -37,6 +38,14 @@ Manifest = Annotated[tuple[Extent, ...], Meta(max_length=limits.INLINE_EXTENTS)]
 Place = tuple[Id, Name]  # a directory and a name in it
 
 
+class SharingChoice(enum.IntEnum):
+    """Whether a file counts as shared."""
+
+    GUESS = 0
+    SHARED = 1
+    PRIVATE = 2
+
+
 class Node(Struct, frozen=True, array_like=True, gc=False):
     """A file, directory or other object. One with no links has been removed."""
 
@@ -54,6 +63,7 @@ class Node(Struct, frozen=True, array_like=True, gc=False):
     rdev: Word = 0
     subdirs: Count = 0
     xattrs: tuple[tuple[Name, bytes], ...] = ()
+    sharing: SharingChoice = SharingChoice.GUESS
 
     @property
     def is_dir(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from roamfs.storage import limits
-from roamfs.storage.model import Id, Manifest, Mode, Name, Nanoseconds, Place, Target, Word
+from roamfs.storage.model import Id, Manifest, Mode, Name, Nanoseconds, Place, SharingChoice, Target, Word
 
 
 class _Change(Struct, frozen=True, array_like=True, gc=False):
@@ -66,6 +66,7 @@ class SetAttr(_Change, frozen=True, tag=7):
     gid: Word | None = None
     atime_ns: Nanoseconds | None = None
     mtime_ns: Nanoseconds | None = None
+    sharing: SharingChoice | None = None
 
 
 class SetXattr(_Change, frozen=True, tag=8):

@@ -182,6 +182,8 @@ def _rename(edit: _Edit, record: Rename) -> None:
         if moved.is_file and moved.content is None:
             # Never give up a complete version for an incomplete one: show the old until the new is stored.
             edit.update(moved, content=displaced.content)
+        if displaced.sharing and not moved.sharing:  # a save by rename
+            edit.update(edit.get(moved.id), sharing=displaced.sharing)
     edit.detach(moved.id, record.source)
     edit.attach(moved.id, record.place)
 
@@ -212,7 +214,7 @@ def _store(edit: _Edit, record: Store) -> None:
 
 def _set_attr(edit: _Edit, record: SetAttr) -> None:
     node = edit.get(record.node)
-    fields = {name: getattr(record, name) for name in ("uid", "gid", "atime_ns", "mtime_ns")}
+    fields = {name: getattr(record, name) for name in ("uid", "gid", "atime_ns", "mtime_ns", "sharing")}
     if record.mode is not None:
         fields["mode"] = stat.S_IFMT(node.mode) | stat.S_IMODE(record.mode)
     edit.update(node, **{name: value for name, value in fields.items() if value is not None})

@@ -7,6 +7,8 @@ brought the result of that change, it is lifted, and whatever the server made of
 from collections import OrderedDict
 from dataclasses import dataclass, field
 
+from msgspec.structs import replace
+
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.journal_items import Entry
 from roamfs.storage.model import Delta, Node, Place
@@ -37,7 +39,7 @@ class Changed:
 class View:
     def __init__(self, base: NameCache) -> None:
         self.base = base
-        # Each value comes with the seq of the last entry that set it.
+        # The newest value, with how many unsent entries set it. They may be lifted in any order.
         self._nodes: dict[int, tuple[int, Node]] = {}
         self._entries: dict[int, dict[bytes, tuple[int, int]]] = {}
         self._new_directories: set[int] = set()
@@ -79,39 +81,57 @@ class View:
     def is_empty(self, directory: int) -> bool:
         return not self.names(directory)
 
+    def has_unsent(self, node_id: int) -> bool:
+        return node_id in self._nodes
+
     def lay(self, entry: Entry) -> None:
-        seq = entry.seq
         for node in entry.delta.nodes:
-            self._nodes[node.id] = seq, node
+            self._nodes[node.id] = self._nodes.get(node.id, (0,))[0] + 1, node
             if node.id == entry.record.node and node.is_dir and isinstance(entry.record, Create):
                 self._new_directories.add(node.id)
         for directory, name, child in entry.delta.entries:
-            self._entries.setdefault(directory, {})[name] = seq, child
+            names = self._entries.setdefault(directory, {})
+            names[name] = names.get(name, (0,))[0] + 1, child
+
+    def lay_again(self, entry: Entry) -> None:
+        """After a restart. A later rename may have overtaken the entry and be forgotten, so names are kept as known."""
+        known = self.peek(entry.record.node)
+        if known and known.links and not entry.delta.entries:
+            entry = replace(entry, delta=Delta(tuple(replace(node, links=known.links) for node in entry.delta.nodes)))
+        self.lay(entry)
 
     def lift(self, entry: Entry, changed: Changed) -> None:
         if isinstance(entry.record, Create):
             self._new_directories.discard(entry.record.node)
-        for node in entry.delta.nodes:
-            if self._nodes.get(node.id, (0,))[0] == entry.seq:
-                del self._nodes[node.id]
-                if self.peek(node.id) != node:
-                    changed.nodes.add(node.id)
-        for directory, name, child in entry.delta.entries:
-            names = self._entries.get(directory, {})
-            if names.get(name, (0,))[0] == entry.seq:
-                del names[name]
-                if not names:
-                    del self._entries[directory]
-                if self.base.entry((directory, name)) != child:
-                    changed.places.add((directory, name))
+        for node_id in (node.id for node in entry.delta.nodes):
+            count, node = self._nodes.pop(node_id)
+            if count > 1:
+                self._nodes[node_id] = count - 1, node
+                continue
+            if not node.links:
+                self._remember_removed(node)
+            if self.peek(node_id) != node:
+                changed.nodes.add(node_id)
+        for directory, name, _ in entry.delta.entries:
+            names = self._entries[directory]
+            count, child = names.pop(name)
+            if count > 1:
+                names[name] = count - 1, child
+            elif self.base.entry((directory, name)) != child:
+                changed.places.add((directory, name))
+            if not names:
+                del self._entries[directory]
 
     def follow(self, delta: Delta, changed: Changed) -> None:
         """Take in a page of the change feed."""
         self.base.absorb(delta, wanted=False)
         for node in delta.nodes:
             if not node.links:
-                self._removed[node.id] = node
-                if len(self._removed) > _REMOVED_NODES_KEPT:
-                    self._removed.popitem(last=False)
+                self._remember_removed(node)
         changed.nodes.update(node.id for node in delta.nodes if node.id not in self._nodes)
         changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
+
+    def _remember_removed(self, node: Node) -> None:
+        self._removed[node.id] = node
+        if len(self._removed) > _REMOVED_NODES_KEPT:
+            self._removed.popitem(last=False)

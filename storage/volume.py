@@ -8,7 +8,7 @@ unindexed bytes in a pack and nothing else.
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -50,6 +50,7 @@ class Batch:
     token: int
     settled: int
     records: Sequence[Record]
+    lost_locks: Container[int] = ()  # positions of records
 
 
 @dataclass(frozen=True, slots=True)
@@ -147,11 +148,11 @@ def _apply_once(tables: Tables, batch: Batch, done: Committed, stamp: int, now_n
     if earlier and earlier.token == batch.token:
         return earlier
     seq, found = done.head.seq, []
-    for record in batch.records:
+    for position, record in enumerate(batch.records):
         if isinstance(record, Store) and not tables.holds(record.content):
             decision = conflicts.reject(tables, record, "its data was damaged on the laptop before it was sent")
         else:
-            decision = conflicts.decide(tables, record, laptop.name, now_ns)
+            decision = conflicts.decide(tables, record, laptop.name, now_ns, lost_lock=position in batch.lost_locks)
         if decision.copy and isinstance(record, Store):
             tables.note_copy(record.base, record.version, decision.copy)
         if decision.conflict:

@@ -33,7 +33,8 @@ class Transfer:
 
 
 class ChunkReader:
-    def __init__(self, staging: Staging, devices: Sequence[Device]) -> None:
+    def __init__(self, staging: Staging, devices: Sequence[Device], *, metered: bool) -> None:
+        self.metered = metered
         self._staging = staging
         self._caches = [device.actor for device in devices if device.is_cache]
         (self._server,) = (device.actor for device in devices if not device.is_cache)
@@ -68,12 +69,19 @@ class ChunkReader:
                     found |= self._keep(await cache.ask(ReadBlobs(missing, Urgency(Priority.FETCH)), Priority.FETCH))
         return found
 
-    async def prefetch(self, wanted: Sequence[bytes], chunks_each: int) -> list[Transfer]:
+    async def absent(self, wanted: Sequence[bytes]) -> list[bytes]:
         staged = self._staging.locate(wanted)
-        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged]
+        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged and chunk not in self._memory]
         for cache in self._caches:
-            missing = await cache.ask(FindAbsent(missing), Priority.PREFETCH)
-        missing = [chunk for chunk in missing if chunk not in self._memory]
+            with contextlib.suppress(OSError):
+                missing = missing and await cache.ask(FindAbsent(missing), Priority.FETCH)
+        return [chunk for chunk in missing if chunk not in self._memory]
+
+    def start_fetching(self, absent: list[bytes]) -> None:
+        self._start(absent, Priority.FETCH)
+
+    async def prefetch(self, wanted: Sequence[bytes], chunks_each: int) -> list[Transfer]:
+        missing = [] if self.metered else await self.absent(wanted)
         chunks_each = min(chunks_each, FETCH_CHUNKS)
         return self._start(
             missing[: (_MOST_GUESSES - len(self._guesses)) * chunks_each], Priority.PREFETCH, chunks_each

@@ -5,7 +5,7 @@ import contextlib
 import errno
 import os
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
 import structlog
@@ -13,21 +13,23 @@ import structlog
 from roamfs.actors.client.attributes import Attributes
 from roamfs.actors.client.enrolment import enrol
 from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.locks import Lease, Locks
 from roamfs.actors.client.options import Options
-from roamfs.actors.client.status import Phase, Status
+from roamfs.actors.client.status import Phase, Status, status_of
 from roamfs.actors.client.synchronise import synchronise
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
 from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.conflicts import Conflict
-from roamfs.storage.errors import describe, refused
+from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.state_folder import Conflicts, StateFolder
-from roamfs.storage.tree import path_of
+from roamfs.storage.tree import check_name, path_of
 from roamfs.storage.view import Changed
 
 _FIRST_CONTACT_S = 2
+_LONGEST_LOCK_BYTES = 4096
 PathLike = str | bytes | os.PathLike[str]
 
 
@@ -95,28 +97,17 @@ class Client:
         """
         await synchronise(self._laptop, timeout_s)
 
+    def lock(self, path: PathLike, timeout_s: float | None = None) -> contextlib.AbstractAsyncContextManager[Lease]:
+        """Exclude other holders from a path, which need not exist. Syncs on entering and before leaving."""
+        names, laptop = _names(path), self._laptop
+        for name in names:
+            check_name(name)
+        if sum(len(name) + 1 for name in names) > _LONGEST_LOCK_BYTES:
+            raise refused(errno.ENAMETOOLONG)
+        return Locks(laptop.ledger, laptop.server, self.sync, laptop.env).hold(b"/".join(names), timeout_s)
+
     def status(self) -> Status:
-        laptop, ledger = self._laptop, self._laptop.ledger
-        drafts = [draft for draft in ledger.journal.drafts.values() if not draft.blank]
-        closed_unsaved = sum(not file.handles for file in laptop.files.changing)
-        problem = (
-            ledger.journal.sync_failure or laptop.housekeeper.problem or laptop.link.problem or laptop.trouble.error
-        )
-        return Status(
-            phase=self._phase(),
-            pending_ops=len(ledger.unconfirmed) + max(len(ledger.journal.drafts), closed_unsaved),
-            pending_bytes=ledger.pending_bytes + sum(draft.data_bytes for draft in drafts),
-            conflicts=len(ledger.conflicts.items),
-            cache_bytes=laptop.room.used_bytes,
-            cache_limit_bytes=laptop.room.limit_bytes,
-            sent_bytes=laptop.link.sent_bytes,
-            files_being_written=len(self.being_written()),
-            name=laptop.member.name,
-            server=str(laptop.address),
-            volume=laptop.member.volume,
-            read_only=laptop.member.read_only,
-            problem=describe(problem) if problem else None,
-        )
+        return status_of(self._laptop, self._phase())
 
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
@@ -138,15 +129,18 @@ class Client:
         if space is None:
             free_bytes = max(self._laptop.room.disk_space()[0], 0)
             return free_bytes, free_bytes + self._laptop.room.used_bytes
-        return max(space.free_bytes - self._laptop.ledger.pending_bytes, 0), space.total_bytes
+        return max(space.free_bytes - self._laptop.ledger.backlog.data_bytes, 0), space.total_bytes
 
     async def fsync(self) -> None:
         """Make every change to names and attributes so far survive power loss on this laptop."""
         await self._laptop.ledger.make_durable()
 
-    def watch(self, watcher: Callable[[Changed], None]) -> None:
-        """Have `watcher` called whenever other laptops' changes alter what this one sees."""
+    def watch(
+        self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None
+    ) -> None:
+        """Have `watcher` called when other laptops' changes alter what this one sees. `caught_up` awaits its work."""
         self._laptop.watchers.append(watcher)
+        self._laptop.responder.kernel_caught_up = caught_up or self._laptop.responder.kernel_caught_up
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""

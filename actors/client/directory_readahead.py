@@ -11,7 +11,8 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from roamfs.actors.client.chunk_reader import ChunkReader
-from roamfs.storage import limits, manifest
+from roamfs.actors.client.freshness import Freshness
+from roamfs.storage import limits
 from roamfs.storage.model import Node, Place
 from roamfs.storage.view import Unknown, View
 
@@ -32,13 +33,13 @@ class _Walk:
 
 
 class DirectoryReadahead:
-    def __init__(self, view: View, reader: ChunkReader) -> None:
-        self._view, self._reader = view, reader
+    def __init__(self, view: View, reader: ChunkReader, freshness: Freshness) -> None:
+        self._view, self._reader, self._freshness = view, reader, freshness
         self._walks: OrderedDict[int, _Walk] = OrderedDict()
         self._asking: set[asyncio.Task[None]] = set()
 
     def note_read_to_end(self, node: Node) -> None:
-        if node.links and node.size <= _SMALL_BYTES:
+        if node.links and node.size <= _SMALL_BYTES and not self._reader.metered:
             with contextlib.suppress(Unknown):  # a directory that nobody has listed is not being walked
                 self._advance(node.links[0])
 
@@ -61,7 +62,7 @@ class DirectoryReadahead:
         between = names[before + 1 : position]
         if position <= before or len(between) > _LARGEST_WINDOW_FILES:
             walk.run, walk.asked_to = 1, 0
-        elif sum(bool(self._chunks((directory, skipped))) for skipped in between) > _MOST_SKIPPED:
+        elif sum(bool(self._small_file((directory, skipped))) for skipped in between) > _MOST_SKIPPED:
             walk.run = 1
         else:
             walk.run += 1
@@ -70,23 +71,28 @@ class DirectoryReadahead:
             self._ask_for(directory, walk, names, position + 1, window)
 
     def _ask_for(self, directory: int, walk: _Walk, names: list[bytes], first: int, window: int) -> None:
-        wanted: dict[bytes, int] = {}
+        nodes: list[Node] = []
         for position in range(max(first, walk.asked_to), min(first + window, len(names))):
-            wanted |= self._chunks((directory, names[position]))
+            nodes += filter(None, [self._small_file((directory, names[position]))])
             walk.asked_to = position + 1
-            if sum(wanted.values()) >= _LARGEST_WINDOW_BYTES // 2:
+            if sum(node.size for node in nodes) >= _LARGEST_WINDOW_BYTES // 2:
                 break
-        if wanted and len(self._asking) < _DIRECTORIES_KEPT:
-            asking = asyncio.create_task(self._prefetch(list(wanted)))
+        if nodes and len(self._asking) < _DIRECTORIES_KEPT:
+            asking = asyncio.create_task(self._prefetch(nodes))
             self._asking.add(asking)
             asking.add_done_callback(self._asking.discard)
 
-    def _chunks(self, place: Place) -> dict[bytes, int]:
+    def _small_file(self, place: Place) -> Node | None:
         node = self._view.peek(self._view.entry(place))
-        if node is None or not node.content or node.size > _SMALL_BYTES:
-            return {}
-        return {e.chunk: e.length for e in node.content if e.chunk and not manifest.is_page(e)}
+        return node if node and node.content and node.size <= _SMALL_BYTES else None
 
-    async def _prefetch(self, wanted: list[bytes]) -> None:
+    async def _prefetch(self, nodes: list[Node]) -> None:
         with contextlib.suppress(OSError):  # the read itself will report it
-            await self._reader.prefetch(wanted, _CHUNKS_EACH)
+            absent = await self._reader.absent([chunk for node in nodes for chunk in _chunks(node)])
+            lacking = set(absent)
+            self._freshness.ask_ahead([node for node in nodes if not lacking.isdisjoint(_chunks(node))])
+            await self._reader.prefetch(absent, _CHUNKS_EACH)
+
+
+def _chunks(node: Node) -> list[bytes]:
+    return [extent.chunk for extent in node.content or () if extent.chunk]

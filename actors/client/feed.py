@@ -34,6 +34,8 @@ log = structlog.get_logger()
 class Feed:
     def __init__(self, view: View, link: Link, server: ActorRef, announce: Callable[[Changed], None]) -> None:
         self.space: Space | None = None
+        self.announced: set[int] = set()  # files of which another laptop holds a newer version
+        self.on_news: Callable[[Changes], None] = lambda changes: None
         self._view, self._names, self._link, self._server, self._announce = view, view.base, link, server, announce
         self._following = -1  # the generation that the cursor is good for
         self._recent: dict[object, list[Changes]] = {}  # for each question in flight, the pages since it was put
@@ -95,6 +97,7 @@ class Feed:
 
     def _begin(self, generation: int, welcome: Welcome) -> None:
         self._following, self.space = generation, welcome.space
+        self.announced.clear()
         if not welcome.knows_cursor:
             self._names.wipe()
             self._names.cursor = welcome.head
@@ -109,6 +112,9 @@ class Feed:
             return
         _check_names(changes.delta)
         self.space = changes.space
+        for node, is_announced in changes.announced.items():
+            (self.announced.add if is_announced else self.announced.discard)(node)
+        self.on_news(changes)
         if changes.cursor != self._names.cursor:
             changed = Changed()
             for directory in changes.own_directories:
@@ -145,6 +151,7 @@ class Feed:
         pages = self._recent[key] = []
         try:
             found = await call(self._server, request, Priority.VALIDATE, generation=generation)
+            self.announced.update(found.announced)
             await self.reach(found.seq, generation)
         finally:
             del self._recent[key]

@@ -60,13 +60,17 @@ class Handle:
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
-        if self._writable:
+        if self._writable and self._files.responder.callers_wait and self.file.unpublished:
+            await self._files.publish(self.file)
+            await self._files.responder.after_change(to_content=True)
+        elif self._writable:
             await self.file.draft()
 
     async def fsync(self) -> None:
         """Publish what was written, and make it survive power loss on this laptop."""
         await self._files.publish(self.file)
         await self._files.ledger.make_durable()
+        await self._files.responder.after_change(to_content=True)
 
     async def close(self) -> None:
         if self._closed:
@@ -75,8 +79,9 @@ class Handle:
         self._readahead.stop()
         file.writers -= self._writable
         try:
-            if self._wrote or not file.writers:
+            if file.unpublished and (self._wrote or not file.writers):
                 await file.publish()
+                await self._files.responder.after_change(to_content=True)
         finally:
             file.handles -= 1
             self._files.let_go(file)

@@ -12,21 +12,25 @@ from roamfs.actors.client.devices import Device
 from roamfs.actors.client.disk_device import DiskDevice
 from roamfs.actors.client.enrolment import hello_from
 from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.freshness import Freshness
 from roamfs.actors.client.housekeeper import Housekeeper
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.link import Link
 from roamfs.actors.client.namespace import Namespace
 from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.client.options import Options
+from roamfs.actors.client.responder import Responder
 from roamfs.actors.client.room import Room
 from roamfs.actors.client.server_device import ServerDevice
-from roamfs.actors.client.server_queue import ServerQueue, Trouble
+from roamfs.actors.client.server_queue import QueueParts, ServerQueue, Trouble
+from roamfs.actors.client.shared_files import SharedFiles
 from roamfs.actors.client.uploader import Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.handshake import Hello
+from roamfs.actors.wire.messages import Changes
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage import chunks
 from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
@@ -45,6 +49,7 @@ class Laptop:
         self._closing = closing
 
     async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
+        self.options, self.env = options, env
         disk, link, closing, member = env.disk, self.link, self._closing, self.member
         pack_bytes, mint = pack_bytes_for(options.cache_bytes), Mint(env.chance)
 
@@ -54,20 +59,30 @@ class Laptop:
         cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes))
         closing.callback(cache.close)
         view = View(names)
-        ledger = self.ledger = Ledger(journal, view, state.conflicts(), self._announce, read_only=member.read_only)
+        ledger = self.ledger = Ledger(
+            journal, view, state.conflicts(), self._announce, env.clock, read_only=member.read_only
+        )
         room = self.room = Room(options.cache_bytes, cache, ledger, link, disk)
 
         room.device = await self._start("disk device", lambda: DiskDevice(cache, disk, room.for_cache_bytes))
         cache_queue = await self._start("disk write queue", lambda: CacheQueue(room.device, max(pack_bytes // 4, 1)))
         server = self.server = await self._start(
-            "server device", lambda: ServerDevice(link, transport, self.address, member.fingerprint, self._hello, env)
+            "server device",
+            lambda: ServerDevice(link, transport, self.address, member.fingerprint, self._hello, options, env),
         )
         devices = [Device("disk", cache_queue, is_cache=True), Device("server", server, is_cache=False)]
-        reader = ChunkReader(journal.staging, devices)
+        reader = ChunkReader(journal.staging, devices, metered=options.metered)
         closing.push_async_callback(reader.close)
         feed = self.feed = Feed(view, link, server, self._announce)
         closing.push_async_callback(feed.close)
-        files = self.files = OpenFiles(ledger, feed, reader, room, mint, env)
+        parts = QueueParts(
+            ledger, feed, Uploader(journal.staging, reader, link, server, disk), link, server, self.trouble
+        )
+        freshness, self.responder = Freshness(view, feed, reader, server), Responder(parts, options)
+        closing.push_async_callback(freshness.close)
+        self._shared = SharedFiles(view, env.clock)
+        feed.on_news, ledger.is_shared = self._take_news, self._shared.includes
+        files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, mint, env)
         closing.push_async_callback(files.directory_readahead.close)
         self.namespace = Namespace(feed, files, mint)
         housekeeper = self.housekeeper = Housekeeper(state, files, link, cache_queue, disk)
@@ -75,12 +90,12 @@ class Laptop:
         ledger.changed.listen(housekeeper.stir)
         link.changed.listen(ledger.changed.fire)
 
-        uploader = Uploader(journal.staging, reader, link, server, disk)
-        await self._start("change feed", lambda: _Loop(feed.run))
         await self._start("housekeeper", lambda: _Loop(housekeeper.run))
-        self.queue = await self._start(
-            "server write queue", lambda: ServerQueue(ledger, feed, uploader, link, server, self.trouble, env)
+        self.queue = self.responder.queue = await self._start(
+            "server write queue", lambda: ServerQueue(parts, options, env)
         )
+        closing.push_async_callback(self.responder.close)
+        await self._start("change feed", lambda: _Loop(feed.run))
 
     async def _start(self, name: str, make: Callable[[], Actor]) -> ActorRef:
         actor = await LocalHost().start(name, make)
@@ -90,7 +105,17 @@ class Laptop:
     def _hello(self) -> Hello:
         names = self.ledger.view.base
         interest = chunks.compress(bytes(names.interest), always_try=True)
-        return replace(hello_from(self.member), cursor=names.cursor, interest=interest)
+        return replace(
+            hello_from(self.member),
+            cursor=names.cursor,
+            interest=interest,
+            most_bytes_per_s=self.options.max_download_bytes_per_s,
+        )
+
+    def _take_news(self, changes: Changes) -> None:
+        self._shared.learn(changes.shared)
+        for question in changes.questions:
+            self.responder.take(question)
 
     def _announce(self, changed: Changed) -> None:
         self.files.notice(changed)

@@ -4,19 +4,21 @@ It stays there until the server's outcome is known and the change feed has broug
 """
 
 import errno
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
 import structlog
 from msgspec.structs import replace
 
+from roamfs.actors.client.backlog import Backlog, Parcel
+from roamfs.actors.runtime.environment import Clock
+from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import tree
 from roamfs.storage.errors import Refused, RoamfsError, describe, refused
 from roamfs.storage.journal import Journal
 from roamfs.storage.journal_items import Draft, Entry, Frozen
 from roamfs.storage.model import Delta
-from roamfs.storage.records import Record, Store
+from roamfs.storage.records import Record, SetAttr, SetXattr, Store
 from roamfs.storage.staging import Needs
 from roamfs.storage.state_folder import Conflicts
 from roamfs.storage.view import Changed, Unknown, View
@@ -32,19 +34,23 @@ class Ledger:
         view: View,
         conflicts: Conflicts,
         announce: Callable[[Changed], None],
+        clock: Clock,
         *,
         read_only: bool,
     ) -> None:
         self.journal, self.view, self.conflicts, self.read_only = journal, view, conflicts, read_only
         self.changed = Signal()
-        self.unconfirmed = OrderedDict(journal.entries)
-        frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
-        self.unfrozen = OrderedDict((seq, entry) for seq, entry in journal.entries.items() if seq not in frozen)
-        self.pending_bytes = sum(entry.data_bytes for entry in journal.entries.values())
+        self.backlog = Backlog()
+        self.fences: dict[int, bytes] = {}  # the paths of the locks that are held, by token
+        self.announced_through = 0  # the server has, or has been told of, every entry up to this seq
         self.confirmed_batch = min(journal.batches, default=journal.last_batch + 1) - 1
-        self._announce = announce
+        self.on_cancelled: Callable[[Entry], None] = lambda entry: None
+        self.is_shared: Callable[[int], bool] = lambda node: False
+        self._announce, self._now = announce, clock.monotonic
+        frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
         for entry in journal.entries.values():
-            view.lay(entry)
+            view.lay_again(entry)
+            self.backlog.add(entry, self._now(), frozen=entry.seq in frozen)
         for draft in list(journal.drafts.values()):
             self._promote(draft)
 
@@ -53,30 +59,47 @@ class Ledger:
             raise refused(errno.EROFS)
         delta = tree.apply(self.view, record)
         if delta.nodes:
-            self._add(Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft))
+            entry = Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft)
+            self._add(replace(entry, fence=self.fence_for(record)) if self.fences else entry)
         return delta
 
-    def store(self, record: Store, needs: Needs, data_bytes: int, ends_draft: int) -> None:
+    def fence_for(self, record: Record) -> int:
+        """A lock covers its path, all under it, and companions such as SQLite's `-journal`."""
+        if self.fences:
+            node = self.view.peek(record.node)
+            for place in (
+                *([] if isinstance(record, SetAttr | SetXattr) else [record.place]),
+                *(node.links if node else ()),
+            ):
+                path = tree.path_of(self.view.peek, place)
+                for token, locked in self.fences.items():
+                    if not locked or path == locked or path.startswith((locked + b"/", locked + b"-")):
+                        return token
+        return 0
+
+    def store(self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int) -> None:
         """Never refused: if the file has moved on, the server keeps this version as a conflict copy."""
         try:
             delta = tree.apply(self.view, record)
         except (Refused, Unknown):
             delta = Delta()
-        self._add(Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft))
+        self._add(Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft, (), fence))
 
-    def freeze(self, entries: Sequence[Entry], token: int) -> Frozen:
-        batch = Frozen(self.journal.last_batch + 1, token, tuple(entry.seq for entry in entries))
-        self.journal.append(batch)
-        for seq in batch.seqs:
-            del self.unfrozen[seq]
+    def freeze(self, parcels: Sequence[Parcel], token: int) -> Frozen:
+        batch = Frozen(self.journal.last_batch + 1, token, tuple(parcel.entry.seq for parcel in parcels))
+        try:
+            self.journal.append(batch)
+        except OSError:
+            self.backlog.thaw(parcels)
+            raise
         return batch
 
     def confirm(self, batch: Frozen, outcome: Outcome) -> None:
         changed = Changed()
         for seq in batch.seqs:
-            entry = self.unconfirmed.pop(seq)
-            self.pending_bytes -= entry.data_bytes
-            self.view.lift(entry, changed)
+            parcel = self.backlog.parcels[seq]
+            self.backlog.finish(parcel)
+            self.view.lift(parcel.entry, changed)
         if outcome.conflicts and batch.token not in self.conflicts.tokens:
             self.conflicts = Conflicts(
                 [*self.conflicts.tokens, batch.token], [*self.conflicts.items, *outcome.conflicts]
@@ -94,13 +117,20 @@ class Ledger:
             raise RoamfsError(f"the laptop's disk failed earlier ({describe(self.journal.sync_failure)}); mount again")
 
     def is_confirmed_through(self, seq: int) -> bool:
-        return next(iter(self.unconfirmed), seq + 1) > seq
+        oldest = self.backlog.oldest()
+        return oldest is None or oldest.age > seq
 
     def _add(self, entry: Entry) -> None:
+        entry = self.backlog.trim(entry)
         self.journal.append(entry)
         self.view.lay(entry)
-        self.unconfirmed[entry.seq] = self.unfrozen[entry.seq] = entry
-        self.pending_bytes += entry.data_bytes
+        changed = Changed()
+        for moot in self.backlog.add(entry, self._now()):
+            self.view.lift(moot, changed)
+            self.on_cancelled(moot)
+        if parcel := self.backlog.parcels.get(entry.seq):
+            for node in filter(self.is_shared, parcel.subjects):
+                self.backlog.raise_for(node, Priority.STORE_FAST)
         self.changed.fire()
 
     def _promote(self, draft: Draft) -> None:
@@ -108,4 +138,4 @@ class Ledger:
         record, node = draft.store, self.view.peek(draft.store.node)
         if draft.blank and node:
             record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
-        self.store(record, draft.needs, draft.data_bytes, draft.key)
+        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence)

@@ -1,6 +1,7 @@
 """What the rest of a laptop knows of its connection. Only the server device changes it."""
 
 from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.handshake import Welcome
 from roamfs.actors.wire.pacing import Pacer
 
@@ -10,18 +11,22 @@ class Link:
         self.changed = Signal()
         self.welcome: Welcome | None = None
         self.problem: OSError | None = None
-        self.pacer = Pacer()
+        self.channel = Channel()
         # Promises and batch order belong to one connection. This counts up when one is lost.
         self.generation = 0
         self._sent_earlier_bytes = 0
 
     @property
+    def pacer(self) -> Pacer:
+        return self.channel.pacer
+
+    @property
     def sent_bytes(self) -> int:
         return self._sent_earlier_bytes + self.pacer.delivered_bytes
 
-    def begin(self, welcome: Welcome, pacer: Pacer) -> None:
+    def begin(self, welcome: Welcome, channel: Channel) -> None:
         self._sent_earlier_bytes = self.sent_bytes
-        self.welcome, self.problem, self.pacer = welcome, None, pacer
+        self.welcome, self.problem, self.channel = welcome, None, channel
         self.changed.fire()
 
     def end(self, problem: OSError) -> None:

@@ -10,10 +10,11 @@ from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.handle import Handle
 from roamfs.actors.client.open_file import OpenFile
 from roamfs.actors.client.open_files import OpenFiles
+from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits, tree
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, Mint
-from roamfs.storage.model import TIME_LIMIT_NS, Node, Place
+from roamfs.storage.model import TIME_LIMIT_NS, Node, Place, SharingChoice
 from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
 from roamfs.storage.view import Unknown
 
@@ -84,6 +85,7 @@ class Namespace:
             return Remove(now_ns, node.id, (directory, name), node.version)
 
         await self._knowing(lambda: self._submit_now(record(self._now_ns())))  # even with the disk nearly full
+        await self._files.responder.after_change(to_content=False)
 
     async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
         def record(now_ns: int) -> Rename:
@@ -118,6 +120,15 @@ class Namespace:
             file.set_mtime(fields[-1])
         return self._attributes(subject)
 
+    async def set_sharing(self, node: int, shared: bool | None) -> None:
+        """Override the server's guess of whether a file is shared. None leaves it to the server again."""
+        if not (await self._knowing(lambda: self._node(node))).is_file:
+            raise Invalid("only a regular file can be marked shared or private; name the files themselves")
+        choice = {None: SharingChoice.GUESS, True: SharingChoice.SHARED, False: SharingChoice.PRIVATE}[shared]
+        await self._update(node, lambda now, node: SetAttr(now, node, sharing=choice))
+        if shared:
+            self._ledger.backlog.raise_for(node, Priority.STORE_FAST)
+
     async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
         """A value of None removes it."""
         if value and len(value) > limits.XATTR_BYTES_PER_FILE:
@@ -134,6 +145,7 @@ class Namespace:
     async def _submit(self, record: Callable[[int], Record]) -> None:
         await self._files.room.admit()
         await self._knowing(lambda: self._submit_now(record(self._now_ns())))
+        await self._files.responder.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:
         losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0

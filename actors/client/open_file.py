@@ -28,7 +28,8 @@ class OpenFile:
         self._ledger, self._mint = ledger, mint
         self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
-        self._mtime_ns = self._ctime_ns = self._written_bytes = 0
+        self._mtime_ns = self._ctime_ns = self._written_bytes = self._last_fence = 0
+        self.unsent_packs: set[int] = set()  # of its versions that were cancelled before the server had them
 
     @property
     def is_orphan(self) -> bool:
@@ -70,7 +71,11 @@ class OpenFile:
             if not self._drafted and not self.unlinked:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
-                    self._ledger.journal.append(Draft(self.key, store, dict(self.content.needs), self._unsent_bytes()))
+                    self._ledger.journal.append(
+                        Draft(
+                            self.key, store, dict(self.content.needs), self._unsent_bytes(), False, self._fence(store)
+                        )
+                    )
                     self._drafted = True
                     self._ledger.changed.fire()
 
@@ -79,13 +84,22 @@ class OpenFile:
             if self.unpublished and not self.unlinked:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
-                    self._ledger.store(store, dict(self.content.needs), self._unsent_bytes(), self.key)
+                    self._ledger.store(
+                        store, dict(self.content.needs), self._unsent_bytes(), self.key, self._fence(store)
+                    )
+                    self._last_fence = 0
                     self.content.needs.clear()
+                    self.unsent_packs.clear()
                     self.node = replace(
                         self.node, content=store.content, mtime_ns=store.mtime_ns, ctime_ns=store.time_ns
                     )
                     self.version = self._base = store.version
                     self.unpublished, self._drafted, self._written_bytes = False, True, 0
+
+    def _fence(self, store: Store) -> int:
+        """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""
+        self._last_fence = self._ledger.fence_for(store) or self._last_fence
+        return self._last_fence
 
     def _unsent_bytes(self) -> int:
         return min(self._written_bytes, self.content.size)

@@ -9,17 +9,20 @@ from roamfs.actors.client.chunk_reader import ChunkReader
 from roamfs.actors.client.content import Content
 from roamfs.actors.client.directory_readahead import DirectoryReadahead
 from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.freshness import Freshness
 from roamfs.actors.client.handle import Handle
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.open_file import OpenFile
+from roamfs.actors.client.responder import Responder
 from roamfs.actors.client.room import Room
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
 from roamfs.storage.errors import InUse, refused
 from roamfs.storage.ids import Mint
+from roamfs.storage.journal_items import Entry
 from roamfs.storage.model import Delta, Node, Place
-from roamfs.storage.records import Create
+from roamfs.storage.records import Create, Store
 from roamfs.storage.view import Changed
 
 _SPILL_FILE_BYTES = 4 * limits.MIB
@@ -28,13 +31,23 @@ _CONTENT_WAIT_S = 4.5
 
 class OpenFiles:
     def __init__(
-        self, ledger: Ledger, feed: Feed, reader: ChunkReader, room: Room, mint: Mint, env: Environment
+        self,
+        ledger: Ledger,
+        feed: Feed,
+        reader: ChunkReader,
+        room: Room,
+        freshness: Freshness,
+        responder: Responder,
+        mint: Mint,
+        env: Environment,
     ) -> None:
         self.ledger, self.reader, self.room, self.now_ns = ledger, reader, room, env.clock.now_ns
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
-        self._feed, self._mint, self._disk = feed, mint, env.disk
-        self.directory_readahead = DirectoryReadahead(ledger.view, reader)
+        self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
+        self.directory_readahead = DirectoryReadahead(ledger.view, reader, freshness)
+        self.responder, self._freshness = responder, freshness
+        ledger.on_cancelled = self._keep_data
         self._news = Signal()
         self._memory_limit_bytes = room.unsealed_limit_bytes()
         self._written_since_count_bytes = 0
@@ -57,7 +70,15 @@ class OpenFiles:
         writable, truncate = flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC)
         if (writable or truncate) and self.ledger.read_only:
             raise refused(errno.EROFS)
-        file = self.current.get(node_id) or await self._load(node_id, writable or truncate, needs_content=not truncate)
+        began_s, file = self._now(), self.current.get(node_id)
+        if not truncate and not (file and (file.unpublished or file.unlinked)):
+            node = await self._feed.knowing(lambda: self.ledger.view.known(node_id))
+            if await self._freshness.before_open(node, to_read=flags & os.O_ACCMODE != os.O_WRONLY):
+                await self._feed.knowing(lambda: self._expect_linked(node_id))
+        wait_s = 0 if truncate else max(began_s + _CONTENT_WAIT_S - self._now(), 0)
+        file = self.current.get(node_id) or await self._load(
+            node_id, writable or truncate, wait_s, needs_content=not truncate
+        )
         return await self.open_again(file, flags)
 
     async def open_again(self, file: OpenFile, flags: int) -> Handle:
@@ -92,7 +113,8 @@ class OpenFiles:
         self._news.fire()
 
     def needed_packs(self) -> set[int]:
-        return {pack for file in self.changing for pack in list(file.content.needs)}
+        unsent = {pack for file in self.current.values() for pack in file.unsent_packs}
+        return unsent | {pack for file in self.changing for pack in list(file.content.needs)}
 
     async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
         if file.content.memory_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):
@@ -124,7 +146,7 @@ class OpenFiles:
                 del self.current[file.node.id]
         self.ledger.changed.fire()
 
-    async def _load(self, node_id: int, writable: bool, *, needs_content: bool) -> OpenFile:
+    async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
         def find() -> Node:
             return self.ledger.view.known(node_id)
 
@@ -134,7 +156,7 @@ class OpenFiles:
 
         node = await self._feed.knowing(find)
         if node.is_file and node.content is None and needs_content:
-            await self._news.until(has_content, _CONTENT_WAIT_S)
+            await self._news.until(has_content, wait_s)
             node = await self._feed.knowing(find)
         if node_id in self.current:
             return self.current[node_id]
@@ -148,6 +170,15 @@ class OpenFiles:
             raise InUse("another laptop is still writing or sending this new file; try again later")
         file = self.current[node_id] = self._new_file(node)
         return file
+
+    def _expect_linked(self, node_id: int) -> None:
+        if not self.ledger.view.node(node_id):
+            raise refused(errno.ESTALE)  # what was pulled took its name
+
+    def _keep_data(self, cancelled: Entry) -> None:
+        """A removed file that is still open goes on reading chunks which the server will now never have."""
+        if isinstance(cancelled.record, Store) and (file := self.current.get(cancelled.record.node)):
+            file.unsent_packs.update(cancelled.needs)
 
     def _new_file(self, node: Node) -> OpenFile:
         content = Content(node.content or (), self.reader, self.ledger.journal.staging, self._disk)

@@ -2,20 +2,34 @@
 
 from dataclasses import dataclass
 
+from roamfs.actors.client.policies import INVALIDATION, PRIORITIES, WRITEBACK
 from roamfs.actors.wire.handshake import LAPTOP_NAME
 from roamfs.storage.errors import Invalid
-from roamfs.storage.limits import GIB, MIB
+from roamfs.storage.limits import GIB, KIB, MIB
 
 SMALLEST_CACHE_BYTES = MIB
+SLOWEST_BYTES_PER_S = 8 * KIB
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     name: str | None = None  # the host name, if the laptop has no name yet
     cache_bytes: int = 10 * GIB
+    writeback: str = "async"
+    priorities: str = "mfs"
+    invalidation: str = "selective"
+    max_upload_bytes_per_s: int | None = None
+    max_download_bytes_per_s: int | None = None
+    metered: bool = False  # fetch nothing that has not been asked for
 
     def __post_init__(self) -> None:
         if self.name is not None and not LAPTOP_NAME.fullmatch(self.name):
             raise Invalid(f"{self.name!r} cannot name a laptop; use up to 32 letters, digits, - and _")
         if self.cache_bytes < SMALLEST_CACHE_BYTES:
             raise Invalid(f"a cache of {self.cache_bytes} bytes is too small; give it at least 1M")
+        for kind, choices in (("writeback", WRITEBACK), ("priorities", PRIORITIES), ("invalidation", INVALIDATION)):
+            if getattr(self, kind) not in choices:
+                raise Invalid(f"{getattr(self, kind)!r} is not a choice for {kind}; use one of {', '.join(choices)}")
+        for rate in (self.max_upload_bytes_per_s, self.max_download_bytes_per_s):
+            if rate is not None and not SLOWEST_BYTES_PER_S <= rate <= 1024 * GIB:
+                raise Invalid(f"a cap of {rate} bytes a second is out of range; give at least 8K")

@@ -40,7 +40,7 @@ class Room:
 
     async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
         """Refuse new work now, while there is a caller to tell, if it could not be kept."""
-        if len(self._ledger.unconfirmed) >= limits.UNSENT_RECORDS:
+        if len(self._ledger.backlog) >= limits.UNSENT_RECORDS:
             await self._wait_for_backlog()
         if size_bytes > self._credit_bytes:
             spare_bytes, reserve_bytes = self.disk_space()
@@ -58,5 +58,5 @@ class Room:
 
     async def _wait_for_backlog(self) -> None:
         ledger, wait_s = self._ledger, _BACKLOG_WAIT_S if self._link.connected else 0
-        if not await ledger.changed.until(lambda: len(ledger.unconfirmed) < limits.UNSENT_RECORDS, wait_s):
+        if not await ledger.changed.until(lambda: len(ledger.backlog) < limits.UNSENT_RECORDS, wait_s):
             raise RoamfsError(f"{limits.UNSENT_RECORDS} changes are waiting for the server; reconnect", errno.ENOSPC)

@@ -13,6 +13,8 @@ import structlog
 
 from roamfs.actors.client.devices import ReadBlobs
 from roamfs.actors.client.link import Link
+from roamfs.actors.client.options import Options
+from roamfs.actors.client.policies import PRIORITIES
 from roamfs.actors.runtime.actor import Actor, ActorGone, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
@@ -51,13 +53,14 @@ class Reach(Message[int]):
 async def call(
     device: ActorRef,
     request: Request[Answer],
-    priority: Priority,
+    priority: Priority | Urgency,
     *,
     generation: int | None,
     timeout_s: float = CALL_TIMEOUT_S,
 ) -> Answer:
     """With a generation, the call is made and answered on that connection or fails."""
-    answer: Answer = await device.ask(_Call(request, Urgency(priority), timeout_s, generation), priority)
+    urgency = priority if isinstance(priority, Urgency) else Urgency(priority)
+    answer: Answer = await device.ask(_Call(request, urgency, timeout_s, generation), urgency.priority)
     return answer
 
 
@@ -84,8 +87,10 @@ class ServerDevice(Actor):
         address: Address,
         fingerprint: bytes,
         hello: Callable[[], handshake.Hello],
+        options: Options,
         env: Environment,
     ) -> None:
+        self._options = options
         self._link, self._env, self._now = link, env, env.clock.monotonic
         self._dial, self._hello = functools.partial(dial, transport, address, fingerprint), hello
         self._rpc: ActorRef | None = None
@@ -170,10 +175,17 @@ class ServerDevice(Actor):
             await link.changed.until(lambda: self._wanted, min(pause_s, _QUICK_ATTEMPT_S) if hoping else pause_s)
 
     async def _attend(self, connection: Connection, welcome: handshake.Welcome) -> None:
-        link, channel, cause = self._link, Channel(), None
-        make = functools.partial(scheduler.RpcScheduler, connection, channel, self._env.clock, silence_s=_SILENCE_S)
+        link, channel, cause = self._link, Channel(self._options.max_upload_bytes_per_s), None
+        make = functools.partial(
+            scheduler.RpcScheduler,
+            connection,
+            channel,
+            self._env.clock,
+            silence_s=_SILENCE_S,
+            ranks=PRIORITIES[self._options.priorities],
+        )
         rpc = self._rpc = await LocalHost().start("scheduler", make, scheduler.SUPERVISION)
-        link.begin(welcome, channel.pacer)
+        link.begin(welcome, channel)
         log.info("connected")
         try:
             cause = await rpc.ended()

@@ -1,7 +1,6 @@
-"""The server's write queue: it sends the ledger's changes in numbered, pipelined batches.
+"""The server's write queue: it feeds the backlog into the data lane and the record lane.
 
-A batch is frozen on disk before it is first sent, and sent again under the same number until its outcome
-is known. All its state is in the ledger, so a new connection and a restart are the same thing.
+All its state is in the ledger, so a new connection and a restart are the same thing.
 """
 
 import asyncio
@@ -11,32 +10,34 @@ from typing import Any, NoReturn
 
 import structlog
 
+from roamfs.actors.client.announcer import Announcer
+from roamfs.actors.client.backlog import SMALL_BYTES, Parcel
+from roamfs.actors.client.data_lane import DataLane
 from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.link import Link
-from roamfs.actors.client.server_device import call
-from roamfs.actors.client.uploader import STORE_TIMEOUT_S, Uploader
+from roamfs.actors.client.options import Options
+from roamfs.actors.client.policies import INVALIDATION, WRITEBACK
+from roamfs.actors.client.record_lane import RecordLane
+from roamfs.actors.client.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import Backoff, together
-from roamfs.actors.wire.messages import Commit
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.waiting import Backoff
+from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, describe
-from roamfs.storage.journal_items import Entry, Frozen
-from roamfs.storage.records import SetXattr
-from roamfs.storage.volume_tables import Outcome
 
 _GATHER_S, _MOST_GATHERS = 0.01, 10
-_BATCHES_IN_FLIGHT = 8
-_BATCH_S = 1  # of the link's time
-_SMALLEST_BATCH_BYTES, _LARGEST_BATCH_BYTES = 256 * limits.KIB, 4 * limits.MIB
+_RIDING_S, _BATCH_S, _GROUP_S = 0.1, 0.25, 1  # of the link's time
+_RECORD_BYTES = 48  # compressed
+_LEAST_BYTES, _MOST_BYTES = 4 * limits.KIB, 4 * limits.MIB
 log = structlog.get_logger()
 
 
 @dataclass(slots=True)
 class Hurry(Message[None]):
-    """Someone is waiting: do not gather, and try again now if the last try failed."""
+    """Someone is waiting: do not gather or delay, and try again now if the last try failed."""
 
 
 @dataclass
@@ -46,95 +47,137 @@ class Trouble:
     error: OSError | None = None
 
 
+@dataclass
+class QueueParts:
+    ledger: Ledger
+    feed: Feed
+    uploader: Uploader
+    link: Link
+    server: ActorRef
+    trouble: Trouble
+
+
 class ServerQueue(Actor):
-    def __init__(
-        self,
-        ledger: Ledger,
-        feed: Feed,
-        uploader: Uploader,
-        link: Link,
-        server: ActorRef,
-        trouble: Trouble,
-        env: Environment,
-    ) -> None:
-        self._ledger, self._feed, self._uploader, self._link, self._server = ledger, feed, uploader, link, server
-        self._trouble, self._chance = trouble, env.chance
+    def __init__(self, parts: QueueParts, options: Options, env: Environment) -> None:
+        self._parts, self._ledger, self._backlog, self._link = parts, parts.ledger, parts.ledger.backlog, parts.link
+        self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
+        self._chance, self._now = env.chance, env.clock.monotonic
         self._backoff = Backoff(env.chance, 0.25, 30)
-        self._in_flight: dict[int, tuple[Frozen, asyncio.Task[Outcome]]] = {}
-        self._hurried = asyncio.Event()
+        self._hurried, self._stirred = asyncio.Event(), asyncio.Event()
+        self._hurried_through = 0
 
     async def start(self) -> None:
+        self._ledger.changed.listen(self._stirred.set)
         self.spawn(self._run())
 
     def receive(self, message: Message[Any]) -> None:
         assert isinstance(message, Hurry)
+        self._hurried_through = self._ledger.journal.last_seq
         self._hurried.set()
+        self._stirred.set()
 
     async def _run(self) -> NoReturn:
+        parts, trouble = self._parts, self._parts.trouble
         while True:
-            await self._ledger.changed.until(lambda: self._ledger.unconfirmed)
             generation, _ = await self._link.next_connection()
+            self._backlog.restart()
+            announcer = Announcer(self._backlog, self._invalidation)
+            data = DataLane(self._backlog, parts.uploader, announcer, generation, self._stirred.set)
+            records = RecordLane(self._ledger, parts.feed, parts.uploader, parts.server, generation)
             try:
-                await together(self._send(generation), self._confirm(generation))
+                await self._resend(records, announcer, generation)
+                await self._drain(data, records, announcer, generation)
             except Unreachable:
                 pause_s = _GATHER_S
             except OSError as error:
-                if str(error) != str(self._trouble.error):
+                if str(error) != str(trouble.error):
                     log.warning("cannot send changes; they are kept and will be tried again", cause=describe(error))
-                self._trouble.error, pause_s = error, self._backoff.next_s()
+                trouble.error, pause_s = error, self._backoff.next_s()
                 self._hurried.clear()
                 self._ledger.changed.fire()
             finally:
-                await self._abandon_calls()
+                await data.close()
+                await records.close()
             await self._pause(pause_s)
 
-    async def _send(self, generation: int) -> NoReturn:
-        ledger, journal = self._ledger, self._ledger.journal
-        unanswered = [batch for batch in journal.batches.values() if batch.number > ledger.confirmed_batch]
-        while True:
-            await ledger.changed.until(lambda: len(self._in_flight) < _BATCHES_IN_FLIGHT)
-            batch = unanswered.pop(0) if unanswered else None
-            entries = [journal.entries[seq] for seq in batch.seqs] if batch else await self._gather()
-            records = [entry.record for entry in entries]
-            blobs = await self._uploader.prepare(records, generation)
-            batch = batch or ledger.freeze(entries, self._chance.getrandbits(62))
-            await journal.sync()
-            request = Commit(
-                batch.number, batch.token, max(self._in_flight, default=0), journal.settled, records, blobs
-            )
-            priority = Priority.STORE_DATA if blobs else Priority.STORE_ATTR
-            sending = call(self._server, request, priority, generation=generation, timeout_s=STORE_TIMEOUT_S)
-            self._in_flight[batch.number] = batch, asyncio.create_task(sending)
-            ledger.changed.fire()
+    async def _resend(self, records: RecordLane, announcer: Announcer, generation: int) -> None:
+        ledger = self._ledger
+        batches = [batch for batch in ledger.journal.batches.values() if batch.number > ledger.confirmed_batch]
+        unanswered = [ledger.journal.entries[seq].record for batch in batches for seq in batch.seqs]
+        await self._parts.uploader.send(
+            unanswered, Upload(Urgency(Priority.STORE_FAST), generation, of_small_files=True)
+        )
+        for batch in batches:
+            while not records.has_room:
+                await self._until_stirred(None)
+                records.collect()
+            records.send(batch, [], announcer.take_news(), 0)
 
-    async def _confirm(self, generation: int) -> NoReturn:
-        while True:
-            await self._ledger.changed.until(lambda: self._in_flight)
-            batch, sending = next(iter(self._in_flight.values()))
-            outcome = await sending
-            await self._feed.reach(outcome.seq, generation)
-            del self._in_flight[batch.number]
-            self._trouble.error = None
-            self._backoff.reset()
-            self._ledger.confirm(batch, outcome)
+    async def _drain(self, data: DataLane, records: RecordLane, announcer: Announcer, generation: int) -> NoReturn:
+        journal, seen_seq = self._ledger.journal, 0
+        while self._link.generation == generation:
+            for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
+                if seen_seq == (seen_seq := journal.last_seq) or await self._pause(_GATHER_S):
+                    break
+            seen_seq = journal.last_seq
+            self._stirred.clear()
+            if records.collect() or not self._backlog:
+                self._parts.trouble.error = None
+                self._backoff.reset()
+            data.collect()
+            self._send_what_can_go(data, records, announcer)
+            await self._until_stirred(1 if self._writeback.delay_s and self._backlog else None)
+        raise Unreachable("the connection to the server was lost")
 
-    async def _gather(self) -> list[Entry]:
-        unfrozen = self._ledger.unfrozen
-        if not unfrozen:
-            self._hurried.clear()
-            await self._ledger.changed.until(lambda: unfrozen)
-        for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
-            count = len(unfrozen)
-            if count >= limits.BATCH_RECORDS or await self._pause(_GATHER_S) or len(unfrozen) == count:
-                break
-        room_bytes = min(max(self._link.pacer.rate_bytes_per_s * _BATCH_S, _SMALLEST_BATCH_BYTES), _LARGEST_BATCH_BYTES)
-        entries: list[Entry] = []
-        for entry in unfrozen.values():
-            room_bytes -= len(entry.record.value or b"") if isinstance(entry.record, SetXattr) else entry.data_bytes
-            if entries and (room_bytes < 0 or len(entries) == limits.BATCH_RECORDS):
-                break
-            entries.append(entry)
-        return entries
+    def _send_what_can_go(self, data: DataLane, records: RecordLane, announcer: Announcer) -> None:
+        def send(parcels: list[Parcel], riders: list[Parcel]) -> None:
+            batch = self._ledger.freeze(parcels, self._chance.getrandbits(62))
+            complete = not announcer.is_behind()
+            records.send(batch, riders, announcer.take_news(), self._ledger.journal.last_seq if complete else 0)
+
+        # Nothing may overtake an update that the server has not been told of.
+        tells_first = not self._invalidation.rides_with_update
+        while records.has_room and (announcer.is_behind() or (tells_first and announcer.has_news())):
+            send([], [])
+        while records.has_room and (taken := self._take_batch(records))[0]:
+            send(*taken)
+        if records.has_room or self._link.pacer.rate_bytes_per_s * _RIDING_S < _MOST_BYTES:
+            data.fill(self._worth(_GROUP_S), self._is_due)
+        if records.has_room and announcer.has_news():
+            send([], [])
+        elif not records and self._ledger.announced_through < self._ledger.journal.last_seq:
+            self._ledger.announced_through = self._ledger.journal.last_seq
+            self._ledger.changed.fire()
+
+    def _take_batch(self, records: RecordLane) -> tuple[list[Parcel], list[Parcel]]:
+        riders: list[Parcel] = []
+        room_bytes = self._worth(_RIDING_S + self._link.pacer.round_trip_s) - records.riding_bytes
+
+        def rides(parcel: Parcel) -> bool:
+            nonlocal room_bytes
+            size_bytes = self._parts.uploader.riding_bytes(parcel.entry.record)
+            if size_bytes is None or size_bytes > min(room_bytes, SMALL_BYTES):
+                return False
+            if len(riders) == QUERY_CHUNKS // limits.INLINE_EXTENTS:
+                return False
+            room_bytes -= size_bytes
+            riders.append(parcel)
+            return True
+
+        most = min(int(self._worth(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
+        return self._backlog.take_records(most, self._worth(_BATCH_S), rides, self._is_due), riders
+
+    def _worth(self, link_time_s: float) -> float:
+        return min(max(self._link.pacer.rate_bytes_per_s * link_time_s, _LEAST_BYTES), _MOST_BYTES)
+
+    def _is_due(self, parcel: Parcel) -> bool:
+        return parcel.age <= self._hurried_through or self._now() - parcel.made_at_s >= self._writeback.delay_s
+
+    async def _until_stirred(self, timeout_s: float | None) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._stirred.wait()
+        self._stirred.clear()
 
     async def _pause(self, pause_s: float) -> bool:
         """Whether it was cut short."""
@@ -144,9 +187,3 @@ class ServerQueue(Actor):
         hurried = self._hurried.is_set()
         self._hurried.clear()
         return hurried
-
-    async def _abandon_calls(self) -> None:
-        calls, self._in_flight = [sending for _, sending in self._in_flight.values()], {}
-        for sending in calls:
-            sending.cancel()
-        await asyncio.gather(*calls, return_exceptions=True)

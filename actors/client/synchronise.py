@@ -59,7 +59,7 @@ async def _attempt(laptop: Laptop, seq: int) -> None:
 
 
 def _left(laptop: Laptop) -> str:
-    count = len(laptop.ledger.unconfirmed)
+    count = len(laptop.ledger.backlog)
     if not count:
         return "nothing is waiting to be sent, but this laptop has not caught up with the server"
     return f"{count} change{' is' if count == 1 else 's are'} safe on this laptop but not yet on the server"

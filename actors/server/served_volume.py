@@ -5,12 +5,35 @@ import hashlib
 import hmac
 from collections.abc import Mapping
 
+from msgspec.structs import replace
+
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server import queries
 from roamfs.actors.server.committer import Committer
+from roamfs.actors.server.consistency import Consistency
+from roamfs.actors.server.locks import Locks
 from roamfs.actors.server.session import Session
 from roamfs.actors.wire.handshake import Hello, Welcome
-from roamfs.actors.wire.messages import MESSAGE_BYTES, AnyRequest, Commit, Fetch, Lacking, Poll, Put, Space
+from roamfs.actors.wire.messages import (
+    MESSAGE_BYTES,
+    Access,
+    AnyRequest,
+    Barrier,
+    Commit,
+    Fetch,
+    GetNode,
+    Head,
+    Lacking,
+    List,
+    Lock,
+    Lookup,
+    Poll,
+    Put,
+    Renew,
+    Reply,
+    Space,
+    Unlock,
+)
 from roamfs.storage import chunks, interest, limits
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import Denied, Invalid, Refused
@@ -25,6 +48,7 @@ class ServedVolume:
         self.name, self.volume = name, volume
         self.committer = Committer(volume, env, self._publish)
         self.sessions: dict[int, Session] = {}
+        self.consistency, self._locks = Consistency(volume, self.sessions, env.clock), Locks(env.clock)
         self._invite_key, self._env = invite_key, env
 
     async def admit(self, hello: Hello) -> tuple[Session, Welcome]:
@@ -45,28 +69,60 @@ class ServedVolume:
 
     def handle(self, session: Session, request: AnyRequest) -> object:
         """The answer, or an awaitable of it."""
-        if isinstance(request, Poll):
-            return session.poll(request.after)
-        if isinstance(request, Put | Commit):
-            if session.laptop.read_only:
-                raise Refused("this laptop was invited to read only", errno.EROFS)
-            return self._put(request) if isinstance(request, Put) else self._commit(session, request)
+        laptop = session.laptop
+        if laptop.read_only and isinstance(request, Put | Commit | Lock | Renew):
+            raise Refused("this laptop was invited to read only", errno.EROFS)
+        match request:
+            case Poll(after):
+                return session.poll(after)
+            case Put():
+                return self._put(request)
+            case Commit():
+                return self._commit(session, request)
+            case Access():
+                return self.consistency.access(session, request)
+            case Barrier():
+                return self.consistency.barrier(session)
+            case Reply(question):
+                session.replied(question)
+            case Lock(path, token, wait_s):
+                return self._locks.acquire(laptop, path, token, wait_s)
+            case Renew(path, token):
+                return self._locks.renew(laptop, path, token)
+            case Unlock(token):
+                self._locks.release(laptop, token)
+            case _:
+                return self._read(session, request)
+        return None
+
+    def _read(self, session: Session, request: Lacking | Fetch | Head | GetNode | Lookup | List) -> object:
+        if isinstance(request, Lacking):
+            self.consistency.announce(session, request.announce)
         with self.volume.reading() as tables:
             if isinstance(request, Lacking):
                 return [at for at, chunk_id in enumerate(request.chunks) if tables.locate(chunk_id) is None]
             if isinstance(request, Fetch):
                 return self.volume.packs.fetch({i: where for i in request.chunks if (where := tables.locate(i))})
-            return queries.answer(tables, session, request)
+            found = queries.answer(tables, session, request)
+        self.consistency.tell_of(session, found.delta.nodes)
+        return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.doubts])
 
     async def _put(self, request: Put) -> None:
-        await self.committer.commit(Work(await self._check(request.blobs)))
+        await self.committer.commit(Work(await self._check(request.blobs, compress=request.plain)))
 
     async def _commit(self, session: Session, request: Commit) -> Outcome:
         checked = await self._check(request.blobs, compress=True)
         await session.wait_for_batch(request.after)
-        batch = Batch(session.laptop, request.number, request.token, request.settled, request.records)
-        outcome = await self.committer.commit(Work(checked, batch))
+        self.consistency.announce(session, request.announce)
+        outcome: Outcome | None = Outcome(request.token, 0, ())
+        if request.records:
+            lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
+            batch = Batch(session.laptop, request.number, request.token, request.settled, request.records, lost)
+            outcome = await self.committer.commit(Work(checked, batch))
+            self.consistency.committed(session, request.records)
+            self.consistency.announce(session, request.announce)  # some may only now have a name or content
         assert outcome
+        self.consistency.withdraw(session, request.withdraw)
         session.applied(request.number, outcome.seq)
         return outcome
 

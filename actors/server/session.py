@@ -5,10 +5,13 @@ that stalls or vanishes costs nothing but its session, until the lease runs out.
 """
 
 import asyncio
+import itertools
+
+from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.actors.wire.messages import LEASE_S, POLL_HOLD_S, Changes, Space
+from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Changes, Question, Space
 from roamfs.storage import limits
 from roamfs.storage.errors import TimedOut
 from roamfs.storage.interest import Interest
@@ -19,6 +22,7 @@ from roamfs.storage.volume_tables import Laptop
 
 _PAGE_LOG_BYTES = 512 * limits.KIB
 _PREDECESSOR_TIMEOUT_S = 600
+_SILENT_S = 3.5
 
 
 class Session:
@@ -29,6 +33,65 @@ class Session:
         self._news = Signal()
         self._owed_seq = head.seq  # a poll from before this point is answered at once
         self._last_batch = 0
+        self.is_over = False
+        self.announced: set[int] = set()  # by this laptop
+        self.doubts: set[int] = set()  # by others, and told to this one
+        self._doubt_news: dict[int, bool] = {}
+        self._shared_news: dict[int, None] = {}
+        self._questions: list[Question] = []
+        self._unanswered: set[int] = set()
+        self._numbers = itertools.count(1)
+        self._ignored_at_s = -1.0
+        self._told = self._caught_up = 0
+
+    @property
+    def was_told_since_barrier(self) -> bool:
+        return self._told > self._caught_up
+
+    def end(self) -> None:
+        self.is_over = True
+        self._news.fire()
+
+    def doubt(self, node: int, *, announced: bool) -> None:
+        if announced != (node in self.doubts):
+            (self.doubts.add if announced else self.doubts.remove)(node)
+            self._doubt_news[node] = announced
+            self._told += 1
+            self._news.fire()
+
+    def tell_shared(self, node: int) -> None:
+        """Not worth waking the laptop for: it goes with the next answer."""
+        if len(self._shared_news) < MOST_NODES:
+            self._shared_news[node] = None
+
+    async def catch_up(self, most_s: float) -> None:
+        told = self._told
+        await self.ask([], pull=False, most_s=most_s)
+        self._caught_up = max(self._caught_up, told)
+
+    async def ask(self, nodes: list[int], *, pull: bool, most_s: float = PULL_S) -> None:
+        """Wait for the reply for as long as the laptop shows signs of life. One that showed none is not asked again."""
+        if self._ignored_at_s >= self._heard_at_s:
+            return
+        now, question = self._clock.monotonic, Question(next(self._numbers), nodes, pull, self._owed_seq)
+        asked_at_s = now()
+        self._questions.append(question)
+        self._unanswered.add(question.number)
+        self._news.fire()
+        try:
+            while (left_s := min(max(asked_at_s, self._heard_at_s) + _SILENT_S, asked_at_s + most_s) - now()) > 0.001:
+                if await self._news.until(lambda: question.number not in self._unanswered or self.is_over, left_s):
+                    return
+            if self._heard_at_s + _SILENT_S <= now() + 0.001:
+                self._ignored_at_s = now()
+        finally:
+            self._unanswered.discard(question.number)
+            if question in self._questions:
+                self._questions.remove(question)
+
+    def replied(self, question: int) -> None:
+        self._unanswered.discard(question)
+        self._news.fire()
 
     def renew(self) -> None:
         self._heard_at_s = self._clock.monotonic()
@@ -45,6 +108,7 @@ class Session:
 
     def notice(self, committed: Committed) -> None:
         if any(directory in self.interest for directory in committed.directories):
+            self._told += 1
             self.owe(committed.head.seq)
 
     def applied(self, batch: int, seq: int) -> None:
@@ -57,16 +121,25 @@ class Session:
             raise TimedOut(f"batch {batch}, which comes first, never arrived")
 
     async def poll(self, after: int) -> Changes:
-        await self._news.until(lambda: self._owed_seq > after, POLL_HOLD_S)
+        await self._news.until(lambda: self._owed_seq > after or self._doubt_news or self._questions, POLL_HOLD_S)
         deadline_s = self._clock.monotonic() + 1
         while True:
             changes, more = self._read_page(after)
             if not more or changes.delta.nodes or self._clock.monotonic() > deadline_s:
                 if more:
                     self.owe(changes.cursor.seq + 1)
-                return changes
+                return self._with_news(changes, more=more)
             after = changes.cursor.seq
             await asyncio.sleep(0)
+
+    def _with_news(self, changes: Changes, *, more: bool) -> Changes:
+        """An announcement goes no later than what overtook it, and its withdrawal no sooner than its update."""
+        announced = {node: is_on for node, is_on in self._doubt_news.items() if is_on or not more}
+        for node in announced:
+            del self._doubt_news[node]
+        shared, questions = list(self._shared_news), self._questions
+        self._shared_news, self._questions = {}, []
+        return replace(changes, announced=announced, shared=shared, questions=questions)
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
         nodes: dict[int, Node] = {}

@@ -122,7 +122,7 @@ class Shard(Actor):
                     return
                 raise Denied(f"the server has no volume {hello.volume!r}; get a new invite")
             session, welcome = await volume.admit(hello)
-            await self._run_session(connection, volume, session, welcome)
+            await self._run_session(connection, volume, session, welcome, hello.most_bytes_per_s)
         except (Denied, Invalid, Damaged) as error:
             log.warning("refused a connection", cause=describe(error))
             with contextlib.suppress(OSError):
@@ -133,10 +133,14 @@ class Shard(Actor):
             await connection.close()
 
     async def _run_session(
-        self, connection: Connection, volume: ServedVolume, session: Session, welcome: handshake.Welcome
+        self,
+        connection: Connection,
+        volume: ServedVolume,
+        session: Session,
+        welcome: handshake.Welcome,
+        most_bytes_per_s: int | None,
     ) -> None:
         async def serve(body: memoryview, priority: Priority) -> Buffer:
-            session.renew()
             request = messages.decode_request(body)
             try:
                 return messages.encode(await self.ref.ask(_Serve(volume, session, request), priority))
@@ -150,15 +154,22 @@ class Shard(Actor):
         try:
             # A batch from the old connection must not surface after ones from the new.
             await self._hang_up([other for other, held in self._connections.items() if earlier and held is earlier])
+            volume.consistency.join(session)
             await handshake.answer_hello(connection, welcome)
             log.info("laptop connected", laptop=laptop.name, volume=volume.name)
             make = functools.partial(
-                scheduler.RpcScheduler, connection, Channel(), self._env.clock, silence_s=messages.LEASE_S, serve=serve
+                scheduler.RpcScheduler,
+                connection,
+                Channel(most_bytes_per_s, session.renew),
+                self._env.clock,
+                silence_s=messages.LEASE_S,
+                serve=serve,
             )
             cause = await _until_lease_ends(await LocalHost().start("scheduler", make, scheduler.SUPERVISION), session)
             report = log.warning if isinstance(cause, Invalid) else log.info
             report("laptop disconnected", laptop=laptop.name, cause=str(cause or "its lease ran out"))
         finally:
+            volume.consistency.leave(session)
             if volume.sessions.get(laptop.id) is session:
                 del volume.sessions[laptop.id]
 

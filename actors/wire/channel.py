@@ -1,26 +1,34 @@
 """One end of a connection, as bytes in and bytes out: framing, acknowledgement and pacing. No I/O."""
 
+from collections.abc import Callable
+
+from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire import frames
 from roamfs.actors.wire.frames import PACKET_FRAMES, Frame, Kind, Packet
 from roamfs.actors.wire.messages import MESSAGE_BYTES
+from roamfs.actors.wire.meter import Meter
 from roamfs.actors.wire.outbox import Outbox
 from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, Pacer
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
+_EXPRESS_CREDIT_S = 0.5
+_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.25, 2
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
 _LAZY_BYTES = 64 * KIB
 
 
 class Channel:
-    def __init__(self) -> None:
-        self.outbox, self.pacer = Outbox(), Pacer()
+    def __init__(self, most_bytes_per_s: int | None = None, heard: Callable[[], None] = lambda: None) -> None:
+        self.outbox, self.pacer, self._heard = Outbox(), Pacer(most_bytes_per_s), heard
         self.signals: list[Frame] = []  # cancels and raises, which go ahead of everything
         self._received = self._acknowledged = self._unacknowledged_bytes = self._arrival_us = 0
         self._partial: dict[tuple[bool, int], bytearray] = {}
         self._partial_bytes = 0
+        self.upload, self.download = Meter(), Meter()
+        self._foreground_until_s = self._yield_until_s = 0.0
 
     @property
     def owes_acknowledgement(self) -> bool:
@@ -32,9 +40,12 @@ class Channel:
         if self.signals:
             sending, self.signals = self.signals[: PACKET_FRAMES // 2], self.signals[PACKET_FRAMES // 2 :]
         if self.outbox:
-            if allowance_bytes := pacer.allowance_bytes():
+            if allowance_bytes := pacer.allowance_bytes(now_s):
                 sending += self.outbox.take(allowance_bytes, now_s)
-            elif pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES:
+            elif (
+                now_s + _EXPRESS_CREDIT_S >= pacer.free_at_s
+                and pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES
+            ):
                 sending += self.outbox.take_express(now_s)
         due = self._unacknowledged_bytes >= (SMALLEST_FRAME_BYTES if self._partial else _LAZY_BYTES) or (
             acknowledge and self.owes_acknowledgement
@@ -49,15 +60,29 @@ class Channel:
 
     def receive(self, data: bytes, now_s: float) -> list[Frame]:
         packet = frames.decode_packet(data)
+        self._heard()
         if not self.pacer.acknowledged <= packet.received <= self.pacer.sent_count:
             raise Invalid("a frame acknowledges what was never sent")
         if packet.received > self.pacer.acknowledged:
+            before_bytes = self.pacer.delivered_bytes
+            self.pacer.is_yielding = now_s < self._yield_until_s and not self.outbox.has_foreground
             self.pacer.acknowledge(packet.received, packet.arrival_us / 1e6, now_s)
+            self.upload.note(self.pacer.delivered_bytes - before_bytes, now_s)
         if packet.frames:
+            self._note_traffic(packet.frames, len(data), now_s)
             self._received += 1
             self._unacknowledged_bytes += max(len(data), _LEAST_PACKET_COST_BYTES)
             self._arrival_us = round(now_s * 1e6)
         return packet.frames
+
+    def _note_traffic(self, arrived: list[Frame], size_bytes: int, now_s: float) -> None:
+        """Readahead that comes amid foreground data is about to be waited for too."""
+        self.download.note(size_bytes, now_s)
+        if size_bytes >= SMALLEST_FRAME_BYTES:
+            if any(frame.priority <= Priority.FETCH for frame in arrived):
+                self._foreground_until_s = now_s + _FOREGROUND_FOR_S
+            if now_s < self._foreground_until_s:
+                self._yield_until_s = now_s + _YIELD_FOR_S
 
     def assemble(self, frame: Frame) -> memoryview | None:
         """The whole message, if this frame ends one."""

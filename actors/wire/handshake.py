@@ -30,6 +30,7 @@ class Hello(_Versioned, frozen=True):
     ticket: Ticket | None = None  # only at first contact
     cursor: Cursor | None = None
     interest: bytes = b""  # a blob
+    most_bytes_per_s: Annotated[int, Meta(ge=1024)] | None = None  # for the server to send
 
 
 class Welcome(Struct, frozen=True, tag=True):

@@ -1,6 +1,7 @@
 """What a laptop asks and a server answers. Every field is checked for type and size as it is decoded."""
 
-from typing import Annotated, Any, Generic, TypeVar
+from collections.abc import Sequence
+from typing import Annotated, Any, Generic, TypeVar, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -17,15 +18,30 @@ FETCH_CHUNKS = 32
 QUERY_CHUNKS = 4096
 POLL_HOLD_S = 15  # the longest that a server keeps a `Poll` waiting; each poll renews the lease
 LEASE_S = 45
+MOST_NODES = 4096
+PULL_S = 120  # the longest that a reader waits for a writer that is still sending
+LOCK_LEASE_S, LOCK_HOLD_S = 20, 10
+SHARING_STEP_S = 300
 _WORTH_COMPRESSING_BYTES = 400
 
 Answer = TypeVar("Answer")
 Blobs = Annotated[dict[ChunkId, memoryview], Meta(max_length=QUERY_CHUNKS)]
+NodeIds = Annotated[Sequence[Id], Meta(max_length=MOST_NODES)]
+LockPath = Annotated[bytes, Meta(max_length=4096)]
 
 
 class Space(Struct, frozen=True, array_like=True):
     free_bytes: Count
     total_bytes: Count
+
+
+class Question(Struct, frozen=True, array_like=True):
+    """From the server: announce what you hold of these files, or with `pull` send it. With none, catch up to `seq`."""
+
+    number: Count
+    nodes: NodeIds
+    pull: bool
+    seq: Count
 
 
 class Changes(Struct, frozen=True, array_like=True):
@@ -35,6 +51,9 @@ class Changes(Struct, frozen=True, array_like=True):
     delta: Delta
     own_directories: tuple[Id, ...]  # made by this laptop, so it knows all their names
     space: Space
+    announced: dict[Id, bool] = {}  # whether another laptop now holds a newer version
+    shared: Sequence[Id] = ()
+    questions: Sequence[Question] = ()
 
 
 class Found(Struct, frozen=True, array_like=True):
@@ -43,6 +62,7 @@ class Found(Struct, frozen=True, array_like=True):
     seq: Count
     delta: Delta = Delta()
     complete: bool = False  # no name in the directory comes after these
+    announced: Sequence[Id] = ()
 
 
 class Request(Struct, Generic[Answer], frozen=True, array_like=True):
@@ -80,10 +100,12 @@ class Lacking(Request[list[int]], frozen=True, tag=7):
     """Answered with the positions of those that the server does not have."""
 
     chunks: Annotated[list[ChunkId], Meta(max_length=QUERY_CHUNKS)]
+    announce: NodeIds = ()
 
 
 class Put(Request[None], frozen=True, tag=8):
     blobs: Blobs
+    plain: bool = False  # compressed as a whole on the way, and one by one by the server
 
 
 class Commit(Request[Outcome], frozen=True, tag=9):
@@ -93,13 +115,63 @@ class Commit(Request[Outcome], frozen=True, tag=9):
     settled: Count  # outcomes up to this one will not be asked for again
     records: Annotated[list[Record], Meta(max_length=limits.BATCH_RECORDS)]
     blobs: Blobs
+    announce: NodeIds = ()  # before the batch is applied
+    withdraw: NodeIds = ()  # after it
+    fences: dict[Count, Count] = {}  # by position, the token of the lock that a record was made under
 
 
-AnyRequest = Poll | Head | GetNode | Lookup | List | Fetch | Lacking | Put | Commit
+class Access(Request[Found], frozen=True, tag=10):
+    """These files are being opened. Answered once their writers have been asked, or with `pull` have sent."""
+
+    nodes: NodeIds
+    pull: bool
+
+
+class Reply(Request[None], frozen=True, tag=11):
+    question: Count
+
+
+class Barrier(Request[None], frozen=True, tag=12):
+    """Answered once the other laptops have taken in what they have been told."""
+
+
+class Lock(Request[str | None], frozen=True, tag=13):
+    """Answered with None, or with the name of the laptop that still holds it."""
+
+    path: LockPath
+    token: Count
+    wait_s: Annotated[float, Meta(ge=0, le=LOCK_HOLD_S)]
+
+
+class Renew(Request[bool], frozen=True, tag=14):
+    path: LockPath
+    token: Count
+
+
+class Unlock(Request[None], frozen=True, tag=15):
+    token: Count
+
+
+AnyRequest = (
+    Poll
+    | Head
+    | GetNode
+    | Lookup
+    | List
+    | Fetch
+    | Lacking
+    | Put
+    | Commit
+    | Access
+    | Reply
+    | Barrier
+    | Lock
+    | Renew
+    | Unlock
+)
 _decode_request = msgspec.msgpack.Decoder(AnyRequest).decode
 _ANSWERS: dict[type, msgspec.msgpack.Decoder[Any]] = {
-    kind: msgspec.msgpack.Decoder(kind.__orig_bases__[0].__args__[0])  # type: ignore[union-attr]
-    for kind in (Poll, Head, GetNode, Lookup, List, Fetch, Lacking, Put, Commit)
+    kind: msgspec.msgpack.Decoder(kind.__orig_bases__[0].__args__[0]) for kind in get_args(AnyRequest)
 }
 _encoder = msgspec.msgpack.Encoder()
 
@@ -107,7 +179,7 @@ _encoder = msgspec.msgpack.Encoder()
 def encode(message: object, may_compress: bool = True) -> Buffer:
     data = bytearray(chunks.PLAIN)
     _encoder.encode_into(message, data, 1)
-    carries_only_blobs = isinstance(message, dict | Put)
+    carries_only_blobs = isinstance(message, dict) or (isinstance(message, Put) and not message.plain)
     if carries_only_blobs or not may_compress or len(data) < _WORTH_COMPRESSING_BYTES:
         return memoryview(data)
     return chunks.compress(memoryview(data)[1:], always_try=True)

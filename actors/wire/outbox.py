@@ -1,7 +1,8 @@
 """Which bytes go next. Plain code: time is passed in.
 
-The highest priority goes first. Within a priority, short messages go before long ones, and each kind in
-order. A lane that has had no turn for `AGE_S` gets one frame, so nothing starves.
+The highest priority goes first. Within a priority, short and long messages take turns. Long foreground
+messages take turns among themselves too; background ones go in order, so that a cut wastes little. A priority
+that has had no turn for `AGE_S` gets one frame, so nothing starves.
 """
 
 from collections import OrderedDict
@@ -12,7 +13,7 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.frames import PACKET_FRAMES, Frame, Kind
 from roamfs.storage.limits import KIB
 
-AGE_S = 0.5
+AGE_S = 0.25
 _SHORT_BYTES = 16 * KIB
 _EXPRESS_BYTES = 2 * KIB
 _FRAME_OVERHEAD_BYTES = 12
@@ -33,18 +34,24 @@ class Outgoing:
 
 
 class _Lane:
-    def __init__(self) -> None:
+    def __init__(self, priority: int) -> None:
+        self.priority, self.last_turn = priority, 0
         self.messages: OrderedDict[Outgoing, None] = OrderedDict()
         self.waiting_since_s = 0.0
 
 
 class Outbox:
     def __init__(self) -> None:
-        self._lanes = [_Lane() for _ in range(2 * len(Priority))]
-        self._count = 0
+        self._lanes = [_Lane(number // 2) for number in range(2 * len(Priority))]  # short, then long
+        self._count = self._turns = 0
+        self._last_was_starved = False
 
     def __bool__(self) -> bool:
         return self._count > 0
+
+    @property
+    def has_foreground(self) -> bool:
+        return any(lane.messages for lane in self._lanes[1 : 2 * Priority.STORE_ATTR : 2])
 
     def add(self, message: Outgoing, now_s: float) -> None:
         lane = self._lane(message)
@@ -72,8 +79,11 @@ class Outbox:
         frames: list[Frame] = []
         while self._count and allowance_bytes > 0 and len(frames) < PACKET_FRAMES // 2:
             waiting = [lane for lane in self._lanes if lane.messages]
-            oldest = min(waiting, key=lambda lane: lane.waiting_since_s)
-            lane = oldest if now_s - oldest.waiting_since_s >= AGE_S else waiting[0]
+            overdue = [lane for lane in waiting if now_s - lane.waiting_since_s >= AGE_S]
+            starved = [lane for lane in overdue if lane.priority != waiting[0].priority and not self._last_was_starved]
+            self._last_was_starved = bool(starved)  # on a slow link all are always overdue
+            equals = starved or [lane for lane in waiting if lane.priority == waiting[0].priority]
+            lane = min(equals, key=lambda lane: lane.last_turn)
             frames.append(self._cut(lane, allowance_bytes, now_s))
             allowance_bytes -= len(frames[-1].data) + _FRAME_OVERHEAD_BYTES
         return frames
@@ -89,7 +99,10 @@ class Outbox:
         message = next(iter(lane.messages))
         data = message.body[message.sent_bytes : message.sent_bytes + most_bytes]
         message.sent_bytes += len(data)
-        lane.waiting_since_s = now_s
+        self._turns += 1
+        lane.waiting_since_s, lane.last_turn = now_s, self._turns
+        if message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
+            lane.messages.move_to_end(message)
         if message.finished:
             self.remove(message)
             if message.when_sent:

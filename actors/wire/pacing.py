@@ -5,8 +5,9 @@ queues are short. The window is steered to keep `TARGET_QUEUE_S` of queue: enoug
 all that an urgent call waits behind.
 
 The queue is the one-way delay over the least seen lately. The two clocks' offset cancels out, and a queue in
-the other direction is not mistaken for ours. The least delay is forgotten in time, since paths change; so that
-our own queue is not then learnt as part of the path, it is let drain now and again.
+the other direction is not mistaken for ours. Now and again we let our own queue drain and send one frame as
+a probe. That relearns a path which has changed, and shows whether a queue that will not go is someone else's.
+If it is, shrinking would only hand them the link, so the window opens and TCP competes on equal terms.
 """
 
 import math
@@ -16,9 +17,13 @@ from typing import NamedTuple
 from roamfs.storage.limits import KIB, MIB
 
 TARGET_QUEUE_S = 0.020
+_YIELDING_QUEUE_S = 0.005
 SMALLEST_FRAME_BYTES, LARGEST_FRAME_BYTES = KIB, 256 * KIB
-_SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 3 * KIB, 24 * KIB, 16 * MIB
-_MEMORY_S = 10
+_SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 2 * KIB, 24 * KIB, 16 * MIB
+_MEMORY_S, _COMPETING_MEMORY_S = 10, 30
+_FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
+_PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
+_SUSPICION_S, _COMPETE_FOR_S = 0.5, 4
 
 
 class _Sent(NamedTuple):
@@ -26,6 +31,7 @@ class _Sent(NamedTuple):
     size_bytes: int
     window_bytes: float
     filled_window: bool
+    is_probe: bool
 
 
 class _RecentLeast:
@@ -44,15 +50,20 @@ class _RecentLeast:
 
 
 class Pacer:
-    def __init__(self) -> None:
+    def __init__(self, most_bytes_per_s: int | None = None) -> None:
         self.window_bytes: float = _FIRST_WINDOW_BYTES
         self.in_flight_bytes = 0
         self.acknowledged = self.delivered_bytes = 0
         self.round_trip_s = 0.0
+        self.is_competing = False
+        self.is_yielding = False  # to foreground data in the other direction, if the two share a medium
+        self.free_at_s = 0.0  # when the cap, if there is one, lets more go
+        self._most_bytes_per_s = most_bytes_per_s or math.inf
         self._in_flight: deque[_Sent] = deque()
         self._delay, self._round_trip = _RecentLeast(), _RecentLeast()
-        self._forget_at_s = math.inf
-        self._draining = False
+        self._queue_s = self._foreign_queue_s = 0.0
+        self._aged_at_s = self._probe_at_s = math.inf
+        self._drain_to_bytes: float | None = None
 
     @property
     def sent_count(self) -> int:
@@ -60,24 +71,29 @@ class Pacer:
 
     @property
     def rate_bytes_per_s(self) -> float:
-        return self.window_bytes / (self.round_trip_s + TARGET_QUEUE_S)
+        queue_s = max(self._queue_s, TARGET_QUEUE_S) if self.is_competing else TARGET_QUEUE_S
+        return min(self.window_bytes / (self.round_trip_s + queue_s), self._most_bytes_per_s)
 
-    def allowance_bytes(self) -> int:
+    def allowance_bytes(self, now_s: float) -> int:
         """How much bulk the next packet may carry."""
-        if self._draining:
-            drained = self.in_flight_bytes <= 0.7 * self.rate_bytes_per_s * self.round_trip_s
-            return SMALLEST_FRAME_BYTES if drained else 0
+        if now_s < self.free_at_s:
+            return 0
+        if self._drain_to_bytes is not None:
+            return _PROBE_BYTES if self.in_flight_bytes <= self._drain_to_bytes else 0
         if self.in_flight_bytes >= self.window_bytes:
             return 0
         frame_bytes = min(self.window_bytes / 8, self.rate_bytes_per_s * TARGET_QUEUE_S / 2, LARGEST_FRAME_BYTES)
         return max(int(frame_bytes), SMALLEST_FRAME_BYTES)
 
     def sent(self, size_bytes: int, now_s: float) -> None:
-        if self.allowance_bytes():
-            self._draining = False
+        is_probe = self._drain_to_bytes is not None and self.in_flight_bytes <= self._drain_to_bytes
+        is_telling = is_probe and not self._drain_to_bytes
+        if is_probe and not is_telling:  # else nothing follows it until it is acknowledged
+            self._drain_to_bytes = None
+        self.free_at_s = max(self.free_at_s, now_s - TARGET_QUEUE_S) + size_bytes / self._most_bytes_per_s
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
-        self._in_flight.append(_Sent(now_s, size_bytes, self.window_bytes, filled))
+        self._in_flight.append(_Sent(now_s, size_bytes, self.window_bytes, filled, is_telling))
 
     def acknowledge(self, count: int, arrival_s: float, now_s: float) -> None:
         """The peer has had `count` packets, the last at `arrival_s` by its own clock."""
@@ -87,25 +103,61 @@ class Pacer:
         self.in_flight_bytes -= size_bytes
         self.delivered_bytes += size_bytes
 
-        if now_s >= self._forget_at_s:
-            self._delay.age()
-            self._round_trip.age()
-            self._draining = True
-        if now_s >= self._forget_at_s or self._forget_at_s == math.inf:
-            self._forget_at_s = now_s + _MEMORY_S
+        self._forget(now_s)
         self._delay.add(arrival_s - last.at_s)
         self._round_trip.add(now_s - last.at_s)
-        self.round_trip_s = self._round_trip.value
-        self._steer(last, size_bytes, arrival_s - last.at_s - self._delay.value)
+        self.round_trip_s, self._queue_s = self._round_trip.value, arrival_s - last.at_s - self._delay.value
+        self._watch_for_others(packets, now_s)
+        if self.is_competing:
+            self._compete(last, size_bytes)
+        else:
+            self._steer(last, size_bytes)
 
-    def _steer(self, packet: _Sent, size_bytes: int, queue_s: float) -> None:
+    def _forget(self, now_s: float) -> None:
+        self._aged_at_s = min(self._aged_at_s, now_s)
+        if now_s - self._aged_at_s >= (_COMPETING_MEMORY_S if self.is_competing else _MEMORY_S):
+            self._delay.age()
+            self._round_trip.age()
+            self._aged_at_s = now_s
+            if self._drain_to_bytes is None and not self.is_competing:
+                self._drain_to_bytes = 1 + 0.7 * self.rate_bytes_per_s * self.round_trip_s
+
+    def _watch_for_others(self, packets: list[_Sent], now_s: float) -> None:
+        is_long = self._queue_s > _FOREIGN_QUEUE_S and not self.is_yielding
+        if any(packet.is_probe for packet in packets):
+            self.is_competing, self._foreign_queue_s = is_long, self._queue_s
+            self._probe_at_s = now_s + _COMPETE_FOR_S + 8 * self._queue_s if is_long else math.inf
+            self._drain_to_bytes = None
+        elif self.is_competing:
+            self.is_competing = not self.is_yielding
+        elif not is_long:
+            self._probe_at_s = math.inf
+        elif self._probe_at_s == math.inf:
+            self._probe_at_s = now_s + _SUSPICION_S + 3 * self.round_trip_s
+        if now_s >= self._probe_at_s:
+            self._drain_to_bytes, self._probe_at_s = 0, now_s + _MEMORY_S
+
+    def _compete(self, packet: _Sent, size_bytes: int) -> None:
+        """Grow until TCP is what holds us back. From there on, more would only wait in our own socket."""
+        goal_s = 2 * self._foreign_queue_s + _FOREIGN_QUEUE_S
+        if self._queue_s > goal_s:
+            self._set_window(self.window_bytes - size_bytes / 4)
+        elif packet.filled_window:
+            self._set_window(self.window_bytes + size_bytes)
+
+    def _steer(self, packet: _Sent, size_bytes: int) -> None:
         # What the window of that time should have been. Judging it, not today's, keeps the loop stable.
-        factor = (self.round_trip_s + TARGET_QUEUE_S) / (self.round_trip_s + max(queue_s, TARGET_QUEUE_S / 8))
-        if queue_s < TARGET_QUEUE_S / 2:
-            factor = max(factor, 2.5 - 3 * queue_s / TARGET_QUEUE_S)  # on a long path the ratio alone is too timid
+        target_s, queue_s = _YIELDING_QUEUE_S if self.is_yielding else TARGET_QUEUE_S, self._queue_s
+        factor = (self.round_trip_s + target_s) / (self.round_trip_s + max(queue_s, target_s / 8))
+        if queue_s < target_s / 2:
+            factor = max(factor, 2.5 - 3 * queue_s / target_s)  # on a long path the ratio alone is too timid
+        elif self.is_yielding and queue_s > 2 * target_s:
+            factor = min(factor, 2 * target_s / queue_s)
         if factor > 1 and not packet.filled_window:
             return
         goal = packet.window_bytes * min(max(factor, 0.25), 2.5)
         if (goal > self.window_bytes) == (factor > 1):
-            moved = self.window_bytes + (goal - self.window_bytes) * min(1, size_bytes / self.window_bytes)
-            self.window_bytes = min(max(moved, _SMALLEST_WINDOW_BYTES), _LARGEST_WINDOW_BYTES)
+            self._set_window(self.window_bytes + (goal - self.window_bytes) * min(1, size_bytes / self.window_bytes))
+
+    def _set_window(self, size_bytes: float) -> None:
+        self.window_bytes = min(max(size_bytes, _SMALLEST_WINDOW_BYTES), _LARGEST_WINDOW_BYTES)

@@ -7,7 +7,7 @@ ends when the connection does: nothing in it is worth restarting.
 import asyncio
 import errno
 import itertools
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ from roamfs.actors.wire.transport import Connection
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, describe
 
-SUPERVISION = Supervision(mailbox_capacity=32, restarts=0)
+SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
 _ACKNOWLEDGE_WITHIN_S = 0.005
 _WATCH_S = 0.25
@@ -66,10 +66,17 @@ class _Serving:
 
 class RpcScheduler(Actor):
     def __init__(
-        self, connection: Connection, channel: Channel, clock: Clock, *, silence_s: float, serve: Handler | None = None
+        self,
+        connection: Connection,
+        channel: Channel,
+        clock: Clock,
+        *,
+        silence_s: float,
+        serve: Handler | None = None,
+        ranks: Sequence[Priority] = tuple(Priority),
     ) -> None:
         self._connection, self._channel, self._now = connection, channel, clock.monotonic
-        self._silence_s, self._serve = silence_s, serve
+        self._silence_s, self._serve, self._ranks = silence_s, serve, ranks
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count(1)
         self._calling: dict[int, _Calling] = {}
@@ -77,6 +84,7 @@ class RpcScheduler(Actor):
         self._packets_heard = 0
         self._stirred, self._awaiting_peer = asyncio.Event(), asyncio.Event()
         self._acknowledging: asyncio.TimerHandle | None = None
+        self._uncapping: asyncio.TimerHandle | None = None
         self._acknowledge_now = False
         self._complaint = ""
 
@@ -86,13 +94,15 @@ class RpcScheduler(Actor):
 
     def receive(self, message: Message[Any]) -> object:
         assert isinstance(message, Call)
-        request = Outgoing(Kind.REQUEST, next(self._numbers), message.urgency.priority, memoryview(message.body))
+        request = Outgoing(
+            Kind.REQUEST, next(self._numbers), self._ranks[message.urgency.priority], memoryview(message.body)
+        )
         calling = self._calling[request.call] = _Calling(
             request, self._loop.create_future(), message, not message.held_s
         )
 
         def raised() -> None:
-            self._channel.outbox.move(request, message.urgency.priority, self._now())
+            self._channel.outbox.move(request, self._ranks[message.urgency.priority], self._now())
             self._signal(Kind.RAISE, request)
 
         def due() -> None:
@@ -113,8 +123,8 @@ class RpcScheduler(Actor):
         return calling.answer
 
     async def stop(self) -> None:
-        if self._acknowledging:
-            self._acknowledging.cancel()
+        for timer in filter(None, (self._acknowledging, self._uncapping)):
+            timer.cancel()
         working = [serving.work for serving in self._serving.values() if serving.work]
         for work in working:
             work.cancel()
@@ -227,8 +237,14 @@ class RpcScheduler(Actor):
                     self._awaiting_peer.set()
                 await self._connection.send(packet)
             self._acknowledge_now = False
+            if channel.outbox and not self._uncapping and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
+                self._uncapping = self._loop.call_later(wait_s + 0.002, self._uncap)
             if channel.owes_acknowledgement and not self._acknowledging:
                 self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge)
+
+    def _uncap(self) -> None:
+        self._uncapping = None
+        self._stirred.set()
 
     def _acknowledge(self) -> None:
         self._acknowledging, self._acknowledge_now = None, True

@@ -1,0 +1,115 @@
+"""The batches in flight on one connection.
+
+A batch is frozen on disk before it is first sent, and sent again under the same number until its outcome is
+known. Batches are applied in order, so each is kept short, and an urgent one lends its priority to those ahead.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from roamfs.actors.client.backlog import Parcel
+from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.ledger import Ledger
+from roamfs.actors.client.server_device import call
+from roamfs.actors.client.uploader import STORE_TIMEOUT_S, Uploader
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.wire.messages import Commit
+from roamfs.storage.journal_items import Frozen
+from roamfs.storage.volume_tables import Outcome
+
+_BATCHES_IN_FLIGHT = 6
+
+
+@dataclass(slots=True)
+class _Flight:
+    batch: Frozen
+    urgency: Urgency
+    riding_bytes: int
+    announced_through: int
+    task: asyncio.Task[Outcome]
+
+
+class RecordLane:
+    def __init__(self, ledger: Ledger, feed: Feed, uploader: Uploader, server: ActorRef, generation: int) -> None:
+        self._ledger, self._feed, self._uploader, self._server = ledger, feed, uploader, server
+        self._generation = generation
+        self._flights: deque[_Flight] = deque()
+
+    def __bool__(self) -> bool:
+        return bool(self._flights)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._flights) < _BATCHES_IN_FLIGHT
+
+    @property
+    def riding_bytes(self) -> int:
+        return sum(flight.riding_bytes for flight in self._flights)
+
+    def send(
+        self, batch: Frozen, riders: Sequence[Parcel], news: tuple[list[int], list[int]], announced_through: int
+    ) -> None:
+        parcels = [self._ledger.backlog.parcels[seq] for seq in batch.seqs]
+        riding = set(riders)
+        # The records of uploaded files are metadata like any other.
+        priority = min(
+            (p.priority if p in riding else min(p.priority, Priority.STORE_ATTR) for p in parcels),
+            default=Priority.VALIDATE,
+        )
+        urgency = Urgency(min(priority, Priority.STORE_ATTR) if news[0] else priority)
+        ahead = list(self._flights)
+
+        def lend() -> None:
+            for flight in ahead:
+                flight.urgency.raise_to(urgency.priority)
+
+        lend()
+        urgency.watchers.append(lend)
+        for parcel in parcels:
+            parcel.urgency = urgency
+        task = asyncio.create_task(
+            self._commit(batch, parcels, riders, news, ahead[-1].batch.number if ahead else 0, urgency)
+        )
+        task.add_done_callback(lambda _: ahead.clear())  # else each would keep all before it alive
+        task.add_done_callback(lambda _: self._ledger.changed.fire())
+        riding_bytes = sum(parcel.entry.data_bytes for parcel in riders)
+        self._flights.append(_Flight(batch, urgency, riding_bytes, announced_through, task))
+
+    def collect(self) -> bool:
+        """Confirm, in order, the batches that are through. Raises if one failed."""
+        before = len(self._flights)
+        while self._flights and self._flights[0].task.done():
+            outcome, flight = self._flights[0].task.result(), self._flights.popleft()
+            self._ledger.announced_through = max(self._ledger.announced_through, flight.announced_through)
+            self._ledger.confirm(flight.batch, outcome)
+        for flight in self._flights:
+            if flight.task.done():
+                flight.task.result()
+        return len(self._flights) < before
+
+    async def close(self) -> None:
+        for flight in self._flights:
+            flight.task.cancel()
+        await asyncio.gather(*(flight.task for flight in self._flights), return_exceptions=True)
+
+    async def _commit(
+        self,
+        batch: Frozen,
+        parcels: Sequence[Parcel],
+        riders: Sequence[Parcel],
+        news: tuple[list[int], list[int]],
+        after: int,
+        urgency: Urgency,
+    ) -> Outcome:
+        journal = self._ledger.journal
+        blobs = await self._uploader.riding_blobs([parcel.entry.record for parcel in riders])
+        await journal.sync()
+        records = [parcel.entry.record for parcel in parcels]
+        fences = {position: parcel.entry.fence for position, parcel in enumerate(parcels) if parcel.entry.fence}
+        request = Commit(batch.number, batch.token, after, journal.settled, records, blobs, *news, fences)
+        outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
+        await self._feed.reach(outcome.seq, self._generation)
+        return outcome

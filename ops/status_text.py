@@ -1,0 +1,50 @@
+"""A mount's status, in words."""
+
+from pathlib import Path
+from typing import Any
+
+from roamfs.ops.output import count
+from roamfs.ops.sizes import show_size
+
+_BAR_WIDTH = 20
+
+
+def describe_status(figures: dict[str, Any], state: Path) -> str:
+    access = ", read-only" if figures["read_only"] else ""
+    rows = [
+        ("phase", figures["phase"]),
+        ("volume", f"{figures['volume']} on {figures['server']}, as {figures['name']}{access}"),
+        ("link", _link(figures)),
+        ("pending", describe_pending(figures) if figures["pending_ops"] else "nothing"),
+        *(
+            ("queue", f"{name:<10}  {count(n['ops'], 'change')} ({show_size(n['bytes'])})")
+            for name, n in figures["queue"].items()
+        ),
+        *(("sending", _transfer(transfer)) for transfer in figures["transfers"]),
+        ("writing", figures["files_being_written"] and count(figures["files_being_written"], "open file")),
+        ("conflicts", str(figures["conflicts"])),
+        ("cache", f"{show_size(figures['cache_bytes'])} of {show_size(figures['cache_limit_bytes'])}"),
+        ("policy", ", ".join(f"{name} {value}" for name, value in figures["policy"].items())),
+        ("state", state),
+        ("problem", figures["problem"]),
+    ]
+    return "\n".join(f"{name:<10} {value}" for name, value in rows if value)
+
+
+def describe_pending(figures: dict[str, Any]) -> str:
+    return f"{count(figures['pending_ops'], 'change')} ({show_size(figures['pending_bytes'])})"
+
+
+def _link(figures: dict[str, Any]) -> str:
+    parts = [] if figures["round_trip_s"] is None else [f"{1000 * figures['round_trip_s']:.0f} ms round trip"]
+    for way in ("up", "down"):
+        if rate := figures[f"{way}load_bytes_per_s"]:
+            parts.append(f"{show_size(rate)}/s {way}")
+    return ", ".join(parts)
+
+
+def _transfer(transfer: dict[str, Any]) -> str:
+    share = transfer["done_bytes"] / max(transfer["size_bytes"], 1)
+    bar, left_s = ("#" * round(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-"), transfer["left_s"]
+    left = "" if left_s is None else f", {int(left_s) // 60}:{int(left_s) % 60:02} left"
+    return f"[{bar}] {share:4.0%} of {show_size(transfer['size_bytes'])}{left}  {transfer['path']}"
