@@ -56,7 +56,7 @@ def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
         result(json.dumps(found))
         return
     for conflict in found:
-        kept = f"yours is kept as {conflict['copy']}" if conflict["copy"] else "yours was not applied"
+        kept = f"kept as {conflict['copy']}" if conflict["copy"] else "yours was not applied"
         result(f"{conflict['path']}: {conflict['kind']}: {conflict['reason']}; {kept}")
     if not found:
         remark("No conflicts.")

@@ -19,7 +19,9 @@ from roamfs.ops.control_server import ControlServer
 from roamfs.ops.logs import LogSettings
 from roamfs.ops.output import remark
 from roamfs.ops.process import run, stop_requested
+from roamfs.storage.disk import Disk
 from roamfs.storage.errors import InUse, Invalid, Unreachable
+from roamfs.storage.state_folder import StateFolder
 
 _LAST_DRAIN_S = 5
 log = structlog.get_logger()
@@ -70,9 +72,12 @@ class Mount:
                 state, invite = state or places.state_of_server(own_invite.fingerprint), own_invite.line()
                 words = self._welcome(self.data, address)
             assert state
-            client = await stack.enter_async_context(Client.start(state, invite, self.options))
             if not self.foreground:
+                StateFolder(Disk(), state).claim().release()  # so that the log goes only into a folder of ours
                 self.logs.apply(state / "roamfs.log")
+            client = await stack.enter_async_context(Client.start(state, invite, self.options))
+            if client.salvage_notice:
+                words += f"\nWarning: {client.salvage_notice}."
             control = ControlServer(client)
             await stack.enter_async_context(control.listening(state))
             async with session.mounted(client, self.point, state, allow_other=self.allow_other) as control.session:

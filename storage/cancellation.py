@@ -38,7 +38,7 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
         return entry
     if subject.is_dir and not isinstance(record, Remove):  # what is made in it in between depends on its attributes
         return entry
-    if isinstance(record, Rename) and not any(n.id == record.node and n.version for n in entry.delta.nodes):
+    if isinstance(record, Rename) and any(n.id == record.node and n.inherits for n in entry.delta.nodes):
         return entry  # the file that takes the name shows this one's content until it has its own
     past = history(subject.id)
     if not past or any(not old.delta.nodes or old.fence != entry.fence for old in past):

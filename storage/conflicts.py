@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from roamfs.storage import limits, tree
 from roamfs.storage.errors import Refused
 from roamfs.storage.ids import NOTHING, ROOT
-from roamfs.storage.model import Delta, Place
+from roamfs.storage.model import Delta, Node, Place
 from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
 
 _KINDS = {
@@ -31,6 +31,7 @@ _KINDS = {
     SetXattr: "attributes",
 }
 _LONGEST_EXTENSION = 32
+_UNKNOWN_LAPTOP = "other"
 
 
 class Conflict(Struct, frozen=True, array_like=True):
@@ -43,6 +44,9 @@ class Conflict(Struct, frozen=True, array_like=True):
 class History(tree.Tree, Protocol):
     def copy_holding(self, version: int) -> int:
         """The conflict copy that a rejected version went to, or `NOTHING`."""
+
+    def removed(self, node_id: int) -> Node | None:
+        """A file as it was when its last name went."""
 
 
 class Decision(Struct, frozen=True):
@@ -66,6 +70,13 @@ def decide(volume: History, record: Record, laptop: str, now_ns: int, *, lost_lo
     try:
         if isinstance(record, Store):
             return _keep_content(volume, record, laptop, now_ns, reason)
+        if isinstance(record, Remove) and record.was_at and not lost_lock:
+            # An editor's backup holds a colleague's version. Under that name, the next save would delete it.
+            place = _free_place(volume, record.was_at, _UNKNOWN_LAPTOP, now_ns)
+            delta = tree.apply(volume, Rename(record.time_ns, record.node, record.place, place))
+            return Decision(delta, _report(volume, replace(record, place=record.was_at), reason, place))
+        if isinstance(record, Link | Rename) and not volume.node(record.node) and (gone := volume.removed(record.node)):
+            return _bring_back(volume, record, gone, laptop, now_ns, reason)
         if isinstance(record, Create | Link | Rename):
             place = _free_place(volume, record.place, laptop, now_ns)
             delta = tree.apply(volume, replace(record, place=place))
@@ -101,6 +112,14 @@ def _keep_content(volume: History, record: Store, laptop: str, now_ns: int, reas
     made = tree.apply(volume, Create(record.time_ns, record.version, place, mode, record.uid, record.gid))
     nodes = tuple(tree.stored(node, record) if node.id == record.version else node for node in made.nodes)
     return Decision(Delta(nodes, made.entries), _report(volume, record, reason, place), record.version)
+
+
+def _bring_back(volume: History, record: Link | Rename, gone: Node, laptop: str, now_ns: int, reason: str) -> Decision:
+    """A file that was moved to safety outlives the removal of its old place."""
+    place = _free_place(volume, record.place, laptop, now_ns)
+    made = tree.apply(volume, Create(record.time_ns, gone.id, place, gone.mode, gone.uid, gone.gid))
+    nodes = tuple(replace(gone, links=node.links) if node.id == gone.id else node for node in made.nodes)
+    return Decision(Delta(nodes, made.entries), _report(volume, record, reason, place))
 
 
 def _free_place(volume: tree.Tree, wanted: Place, laptop: str, now_ns: int) -> Place:

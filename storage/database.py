@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -33,6 +34,7 @@ class Database:
                 str(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly
             )
             try:
+                self._guard_against_short_file(readonly=readonly)
                 self._env.reader_check()
                 self.tables = {name: self._env.open_db(name.encode(), create=not readonly) for name in tables}
             except lmdb.Error:
@@ -69,6 +71,15 @@ class Database:
 
     def close(self) -> None:
         self._env.close()
+
+    def _guard_against_short_file(self, *, readonly: bool) -> None:
+        """A read past the end is SIGBUS, while a page of zeros is an error. LMDB itself may leave a few unwritten."""
+        wanted_bytes = (self._env.info()["last_pgno"] + 1) * self._env.stat()["psize"]
+        size_bytes = self.path.stat().st_size
+        if size_bytes < wanted_bytes and not readonly:
+            os.truncate(self.path, wanted_bytes)
+        elif size_bytes < wanted_bytes - max(wanted_bytes // 4, 16 * limits.KIB):
+            raise lmdb.CorruptedError("it is cut short")
 
     @contextlib.contextmanager
     def _translating(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from roamfs.storage import limits
 from roamfs.storage.disk import AppendFile, Disk
-from roamfs.storage.journal_items import Draft, Entry, Frozen, Head, Item, Settled, Synced, frame
+from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, frame
 from roamfs.storage.journal_recovery import recover, segment_path
 from roamfs.storage.staging import Staging
 
@@ -138,6 +138,8 @@ class Journal:
                 self.drafts[item.starts_draft.key] = item.starts_draft
         elif isinstance(item, Draft):
             self.drafts[item.key] = item
+        elif isinstance(item, Discarded):
+            self.drafts.pop(item.draft, None)
         elif isinstance(item, Frozen):
             self.batches[item.number], self.last_batch = item, item.number
         elif isinstance(item, Settled):

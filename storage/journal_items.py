@@ -25,7 +25,7 @@ class Draft(_Item, frozen=True, tag=1):
     store: Store
     needs: Needs
     data_bytes: int = 0
-    blank: bool = False  # no close yet: this only gives a new file its empty first version
+    blank: bool = False  # nothing written: the file keeps what it shows, and a new one is empty
     fence: int = 0
 
 
@@ -41,6 +41,10 @@ class Entry(_Item, frozen=True, tag=2):
     ends_draft: int = 0
     cancels: tuple[int, ...] = ()  # entries that it makes moot, perhaps itself too
     fence: int = 0  # the token of the lock that it was made under
+
+
+class Discarded(_Item, frozen=True, tag=3):
+    draft: int
 
 
 class Frozen(_Item, frozen=True, tag=4):
@@ -74,7 +78,7 @@ class Head(_Item, frozen=True, tag=7):
     drafts: tuple[Draft, ...]
 
 
-Item = Draft | Entry | Frozen | Settled | Synced | Head
+Item = Draft | Entry | Discarded | Frozen | Settled | Synced | Head
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Item).decode
 

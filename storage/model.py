@@ -64,6 +64,7 @@ class Node(Struct, frozen=True, array_like=True, gc=False):
     subdirs: Count = 0
     xattrs: tuple[tuple[Name, bytes], ...] = ()
     sharing: SharingChoice = SharingChoice.GUESS
+    inherits: bool = False  # the content is that of the file it replaced, until its own is stored
 
     @property
     def is_dir(self) -> bool:

@@ -8,9 +8,11 @@ import enum
 from pathlib import Path
 
 import msgspec
+import structlog
 
-from roamfs.storage.database import Database, Transaction, scan
+from roamfs.storage.database import Database, Table, Transaction, scan
 from roamfs.storage.disk import Disk
+from roamfs.storage.errors import Damaged
 from roamfs.storage.ids import NOTHING, from_key, to_key
 from roamfs.storage.interest import Interest
 from roamfs.storage.model import Cursor, Delta, Node, Place
@@ -18,6 +20,7 @@ from roamfs.storage.model import Cursor, Delta, Node, Place
 _TABLES = ("nodes", "entries", "listings", "meta")
 _encode = msgspec.msgpack.encode
 _decode_node = msgspec.msgpack.Decoder(Node).decode
+log = structlog.get_logger()
 
 
 class Listing(enum.IntEnum):
@@ -39,8 +42,8 @@ class _Unsaved:
 class NameCache:
     def __init__(self, disk: Disk, folder: Path) -> None:
         self._disk = disk
-        self._database = Database(folder / "names.lmdb", _TABLES)
-        self._nodes, self._entries, self._listings, self._meta = (self._database.tables[name] for name in _TABLES)
+        self._open(folder / "names.lmdb")
+        self._is_damaged = False
         self._layers = [_Unsaved()]  # newest first
         cursor = self._database.get(self._meta, b"cursor")
         self.cursor = msgspec.msgpack.decode(cursor, type=Cursor) if cursor else None
@@ -54,14 +57,18 @@ class NameCache:
         for layer in self._layers:
             if (node := layer.nodes.get(node_id)) or layer.wipes:
                 return node
-        data = self._database.get(self._nodes, to_key(node_id))
-        return _decode_node(data) if data else None
+        data = self._get(self._nodes, to_key(node_id))
+        try:
+            return _decode_node(data) if data else None
+        except msgspec.DecodeError as error:
+            self._start_afresh(error)
+            return None
 
     def listing(self, directory: int) -> Listing:
         for layer in self._layers:
             if directory in layer.listings or layer.wipes:
                 return layer.listings.get(directory, Listing.NONE)
-        data = self._database.get(self._listings, to_key(directory))
+        data = self._get(self._listings, to_key(directory))
         return Listing(data[0]) if data else Listing.NONE
 
     def entry(self, place: Place) -> int | None:
@@ -72,14 +79,19 @@ class NameCache:
             if child is not None or layer.wipes:
                 break
         else:
-            data = self._database.get(self._entries, to_key(directory) + name)
+            data = self._get(self._entries, to_key(directory) + name)
             child = from_key(data) if data else None
         return NOTHING if child is None and self.listing(directory) is Listing.ALL else child
 
     def children(self, directory: int) -> dict[bytes, int]:
         """All names known in a directory, some of them perhaps known as absent."""
-        with self._database.reading() as txn:
-            found = {name: from_key(child) for name, child in scan(txn, self._entries, to_key(directory))}
+        found = {}
+        try:
+            if not any(layer.wipes for layer in self._layers):
+                with self._database.reading() as txn:
+                    found = {name: from_key(child) for name, child in scan(txn, self._entries, to_key(directory))}
+        except Damaged as error:
+            self._start_afresh(error)
         for layer in reversed(self._layers):
             found = ({} if layer.wipes else found) | layer.entries.get(directory, {})
         return found
@@ -116,6 +128,11 @@ class NameCache:
         newest, cursor = self._layers[0], self.cursor
         if cursor == self._saved_cursor and not (newest.wipes or newest.nodes or newest.entries or newest.listings):
             return
+        if self._is_damaged:
+            self._database.close()
+            self._disk.remove(self._database.path, "cache")
+            self._open(self._database.path)
+            self._is_damaged = False
         saving = self._layers[::-1]
         self._layers.insert(0, _Unsaved())
         meta = [(b"interest", bytes(self.interest)), *([(b"cursor", _encode(self.cursor))] if self.cursor else [])]
@@ -127,12 +144,31 @@ class NameCache:
 
         try:
             await self._disk.run(self._database.write, write)
-        except BaseException:
+        except BaseException as error:
             self._merge_newest()
+            if isinstance(error, Damaged):
+                self._start_afresh(error)
             raise
         del self._layers[1:]
         self._saved_cursor = cursor
         self.size_bytes = 0 if self._layers[0].wipes else self._database.used_bytes()
+
+    def _get(self, table: Table, key: bytes) -> bytes | None:
+        try:
+            return self._database.get(table, key)
+        except Damaged as error:
+            self._start_afresh(error)
+            return None
+
+    def _start_afresh(self, cause: Exception) -> None:
+        """The file is replaced at the next save."""
+        log.warning("starting a damaged cache afresh", cause=str(cause))
+        self._is_damaged = True
+        self.wipe()
+
+    def _open(self, path: Path) -> None:
+        self._database = Database(path, _TABLES)
+        self._nodes, self._entries, self._listings, self._meta = (self._database.tables[name] for name in _TABLES)
 
     def close(self) -> None:
         self._database.close()

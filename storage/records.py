@@ -32,6 +32,7 @@ class Link(_Change, frozen=True, tag=2):
 class Remove(_Change, frozen=True, tag=3):
     place: Place
     version: Id
+    was_at: Place | None = None  # before an unsent rename, as when an editor saves
 
 
 class Rename(_Change, frozen=True, tag=4):
@@ -39,6 +40,7 @@ class Rename(_Change, frozen=True, tag=4):
     place: Place
     displaced: Id = 0
     displaced_version: Id = 0
+    unfinished: bool = False  # the moved file is still being written
 
 
 class Exchange(_Change, frozen=True, tag=5):

@@ -1,6 +1,8 @@
 """A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
 
+import os
 import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -63,6 +65,25 @@ class StateFolder:
         self._disk.replace_file(self._conflicts, msgspec.json.encode(kept), "conflicts")
         return kept
 
+    def salvage_notice(self) -> str | None:
+        if self.salvage.is_dir() and any(self.salvage.iterdir()):
+            return (
+                "some recent changes were lost to power failure, damage or a restored server; check your files, "
+                f"then delete {self.salvage}, which holds what was left of them"
+            )
+        return None
+
+    def set_cache_aside(self) -> None:
+        """When a server has gone back in time, the cache may hold the only copy of what it lost."""
+        self.salvage.mkdir(mode=0o700, exist_ok=True)
+        for older in self.salvage.glob("cache-*"):
+            shutil.rmtree(older)
+        kept = Path(tempfile.mkdtemp(prefix="cache-", dir=self.salvage))
+        for folder in (self.path / "cache", self.journal):
+            shutil.copytree(
+                folder, kept / folder.name, copy_function=_link_or_copy, ignore=shutil.ignore_patterns("*-lock")
+            )
+
     def open_cache(self, name: str, opener: Callable[[Path], Stored]) -> Stored:
         """Open one part of the cache, starting it afresh if it is damaged."""
         folder = self.path / "cache" / name
@@ -85,3 +106,8 @@ class StateFolder:
             return None
         except msgspec.DecodeError as error:
             raise Damaged(f"{path} is damaged ({error}); bring it back from a backup") from None
+
+
+def _link_or_copy(source: str, target: str) -> None:
+    """A pack only ever grows, so a link is as good as a copy."""
+    (os.link if source.endswith(".pack") else shutil.copy)(source, target)

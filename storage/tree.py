@@ -38,7 +38,12 @@ def apply(tree: Tree, record: Record) -> Delta:
 
 def stored(node: Node, record: Store) -> Node:
     return replace(
-        node, version=record.version, content=record.content, mtime_ns=record.mtime_ns, ctime_ns=record.time_ns
+        node,
+        version=record.version,
+        content=record.content,
+        mtime_ns=record.mtime_ns,
+        ctime_ns=record.time_ns,
+        inherits=False,
     )
 
 
@@ -179,9 +184,9 @@ def _rename(edit: _Edit, record: Rename) -> None:
             raise refused(errno.EISDIR if displaced.is_dir else errno.ENOTDIR)
         edit.expect_removable(displaced, record.displaced_version)
         edit.detach(occupant, record.place)
-        if moved.is_file and moved.content is None:
+        if moved.is_file and displaced.content is not None and (moved.content is None or record.unfinished):
             # Never give up a complete version for an incomplete one: show the old until the new is stored.
-            edit.update(moved, content=displaced.content)
+            edit.update(moved, content=displaced.content, inherits=True)
         if displaced.sharing and not moved.sharing:  # a save by rename
             edit.update(edit.get(moved.id), sharing=displaced.sharing)
     edit.detach(moved.id, record.source)

@@ -72,9 +72,9 @@ class View:
         return child or NOTHING
 
     def names(self, directory: int) -> list[bytes]:
+        children = self.base.children(directory)  # first, since it may find the cache damaged
         if directory not in self._new_directories and self.base.listing(directory) is not Listing.ALL:
             raise Unknown(directory, listing=True)
-        children = self.base.children(directory)
         children.update((name, child) for name, (_, child) in self._entries.get(directory, {}).items())
         return sorted(name for name, child in children.items() if child)
 

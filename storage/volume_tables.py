@@ -14,7 +14,7 @@ from roamfs.storage.model import Count, Cursor, Delta, Extent, Node, Place
 from roamfs.storage.packs import Location
 from roamfs.storage.records import Record
 
-TABLES = ("nodes", "entries", "log", "chunks", "outcomes", "copies", "laptops")
+TABLES = ("nodes", "entries", "log", "chunks", "outcomes", "copies", "laptops", "removed")
 
 
 class LogEntry(Struct, frozen=True, array_like=True, gc=False):
@@ -52,9 +52,16 @@ _decode_log_entry = msgspec.msgpack.Decoder(LogEntry).decode
 class Tables:
     def __init__(self, database: Database, txn: Transaction) -> None:
         self._txn = txn
-        self._nodes, self._entries, self._log, self._chunks, self._outcomes, self._copies, self._laptops = (
-            database.tables[name] for name in TABLES
-        )
+        (
+            self._nodes,
+            self._entries,
+            self._log,
+            self._chunks,
+            self._outcomes,
+            self._copies,
+            self._laptops,
+            self._removed,
+        ) = (database.tables[name] for name in TABLES)
 
     # The tree: nodes by id, and ids by directory and name.
 
@@ -81,6 +88,11 @@ class Tables:
 
     def copy_holding(self, version: int) -> int:
         return from_key(self._txn.get(to_key(version), db=self._copies) or b"")
+
+    def removed(self, node_id: int) -> Node | None:
+        seq = self._txn.get(to_key(node_id), db=self._removed)
+        data = self._txn.get(seq, db=self._log) if seq else None
+        return next(node for node in _decode_log_entry(data).delta.nodes if node.id == node_id) if data else None
 
     def note_copy(self, base: int, version: int, copy: int) -> None:
         self._txn.delete(to_key(base), db=self._copies)
@@ -112,6 +124,8 @@ class Tables:
                 txn.put(to_key(node.id), _encode(node), db=self._nodes)
             else:
                 txn.delete(to_key(node.id), db=self._nodes)
+                if node.content is not None:
+                    txn.put(to_key(node.id), to_key(seq), db=self._removed)
         for directory, name, child in entry.delta.entries:
             if child == NOTHING:
                 txn.delete(to_key(directory) + name, db=self._entries)

@@ -4,8 +4,6 @@ from msgspec import Struct
 
 from roamfs.storage.model import Node, Place
 
-_INHERITED = -1
-
 
 class Attributes(Struct, gc=False):
     node: int
@@ -24,8 +22,8 @@ class Attributes(Struct, gc=False):
 
 
 def version_of(node: Node) -> int:
-    """A new file that shows the content it was renamed over has no version of its own yet."""
-    return node.version or (0 if node.content is None else _INHERITED)
+    """A file may show the content that it was renamed over, which is not the version that it has."""
+    return -1 - node.version if node.inherits else node.version
 
 
 def attributes_of(node: Node) -> Attributes:

@@ -1,25 +1,30 @@
-"""Fetches ahead of a program that reads the small files of a directory whole, in the order they are listed.
+"""Fetches ahead of a program that reads the files of a directory whole, in the order they are listed.
 
-`diff -r`, `cp -r`, `grep -r` and `tar` do, and would otherwise pay a round trip for each file. Files read
-in any other order, or only in part, cause nothing.
+`diff -r`, `cp -r`, `grep -r` and `tar` do, and would otherwise leave the link idle between files. After small
+files come more small files; after large ones, the start of the next. Files read in any other order, or only
+in part, cause nothing.
 """
 
 import asyncio
 import contextlib
 from bisect import bisect_left
 from collections import OrderedDict
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
+from typing import Any
 
 from roamfs.actors.client.chunk_reader import ChunkReader
+from roamfs.actors.client.content import Content
 from roamfs.actors.client.freshness import Freshness
 from roamfs.storage import limits
-from roamfs.storage.model import Node, Place
+from roamfs.storage.model import Extent, Node, Place
 from roamfs.storage.view import Unknown, View
 
 _SMALL_BYTES = 256 * limits.KIB
 _STARTS_AFTER_FILES = 3
 _MOST_SKIPPED = 2
 _LARGEST_WINDOW_FILES, _LARGEST_WINDOW_BYTES = 128, 4 * limits.MIB
+_START_BYTES = 512 * limits.KIB
 _CHUNKS_EACH = 16
 _DIRECTORIES_KEPT = 32
 
@@ -33,22 +38,25 @@ class _Walk:
 
 
 class DirectoryReadahead:
-    def __init__(self, view: View, reader: ChunkReader, freshness: Freshness) -> None:
+    def __init__(
+        self, view: View, reader: ChunkReader, freshness: Freshness, content_of: Callable[[Node], Content]
+    ) -> None:
+        self._content_of = content_of
         self._view, self._reader, self._freshness = view, reader, freshness
         self._walks: OrderedDict[int, _Walk] = OrderedDict()
         self._asking: set[asyncio.Task[None]] = set()
 
     def note_read_to_end(self, node: Node) -> None:
-        if node.links and node.size <= _SMALL_BYTES and not self._reader.metered:
+        if node.links and not self._reader.metered:
             with contextlib.suppress(Unknown):  # a directory that nobody has listed is not being walked
-                self._advance(node.links[0])
+                self._advance(node.links[0], is_large=node.size > _SMALL_BYTES)
 
     async def close(self) -> None:
         for asking in self._asking:
             asking.cancel()
         await asyncio.gather(*self._asking, return_exceptions=True)
 
-    def _advance(self, place: Place) -> None:
+    def _advance(self, place: Place, *, is_large: bool) -> None:
         directory, name = place
         walk = self._walks.setdefault(directory, _Walk(name))
         self._walks.move_to_end(directory)
@@ -67,7 +75,11 @@ class DirectoryReadahead:
         else:
             walk.run += 1
         window = min(4 * walk.run, _LARGEST_WINDOW_FILES)
-        if walk.run >= _STARTS_AFTER_FILES and walk.asked_to - position <= window // 2:
+        if is_large and walk.run > 1 and not between and position + 1 < len(names):
+            following = self._view.peek(self._view.entry((directory, names[position + 1])))
+            if following and following.size > _SMALL_BYTES:
+                self._start(self._prefetch_start(following))
+        if walk.run >= _STARTS_AFTER_FILES and not is_large and walk.asked_to - position <= window // 2:
             self._ask_for(directory, walk, names, position + 1, window)
 
     def _ask_for(self, directory: int, walk: _Walk, names: list[bytes], first: int, window: int) -> None:
@@ -77,10 +89,23 @@ class DirectoryReadahead:
             walk.asked_to = position + 1
             if sum(node.size for node in nodes) >= _LARGEST_WINDOW_BYTES // 2:
                 break
-        if nodes and len(self._asking) < _DIRECTORIES_KEPT:
-            asking = asyncio.create_task(self._prefetch(nodes))
-            self._asking.add(asking)
-            asking.add_done_callback(self._asking.discard)
+        if nodes:
+            self._start(self._prefetch(nodes))
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> None:
+        if len(self._asking) >= _DIRECTORIES_KEPT:
+            work.close()
+            return
+        asking = asyncio.create_task(work)
+        self._asking.add(asking)
+        asking.add_done_callback(self._asking.discard)
+
+    async def _prefetch_start(self, node: Node) -> None:
+        with contextlib.suppress(OSError):
+            pieces = await self._content_of(node).pieces(0, _START_BYTES)
+            if absent := await self._reader.absent([p.chunk for p in pieces if isinstance(p, Extent) and p.chunk]):
+                self._freshness.ask_ahead([node])
+                await self._reader.prefetch(absent, _CHUNKS_EACH // 4)
 
     def _small_file(self, place: Place) -> Node | None:
         node = self._view.peek(self._view.entry(place))

@@ -35,6 +35,7 @@ class Feed:
     def __init__(self, view: View, link: Link, server: ActorRef, announce: Callable[[Changed], None]) -> None:
         self.space: Space | None = None
         self.announced: set[int] = set()  # files of which another laptop holds a newer version
+        self.on_rollback: Callable[[], None] = lambda: None
         self.on_news: Callable[[Changes], None] = lambda changes: None
         self._view, self._names, self._link, self._server, self._announce = view, view.base, link, server, announce
         self._following = -1  # the generation that the cursor is good for
@@ -99,6 +100,8 @@ class Feed:
         self._following, self.space = generation, welcome.space
         self.announced.clear()
         if not welcome.knows_cursor:
+            if self._names.cursor:
+                self.on_rollback()
             self._names.wipe()
             self._names.cursor = welcome.head
             self._announce(Changed(everything=True))

@@ -43,20 +43,29 @@ class Handle:
         if offset >= end:
             return b""
         self._readahead.note_read(offset, end)
-        if end == self.file.content.size:
+        if self._readahead.covers_the_file:
             self._files.directory_readahead.note_read_to_end(self.file.node)
         return await self.file.content.read(offset, end)
 
     async def write(self, offset: int, data: bytes) -> None:
         self._check(offset, offset + len(data))
         if data:
-            await self._files.room.admit(len(data))
-            await self._files.bound_memory(self.file, len(data))
+            try:
+                await self._files.room.admit(len(data))
+                await self._files.bound_memory(self.file, len(data))
+            except OSError:
+                self.file.note_refusal()
+                raise
+            self.file.was_refused = False
             await self._change(lambda content: content.write(offset, bytes(data)), len(data))
 
     async def truncate(self, size: int) -> None:
         self._check(size, size)
+        if size == self.file.content.size == 0 and self.file.version > 0:  # as `exec 9>lock` does: not a new version
+            await self._files.touch(self.file)
+            return
         await self._change(lambda content: content.truncate(size), 0)
+        self.file.is_rewrite |= not size
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""

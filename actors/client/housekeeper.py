@@ -22,7 +22,7 @@ from roamfs.storage.state_folder import StateFolder
 
 _EVERY_S = 2
 _IDLE_AFTER_S = 10
-_LEAST_NAMES_BYTES = 256 * limits.MIB
+_LEAST_NAMES_BYTES = 8 * limits.MIB
 log = structlog.get_logger()
 
 
@@ -64,10 +64,16 @@ class Housekeeper:
                 log.warning("cannot update the state folder; will try again", cause=describe(problem))
             self.problem = problem
 
+    async def keep_open_files(self) -> None:
+        try:
+            await self._files.draft_all()
+        except OSError as error:
+            log.error("what was written to an open file could not be kept", cause=describe(error))
+
     async def _settle(self) -> None:
         ledger, names = self._ledger, self._names
         confirmed, conflicts = ledger.confirmed_batch, ledger.conflicts
-        if self._link.connected and names.size_bytes > max(self._room.limit_bytes // 4, _LEAST_NAMES_BYTES):
+        if self._link.connected and names.size_bytes > max(self._room.limit_bytes // 2, _LEAST_NAMES_BYTES):
             names.wipe()
         try:
             await names.save()

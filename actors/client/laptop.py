@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.client.cache_queue import CacheQueue
@@ -34,11 +35,14 @@ from roamfs.actors.wire.messages import Changes
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage import chunks
 from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
+from roamfs.storage.errors import describe
 from roamfs.storage.ids import Mint
 from roamfs.storage.journal import Journal
 from roamfs.storage.name_cache import NameCache
 from roamfs.storage.state_folder import Membership, StateFolder
 from roamfs.storage.view import Changed, View
+
+log = structlog.get_logger()
 
 
 class Laptop:
@@ -49,7 +53,7 @@ class Laptop:
         self._closing = closing
 
     async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
-        self.options, self.env = options, env
+        self.state, self.options, self.env = state, options, env
         disk, link, closing, member = env.disk, self.link, self._closing, self.member
         pack_bytes, mint = pack_bytes_for(options.cache_bytes), Mint(env.chance)
 
@@ -82,11 +86,13 @@ class Laptop:
         closing.push_async_callback(freshness.close)
         self._shared = SharedFiles(view, env.clock)
         feed.on_news, ledger.is_shared = self._take_news, self._shared.includes
+        feed.on_rollback = self._note_rollback
         files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, mint, env)
         closing.push_async_callback(files.directory_readahead.close)
         self.namespace = Namespace(feed, files, mint)
         housekeeper = self.housekeeper = Housekeeper(state, files, link, cache_queue, disk)
         closing.push_async_callback(housekeeper.tidy)
+        closing.push_async_callback(housekeeper.keep_open_files)
         ledger.changed.listen(housekeeper.stir)
         link.changed.listen(ledger.changed.fire)
 
@@ -111,6 +117,15 @@ class Laptop:
             interest=interest,
             most_bytes_per_s=self.options.max_download_bytes_per_s,
         )
+
+    def _note_rollback(self) -> None:
+        log.warning(
+            "the server has gone back to an earlier state; the old cache is set aside", kept_in=str(self.state.salvage)
+        )
+        try:
+            self.state.set_cache_aside()
+        except OSError as error:
+            log.error("the old cache could not be set aside", cause=describe(error))
 
     def _take_news(self, changes: Changes) -> None:
         self._shared.learn(changes.shared)

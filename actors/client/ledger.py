@@ -16,7 +16,7 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import tree
 from roamfs.storage.errors import Refused, RoamfsError, describe, refused
 from roamfs.storage.journal import Journal
-from roamfs.storage.journal_items import Draft, Entry, Frozen
+from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen
 from roamfs.storage.model import Delta
 from roamfs.storage.records import Record, SetAttr, SetXattr, Store
 from roamfs.storage.staging import Needs
@@ -46,7 +46,7 @@ class Ledger:
         self.confirmed_batch = min(journal.batches, default=journal.last_batch + 1) - 1
         self.on_cancelled: Callable[[Entry], None] = lambda entry: None
         self.is_shared: Callable[[int], bool] = lambda node: False
-        self._announce, self._now = announce, clock.monotonic
+        self.announce, self._now = announce, clock.monotonic
         frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
         for entry in journal.entries.values():
             view.lay_again(entry)
@@ -85,6 +85,10 @@ class Ledger:
             delta = Delta()
         self._add(Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft, (), fence))
 
+    def discard(self, draft: int) -> None:
+        if draft in self.journal.drafts:
+            self.journal.append(Discarded(draft))
+
     def freeze(self, parcels: Sequence[Parcel], token: int) -> Frozen:
         batch = Frozen(self.journal.last_batch + 1, token, tuple(parcel.entry.seq for parcel in parcels))
         try:
@@ -107,7 +111,7 @@ class Ledger:
             for conflict in outcome.conflicts:
                 log.warning("conflict", path=conflict.path, copy=conflict.copy, reason=conflict.reason)
         self.confirmed_batch = batch.number
-        self._announce(changed)
+        self.announce(changed)
         self.changed.fire()
 
     async def make_durable(self) -> None:
@@ -136,6 +140,9 @@ class Ledger:
     def _promote(self, draft: Draft) -> None:
         """The process that had the file open is gone, so what it last closed is the file's next version."""
         record, node = draft.store, self.view.peek(draft.store.node)
+        if draft.blank and record.base and not (node and node.inherits):
+            self.discard(draft.key)
+            return
         if draft.blank and node:
             record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
         self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence)

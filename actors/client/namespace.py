@@ -82,7 +82,7 @@ class Namespace:
             node = self._occupant((directory, name))
             if node.is_dir != is_directory:
                 raise refused(errno.EISDIR if node.is_dir else errno.ENOTDIR)
-            return Remove(now_ns, node.id, (directory, name), node.version)
+            return Remove(now_ns, node.id, (directory, name), node.version, self._ledger.backlog.renamed_from(node))
 
         await self._knowing(lambda: self._submit_now(record(self._now_ns())))  # even with the disk nearly full
         await self._files.responder.after_change(to_content=False)
@@ -96,7 +96,9 @@ class Namespace:
             if not replace:
                 raise refused(errno.EEXIST)
             displaced = self._occupant(target)
-            return Rename(now_ns, moved.id, source, target, displaced.id, displaced.version)
+            file = self._files.current.get(moved.id)
+            unfinished = file is not None and file.unpublished and len(moved.links) == 1
+            return Rename(now_ns, moved.id, source, target, displaced.id, displaced.version, unfinished)
 
         await self._submit(record)
 

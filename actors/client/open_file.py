@@ -14,6 +14,7 @@ from roamfs.storage.ids import ROOT, Mint
 from roamfs.storage.journal_items import Draft
 from roamfs.storage.model import Extent, Node
 from roamfs.storage.records import Store
+from roamfs.storage.view import Changed
 
 
 class OpenFile:
@@ -25,6 +26,8 @@ class OpenFile:
         self.unpublished = False
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
+        self.is_rewrite = False  # emptied since its last version
+        self.was_refused = False  # and then the disk had no room for the rest
         self._ledger, self._mint = ledger, mint
         self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
@@ -60,6 +63,9 @@ class OpenFile:
         self._mtime_ns = self._ctime_ns = now_ns
         self._written_bytes += written_bytes
 
+    def note_refusal(self) -> None:
+        self.was_refused = self.is_rewrite and bool(self.node.content)
+
     def set_mtime(self, mtime_ns: int) -> None:
         self._mtime_ns = mtime_ns
         draft = self._ledger.journal.drafts.get(self.key)
@@ -68,12 +74,17 @@ class OpenFile:
 
     async def draft(self) -> None:
         async with self.content.lock:
-            if not self._drafted and not self.unlinked:
+            if not self._drafted and not self.unlinked and not self.was_refused:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
                     self._ledger.journal.append(
                         Draft(
-                            self.key, store, dict(self.content.needs), self._unsent_bytes(), False, self._fence(store)
+                            self.key,
+                            store,
+                            dict(self.content.needs),
+                            self._unsent_bytes(),
+                            self._is_bare_truncation(),
+                            self._fence(store),
                         )
                     )
                     self._drafted = True
@@ -81,7 +92,11 @@ class OpenFile:
 
     async def publish(self) -> None:
         async with self.content.lock:
-            if self.unpublished and not self.unlinked:
+            if self.was_refused and self.unpublished:  # a full disk here must not cost everyone the last whole version
+                self._ledger.discard(self.key)
+                self.unpublished, self.superseded = False, True
+                self._ledger.announce(Changed({self.node.id}))
+            elif self.unpublished and not self.unlinked:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
                     self._ledger.store(
@@ -90,11 +105,20 @@ class OpenFile:
                     self._last_fence = 0
                     self.content.needs.clear()
                     self.unsent_packs.clear()
+                    self.is_rewrite = False
                     self.node = replace(
-                        self.node, content=store.content, mtime_ns=store.mtime_ns, ctime_ns=store.time_ns
+                        self.node,
+                        content=store.content,
+                        mtime_ns=store.mtime_ns,
+                        ctime_ns=store.time_ns,
+                        inherits=False,
                     )
                     self.version = self._base = store.version
                     self.unpublished, self._drafted, self._written_bytes = False, True, 0
+
+    def _is_bare_truncation(self) -> bool:
+        """That is how a rewrite starts. It counts at the last close, but after a crash the old content stays."""
+        return self.is_rewrite and not self.content.size
 
     def _fence(self, store: Store) -> int:
         """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""

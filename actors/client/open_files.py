@@ -22,7 +22,7 @@ from roamfs.storage.errors import InUse, refused
 from roamfs.storage.ids import Mint
 from roamfs.storage.journal_items import Entry
 from roamfs.storage.model import Delta, Node, Place
-from roamfs.storage.records import Create, Store
+from roamfs.storage.records import Create, SetAttr, Store
 from roamfs.storage.view import Changed
 
 _SPILL_FILE_BYTES = 4 * limits.MIB
@@ -45,7 +45,7 @@ class OpenFiles:
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
         self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
-        self.directory_readahead = DirectoryReadahead(ledger.view, reader, freshness)
+        self.directory_readahead = DirectoryReadahead(ledger.view, reader, freshness, self._content_of)
         self.responder, self._freshness = responder, freshness
         ledger.on_cancelled = self._keep_data
         self._news = Signal()
@@ -104,8 +104,9 @@ class OpenFiles:
             file, node = self.current[node_id], self.ledger.view.peek(node_id)
             if file.unlinked:
                 continue
-            # A file that is still being written for the first time may be showing inherited content.
-            if node and node.links and max(version_of(node), 0) == max(file.version, 0):
+            # One that is still being written here may be showing others what it was renamed over.
+            versions = (version_of(node), node.version if file.unpublished else None) if node and node.links else ()
+            if node and file.version in versions and not file.superseded:
                 file.follow(node)
             else:
                 file.superseded = True
@@ -133,6 +134,21 @@ class OpenFiles:
             await file.publish()
         finally:
             self.let_go(file)
+
+    async def touch(self, file: OpenFile) -> None:
+        now_ns = self.now_ns()
+        if file.unpublished:
+            file.set_mtime(now_ns)
+        elif not file.is_orphan:
+            self.follow(
+                await self._feed.knowing(lambda: self.ledger.submit(SetAttr(now_ns, file.node.id, mtime_ns=now_ns)))
+            )
+
+    async def draft_all(self) -> None:
+        """At an orderly stop, keep what programs have written to files that they still hold."""
+        for file in list(self.changing):
+            if not file.is_rewrite and not file.node.inherits:  # half of a new version must not replace a whole one
+                await file.draft()
 
     async def publish_lingering(self) -> None:
         """A last close has nobody to report to, so a file that could not be published then is kept until it can."""
@@ -181,5 +197,7 @@ class OpenFiles:
             file.unsent_packs.update(cancelled.needs)
 
     def _new_file(self, node: Node) -> OpenFile:
-        content = Content(node.content or (), self.reader, self.ledger.journal.staging, self._disk)
-        return OpenFile(node, content, self.ledger, self._mint)
+        return OpenFile(node, self._content_of(node), self.ledger, self._mint)
+
+    def _content_of(self, node: Node) -> Content:
+        return Content(node.content or (), self.reader, self.ledger.journal.staging, self._disk)

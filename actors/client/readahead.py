@@ -22,6 +22,11 @@ class Readahead:
         self._asking: asyncio.Task[None] | None = None
         self._transfers: list[Transfer] = []
 
+    @property
+    def covers_the_file(self) -> bool:
+        """Whether the file is being read from start to end, and all of it has been asked for."""
+        return max(self._asked_to, self._position) >= self._content.size and self._run_bytes >= self._position // 2
+
     def note_read(self, start: int, end: int) -> None:
         if abs(start - self._position) > min(_SLACK_BYTES, self._run_bytes // 2):
             self.stop()

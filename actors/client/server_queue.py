@@ -26,7 +26,7 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import Backoff
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
-from roamfs.storage.errors import Unreachable, describe
+from roamfs.storage.errors import RoamfsError, Unreachable, describe
 
 _GATHER_S, _MOST_GATHERS = 0.01, 10
 _RIDING_S, _BATCH_S, _GROUP_S = 0.1, 0.25, 1  # of the link's time
@@ -95,6 +95,12 @@ class ServerQueue(Actor):
                 trouble.error, pause_s = error, self._backoff.next_s()
                 self._hurried.clear()
                 self._ledger.changed.fire()
+            except Exception:
+                trouble.error = RoamfsError(
+                    "an internal error stops changes from being sent; see the log, and mount again"
+                )
+                self._ledger.changed.fire()
+                raise
             finally:
                 await data.close()
                 await records.close()

@@ -66,7 +66,7 @@ def status_of(laptop: Laptop, phase: Phase) -> Status:
         server=str(laptop.address),
         volume=laptop.member.volume,
         read_only=laptop.member.read_only,
-        problem=describe(problem) if problem else None,
+        problem=describe(problem) if problem else laptop.state.salvage_notice(),
         round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
         upload_bytes_per_s=upload_rate,
         download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,

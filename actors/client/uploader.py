@@ -14,7 +14,7 @@ from roamfs.actors.wire.messages import QUERY_CHUNKS, Lacking, Put
 from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import Disk
-from roamfs.storage.model import Extent
+from roamfs.storage.model import Extent, size_of
 from roamfs.storage.records import Record, Store
 from roamfs.storage.staging import Staging
 
@@ -25,6 +25,7 @@ _PUT_CHUNKS = 512
 _PUTS_IN_FLIGHT = 4
 _PAGES_AT_ONCE = 32
 _SLICE_CHUNKS = 32
+_ASK_AT_ONCE_BYTES = 2 * limits.MIB  # listing its chunks costs less than a round trip
 
 
 @dataclass
@@ -35,6 +36,7 @@ class Upload:
     announce: list[int] = field(default_factory=list)
     announced: Callable[[], object] = lambda: None
     progress: Callable[[int], object] = lambda size_bytes: None
+    unfolded: dict[bytes, Buffer] = field(default_factory=dict)  # pages whose chunks were asked about with them
 
 
 class Uploader:
@@ -53,7 +55,14 @@ class Uploader:
         return _plain(await self._load(chunks_of(records), in_slices=True))
 
     async def send(self, records: Sequence[Record], upload: Upload) -> None:
-        await self._send_lacking(chunks_of(records), upload)
+        wanted = chunks_of(records)
+        covered_bytes = sum(size_of(record.content) for record in records if isinstance(record, Store))
+        if covered_bytes <= _ASK_AT_ONCE_BYTES and (
+            pages := [chunk for chunk in wanted if chunks.level_of(chunk) == 1]
+        ):
+            upload.unfolded = await self._load(pages)
+            wanted = list(dict.fromkeys(_children_of(upload.unfolded) + wanted))
+        await self._send_lacking(wanted, upload)
 
     async def _send_lacking(self, wanted: list[bytes], upload: Upload) -> None:
         """From the top down: a page that the server has stands for all that is under it."""
@@ -73,8 +82,8 @@ class Uploader:
             pages = [chunk for chunk in lacking if chunks.level_of(chunk)]
             for first in range(0, len(pages), _PAGES_AT_ONCE):
                 loaded = await self._load(pages[first : first + _PAGES_AT_ONCE])
-                children = (child for page, data in loaded.items() for child in manifest.read_page(page, data))
-                await self._send_lacking(_named_in(children), upload)
+                below = {page: data for page, data in loaded.items() if page not in upload.unfolded}
+                await self._send_lacking(_children_of(below), upload)
                 await self._put(list(loaded), upload)
 
     async def _put(self, wanted: list[bytes], upload: Upload) -> None:
@@ -125,6 +134,10 @@ class Uploader:
 
 def chunks_of(records: Iterable[Record]) -> list[bytes]:
     return _named_in(extent for record in records if isinstance(record, Store) for extent in record.content)
+
+
+def _children_of(pages: dict[bytes, Buffer]) -> list[bytes]:
+    return _named_in(child for page, data in pages.items() for child in manifest.read_page(page, data))
 
 
 def _named_in(extents: Iterable[Extent]) -> list[bytes]:

@@ -14,7 +14,8 @@ from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _EXPRESS_CREDIT_S = 0.5
-_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.25, 2
+_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.08, 2
+_YIELD_AFTER_BYTES = 32 * KIB
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
 _LAZY_BYTES = 64 * KIB
@@ -28,7 +29,8 @@ class Channel:
         self._partial: dict[tuple[bool, int], bytearray] = {}
         self._partial_bytes = 0
         self.upload, self.download = Meter(), Meter()
-        self._foreground_until_s = self._yield_until_s = 0.0
+        self._foreground_until_s = self._burst_until_s = 0.0
+        self._burst_bytes = 0
 
     @property
     def owes_acknowledgement(self) -> bool:
@@ -65,7 +67,9 @@ class Channel:
             raise Invalid("a frame acknowledges what was never sent")
         if packet.received > self.pacer.acknowledged:
             before_bytes = self.pacer.delivered_bytes
-            self.pacer.is_yielding = now_s < self._yield_until_s and not self.outbox.has_foreground
+            self.pacer.peer_is_sending = now_s < self._burst_until_s and self._burst_bytes >= _YIELD_AFTER_BYTES
+            outranked = now_s < self._foreground_until_s and not self.outbox.has_foreground
+            self.pacer.set_yielding(self.pacer.peer_is_sending and outranked)
             self.pacer.acknowledge(packet.received, packet.arrival_us / 1e6, now_s)
             self.upload.note(self.pacer.delivered_bytes - before_bytes, now_s)
         if packet.frames:
@@ -79,10 +83,10 @@ class Channel:
         """Readahead that comes amid foreground data is about to be waited for too."""
         self.download.note(size_bytes, now_s)
         if size_bytes >= SMALLEST_FRAME_BYTES:
-            if any(frame.priority <= Priority.FETCH for frame in arrived):
+            if any(frame.priority is Priority.FETCH for frame in arrived):
                 self._foreground_until_s = now_s + _FOREGROUND_FOR_S
-            if now_s < self._foreground_until_s:
-                self._yield_until_s = now_s + _YIELD_FOR_S
+            self._burst_bytes = size_bytes + (self._burst_bytes if now_s < self._burst_until_s else 0)
+            self._burst_until_s = now_s + _YIELD_FOR_S
 
     def assemble(self, frame: Frame) -> memoryview | None:
         """The whole message, if this frame ends one."""

@@ -17,12 +17,13 @@ from typing import NamedTuple
 from roamfs.storage.limits import KIB, MIB
 
 TARGET_QUEUE_S = 0.020
-_YIELDING_QUEUE_S = 0.005
+_YIELDING_QUEUE_S = 0.010
 SMALLEST_FRAME_BYTES, LARGEST_FRAME_BYTES = KIB, 256 * KIB
 _SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 2 * KIB, 24 * KIB, 16 * MIB
 _MEMORY_S, _COMPETING_MEMORY_S = 10, 30
 _FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
 _PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
+_PACE, _TIMER_SLACK_S = 1.15, 0.004
 _SUSPICION_S, _COMPETE_FOR_S = 0.5, 4
 
 
@@ -56,12 +57,14 @@ class Pacer:
         self.acknowledged = self.delivered_bytes = 0
         self.round_trip_s = 0.0
         self.is_competing = False
+        self.peer_is_sending = False  # bulk, so a queue on a shared medium may be its own
         self.is_yielding = False  # to foreground data in the other direction, if the two share a medium
-        self.free_at_s = 0.0  # when the cap, if there is one, lets more go
+        self.free_at_s = 0.0  # when more may go
         self._most_bytes_per_s = most_bytes_per_s or math.inf
         self._in_flight: deque[_Sent] = deque()
         self._delay, self._round_trip = _RecentLeast(), _RecentLeast()
-        self._queue_s = self._foreign_queue_s = 0.0
+        self._queue_s = self._foreign_queue_s = self._unyielded_bytes = 0.0
+        self._lately_s = 0.0  # the round trip, queues and all
         self._aged_at_s = self._probe_at_s = math.inf
         self._drain_to_bytes: float | None = None
 
@@ -74,6 +77,18 @@ class Pacer:
         queue_s = max(self._queue_s, TARGET_QUEUE_S) if self.is_competing else TARGET_QUEUE_S
         return min(self.window_bytes / (self.round_trip_s + queue_s), self._most_bytes_per_s)
 
+    @property
+    def _target_s(self) -> float:
+        return _YIELDING_QUEUE_S if self.is_yielding else TARGET_QUEUE_S
+
+    def set_yielding(self, is_yielding: bool) -> None:
+        """A window that gave way gets back at once what it had."""
+        if is_yielding and not self.is_yielding:
+            self._unyielded_bytes = self.window_bytes
+        elif self.is_yielding and not is_yielding and self.window_bytes < self._unyielded_bytes / 2:
+            self.window_bytes = self._unyielded_bytes
+        self.is_yielding = is_yielding
+
     def allowance_bytes(self, now_s: float) -> int:
         """How much bulk the next packet may carry."""
         if now_s < self.free_at_s:
@@ -82,7 +97,7 @@ class Pacer:
             return _PROBE_BYTES if self.in_flight_bytes <= self._drain_to_bytes else 0
         if self.in_flight_bytes >= self.window_bytes:
             return 0
-        frame_bytes = min(self.window_bytes / 8, self.rate_bytes_per_s * TARGET_QUEUE_S / 2, LARGEST_FRAME_BYTES)
+        frame_bytes = min(self.window_bytes / 6, self.rate_bytes_per_s * self._target_s * 0.65, LARGEST_FRAME_BYTES)
         return max(int(frame_bytes), SMALLEST_FRAME_BYTES)
 
     def sent(self, size_bytes: int, now_s: float) -> None:
@@ -90,7 +105,9 @@ class Pacer:
         is_telling = is_probe and not self._drain_to_bytes
         if is_probe and not is_telling:  # else nothing follows it until it is acknowledged
             self._drain_to_bytes = None
-        self.free_at_s = max(self.free_at_s, now_s - TARGET_QUEUE_S) + size_bytes / self._most_bytes_per_s
+        # Spread out: a window sent in a clump queues behind itself, on a link that is idle in between.
+        pace = _PACE * self.window_bytes / self._lately_s if self._lately_s else math.inf
+        self.free_at_s = max(self.free_at_s, now_s - _TIMER_SLACK_S) + size_bytes / min(pace, self._most_bytes_per_s)
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
         self._in_flight.append(_Sent(now_s, size_bytes, self.window_bytes, filled, is_telling))
@@ -107,6 +124,7 @@ class Pacer:
         self._delay.add(arrival_s - last.at_s)
         self._round_trip.add(now_s - last.at_s)
         self.round_trip_s, self._queue_s = self._round_trip.value, arrival_s - last.at_s - self._delay.value
+        self._lately_s += (now_s - last.at_s - self._lately_s) * (0.125 if self._lately_s else 1)
         self._watch_for_others(packets, now_s)
         if self.is_competing:
             self._compete(last, size_bytes)
@@ -123,14 +141,12 @@ class Pacer:
                 self._drain_to_bytes = 1 + 0.7 * self.rate_bytes_per_s * self.round_trip_s
 
     def _watch_for_others(self, packets: list[_Sent], now_s: float) -> None:
-        is_long = self._queue_s > _FOREIGN_QUEUE_S and not self.is_yielding
+        is_long = self._queue_s > _FOREIGN_QUEUE_S and (self.is_competing or not self.peer_is_sending)
         if any(packet.is_probe for packet in packets):
             self.is_competing, self._foreign_queue_s = is_long, self._queue_s
             self._probe_at_s = now_s + _COMPETE_FOR_S + 8 * self._queue_s if is_long else math.inf
             self._drain_to_bytes = None
-        elif self.is_competing:
-            self.is_competing = not self.is_yielding
-        elif not is_long:
+        elif not is_long and not self.is_competing:
             self._probe_at_s = math.inf
         elif self._probe_at_s == math.inf:
             self._probe_at_s = now_s + _SUSPICION_S + 3 * self.round_trip_s
@@ -147,12 +163,12 @@ class Pacer:
 
     def _steer(self, packet: _Sent, size_bytes: int) -> None:
         # What the window of that time should have been. Judging it, not today's, keeps the loop stable.
-        target_s, queue_s = _YIELDING_QUEUE_S if self.is_yielding else TARGET_QUEUE_S, self._queue_s
+        target_s, queue_s = self._target_s, self._queue_s
         factor = (self.round_trip_s + target_s) / (self.round_trip_s + max(queue_s, target_s / 8))
         if queue_s < target_s / 2:
             factor = max(factor, 2.5 - 3 * queue_s / target_s)  # on a long path the ratio alone is too timid
-        elif self.is_yielding and queue_s > 2 * target_s:
-            factor = min(factor, 2 * target_s / queue_s)
+        elif self.is_yielding and queue_s > 1.3 * target_s:
+            factor = min(factor, 0.5)
         if factor > 1 and not packet.filled_window:
             return
         goal = packet.window_bytes * min(max(factor, 0.25), 2.5)

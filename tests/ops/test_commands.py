@@ -126,3 +126,20 @@ def test_fsck_names_a_damaged_file_and_reading_it_is_an_error(lab):
     assert f"main: {name}: its content is damaged" in lab.run("fsck", lab.data, status=1).stdout
     with fails_with(errno.EIO):
         (lab.mount("bob").point / name).read_bytes()
+
+
+def test_a_damaged_journal_is_reported_when_mounting_and_in_status(lab):
+    lab.serve()
+    ann = lab.mount("ann")
+    lab.kill_server()
+    for number in range(20):
+        ann.point.chmod(0o700 + number)
+    ann.kill()
+    (segment,) = (ann.state / "journal").glob("*.log")
+    damaged = bytearray(segment.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    segment.write_bytes(damaged)
+    lab.serve()
+    assert "Warning: some recent changes were lost" in lab.run("mount", ann.point, "--state", ann.state).stderr
+    assert "salvage" in ann.status()["problem"]
+    assert "the journal is cut short" in (ann.state / "roamfs.log").read_text()

@@ -24,6 +24,7 @@ def store(created, base=0, content=HOLE):
 class MemoryTree:
     def __init__(self):
         self.nodes, self.entries, self.copies = {ROOT: new_root(0, 0, 0)}, {}, {}
+        self.gone = {}
 
     def node(self, node_id):
         return self.nodes.get(node_id)
@@ -36,6 +37,9 @@ class MemoryTree:
 
     def copy_holding(self, version):
         return self.copies.get(version, 0)
+
+    def removed(self, node_id):
+        return self.gone.get(node_id)
 
     def paths(self):
         return sorted(tree.path_of(self.node, place) for place in self.entries)
@@ -52,6 +56,7 @@ class MemoryTree:
         return decision.conflict
 
     def _take(self, delta):
+        self.gone |= {node.id: node for node in delta.nodes if not node.links and node.content is not None}
         self.nodes |= {node.id: node for node in delta.nodes}
         self.entries |= {(parent, name): child for parent, name, child in delta.entries}
         self.nodes = {key: node for key, node in self.nodes.items() if node.links}

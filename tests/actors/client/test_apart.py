@@ -117,7 +117,8 @@ async def test_two_new_things_of_one_name_both_survive(world, logged):
         assert await ann.contents() == await bob.contents() == {b"x": b"ann's", copy: None, copy + b"/inner": b"bob's"}
 
 
-async def test_a_server_brought_back_from_a_backup_is_believed_over_the_cache(world, tmp_path):
+async def test_a_server_brought_back_from_a_backup_is_believed_over_the_cache(world, tmp_path, logged):
+    logged.allow("the server has gone back")
     async with world:
         ann, bob = await two_laptops_with(world, {b"f": b"backed up"})
         shutil.copytree(world.server.folder, tmp_path / "backup")
@@ -134,3 +135,71 @@ async def test_a_server_brought_back_from_a_backup_is_believed_over_the_cache(wo
         bob.link.mend()
         await world.settle()
         assert await bob.contents() == {b"f": b"backed up", b"g": b"", b"h": b""}
+        assert "restored server" in ann.status().problem
+        assert any(b"lost with the server" in pack.read_bytes() for pack in (ann.folder / "salvage").rglob("*.pack"))
+
+
+async def test_a_file_moved_to_safety_outlives_the_removal_of_its_old_place(world, logged):
+    logged.allow("conflict")
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"inbox": b"precious"})
+        bob.link.cut()
+        await bob.tree.rename((ROOT, b"inbox"), (ROOT, b"kept"))
+        await ann.tree.remove(ROOT, b"inbox")
+        await ann.sync()
+        bob.link.mend()
+        await world.settle()
+        assert await ann.contents() == await bob.contents() == {bob.conflicts()[0].copy: b"precious"}
+
+
+async def test_an_editors_backup_that_holds_a_colleagues_edit_becomes_a_conflict_copy(world, logged):
+    logged.allow("conflict")
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"doc": b"base"})
+        bob.link.cut()
+        await asyncio.sleep(30)
+        await bob.tree.rename((ROOT, b"doc"), (ROOT, b"doc~"))
+        await bob.write_file("doc", b"bob's")
+        await bob.tree.remove(ROOT, b"doc~")
+        await ann.write_file("doc", b"ann's")
+        await ann.sync()
+        bob.link.mend()
+        await world.settle()
+        (conflict,) = bob.conflicts()
+        assert conflict.copy.startswith(b"doc.conflict-")
+        assert await ann.contents() == {b"doc": b"bob's", conflict.copy: b"ann's"}
+
+
+@pytest.mark.parametrize("how", ["emptied", "temporary file renamed over it"])
+async def test_a_crash_in_mid_save_leaves_the_old_content(world, how):
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"doc": b"old", b"tmp": b""})
+        handle = await ann.open("doc" if how == "emptied" else "tmp", os.O_WRONLY | os.O_TRUNC)
+        await handle.flush()
+        await handle.write(0, b"half")
+        if how != "emptied":
+            await ann.tree.rename((ROOT, b"tmp"), (ROOT, b"doc"))
+        await world.settle()
+        assert (await ann.read_file("doc"), await bob.read_file("doc")) == (b"half", b"old")
+        await ann.crash()
+        await ann.start()
+        await world.settle()
+        assert await ann.read_file("doc") == await bob.read_file("doc") == b"old"
+
+
+async def test_an_orderly_stop_keeps_what_was_appended_to_an_open_file(world):
+    async with world:
+        ann, _ = await two_laptops_with(world, {b"log": b"one"})
+        await (await ann.open("log", os.O_WRONLY)).write(3, b" two")
+        await ann.stop()
+        await ann.start()
+        assert await ann.read_file("log") == b"one two"
+
+
+async def test_emptying_an_empty_lock_file_leaves_other_laptops_handles_alone(world):
+    async with world:
+        ann, bob = await two_laptops_with(world, {b"lock": b""})
+        async with await ann.open("lock") as held:
+            await bob.write_file("lock", b"")
+            await world.settle()
+            assert not held.superseded

@@ -67,7 +67,7 @@ async def test_a_full_disk_refuses_writes_keeps_those_it_took_and_drains(world):
         assert await (await world.laptop("bob")).contents() == written | {b"more": more}
 
 
-@pytest.mark.parametrize("damage", ["deleted", "packs", "databases"])
+@pytest.mark.parametrize("damage", ["deleted", "packs", "databases", "cut short", "pages"])
 async def test_a_damaged_cache_is_fetched_again_and_unsent_work_is_untouched(world, logged, damage):
     logged.allow("starting a damaged cache afresh")
     async with world:
@@ -81,7 +81,9 @@ async def test_a_damaged_cache_is_fetched_again_and_unsent_work_is_untouched(wor
         if damage == "deleted":
             shutil.rmtree(bob.folder / "cache")
         for path in (bob.folder / "cache").rglob("*.pack" if damage == "packs" else "*.lmdb"):
-            path.write_bytes(noise(path.stat().st_size, 1))
+            start = path.read_bytes()[: 8 * KIB] if damage in ("cut short", "pages") else b""
+            rest = path.stat().st_size - len(start)
+            path.write_bytes(start + {"cut short": b"", "pages": bytes(rest)}.get(damage, noise(rest, 1)))
         bob.link.mend()
         await bob.start()
         await world.settle()
@@ -150,3 +152,15 @@ async def test_a_full_server_is_reported_and_nothing_is_lost(world, logged):
         world.server.disk.capacity = None
         await ann.sync()
         assert await (await world.laptop("bob")).contents() == {b"f": noise(3 * MIB)}
+
+
+async def test_a_rewrite_that_a_full_disk_refuses_leaves_the_last_whole_version(world):
+    async with world:
+        ann = await world.laptop("ann")
+        await ann.write_file("thesis", b"whole")
+        await ann.sync()
+        ann.disk.capacity = ann.folder, 4 * MIB
+        with fails_with(errno.ENOSPC):
+            await ann.write_file("thesis", noise(5 * MIB))
+        await ann.sync()
+        assert await ann.contents() == await (await world.laptop("bob")).contents() == {b"thesis": b"whole"}
