@@ -120,6 +120,9 @@ class _End:
             self._post(None)
             self.abort()
 
+    def compete(self, is_competing: bool) -> None:
+        """There is no TCP here to tell."""
+
     def abort(self) -> None:
         self.closed = True
         self._stirred.fire()

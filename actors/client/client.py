@@ -29,6 +29,7 @@ from roamfs.storage.tree import check_name, path_of
 from roamfs.storage.view import Changed
 
 _FIRST_CONTACT_S = 2
+_ANY_NAME = b"_"  # a small directory comes back whole, so the root is then usable offline
 _LONGEST_LOCK_BYTES = 4096
 PathLike = str | bytes | os.PathLike[str]
 
@@ -79,7 +80,13 @@ class Client:
         return attributes
 
     async def read_file(self, path: PathLike) -> bytes:
-        async with await self.tree.open((await self.stat(path)).node) as handle:
+        try:
+            handle = await self.tree.open((await self.stat(path)).node)
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            handle = await self.tree.open((await self.stat(path)).node)  # another file has just taken the name
+        async with handle:
             return await handle.read(0, handle.attributes().size)
 
     async def write_file(self, path: PathLike, data: bytes) -> None:
@@ -152,7 +159,7 @@ class Client:
         await link.changed.until(lambda: feed.caught_up or link.problem, _FIRST_CONTACT_S)
         if link.connected:
             with contextlib.suppress(OSError):
-                await asyncio.wait_for(self.tree.attributes(ROOT), _FIRST_CONTACT_S)
+                await asyncio.wait_for(self.tree.lookup(ROOT, _ANY_NAME), _FIRST_CONTACT_S)
 
     def _note_backlog(self) -> None:
         connected = self._laptop.link.connected

@@ -14,10 +14,11 @@ from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _EXPRESS_CREDIT_S = 0.5
-_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.08, 2
+_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.12, 2
 _YIELD_AFTER_BYTES = 32 * KIB
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
+_ACKNOWLEDGE_EVERY = 2
 _LAZY_BYTES = 64 * KIB
 
 
@@ -49,9 +50,8 @@ class Channel:
                 and pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES
             ):
                 sending += self.outbox.take_express(now_s)
-        due = self._unacknowledged_bytes >= (SMALLEST_FRAME_BYTES if self._partial else _LAZY_BYTES) or (
-            acknowledge and self.owes_acknowledgement
-        )
+        in_bulk = self._partial and self._received - self._acknowledged >= _ACKNOWLEDGE_EVERY
+        due = in_bulk or self._unacknowledged_bytes >= _LAZY_BYTES or (acknowledge and self.owes_acknowledgement)
         if not sending and not due:
             return None
         packet = frames.encode(Packet(self._received, self._arrival_us, sending))
@@ -69,7 +69,7 @@ class Channel:
             before_bytes = self.pacer.delivered_bytes
             self.pacer.peer_is_sending = now_s < self._burst_until_s and self._burst_bytes >= _YIELD_AFTER_BYTES
             outranked = now_s < self._foreground_until_s and not self.outbox.has_foreground
-            self.pacer.set_yielding(self.pacer.peer_is_sending and outranked)
+            self.pacer.set_yielding(self.pacer.peer_is_sending and outranked, self.download.bytes_per_s or 0)
             self.pacer.acknowledge(packet.received, packet.arrival_us / 1e6, now_s)
             self.upload.note(self.pacer.delivered_bytes - before_bytes, now_s)
         if packet.frames:

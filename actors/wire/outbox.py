@@ -14,6 +14,7 @@ from roamfs.actors.wire.frames import PACKET_FRAMES, Frame, Kind
 from roamfs.storage.limits import KIB
 
 AGE_S = 0.25
+_AGE_BEHIND_WRITES_S = 0.03  # about a quarter of the link, so that old writes end however many new ones come
 _SHORT_BYTES = 16 * KIB
 _EXPRESS_BYTES = 2 * KIB
 _FRAME_OVERHEAD_BYTES = 12
@@ -79,7 +80,8 @@ class Outbox:
         frames: list[Frame] = []
         while self._count and allowance_bytes > 0 and len(frames) < PACKET_FRAMES // 2:
             waiting = [lane for lane in self._lanes if lane.messages]
-            overdue = [lane for lane in waiting if now_s - lane.waiting_since_s >= AGE_S]
+            age_s = AGE_S if waiting[0].priority <= Priority.FETCH else _AGE_BEHIND_WRITES_S
+            overdue = [lane for lane in waiting if now_s - lane.waiting_since_s >= age_s]
             starved = [lane for lane in overdue if lane.priority != waiting[0].priority and not self._last_was_starved]
             self._last_was_starved = bool(starved)  # on a slow link all are always overdue
             equals = starved or [lane for lane in waiting if lane.priority == waiting[0].priority]

@@ -17,14 +17,14 @@ from typing import NamedTuple
 from roamfs.storage.limits import KIB, MIB
 
 TARGET_QUEUE_S = 0.020
-_YIELDING_QUEUE_S = 0.010
+_YIELDING_QUEUE_S = 0.008
 SMALLEST_FRAME_BYTES, LARGEST_FRAME_BYTES = KIB, 256 * KIB
 _SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 2 * KIB, 24 * KIB, 16 * MIB
 _MEMORY_S, _COMPETING_MEMORY_S = 10, 30
 _FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
 _PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
 _PACE, _TIMER_SLACK_S = 1.15, 0.004
-_SUSPICION_S, _COMPETE_FOR_S = 0.5, 4
+_SUSPICION_S, _COMPETE_FOR_S = 0.3, 8
 
 
 class _Sent(NamedTuple):
@@ -81,12 +81,12 @@ class Pacer:
     def _target_s(self) -> float:
         return _YIELDING_QUEUE_S if self.is_yielding else TARGET_QUEUE_S
 
-    def set_yielding(self, is_yielding: bool) -> None:
-        """A window that gave way gets back at once what it had."""
+    def set_yielding(self, is_yielding: bool, peer_bytes_per_s: int) -> None:
+        """A window that was pressed right down shares a medium with the peer, and takes over the peer's rate."""
         if is_yielding and not self.is_yielding:
             self._unyielded_bytes = self.window_bytes
-        elif self.is_yielding and not is_yielding and self.window_bytes < self._unyielded_bytes / 2:
-            self.window_bytes = self._unyielded_bytes
+        elif self.is_yielding and not is_yielding and self.window_bytes < self._unyielded_bytes / 4:
+            self._set_window(max(self._unyielded_bytes, peer_bytes_per_s * (self.round_trip_s + TARGET_QUEUE_S)))
         self.is_yielding = is_yielding
 
     def allowance_bytes(self, now_s: float) -> int:
@@ -97,7 +97,7 @@ class Pacer:
             return _PROBE_BYTES if self.in_flight_bytes <= self._drain_to_bytes else 0
         if self.in_flight_bytes >= self.window_bytes:
             return 0
-        frame_bytes = min(self.window_bytes / 6, self.rate_bytes_per_s * self._target_s * 0.65, LARGEST_FRAME_BYTES)
+        frame_bytes = min(self.window_bytes / 8, self.rate_bytes_per_s * self._target_s / 2, LARGEST_FRAME_BYTES)
         return max(int(frame_bytes), SMALLEST_FRAME_BYTES)
 
     def sent(self, size_bytes: int, now_s: float) -> None:
@@ -143,9 +143,12 @@ class Pacer:
     def _watch_for_others(self, packets: list[_Sent], now_s: float) -> None:
         is_long = self._queue_s > _FOREIGN_QUEUE_S and (self.is_competing or not self.peer_is_sending)
         if any(packet.is_probe for packet in packets):
-            self.is_competing, self._foreign_queue_s = is_long, self._queue_s
+            self.is_competing = is_long
+            self._foreign_queue_s = max(self._queue_s, 0.8 * self._foreign_queue_s) if is_long else 0
             self._probe_at_s = now_s + _COMPETE_FOR_S + 8 * self._queue_s if is_long else math.inf
             self._drain_to_bytes = None
+            if is_long:
+                self._set_window(max(self.window_bytes, _FIRST_WINDOW_BYTES * 2))
         elif not is_long and not self.is_competing:
             self._probe_at_s = math.inf
         elif self._probe_at_s == math.inf:
@@ -155,11 +158,11 @@ class Pacer:
 
     def _compete(self, packet: _Sent, size_bytes: int) -> None:
         """Grow until TCP is what holds us back. From there on, more would only wait in our own socket."""
-        goal_s = 2 * self._foreign_queue_s + _FOREIGN_QUEUE_S
+        goal_s = 2.2 * self._foreign_queue_s + _FOREIGN_QUEUE_S
         if self._queue_s > goal_s:
-            self._set_window(self.window_bytes - size_bytes / 4)
+            self._set_window(self.window_bytes - size_bytes / 2)
         elif packet.filled_window:
-            self._set_window(self.window_bytes + size_bytes)
+            self._set_window(self.window_bytes + size_bytes / 2)
 
     def _steer(self, packet: _Sent, size_bytes: int) -> None:
         # What the window of that time should have been. Judging it, not today's, keeps the loop stable.

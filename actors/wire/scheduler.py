@@ -26,7 +26,7 @@ from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, d
 
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
-_ACKNOWLEDGE_WITHIN_S = 0.005
+_ACKNOWLEDGE_WITHIN_S = 0.014
 _WATCH_S = 0.25
 _PROBE_AFTER_S = 3 * _WATCH_S  # a probe tells a slow answer from a dead link
 Handler = Callable[[memoryview, Priority], Coroutine[Any, Any, Buffer]]
@@ -85,7 +85,7 @@ class RpcScheduler(Actor):
         self._stirred, self._awaiting_peer = asyncio.Event(), asyncio.Event()
         self._acknowledging: asyncio.TimerHandle | None = None
         self._uncapping: asyncio.TimerHandle | None = None
-        self._acknowledge_now = False
+        self._acknowledge_now = self._competing = False
         self._complaint = ""
 
     async def start(self) -> None:
@@ -222,6 +222,9 @@ class RpcScheduler(Actor):
                         self._on_answer(frame)
                     elif frame.kind is not Kind.PROBE:
                         self._on_signal(frame)
+                if self._competing != self._channel.pacer.is_competing:
+                    self._competing = not self._competing
+                    self._connection.compete(self._competing)
                 self._stirred.set()
         except Invalid as error:
             self._complaint = error.message
@@ -239,7 +242,10 @@ class RpcScheduler(Actor):
             self._acknowledge_now = False
             if channel.outbox and not self._uncapping and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
                 self._uncapping = self._loop.call_later(wait_s + 0.002, self._uncap)
-            if channel.owes_acknowledgement and not self._acknowledging:
+            if self._acknowledging and not channel.owes_acknowledgement:
+                self._acknowledging.cancel()
+                self._acknowledging = None
+            elif channel.owes_acknowledgement and not self._acknowledging:
                 self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge)
 
     def _uncap(self) -> None:

@@ -17,6 +17,9 @@ class Connection(Protocol):
 
     async def receive(self) -> bytes: ...
 
+    def compete(self, is_competing: bool) -> None:
+        """A hint that someone else's bulk flow is on the path, or has gone."""
+
     async def close(self, reason: str = "") -> None:
         """End it promptly, even if the peer is silent. A reason reaches the peer if it can."""
 

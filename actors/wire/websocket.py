@@ -28,10 +28,18 @@ _MOST_CONNECTIONS = 4096
 class _Socket:
     def __init__(
         self,
-        socket: "aiohttp.ClientWebSocketResponse | web.WebSocketResponse",
+        opened: "aiohttp.ClientWebSocketResponse | web.WebSocketResponse",
         hang_up: Callable[[], Awaitable[None]],
     ) -> None:
-        self._socket, self._hang_up = socket, hang_up
+        self._socket, self._hang_up = opened, hang_up
+        self._usual_control = b""
+
+    def compete(self, is_competing: bool) -> None:
+        """Reno, having given way, takes minutes to win a share back. CUBIC, which most systems use, takes seconds."""
+        tcp, option = self._socket.get_extra_info("socket"), (socket.IPPROTO_TCP, socket.TCP_CONGESTION)
+        with contextlib.suppress(OSError, AttributeError):  # not allowed here, or the connection has gone
+            self._usual_control = self._usual_control or tcp.getsockopt(*option, 16).rstrip(b"\0")
+            tcp.setsockopt(*option, b"cubic" if is_competing else self._usual_control)
 
     async def send(self, packet: bytes) -> None:
         try:

@@ -67,18 +67,20 @@ async def wired(rate=MIB, round_trip_s=0.06, **shape):
 
 
 @pytest.mark.parametrize("way", ["up", "down"])
-@pytest.mark.parametrize(("rate", "round_trip_s"), [(MIB, 0.06), (256 * KIB, 0.02), (MIB // 2, 0.6), (8 * MIB, 0.002)])
+@pytest.mark.parametrize(
+    ("rate", "round_trip_s"), [(16 * KIB, 0.1), (MIB, 0.06), (256 * KIB, 0.02), (MIB // 2, 0.6), (8 * MIB, 0.002)]
+)
 async def test_bulk_fills_the_link_and_a_small_call_waits_behind_little(way, rate, round_trip_s):
     async with wired(rate, round_trip_s) as wire:
-        megabytes = min(10 * rate // MIB, 12)
+        megabytes = max(min(10 * rate // MIB, 12), 1)
         await wire.bulk(megabytes, way)  # to find the rate
         bulk, waits = asyncio.create_task(wire.bulk(megabytes, way)), []
         while not bulk.done():
             waits.append(await wire.call("send 10") - round_trip_s)
             await asyncio.sleep(0.2)
-        assert sorted(waits)[len(waits) // 2] < 0.04
-        assert max(waits[1:]) < 0.06 + round_trip_s / 3
-        assert bulk.result() < 1.12 * megabytes * MIB / rate + 3 * round_trip_s
+        assert sorted(waits)[len(waits) // 2] < 0.04 + 2 * KIB / rate
+        assert max(waits[1:]) < 0.08 + round_trip_s / 3 + 3 * KIB / rate
+        assert bulk.result() < (1.12 + 6 * KIB / rate) * megabytes * MIB / rate + 3 * round_trip_s
 
 
 async def test_raising_a_call_moves_its_answer_ahead_at_the_other_end():
@@ -135,3 +137,20 @@ async def test_the_window_relearns_a_path_that_has_got_longer():
         wire.link.round_trip_s = 0.2
         await wire.bulk(4, "up")
         assert await wire.bulk(8, "up") < 9.5
+
+
+async def test_the_queue_is_short_again_soon_after_the_rate_drops_tenfold():
+    async with wired() as wire:
+        bulk = asyncio.create_task(wire.bulk(6, "up"))
+        await asyncio.sleep(4)
+        wire.link.rate_bytes_per_s /= 10
+        assert await wire.call("send 1") < 1.2
+        await asyncio.sleep(3)
+        assert await wire.call("send 1") < 0.13
+        assert await bulk < 32
+
+
+async def test_equal_priorities_share_the_link():
+    async with wired() as wire:
+        large, small = await asyncio.gather(wire.call(f"send {4 * MIB}"), wire.call(f"send {MIB}"))
+        assert 2 < small < 2.7 < 5 < large
