@@ -132,6 +132,8 @@ class Ledger:
         for moot in self.backlog.add(entry, self._now()):
             self.view.lift(moot, changed)
             self.on_cancelled(moot)
+        if changed.nodes:  # directories whose times go back to the server's
+            self.announce(Changed(changed.nodes - {entry.record.node}))
         if parcel := self.backlog.parcels.get(entry.seq):
             for node in filter(self.is_shared, parcel.subjects):
                 self.backlog.raise_for(node, Priority.STORE_FAST)

@@ -24,6 +24,7 @@ _MEMORY_S, _COMPETING_MEMORY_S = 10, 30
 _FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
 _PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
 _PACE, _TIMER_SLACK_S = 1.15, 0.004
+_FRAME_COST_BYTES, _SLOWEST_FRAME_S = 1300, 0.12
 _SUSPICION_S, _COMPETE_FOR_S = 0.3, 8
 
 
@@ -125,6 +126,9 @@ class Pacer:
         self._round_trip.add(now_s - last.at_s)
         self.round_trip_s, self._queue_s = self._round_trip.value, arrival_s - last.at_s - self._delay.value
         self._lately_s += (now_s - last.at_s - self._lately_s) * (0.125 if self._lately_s else 1)
+        if not last.is_probe and not self.is_yielding:
+            # On a slow link even the smallest frame takes longer than the target, and that is no queue.
+            self._queue_s = max(self._queue_s - min(_FRAME_COST_BYTES / self.rate_bytes_per_s, _SLOWEST_FRAME_S), 0)
         self._watch_for_others(packets, now_s)
         if self.is_competing:
             self._compete(last, size_bytes)

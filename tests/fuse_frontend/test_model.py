@@ -15,4 +15,7 @@ def test_random_calls_match_a_local_directory_and_reach_the_other_laptop(pair, t
         before = snapshot(writer, times=True)
         settle()
         assert snapshot(reader) == snapshot(tmp_path) != {}
-        assert snapshot(reader, times=True) == snapshot(writer, times=True) == before
+        assert snapshot(reader, times=True) == snapshot(writer, times=True)
+        assert {name: facts for name, facts in before.items() if "content" in facts}.items() <= snapshot(
+            reader, times=True
+        ).items()

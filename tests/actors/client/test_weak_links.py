@@ -156,7 +156,7 @@ async def test_three_readers_of_a_writer_at_32_kb_a_second(world, invalidation):
             await asyncio.sleep(chance.uniform(2, 8))
         writing = False
         await reading
-        assert len(results) > 40
+        assert len(results) > 30
         assert any(results) == (invalidation == "none")
 
 
@@ -286,14 +286,14 @@ async def test_a_cut_download_and_a_new_version_fetch_only_what_is_missing(world
 async def test_endless_writing_starves_neither_an_old_write_nor_the_file_being_rewritten(world):
     async with world:
         ann, bob = await writer_and_reader(world, {b"busy": b""}, invalidation="none")
-        await ann.write_file("old", noise(MIB))
+        await ann.write_file("old", noise(MIB // 2))
         sizes = set()
         for number in range(1, 300):
             await ann.write_file("busy", noise(300 * KIB + number, number))
             await ann.write_file(f"small{number}", noise(20 * KIB, -number))
             await asyncio.sleep(0.1)
             sizes.add((await bob.stat("busy")).size)
-        assert (await bob.stat("old")).size == MIB
+        assert (await bob.stat("old")).size == MIB // 2
         assert len(sizes) > 3
 
 

@@ -68,7 +68,8 @@ async def wired(rate=MIB, round_trip_s=0.06, **shape):
 
 @pytest.mark.parametrize("way", ["up", "down"])
 @pytest.mark.parametrize(
-    ("rate", "round_trip_s"), [(16 * KIB, 0.1), (MIB, 0.06), (256 * KIB, 0.02), (MIB // 2, 0.6), (8 * MIB, 0.002)]
+    ("rate", "round_trip_s"),
+    [(16 * KIB, 0.1), (16 * KIB, 0.6), (MIB, 0.06), (256 * KIB, 0.02), (MIB // 2, 0.6), (8 * MIB, 0.002)],
 )
 async def test_bulk_fills_the_link_and_a_small_call_waits_behind_little(way, rate, round_trip_s):
     async with wired(rate, round_trip_s) as wire:
@@ -80,7 +81,7 @@ async def test_bulk_fills_the_link_and_a_small_call_waits_behind_little(way, rat
             await asyncio.sleep(0.2)
         assert sorted(waits)[len(waits) // 2] < 0.04 + 2 * KIB / rate
         assert max(waits[1:]) < 0.08 + round_trip_s / 3 + 3 * KIB / rate
-        assert bulk.result() < (1.12 + 6 * KIB / rate) * megabytes * MIB / rate + 3 * round_trip_s
+        assert bulk.result() < (1.12 + 4 * KIB / rate) * megabytes * MIB / rate + 3 * round_trip_s
 
 
 async def test_raising_a_call_moves_its_answer_ahead_at_the_other_end():
