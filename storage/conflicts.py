@@ -86,6 +86,15 @@ def decide(volume: History, record: Record, laptop: str, now_ns: int, *, lost_lo
     return reject(volume, record, reason)
 
 
+def sweep(volume: tree.Tree, rejected: Record) -> list[Remove]:
+    """A new file whose remove came too late must still go: its laptop has cancelled the content, so none will come."""
+    losing = rejected.node if isinstance(rejected, Remove) else getattr(rejected, "displaced", NOTHING)
+    node = volume.node(losing)
+    if node is None or not node.is_file or node.content is not None:
+        return []
+    return [Remove(rejected.time_ns, node.id, place, node.version) for place in node.links]
+
+
 def reject(volume: tree.Tree, record: Record, reason: str) -> Decision:
     return Decision(Delta(), _report(volume, record, reason, None))
 

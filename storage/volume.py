@@ -147,7 +147,13 @@ def _apply_once(tables: Tables, batch: Batch, done: Committed, stamp: int, now_n
     # The same number with another token is new work from a state folder that was rolled back.
     if earlier and earlier.token == batch.token:
         return earlier
-    seq, found = done.head.seq, []
+
+    def log(record: Record, decision: conflicts.Decision) -> None:
+        done.head = Cursor(done.head.seq + 1, stamp)
+        done.directories |= directories_of(decision.delta)
+        tables.append(done.head.seq, LogEntry(stamp, now_ns, laptop.id, record, decision.delta, decision.conflict))
+
+    found = []
     for position, record in enumerate(batch.records):
         if isinstance(record, Store) and not tables.holds(record.content):
             decision = conflicts.reject(tables, record, "its data was damaged on the laptop before it was sent")
@@ -155,12 +161,11 @@ def _apply_once(tables: Tables, batch: Batch, done: Committed, stamp: int, now_n
             decision = conflicts.decide(tables, record, laptop.name, now_ns, lost_lock=position in batch.lost_locks)
         if decision.copy and isinstance(record, Store):
             tables.note_copy(record.base, record.version, decision.copy)
+        log(record, decision)
         if decision.conflict:
             found.append(decision.conflict)
-        seq += 1
-        tables.append(seq, LogEntry(stamp, now_ns, laptop.id, record, decision.delta, decision.conflict))
-        done.directories |= directories_of(decision.delta)
-        done.head = Cursor(seq, stamp)
-    outcome = Outcome(batch.token, seq, tuple(found))
+            for remove in conflicts.sweep(tables, record):
+                log(remove, conflicts.decide(tables, remove, laptop.name, now_ns))
+    outcome = Outcome(batch.token, done.head.seq, tuple(found))
     tables.keep_outcome(laptop.id, batch.number, outcome, batch.settled)
     return outcome

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from roamfs.actors.client.devices import Device, FindAbsent, ReadBlobs, WriteBlobs
 from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.waiting import end_all
 from roamfs.actors.wire.messages import FETCH_CHUNKS
 from roamfs.storage import chunks, limits
 from roamfs.storage.chunks import Buffer
@@ -92,10 +93,7 @@ class ChunkReader:
         self._memory_bytes = 0
 
     async def close(self) -> None:
-        tasks = {transfer.task for transfer in (*self._transfers.values(), *self._guesses)}
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await end_all(transfer.task for transfer in (*self._transfers.values(), *self._guesses))
 
     def _start(self, wanted: list[bytes], priority: Priority, chunks_each: int = FETCH_CHUNKS) -> list[Transfer]:
         new = [chunk for chunk in wanted if not self._is_coming(chunk)]

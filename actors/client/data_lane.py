@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from roamfs.actors.client.announcer import Announcer
 from roamfs.actors.client.backlog import Backlog, Lane, Parcel, Stage
@@ -50,10 +51,8 @@ class DataLane:
                 task.add_done_callback(lambda _: self._stir())
                 self._running.append(_Running(lane, parcels, task))
 
-    async def close(self) -> None:
-        for running in self._running:
-            running.task.cancel()
-        await asyncio.gather(*(running.task for running in self._running), return_exceptions=True)
+    def tasks(self) -> list[asyncio.Task[Any]]:
+        return [running.task for running in self._running]
 
     def _plan(self, lane: Lane, parcels: list[Parcel]) -> Upload:
         def progress(size_bytes: int) -> None:

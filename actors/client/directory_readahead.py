@@ -16,6 +16,7 @@ from typing import Any
 from roamfs.actors.client.chunk_reader import ChunkReader
 from roamfs.actors.client.content import Content
 from roamfs.actors.client.freshness import Freshness
+from roamfs.actors.runtime.waiting import end_all
 from roamfs.storage import limits
 from roamfs.storage.model import Extent, Node, Place
 from roamfs.storage.view import Unknown, View
@@ -52,9 +53,7 @@ class DirectoryReadahead:
                 self._advance(node.links[0], is_large=node.size > _SMALL_BYTES)
 
     async def close(self) -> None:
-        for asking in self._asking:
-            asking.cancel()
-        await asyncio.gather(*self._asking, return_exceptions=True)
+        await end_all(self._asking)
 
     def _advance(self, place: Place, *, is_large: bool) -> None:
         directory, name = place

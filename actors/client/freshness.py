@@ -14,6 +14,7 @@ from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import end_all
 from roamfs.actors.wire.messages import PULL_S, Access
 from roamfs.storage import limits
 from roamfs.storage.model import Node
@@ -58,9 +59,7 @@ class Freshness:
             self._ask([node.id for node in new], pull=False)
 
     async def close(self) -> None:
-        for asking in set(self._asking.values()):
-            asking.cancel()
-        await asyncio.gather(*set(self._asking.values()), return_exceptions=True)
+        await end_all(self._asking.values())
 
     def _remember(self, node: Node) -> None:
         self._accessed[node.id] = node.version

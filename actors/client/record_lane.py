@@ -8,6 +8,7 @@ import asyncio
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from roamfs.actors.client.backlog import Parcel
 from roamfs.actors.client.feed import Feed
@@ -90,10 +91,8 @@ class RecordLane:
                 flight.task.result()
         return len(self._flights) < before
 
-    async def close(self) -> None:
-        for flight in self._flights:
-            flight.task.cancel()
-        await asyncio.gather(*(flight.task for flight in self._flights), return_exceptions=True)
+    def tasks(self) -> list[asyncio.Task[Any]]:
+        return [flight.task for flight in self._flights]
 
     async def _commit(
         self,

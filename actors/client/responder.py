@@ -10,6 +10,7 @@ from roamfs.actors.client.server_device import call
 from roamfs.actors.client.server_queue import Hurry, QueueParts
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import end_all
 from roamfs.actors.wire.messages import PULL_S, Barrier, Head, Question, Reply
 
 _SIGN_OF_LIFE_S = 1
@@ -49,9 +50,7 @@ class Responder:
         answering.add_done_callback(self._answering.discard)
 
     async def close(self) -> None:
-        for answering in self._answering:
-            answering.cancel()
-        await asyncio.gather(*self._answering, return_exceptions=True)
+        await end_all(self._answering)
 
     async def _answer(self, question: Question, generation: int) -> None:
         with contextlib.suppress(OSError):

@@ -23,7 +23,7 @@ from roamfs.actors.client.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import Backoff
+from roamfs.actors.runtime.waiting import Backoff, end_all
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.errors import RoamfsError, Unreachable, describe
@@ -102,8 +102,7 @@ class ServerQueue(Actor):
                 self._ledger.changed.fire()
                 raise
             finally:
-                await data.close()
-                await records.close()
+                await end_all([*data.tasks(), *records.tasks()])
             await self._pause(pause_s)
 
     async def _resend(self, records: RecordLane, announcer: Announcer, generation: int) -> None:

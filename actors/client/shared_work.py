@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, Generic, TypeVar
 
+from roamfs.actors.runtime.waiting import end_all
+
 Key = TypeVar("Key", bound=Hashable)
 
 
@@ -24,7 +26,4 @@ class SharedWork(Generic[Key]):
         await asyncio.shield(self._running[key])
 
     async def cancel(self) -> None:
-        for task in self._running.values():
-            task.cancel()
-        if self._running:
-            await asyncio.wait(self._running.values())
+        await end_all(self._running.values())

@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 
@@ -68,6 +68,16 @@ class Backoff:
         return wait_s * self._chance.uniform(0.5, 1)
 
 
+async def end_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    """Cancel them and wait for them. How they end no longer matters, even if this is cancelled too."""
+    ending = list(tasks)
+    for task in ending:
+        task.cancel()
+        task.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
+    if ending:
+        await asyncio.wait(ending)
+
+
 async def together(*works: Coroutine[Any, Any, object]) -> None:
     """Run all of them. The first failure ends the rest. Unlike in a task group, it never hides a cancellation."""
     if not works:
@@ -76,9 +86,7 @@ async def together(*works: Coroutine[Any, Any, object]) -> None:
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await end_all(tasks)
     for task in tasks:
         if task in done:
             task.result()

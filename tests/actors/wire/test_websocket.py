@@ -2,13 +2,14 @@
 
 import asyncio
 import contextlib
+import socket
 
 import msgspec
 import pytest
 from msgspec.structs import replace
 
-from rig.data import MIB
-from roamfs.actors.client import Client
+from rig.data import MIB, noise
+from roamfs.actors.client import Client, Options
 from roamfs.actors.runtime.environment import Environment, LoopClock
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
@@ -119,3 +120,30 @@ async def test_a_malformed_request_fails_alone(invite):
         while not (answers := frames.decode_packet(await connection.receive()).frames):
             pass
     assert "malformed" in frames.decode_failure(answers[0].data).message
+
+
+async def test_an_upload_resumes_by_itself_once_the_servers_name_resolves_again(tmp_path, monkeypatch):
+    def resolve(host, *more, **named):
+        if host == "server.test" and not resolves:
+            raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+        return getaddrinfo("127.0.0.1", *more, **named)
+
+    async def until(holds):
+        while not holds():
+            await asyncio.sleep(0.01)
+
+    getaddrinfo, resolves, data = socket.getaddrinfo, True, tmp_path / "data"
+    monkeypatch.setattr(socket, "getaddrinfo", resolve)
+    shard = await start_shard(LocalHost(), data, Address("server.test", 0), WebSocketTransport())
+    line = make_invite(DataFolder(data), "main", env=Environment()).line()
+    async with Client.start(tmp_path / "ann", line, Options(max_upload_bytes_per_s=2 * MIB)) as ann:
+        await ann.write_file("f", noise(8 * MIB))
+        await until(lambda: ann.status().sent_bytes > 5 * MIB)
+        resolves = False
+        await shard.stop()
+        shard = await start_shard(LocalHost(), data, Address("127.0.0.1", 0), WebSocketTransport())
+        await until(lambda: "not known" in (ann.status().problem or ""))
+        resolves = True
+        await until(lambda: not ann.status().pending_ops)
+        assert ann.status().sent_bytes < 12 * MIB
+    await shard.stop()
