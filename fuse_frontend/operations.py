@@ -1,6 +1,5 @@
 """One handler for each kind of kernel request."""
 
-import contextlib
 import errno
 import itertools
 import os
@@ -12,14 +11,13 @@ from typing import Any
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, ReaddirToken, RequestContext, SetattrFields, StatvfsData
 
-from roamfs.actors.client import Attributes, Client, Handle
-from roamfs.fuse_frontend.inodes import Inode, Inodes
+from roamfs.actors.client import Attributes, Client
+from roamfs.fuse_frontend.files import Files
+from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.replies import Replies, handler
 from roamfs.storage import limits
-from roamfs.storage.errors import refused
 
 _STATFS_BLOCK_BYTES = 4096
-_MOST_RETRYING = 4096
 _DOTS = [b".", b".."]
 
 
@@ -32,17 +30,11 @@ class _OpenDirectory:
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, client: Client, inodes: Inodes, replies: Replies) -> None:
+    def __init__(self, client: Client, inodes: Inodes, files: Files, replies: Replies) -> None:
         self._client, self._tree, self._inodes, self._replies = client, client.tree, inodes, replies
-        self._files: dict[int, tuple[Handle, Inode]] = {}
+        self._files = files
         self._directories: dict[int, _OpenDirectory] = {}
         self._numbers = itertools.count(1)
-        self._retrying: dict[int, bool] = {}  # the threads whose last open was sent back
-
-    async def close_files(self) -> None:
-        """At an unmount the kernel drops the releases that it had yet to send."""
-        for number in list(self._files):
-            await self.release(number)
 
     # Names. A directory's inode number is always its node's id.
 
@@ -118,7 +110,7 @@ class Operations(pyfuse3.Operations):
         self, inode: int, attr: EntryAttributes, fields: SetattrFields, fh: int | None, ctx: RequestContext
     ) -> EntryAttributes:
         if fields.update_size:
-            await self._truncate(inode, fh, attr.st_size)
+            await self._files.truncate(self._inodes[inode], fh, attr.st_size)
         changes = {
             "mode": attr.st_mode if fields.update_mode else None,
             "uid": attr.st_uid if fields.update_uid else None,
@@ -179,52 +171,32 @@ class Operations(pyfuse3.Operations):
             raise
         attributes = handle.attributes()
         inode = self._inodes.looked_up(attributes)
-        return self._register(handle, inode), self._replies.describe(inode, attributes)
+        return self._files.register(handle, inode), self._replies.describe(inode, attributes)
 
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        """If the name has just come to mean something else, ESTALE makes the kernel look again, but only once."""
-        known, may_retry = self._inodes[inode], not self._retrying.pop(ctx.pid, False)
-        try:
-            if may_retry and known.is_superseded and flags & (os.O_ACCMODE | os.O_TRUNC) and not known.handles:
-                raise refused(errno.ESTALE)
-            handle = await self._open(known, flags)
-            if not known.handles:
-                await self._check_kernel_caches(known, handle, may_retry=may_retry and not flags & os.O_TRUNC)
-        except OSError as error:
-            if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
-                self._retrying[ctx.pid] = True
-            raise
-        return self._register(handle, known)
+        return await self._files.open(self._inodes[inode], flags, ctx.pid)
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        return await self._files[fh][0].read(off, size)
+        return await self._files[fh].read(off, size)
 
     @handler
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        await self._files[fh][0].write(off, buf)
+        await self._files[fh].write(off, buf)
         return len(buf)
 
     @handler
     async def flush(self, fh: int) -> None:
-        await self._files[fh][0].flush()
+        await self._files[fh].flush()
 
     @handler
     async def fsync(self, fh: int, datasync: bool) -> None:
-        await self._files[fh][0].fsync()
+        await self._files[fh].fsync()
 
     @handler
     async def release(self, fh: int) -> None:
-        handle, inode = self._files.pop(fh)
-        try:
-            await handle.close()
-        finally:
-            if inode.is_superseded:
-                self._inodes.retire(inode)
-            inode.handles = tuple(other for other in inode.handles if other is not handle)
-            if not inode.handles:
-                inode.told_version = inode.cached_version = handle.file.version
+        await self._files.release(fh)
 
     # Directories.
 
@@ -266,12 +238,6 @@ class Operations(pyfuse3.Operations):
     def _entry(self, attributes: Attributes) -> EntryAttributes:
         return self._replies.describe(self._inodes.looked_up(attributes), attributes)
 
-    def _register(self, handle: Handle, inode: Inode) -> FileInfo:
-        number = next(self._numbers)
-        self._files[number] = handle, inode
-        inode.handles += (handle,)
-        return FileInfo(pyfuse3.FileHandleT(number), keep_cache=inode.pages_are_current)
-
     async def _dot(self, directory: int, position: int) -> EntryAttributes:
         links = (await self._tree.attributes(directory)).links
         entry: Any = EntryAttributes()
@@ -283,28 +249,3 @@ class Operations(pyfuse3.Operations):
         found = await self._tree.lookup(*place)
         if found and (inode := self._inodes.of_node(found.node)):
             inode.links = found.links
-
-    async def _truncate(self, inode: int, fh: int | None, size: int) -> None:
-        if fh is not None:
-            await self._files[fh][0].truncate(size)
-            return
-        async with await self._open(self._inodes[inode], os.O_WRONLY | (0 if size else os.O_TRUNC)) as handle:
-            await handle.truncate(size)
-
-    async def _open(self, inode: Inode, flags: int) -> Handle:
-        subject = inode.subject
-        handle = await (subject.reopen(flags) if isinstance(subject, Handle) else self._tree.open(subject, flags))
-        if inode.handles and inode.handles[0].file is not handle.file:  # two opens waited, and got different versions
-            await handle.close()
-            return await self._open(inode, flags)
-        return handle
-
-    async def _check_kernel_caches(self, inode: Inode, handle: Handle, *, may_retry: bool) -> None:
-        version = handle.file.version
-        if version != inode.told_version:  # the kernel holds another version's size
-            if may_retry:
-                await handle.close()
-                raise refused(errno.ESTALE)
-            with contextlib.suppress(OSError):
-                pyfuse3.invalidate_inode(pyfuse3.InodeT(inode.number), attr_only=True)
-        inode.pages_are_current = version == inode.cached_version

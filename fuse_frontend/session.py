@@ -12,6 +12,7 @@ import pyfuse3
 from roamfs.actors.client import Client
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.asyncio_bridge import AsyncioBridge
+from roamfs.fuse_frontend.files import Files
 from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.invalidator import Invalidator
 from roamfs.fuse_frontend.operations import Operations
@@ -49,7 +50,8 @@ class Session:
 @contextlib.asynccontextmanager
 async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool) -> AsyncIterator[Session]:
     inodes = Inodes()
-    operations, invalidator = Operations(client, inodes, Replies(stored_owners=allow_other)), Invalidator(inodes)
+    files = Files(client, inodes)
+    operations, invalidator = Operations(client, inodes, files, Replies(stored_owners=allow_other)), Invalidator(inodes)
     options = {"default_permissions", "nosuid", "nodev", "noatime", f"subtype={mount_table.SUBTYPE}"}
     options |= {f"fsname={mount_table.source_for(state)}", "ro" if client.status().read_only else "rw"}
     pyfuse3.trio = AsyncioBridge()  # type: ignore[attr-defined]
@@ -74,7 +76,7 @@ async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool
         elif not unmounted:
             mount_table.detach(point, lazily=True)
         if unmounted:
-            await operations.close_files()
+            await files.release_all()
     if not serving.cancelled():
         serving.result()
 

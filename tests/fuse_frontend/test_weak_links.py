@@ -48,3 +48,15 @@ def test_synchronous_writeback_reaches_another_kernel_before_close_returns(lab):
             (ann.point / "tmp").rename(ann.point / name)
         assert (bob.point / name).stat().st_size == len(data)
         assert (bob.point / name).read_bytes() == data
+
+
+def test_an_announced_file_is_pulled_even_if_its_old_version_is_open_here(lab):
+    lab.serve()
+    ann, bob = lab.mount("ann", "--max-upload", "200K"), lab.mount("bob")
+    (ann.point / "doc").write_bytes(b"old")
+    lab.settle(ann, bob)
+    with (bob.point / "doc").open("rb") as held:
+        (ann.point / "doc").write_bytes(noise(500 * KIB))
+        (ann.point / "later").mkdir()
+        wait_until((bob.point / "later").exists)
+        assert ((bob.point / "doc").read_bytes(), held.read()) == (noise(500 * KIB), b"old")
