@@ -30,6 +30,7 @@ _KINDS = {
     SetAttr: "attributes",
     SetXattr: "attributes",
 }
+LOST_LOCK = "the lock that it was made under was lost"
 _LONGEST_EXTENSION = 32
 _UNKNOWN_LAPTOP = "other"
 
@@ -59,7 +60,7 @@ def decide(volume: History, record: Record, laptop: str, now_ns: int, *, lost_lo
     """What was done under a lock that has been lost may bring new things, but may not change what is there."""
     if isinstance(record, Create) and volume.node(record.node):
         return reject(volume, record, "it already exists")
-    reason = "the lock that it was made under was lost"
+    reason = LOST_LOCK
     if not lost_lock or (isinstance(record, Store) and not record.base):
         try:
             return Decision(tree.apply(volume, record))

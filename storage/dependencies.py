@@ -27,6 +27,8 @@ def footprint(entry: Entry) -> dict[Hashable, bool]:
         uses[directory + _EXISTS] = uses[directory + _CONTENT] = False  # its times, and the group it hands on
     if isinstance(record, Exchange):
         uses[record.other + _EXISTS] = True
+    elif isinstance(record, Remove) and record.successor:  # the backup stays until the new version is whole
+        uses[record.successor + _EXISTS] = uses[record.successor + _CONTENT] = False
     elif isinstance(record, Rename) and record.displaced:
         uses[record.displaced + _EXISTS] = uses[node + _CONTENT] = True
     if isinstance(record, Rename | Exchange):

@@ -32,7 +32,8 @@ class Link(_Change, frozen=True, tag=2):
 class Remove(_Change, frozen=True, tag=3):
     place: Place
     version: Id
-    was_at: Place | None = None  # before an unsent rename, as when an editor saves
+    was_at: Place | None = None  # an editor's backup: where it was just renamed from,
+    successor: Id = 0  # and the file that is there now
 
 
 class Rename(_Change, frozen=True, tag=4):

@@ -95,10 +95,21 @@ class View:
 
     def lay_again(self, entry: Entry) -> None:
         """After a restart. A later rename may have overtaken the entry and be forgotten, so names are kept as known."""
-        known = self.peek(entry.record.node)
-        if known and known.links and not entry.delta.entries:
-            entry = replace(entry, delta=Delta(tuple(replace(node, links=known.links) for node in entry.delta.nodes)))
-        self.lay(entry)
+        named = {child for _, _, child in entry.delta.entries} | {
+            entry.record.node,
+            getattr(entry.record, "displaced", 0),
+        }
+        moves_directory = any(node.is_dir and node.id in named for node in entry.delta.nodes)
+        nodes = []
+        for node in entry.delta.nodes:
+            known, is_renamed = self.peek(node.id), bool(entry.delta.entries) and node.id in named
+            if known and known.links and not is_renamed:
+                nodes.append(
+                    replace(node, links=known.links, subdirs=node.subdirs if moves_directory else known.subdirs)
+                )
+            else:
+                nodes.append(node)
+        self.lay(replace(entry, delta=Delta(tuple(nodes), entry.delta.entries)))
 
     def lift(self, entry: Entry, changed: Changed) -> None:
         if isinstance(entry.record, Create):

@@ -87,7 +87,7 @@ class Volume:
         path = folder / _DATABASE_FILE
         if not path.is_file() or not path.stat().st_size:
             raise Damaged(f"{path} is missing; bring the data folder back from a backup")
-        self._disk = disk
+        self._disk, self.folder = disk, folder
         self._database = Database(path, TABLES, readonly=readonly)
         self.packs = Packs(disk, folder / "packs", "pack", _PACK_BYTES)
         self._synced_pack = 0

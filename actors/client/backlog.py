@@ -14,7 +14,6 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.storage import cancellation, limits
 from roamfs.storage.dependencies import Dependencies
 from roamfs.storage.journal_items import Entry
-from roamfs.storage.model import Node, Place
 from roamfs.storage.records import Exchange, Remove, Rename, SetXattr, Store
 
 SMALL_BYTES = limits.CHUNK_BYTES
@@ -120,12 +119,6 @@ class Backlog:
         while self._ages and self._ages[0][1] not in self.parcels:
             heapq.heappop(self._ages)
         return self.parcels[self._ages[0][1]] if self._ages else None
-
-    def renamed_from(self, node: Node) -> Place | None:
-        records = (self.parcels[seq].entry.record for seq in self._dependencies.concerning(node.id) if node.is_file)
-        return next(
-            (record.source for record in records if isinstance(record, Rename) and record.node == node.id), None
-        )
 
     def about(self, node: int) -> list[Parcel]:
         return self._by_subject.get(node, [])

@@ -54,9 +54,10 @@ class Handle:
                 await self._files.room.admit(len(data))
                 await self._files.bound_memory(self.file, len(data))
             except OSError:
-                self.file.note_refusal()
+                self.file.note_refusal(offset)
                 raise
-            self.file.was_refused = False
+            if self.file.refused_at == offset:
+                self.file.refused_at = None
             await self._change(lambda content: content.write(offset, bytes(data)), len(data))
 
     async def truncate(self, size: int) -> None:
@@ -65,7 +66,8 @@ class Handle:
             await self._files.touch(self.file)
             return
         await self._change(lambda content: content.truncate(size), 0)
-        self.file.is_rewrite |= not size
+        if not size:
+            self.file.is_rewrite, self.file.refused_at = True, None
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""

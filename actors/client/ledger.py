@@ -14,6 +14,7 @@ from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import tree
+from roamfs.storage.conflicts import LOST_LOCK
 from roamfs.storage.errors import Refused, RoamfsError, describe, refused
 from roamfs.storage.journal import Journal
 from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen
@@ -42,6 +43,7 @@ class Ledger:
         self.changed = Signal()
         self.backlog = Backlog()
         self.fences: dict[int, bytes] = {}  # the paths of the locks that are held, by token
+        self.broken_fences: set[int] = set()  # those of them that must not be renewed
         self.announced_through = 0  # the server has, or has been told of, every entry up to this seq
         self.confirmed_batch = min(journal.batches, default=journal.last_batch + 1) - 1
         self.on_cancelled: Callable[[Entry], None] = lambda entry: None
@@ -99,11 +101,13 @@ class Ledger:
         return batch
 
     def confirm(self, batch: Frozen, outcome: Outcome) -> None:
-        changed = Changed()
+        changed, lost_lock = Changed(), any(conflict.reason == LOST_LOCK for conflict in outcome.conflicts)
         for seq in batch.seqs:
             parcel = self.backlog.parcels[seq]
             self.backlog.finish(parcel)
             self.view.lift(parcel.entry, changed)
+            if lost_lock:
+                self.broken_fences.update({parcel.entry.fence} & self.fences.keys())
         if outcome.conflicts and batch.token not in self.conflicts.tokens:
             self.conflicts = Conflicts(
                 [*self.conflicts.tokens, batch.token], [*self.conflicts.items, *outcome.conflicts]

@@ -19,6 +19,10 @@ from roamfs.storage.errors import RoamfsError, TimedOut
 
 _RENEW_S = 2
 _TRUSTED_S = 0.6 * LOCK_LEASE_S
+_LOST = (
+    "the lock was lost while the server was out of reach; what was changed under it is kept, "
+    "as a conflict copy if another laptop has had the lock since"
+)
 
 
 class LockLost(RoamfsError):
@@ -44,10 +48,12 @@ class Locks:
     @contextlib.asynccontextmanager
     async def hold(self, path: bytes, timeout_s: float | None) -> AsyncIterator[Lease]:
         token = self._env.chance.getrandbits(62) | 1
-        await self._sync()  # so that nothing from before is sent under the lock, and the lock is held briefly
+        if timeout_s is None:
+            await self._sync()  # so that others are not kept out while older changes drain
         try:
             await self._acquire(path, token, timeout_s)
             keeping = asyncio.create_task(self._keep(path, token))
+            keeping.add_done_callback(lambda _: self._ledger.broken_fences.update({token} & self._ledger.fences.keys()))
             try:
                 await self._sync_while_held(keeping)
                 self._ledger.fences[token] = path
@@ -55,8 +61,11 @@ class Locks:
                     yield Lease(keeping)
                 finally:
                     await self._sync_while_held(keeping)
+                    if token in self._ledger.broken_fences:
+                        raise LockLost(_LOST)
             finally:
                 self._ledger.fences.pop(token, None)
+                self._ledger.broken_fences.discard(token)
                 keeping.cancel()
                 await asyncio.wait([keeping])
         finally:
@@ -85,6 +94,8 @@ class Locks:
                     asked_s, asked_ns = loop.time(), clock.now_ns()
                     if asked_ns - renewed_ns > LOCK_LEASE_S * 10**9:  # the loop's clock stands still in a suspend
                         return
+                    if token in self._ledger.broken_fences:
+                        return
                     with contextlib.suppress(RoamfsError):
                         if not await call(self._server, Renew(path, token), Priority.VALIDATE, generation=None):
                             return
@@ -104,7 +115,4 @@ class Locks:
             if isinstance(error, Exception) and getattr(error, "errno", None) != errno.EHOSTUNREACH:
                 raise error
             await asyncio.wait([keeping], timeout=0.5)
-        raise LockLost(
-            "the lock was lost while the server was out of reach; what was changed under it is kept, "
-            "as a conflict copy if another laptop has had the lock since"
-        )
+        raise LockLost(_LOST)

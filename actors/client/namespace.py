@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from collections import OrderedDict
 from collections.abc import Callable
 
 from roamfs.actors.client.attributes import Attributes, attributes_of
@@ -18,6 +19,7 @@ from roamfs.storage.model import TIME_LIMIT_NS, Node, Place, SharingChoice
 from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
 from roamfs.storage.view import Unknown
 
+_RENAMES_REMEMBERED = 256
 Subject = int | Handle
 Owner = tuple[int, int]  # uid and gid
 
@@ -26,6 +28,7 @@ class Namespace:
     def __init__(self, feed: Feed, files: OpenFiles, mint: Mint) -> None:
         self._knowing, self._files, self._mint = feed.knowing, files, mint
         self._ledger, self._view, self._now_ns = files.ledger, files.ledger.view, files.now_ns
+        self._renamed_from: OrderedDict[int, Place] = OrderedDict()
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
         tree.check_name(name)
@@ -82,7 +85,10 @@ class Namespace:
             node = self._occupant((directory, name))
             if node.is_dir != is_directory:
                 raise refused(errno.EISDIR if node.is_dir else errno.ENOTDIR)
-            return Remove(now_ns, node.id, (directory, name), node.version, self._ledger.backlog.renamed_from(node))
+            was_at = self._renamed_from.get(node.id) if node.is_file and len(node.links) == 1 else None
+            successor = self._view.entry(was_at) if was_at and self.knows(*was_at) else NOTHING
+            backup = (was_at, successor) if successor not in (NOTHING, node.id) else (None, NOTHING)
+            return Remove(now_ns, node.id, (directory, name), node.version, *backup)
 
         await self._knowing(lambda: self._submit_now(record(self._now_ns())))  # even with the disk nearly full
         await self._files.responder.after_change(to_content=False)
@@ -97,7 +103,7 @@ class Namespace:
                 raise refused(errno.EEXIST)
             displaced = self._occupant(target)
             file = self._files.current.get(moved.id)
-            unfinished = file is not None and file.unpublished and len(moved.links) == 1
+            unfinished = bool(file and file.has_nothing_whole and len(moved.links) == 1)
             return Rename(now_ns, moved.id, source, target, displaced.id, displaced.version, unfinished)
 
         await self._submit(record)
@@ -154,6 +160,10 @@ class Namespace:
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
         self._files.follow(self._ledger.submit(record, ends_draft=file.key if file and last_name else 0))
+        if isinstance(record, Rename):
+            self._renamed_from[record.node] = record.source
+            if len(self._renamed_from) > _RENAMES_REMEMBERED:
+                self._renamed_from.popitem(last=False)
 
     def _lookup(self, place: Place) -> Attributes | None:
         child = self._view.entry(place)

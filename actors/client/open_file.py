@@ -27,7 +27,7 @@ class OpenFile:
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
         self.is_rewrite = False  # emptied since its last version
-        self.was_refused = False  # and then the disk had no room for the rest
+        self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
         self._ledger, self._mint = ledger, mint
         self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
@@ -37,6 +37,11 @@ class OpenFile:
     @property
     def is_orphan(self) -> bool:
         return self.superseded or self.unlinked
+
+    @property
+    def has_nothing_whole(self) -> bool:
+        """Whether it is being written, and has no earlier content that is still wanted."""
+        return self.unpublished and (self.is_rewrite or self.node.inherits or not self.node.content)
 
     def attributes(self) -> Attributes:
         attributes = attributes_of(self.node)
@@ -63,8 +68,9 @@ class OpenFile:
         self._mtime_ns = self._ctime_ns = now_ns
         self._written_bytes += written_bytes
 
-    def note_refusal(self) -> None:
-        self.was_refused = self.is_rewrite and bool(self.node.content)
+    def note_refusal(self, offset: int) -> None:
+        if self.is_rewrite and self.node.content and self.refused_at is None:
+            self.refused_at = offset
 
     def set_mtime(self, mtime_ns: int) -> None:
         self._mtime_ns = mtime_ns
@@ -74,7 +80,7 @@ class OpenFile:
 
     async def draft(self) -> None:
         async with self.content.lock:
-            if not self._drafted and not self.unlinked and not self.was_refused:
+            if not self._drafted and not self.unlinked and self.refused_at is None:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
                     self._ledger.journal.append(
@@ -92,7 +98,9 @@ class OpenFile:
 
     async def publish(self) -> None:
         async with self.content.lock:
-            if self.was_refused and self.unpublished:  # a full disk here must not cost everyone the last whole version
+            if (
+                self.refused_at is not None and self.unpublished
+            ):  # a full disk here must not cost everyone the last whole version
                 self._ledger.discard(self.key)
                 self.unpublished, self.superseded = False, True
                 self._ledger.announce(Changed({self.node.id}))

@@ -72,6 +72,8 @@ class OpenFiles:
             raise refused(errno.EROFS)
         began_s, file = self._now(), self.current.get(node_id)
         if not truncate and not (file and (file.unpublished or file.unlinked)):
+            if self._hides_newer_content(node_id):
+                await self.responder.send_changes_to(node_id)
             node = await self._feed.knowing(lambda: self.ledger.view.known(node_id))
             if await self._freshness.before_open(node, to_read=flags & os.O_ACCMODE != os.O_WRONLY):
                 await self._feed.knowing(lambda: self._expect_linked(node_id))
@@ -186,6 +188,13 @@ class OpenFiles:
             raise InUse("another laptop is still writing or sending this new file; try again later")
         file = self.current[node_id] = self._new_file(node)
         return file
+
+    def _hides_newer_content(self, node_id: int) -> bool:
+        view = self.ledger.view
+        if not view.has_unsent(node_id) or self.ledger.backlog.about(node_id):
+            return False
+        theirs = view.base.node(node_id)
+        return node_id in self._feed.announced or bool(theirs and theirs.version != view.known(node_id).version)
 
     def _expect_linked(self, node_id: int) -> None:
         if not self.ledger.view.node(node_id):

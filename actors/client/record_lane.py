@@ -108,7 +108,12 @@ class RecordLane:
         await journal.sync()
         records = [parcel.entry.record for parcel in parcels]
         fences = {position: parcel.entry.fence for position, parcel in enumerate(parcels) if parcel.entry.fence}
-        request = Commit(batch.number, batch.token, after, journal.settled, records, blobs, *news, fences)
+        locks = {
+            token: path
+            for token, path in self._ledger.fences.items()
+            if token in set(fences.values()) - self._ledger.broken_fences
+        }
+        request = Commit(batch.number, batch.token, after, journal.settled, records, blobs, *news, fences, locks)
         outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
         await self._feed.reach(outcome.seq, self._generation)
         return outcome

@@ -14,7 +14,8 @@ from roamfs.actors.runtime.waiting import end_all
 from roamfs.actors.wire.messages import PULL_S, Barrier, Head, Question, Reply
 
 _SIGN_OF_LIFE_S = 1
-_CALLER_WAITS_S = 600
+_CALLER_WAITS_S, _OWN_S = 600, 4
+_KERNEL_LOOK_S = 0.02
 
 
 class Responder:
@@ -24,6 +25,7 @@ class Responder:
         self.kernel_caught_up: Callable[[], Awaitable[object]] | None = None
         self._parts, self._ledger, self._link = parts, parts.ledger, parts.link
         self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
+        self._at_barrier = 0
         self._answering: set[asyncio.Task[None]] = set()
 
     @property
@@ -41,8 +43,19 @@ class Responder:
             if self._writeback.caller_waits:
                 self.queue.tell(Hurry())
             await ledger.changed.until(lambda: is_through() or self._is_stuck(generation), _CALLER_WAITS_S)
-            with contextlib.suppress(OSError):
-                await call(self._parts.server, Barrier(), Priority.STORE_ATTR, generation=generation)
+            self._at_barrier += 1
+            try:
+                with contextlib.suppress(OSError):
+                    await call(self._parts.server, Barrier(), Priority.STORE_ATTR, generation=generation)
+            finally:
+                self._at_barrier -= 1
+
+    async def send_changes_to(self, node: int) -> None:
+        """Until confirmed, our changes to a file's names or mode hide newer content from elsewhere."""
+        if self._link.connected:
+            generation, view = self._link.generation, self._ledger.view
+            self.queue.tell(Hurry())
+            await self._ledger.changed.until(lambda: not view.has_unsent(node) or self._is_stuck(generation), _OWN_S)
 
     def take(self, question: Question) -> None:
         answering = asyncio.create_task(self._answer(question, self._link.generation))
@@ -58,9 +71,18 @@ class Responder:
                 await self._deliver(question, generation)
             else:
                 await self._parts.feed.reach(question.seq, generation)
-                if self.kernel_caught_up:
-                    await self.kernel_caught_up()
+                await self._await_kernel()
             await call(self._parts.server, Reply(question.number), Priority.VALIDATE, generation=generation)
+
+    async def _await_kernel(self) -> None:
+        """A call of ours at a barrier holds its directory locked, so two laptops could wait for each other."""
+        if self.kernel_caught_up:
+            waiting = asyncio.ensure_future(self.kernel_caught_up())
+            try:
+                while not (await asyncio.wait([waiting], timeout=_KERNEL_LOOK_S))[0] and not self._at_barrier:
+                    pass
+            finally:
+                waiting.cancel()
 
     async def _deliver(self, question: Question, generation: int) -> None:
         backlog, seq = self._ledger.backlog, self._ledger.journal.last_seq

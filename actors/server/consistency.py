@@ -60,6 +60,8 @@ class Consistency:
                 session.doubt(node.id, announced=True)
 
     def committed(self, session: Session, records: Sequence[Record]) -> None:
+        # Some may only now exist, or have come into a directory that others cache.
+        self._tell([record.node for record in records if record.node in self._writers], self._sessions.values())
         for record in records:
             if isinstance(record, Rename) and record.displaced:
                 self._sharing.replaced(record.displaced, record.node)
@@ -110,7 +112,6 @@ class Consistency:
         if not node_ids:
             return
         with self._volume.reading() as tables:
-            # Whoever opens a file with no content asks anyway.
-            nodes = [node for node in map(tables.node, node_ids) if node and node.content is not None]
+            nodes = [node for node in map(tables.node, node_ids) if node]
         for session in sessions:
             self.tell_of(session, (n for n in nodes if any(parent in session.interest for parent, _ in n.links)))

@@ -1,11 +1,14 @@
 """Lease locks on paths. A lock on a directory covers all that is under it.
 
-They are soft state. A holder may claim its lock again after a restart of the server, if nobody else has had it.
+They are soft state. A marker file says only that some are held. A server that starts and finds it grants nothing
+new until the holders have had time to claim theirs again.
 """
 
+import asyncio
 import errno
 from collections import OrderedDict
 from dataclasses import dataclass
+from pathlib import Path
 
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.waiting import Signal
@@ -24,8 +27,9 @@ class _Grant:
 
 
 class Locks:
-    def __init__(self, clock: Clock) -> None:
-        self._now = clock.monotonic
+    def __init__(self, clock: Clock, marker: Path) -> None:
+        self._now, self._marker = clock.monotonic, marker
+        self._grace_until_s = self._now() + LOCK_LEASE_S * marker.exists()
         self._held: dict[int, _Grant] = {}
         self._latest: OrderedDict[int, _Grant] = OrderedDict()  # held or not, those that nobody has had since
         self._released = Signal()
@@ -33,6 +37,10 @@ class Locks:
     async def acquire(self, laptop: Laptop, path: bytes, token: int, wait_s: float) -> str | None:
         """None if granted, else the holder's name."""
         give_up_s = self._now() + wait_s
+        if self._now() < self._grace_until_s:
+            await asyncio.sleep(min(give_up_s, self._grace_until_s) - self._now())
+            if give_up_s < self._grace_until_s:
+                return "a laptop from before the server's restart"
         while other := self._in_the_way(path, token):
             if self._now() >= give_up_s:
                 return other.laptop.name
@@ -51,6 +59,8 @@ class Locks:
         if self.is_latest(laptop, token) and token in self._held:
             del self._held[token]
             self._released.fire()
+            if not self._held and self._now() >= self._grace_until_s:
+                self._marker.unlink(missing_ok=True)
 
     def is_latest(self, laptop: Laptop, token: int) -> bool:
         """Whether changes made under this token may still be applied."""
@@ -59,6 +69,8 @@ class Locks:
     def _grant(self, laptop: Laptop, path: bytes, token: int) -> None:
         if token not in self._held and len(self._held) >= _MOST_HELD:
             raise RoamfsError(f"{_MOST_HELD} locks are held already; try again later", errno.ENOLCK)
+        if not self._held:
+            self._marker.touch()
         for older in [older for older, grant in self._latest.items() if _overlap(path, grant.path)]:
             del self._latest[older]
         self._held[token] = self._latest[token] = _Grant(path, laptop, self._now())

@@ -48,7 +48,10 @@ class ServedVolume:
         self.name, self.volume = name, volume
         self.committer = Committer(volume, env, self._publish)
         self.sessions: dict[int, Session] = {}
-        self.consistency, self._locks = Consistency(volume, self.sessions, env.clock), Locks(env.clock)
+        self.consistency, self._locks = (
+            Consistency(volume, self.sessions, env.clock),
+            Locks(env.clock, volume.folder / "locked"),
+        )
         self._invite_key, self._env = invite_key, env
 
     async def admit(self, hello: Hello) -> tuple[Session, Welcome]:
@@ -116,11 +119,12 @@ class ServedVolume:
         self.consistency.announce(session, request.announce)
         outcome: Outcome | None = Outcome(request.token, 0, ())
         if request.records:
+            for token, path in request.locks.items():  # this may be the first that a restarted server hears of them
+                self._locks.renew(session.laptop, path, token)
             lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
             batch = Batch(session.laptop, request.number, request.token, request.settled, request.records, lost)
             outcome = await self.committer.commit(Work(checked, batch))
             self.consistency.committed(session, request.records)
-            self.consistency.announce(session, request.announce)  # some may only now have a name or content
         assert outcome
         self.consistency.withdraw(session, request.withdraw)
         session.applied(request.number, outcome.seq)

@@ -118,6 +118,7 @@ class Commit(Request[Outcome], frozen=True, tag=9):
     announce: NodeIds = ()  # before the batch is applied
     withdraw: NodeIds = ()  # after it
     fences: dict[Count, Count] = {}  # by position, the token of the lock that a record was made under
+    locks: Annotated[dict[Count, LockPath], Meta(max_length=1024)] = {}  # those still held, by token
 
 
 class Access(Request[Found], frozen=True, tag=10):

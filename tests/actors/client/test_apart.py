@@ -203,3 +203,13 @@ async def test_emptying_an_empty_lock_file_leaves_other_laptops_handles_alone(wo
             await bob.write_file("lock", b"")
             await world.settle()
             assert not held.superseded
+
+
+async def test_rotating_an_open_log_keeps_its_content_through_a_crash(world):
+    async with world:
+        ann, _ = await two_laptops_with(world, {b"log": b"precious", b"log.1": b"old"})
+        await (await ann.open("log", os.O_WRONLY)).write(8, b" more")
+        await ann.tree.rename((ROOT, b"log"), (ROOT, b"log.1"))
+        await ann.crash()
+        await ann.start()
+        assert await ann.contents() == {b"log.1": b"precious"}

@@ -69,3 +69,20 @@ async def test_a_silent_holder_is_told_and_cannot_overwrite_the_next(world, logg
             expected |= {b"count": b"next", conflict.copy: b"late"}
         assert await bob.contents() == expected
         assert len(expected) == (2 if arrives == "with no next holder" else 3)
+
+
+async def test_a_restart_of_the_server_neither_splits_the_holders_work_nor_lets_another_in(world):
+    async with world:
+        ann, bob = await two_laptops(world)
+        async with ann.lock("count"):
+            for number in range(30):
+                await ann.write_file("count", b"%d" % number)
+                await asyncio.sleep(0.1)
+                if number == 5:
+                    await world.server.crash()
+                    await world.server.start()
+                    with fails_with(errno.ETIMEDOUT):
+                        async with bob.lock("count", 0.5):
+                            pass
+        await world.settle()
+        assert await bob.contents() == {b"count": b"29"}

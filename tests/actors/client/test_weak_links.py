@@ -317,3 +317,53 @@ async def test_caps_hold_in_each_direction_and_a_metered_laptop_fetches_only_wha
             assert 5 < (await timed(world, handle.read(0, MIB)))[1] < 6.5
             await asyncio.sleep(30)
         assert bob.link.carried_bytes[1] < 1.25 * MIB
+
+
+async def test_a_version_that_was_announced_before_the_file_had_content_is_still_pulled(world):
+    async with world:
+        ann, bob = await writer_and_reader(world, {b"f": noise(300 * KIB)})
+        for size in (600 * KIB, 2 * MIB):
+            await ann.write_file("tmp", noise(size))
+            await ann.tree.rename((ROOT, b"tmp"), (ROOT, b"f"))
+            await asyncio.sleep(0.3)
+        await asyncio.sleep(4)
+        assert await bob.read_file("f") == noise(2 * MIB)
+
+
+async def test_an_editors_backup_stays_until_the_new_version_is_whole(world):
+    async with world:
+        ann, bob = await writer_and_reader(world, {b"doc": b"old"})
+        await ann.tree.rename((ROOT, b"doc"), (ROOT, b"doc~"))
+        await asyncio.sleep(1)
+        await ann.write_file("doc", noise(2 * MIB))
+        await ann.tree.remove(ROOT, b"doc~")
+        await asyncio.sleep(2)
+        ann.link.cut()
+        assert await bob.read_file("doc~") == b"old"
+        ann.link.mend()
+        await world.settle()
+        assert await bob.contents() == {b"doc": noise(2 * MIB)}
+
+
+async def test_an_unsent_chmod_does_not_hide_a_colleagues_version(world):
+    async with world:
+        ann, bob = await writer_and_reader(world, {b"f": b"old"}, writeback="logged")
+        await ann.tree.set_attributes((await ann.stat("f")).node, mode=0o600)
+        await bob.write_file("f", b"new")
+        await asyncio.sleep(1)
+        assert (await ann.read_file("f"), (await ann.stat("f")).mode & 0o777) == (b"new", 0o600)
+
+
+async def test_a_directory_that_moved_ahead_of_an_upload_stays_moved_after_a_crash(world):
+    async with world:
+        ann, _ = await writer_and_reader(world, {})
+        inner = await ann.mkdir(b"d", outer := await ann.mkdir(b"p"))
+        for name, data in (("p/d/f", b"old"), ("p/d/tmp", noise(8 * MIB))):
+            await ann.write_file(name, data)
+        await ann.tree.rename((inner, b"tmp"), (inner, b"f"))
+        await ann.tree.rename((outer, b"d"), (ROOT, b"d"))
+        await ann.mkdir(b"sub", inner)
+        await asyncio.sleep(8)
+        await ann.crash()
+        await ann.start()
+        assert ((await ann.stat("d")).links, (await ann.stat("d")).nlink) == (((ROOT, b"d"),), 3)
