@@ -45,6 +45,7 @@ class DirectoryReadahead:
         self._content_of = content_of
         self._view, self._reader, self._freshness = view, reader, freshness
         self._walks: OrderedDict[int, _Walk] = OrderedDict()
+        self._is_walking = False
         self._asking: set[asyncio.Task[None]] = set()
 
     def note_read_to_end(self, node: Node) -> None:
@@ -57,15 +58,17 @@ class DirectoryReadahead:
 
     def _advance(self, place: Place, *, is_large: bool) -> None:
         directory, name = place
-        walk = self._walks.setdefault(directory, _Walk(name))
+        # A walk goes on into the next directory, if it starts at the top there too.
+        fresh = _Walk(b"", run=_STARTS_AFTER_FILES - 1) if self._is_walking else _Walk(name)
+        walk = self._walks.setdefault(directory, fresh)
         self._walks.move_to_end(directory)
         if len(self._walks) > _DIRECTORIES_KEPT:
             self._walks.popitem(last=False)
         if name == walk.last_name:
             return
-        previous, walk.last_name = walk.last_name, name
+        previous, walk.last_name, self._is_walking = walk.last_name, name, False
         names = walk.names = walk.names or self._view.names(directory)
-        before, position = bisect_left(names, previous), bisect_left(names, name)
+        before, position = bisect_left(names, previous) if previous else -1, bisect_left(names, name)
         between = names[before + 1 : position]
         if position <= before or len(between) > _LARGEST_WINDOW_FILES:
             walk.run, walk.asked_to = 1, 0
@@ -73,7 +76,8 @@ class DirectoryReadahead:
             walk.run = 1
         else:
             walk.run += 1
-        window = min(4 * walk.run, _LARGEST_WINDOW_FILES)
+        self._is_walking = walk.run >= _STARTS_AFTER_FILES
+        window = min(8 * walk.run, _LARGEST_WINDOW_FILES)
         if is_large and walk.run > 1 and not between and position + 1 < len(names):
             following = self._view.peek(self._view.entry((directory, names[position + 1])))
             if following and following.size > _SMALL_BYTES:

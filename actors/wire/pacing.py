@@ -98,7 +98,11 @@ class Pacer:
             return _PROBE_BYTES if self.in_flight_bytes <= self._drain_to_bytes else 0
         if self.in_flight_bytes >= self.window_bytes:
             return 0
-        frame_bytes = min(self.window_bytes / 8, self.rate_bytes_per_s * self._target_s / 2, LARGEST_FRAME_BYTES)
+        frame_bytes = min(
+            self.window_bytes / (8 if self.round_trip_s > _TIMER_SLACK_S else 3),
+            self.rate_bytes_per_s * self._target_s / 2,
+            LARGEST_FRAME_BYTES,
+        )
         return max(int(frame_bytes), SMALLEST_FRAME_BYTES)
 
     def sent(self, size_bytes: int, now_s: float) -> None:
@@ -107,7 +111,8 @@ class Pacer:
         if is_probe and not is_telling:  # else nothing follows it until it is acknowledged
             self._drain_to_bytes = None
         # Spread out: a window sent in a clump queues behind itself, on a link that is idle in between.
-        pace = _PACE * self.window_bytes / self._lately_s if self._lately_s else math.inf
+        # On a path shorter than a timer can measure, that would only slow us down.
+        pace = _PACE * self.window_bytes / self._lately_s if self.round_trip_s > _TIMER_SLACK_S else math.inf
         self.free_at_s = max(self.free_at_s, now_s - _TIMER_SLACK_S) + size_bytes / min(pace, self._most_bytes_per_s)
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
