@@ -99,7 +99,7 @@ class Pacer:
         if self.in_flight_bytes >= self.window_bytes:
             return 0
         frame_bytes = min(
-            self.window_bytes / (8 if self.round_trip_s > _TIMER_SLACK_S else 3),
+            self.window_bytes / (3 if 0 < self.round_trip_s <= _TIMER_SLACK_S else 8),
             self.rate_bytes_per_s * self._target_s / 2,
             LARGEST_FRAME_BYTES,
         )
