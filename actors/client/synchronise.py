@@ -49,13 +49,16 @@ async def _attempt(laptop: Laptop, seq: int) -> None:
     def has_failed() -> bool:
         return trouble.error not in (None, earlier)
 
+    # Catching up first costs no extra round trip: confirming a batch also brings all that came before it.
+    if ledger.backlog:
+        laptop.queue.tell(Hurry())
+    await laptop.feed.catch_up()
     while not ledger.is_confirmed_through(seq):
         await laptop.server.ask(Reach())
         laptop.queue.tell(Hurry())
         await ledger.changed.until(lambda: ledger.is_confirmed_through(seq) or has_failed() or not link.connected)
         if trouble.error and has_failed():
             raise trouble.error
-    await laptop.feed.catch_up()
 
 
 def _left(laptop: Laptop) -> str:
