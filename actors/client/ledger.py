@@ -61,8 +61,8 @@ class Ledger:
             raise refused(errno.EROFS)
         delta = tree.apply(self.view, record)
         if delta.nodes:
-            entry = Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft)
-            self._add(replace(entry, fence=self.fence_for(record)) if self.fences else entry)
+            fence = self.fence_for(record)
+            self._add(Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft, fence=fence))
         return delta
 
     def fence_for(self, record: Record) -> int:

@@ -103,7 +103,7 @@ class ServerQueue(Actor):
                 raise
             finally:
                 await end_all([*data.tasks(), *records.tasks()])
-            await self._pause(pause_s)
+            await _consume(self._hurried, pause_s)
 
     async def _resend(self, records: RecordLane, announcer: Announcer, generation: int) -> None:
         ledger = self._ledger
@@ -114,7 +114,7 @@ class ServerQueue(Actor):
         )
         for batch in batches:
             while not records.has_room:
-                await self._until_stirred(None)
+                await _consume(self._stirred, None)
                 records.collect()
             records.send(batch, [], announcer.take_news(), 0)
 
@@ -122,7 +122,7 @@ class ServerQueue(Actor):
         journal, seen_seq = self._ledger.journal, 0
         while self._link.generation == generation:
             for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
-                if seen_seq == (seen_seq := journal.last_seq) or await self._pause(_GATHER_S):
+                if seen_seq == (seen_seq := journal.last_seq) or await _consume(self._hurried, _GATHER_S):
                     break
             seen_seq = journal.last_seq
             self._stirred.clear()
@@ -131,7 +131,7 @@ class ServerQueue(Actor):
                 self._backoff.reset()
             data.collect()
             self._send_what_can_go(data, records, announcer)
-            await self._until_stirred(1 if self._writeback.delay_s and self._backlog else None)
+            await _consume(self._stirred, 1 if self._writeback.delay_s and self._backlog else None)
         raise Unreachable("the connection to the server was lost")
 
     def _send_what_can_go(self, data: DataLane, records: RecordLane, announcer: Announcer) -> None:
@@ -178,17 +178,12 @@ class ServerQueue(Actor):
     def _is_due(self, parcel: Parcel) -> bool:
         return parcel.age <= self._hurried_through or self._now() - parcel.made_at_s >= self._writeback.delay_s
 
-    async def _until_stirred(self, timeout_s: float | None) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout_s):
-                await self._stirred.wait()
-        self._stirred.clear()
 
-    async def _pause(self, pause_s: float) -> bool:
-        """Whether it was cut short."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(pause_s):
-                await self._hurried.wait()
-        hurried = self._hurried.is_set()
-        self._hurried.clear()
-        return hurried
+async def _consume(event: asyncio.Event, timeout_s: float | None) -> bool:
+    """Wait for it, clear it, and say whether it came in time."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+    came = event.is_set()
+    event.clear()
+    return came
