@@ -255,9 +255,9 @@ def main() -> None:
 
 def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any) -> None:
     from roamfs.actors.client import Options
+    from roamfs.actors.client.settings import SETTINGS, read_config
     from roamfs.ops import places
     from roamfs.ops.background import detach
-    from roamfs.ops.config import SETTINGS, read_config
     from roamfs.ops.logs import LogSettings
     from roamfs.ops.mounting import Mount
 

@@ -7,13 +7,10 @@ A Ray driver does not survive its head, so each driver is a child process.
 import asyncio
 import contextlib
 import ctypes
-import logging
 import multiprocessing
 import os
 import signal
-import socket
 import sys
-import textwrap
 import time
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
@@ -23,15 +20,16 @@ import structlog
 
 from roamfs.actors.runtime.actor import ActorGone
 from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.ray_host import expect_head, join_ray
 from roamfs.actors.server import commands
 from roamfs.actors.server.identity import found_server
 from roamfs.actors.wire.address import Address
 from roamfs.ops import admin, process, serving
 from roamfs.ops.logs import LogSettings
 from roamfs.storage.data_folder import DataFolder
-from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable, describe
+from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 
-_CONNECT_S, _JOIN_S, _START_S, _SILENT_S, _PAUSE_S = 5, 45, 240, 8, 1
+_JOIN_S, _START_S, _SILENT_S, _PAUSE_S = 45, 240, 8, 1
 _PR_SET_PDEATHSIG = 1
 _JOINED, _SERVING, _STOPPED = "joined", "serving", "stopped"
 _PATIENCE_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
@@ -76,7 +74,8 @@ class ClusterServer:
         while True:
             words: set[str] = set()
             try:
-                self._expect_head()
+                if self.ray:
+                    expect_head(self.ray)
                 self._run_driver(words)
                 return
             except OSError as error:
@@ -87,14 +86,6 @@ class ClusterServer:
                     log.warning("not serving; will keep trying", cause=describe(error))
                 last_cause = describe(error)
             time.sleep(_PAUSE_S)
-
-    def _expect_head(self) -> None:
-        """Ray would take minutes to say so."""
-        if self.ray:
-            try:
-                socket.create_connection(self.ray, _CONNECT_S).close()
-            except (OSError, UnicodeError):
-                raise Unreachable(f"no Ray head answers at {self.ray}; run `ray start --head` there") from None
 
     def _run_driver(self, words: set[str]) -> None:
         """Returns once the server has been stopped on purpose."""
@@ -126,27 +117,13 @@ class ClusterServer:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         self.logs.apply()
         try:
-            self._join()
+            join_ray(str(self.ray or "auto"))
             pipe.send(_JOINED)
             process.run(self._watch(pipe))
         except OSError as error:
             pipe.send(describe(error))
         sys.stderr.flush()
         os._exit(0)  # an orderly exit would wait for a head that may be gone
-
-    def _join(self) -> None:
-        from roamfs.actors.runtime.ray_host import DRIVER_SETTINGS
-
-        os.environ.update(DRIVER_SETTINGS | os.environ)
-        import ray
-
-        try:
-            ray.init(address=str(self.ray or "auto"), logging_level=logging.ERROR)
-        except Exception as error:  # Ray raises many kinds
-            cause = textwrap.shorten(str(error).strip().split(". ")[0] or type(error).__name__, 200)
-            raise Invalid(
-                f"cannot join Ray ({cause}); run `ray start` on this machine, and give both the same token"
-            ) from None
 
     async def _watch(self, pipe: Connection) -> None:
         folder = DataFolder(self.data)

@@ -10,10 +10,12 @@ from typing import Any
 import msgspec
 
 from roamfs.actors.client import Client, Conflict
+from roamfs.actors.client.recorder import Recording
 from roamfs.fuse_frontend.session import Session
 from roamfs.ops.held_locks import HeldLocks
 from roamfs.ops.line_server import LineServer
 from roamfs.storage.errors import Invalid
+from roamfs.storage.traces import line_of
 
 _UNKNOWN = "the running mount does not know this command; unmount it and mount it with this roamfs"
 _STALLED_S = 10
@@ -24,11 +26,12 @@ class ControlServer:
     def __init__(self, client: Client) -> None:
         self.session: Session | None = None
         self._client, self._locks = client, HeldLocks(client)
+        self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
         self._last_status: asyncio.Future[object] = asyncio.get_running_loop().create_future()
 
     @contextlib.asynccontextmanager
     async def listening(self, state: Path) -> AsyncIterator[None]:
-        async with LineServer(self._run, self._locks.release_all).listening(state):
+        async with LineServer(self._run, self._caller_left).listening(state):
             try:
                 yield
             finally:
@@ -81,6 +84,8 @@ class ControlServer:
                 await self._locks.lost(number)
             case {"command": "unlock", "number": int(number)}:
                 await self._locks.release(number)
+            case {"command": "record"}:
+                return self._record(caller)
             case {"command": "last_status"}:
                 return await asyncio.shield(self._last_status)
             case {"command": "prefetch", "paths": list(paths), "wait": bool(wait)}:
@@ -136,6 +141,19 @@ class ControlServer:
         else:
             raise Invalid(_UNKNOWN)
         return None
+
+    def _record(self, caller: object) -> dict[str, object]:
+        """The steps since the caller last asked. Recording starts at its first call, and ends when it leaves."""
+        if caller not in self._recordings:
+            ending = contextlib.ExitStack()
+            self._recordings[caller] = ending.enter_context(self._client.recording()), ending
+        recording = self._recordings[caller][0]
+        return {"lines": list(map(line_of, recording.take())), "dropped": recording.dropped}
+
+    async def _caller_left(self, caller: object) -> None:
+        if caller in self._recordings:
+            self._recordings.pop(caller)[1].close()
+        await self._locks.release_all(caller)
 
     def _listed(self, conflict: Conflict) -> dict[str, object]:
         fields = {name: value for name, value in _plain(conflict).items() if name != "clash"}

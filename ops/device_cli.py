@@ -31,7 +31,7 @@ def device() -> None:
 @click.option("--encrypt", is_flag=True, help="Only laptops of this volume can read it.")
 def add(point: Path, folder: Path, size: int | None, profile: str, max_delay: float, encrypt: bool) -> None:
     """Make a folder a device of this volume, and attach it. Its other files are left alone."""
-    from roamfs.ops.config import profile_name
+    from roamfs.actors.client.settings import profile_name
 
     _ask(point, "add", folder, size_bytes=size, profile=profile_name(profile), max_delay_s=max_delay, encrypt=encrypt)
     remark(f"Added {folder}. Keep things on it with: roamfs pin PATH --device {folder}")

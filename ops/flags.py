@@ -134,7 +134,7 @@ def laptop(command: Command) -> Command:
         click.option(
             "--invalidation", metavar="selective|compulsory|sync|none", help="How others hear of unsent changes."
         ),
-        click.option("--prefetch", metavar="on|off", help="Whether to fetch what programs are likely to read next."),
+        click.option("--prefetch", metavar="on|off|rescue", help="Whether to fetch what is likely to be read next."),
         click.option("--prefetch-lookahead", metavar="N", help="How many opens count as soon after.  [default: 4]"),
         click.option("--prefetch-min-chance", metavar="0..1", help="The least that is worth a guess.  [default: 0.5]"),
         click.option("--energy-weight", metavar="0..1", help="How much energy counts against time.  [default: 0]"),

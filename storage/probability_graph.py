@@ -18,7 +18,7 @@ from roamfs.storage.model import Count, Place
 from roamfs.storage.spans import Spans
 
 MOST_FILES = 10_000  # of each of the two kinds
-MOST_LOOKAHEAD = 16
+MOST_LOOKAHEAD = 20
 _SPARE_ARCS = 8
 _HALVE_AT, _FAINTEST = 8, 0.4
 _FORGET_AFTER_DAYS = 90

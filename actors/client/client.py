@@ -21,6 +21,7 @@ from roamfs.actors.client.options import Options
 from roamfs.actors.client.paths import PathLike, names_of
 from roamfs.actors.client.pins import PinStatus
 from roamfs.actors.client.prefetch.prefetcher import Wish
+from roamfs.actors.client.recorder import Recording
 from roamfs.actors.client.residence import Evicted, PathStatus
 from roamfs.actors.client.resolver import Choice
 from roamfs.actors.client.restorer import Version
@@ -102,6 +103,10 @@ class Client:
         With a timeout, wait that long for a server that is away. Without one, fail as soon as it is.
         """
         await synchronise(self._laptop, timeout_s, with_pins=with_pins)
+
+    async def catch_up(self) -> None:
+        """Return once this laptop has heard of all that the server holds. It costs one small, urgent call."""
+        await self._laptop.feed.catch_up()
 
     def lock(self, path: PathLike, timeout_s: float | None = None) -> contextlib.AbstractAsyncContextManager[Lease]:
         """Exclude other holders from a path, which need not exist. Syncs on entering and before leaving."""
@@ -209,6 +214,9 @@ class Client:
     async def fsync(self) -> None:
         """Make every change to names and attributes so far survive power loss on this laptop."""
         await self._laptop.ledger.make_durable()
+
+    def recording(self) -> contextlib.AbstractContextManager[Recording]:
+        return self._laptop.files.recorder.recording()
 
     def watch(
         self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None

@@ -94,6 +94,8 @@ class Handle:
         file, self._closed = self.file, True
         if self._reading and self._reading.read:
             self._files.notify(Closed(self._reading))
+        if self._wrote or (self._writable and file.unpublished):
+            self._files.recorder.used("write", file.node, size_bytes=file.content.size)
         file.writers -= self._writable
         try:
             if file.unpublished and (self._wrote or not file.writers):

@@ -1,7 +1,6 @@
 """Puts a laptop's parts together, and takes them apart in the opposite order."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 
 import structlog
@@ -27,6 +26,7 @@ from roamfs.actors.client.pinned_tree import PinnedTree
 from roamfs.actors.client.pins import Pins
 from roamfs.actors.client.prefetch.courier import Courier
 from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Prefetcher
+from roamfs.actors.client.recorder import Recorder
 from roamfs.actors.client.reoffer import Reoffer
 from roamfs.actors.client.reporter import Reporter
 from roamfs.actors.client.resolver import Resolver
@@ -100,7 +100,8 @@ class Laptop:
         closing.push_async_callback(freshness.close)
         self._shared = SharedFiles(view, env.clock)
         ledger.is_shared = self._shared.includes
-        files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, mint, env)
+        recorder = Recorder(view, link.demand, now)
+        files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, recorder, mint, env)
         self.namespace = Namespace(feed, files, mint)
         keeper = PinKeeper(store, reader, server, room, disk, room.device)
         pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), keeper, room, link)
@@ -127,7 +128,10 @@ class Laptop:
         await self._start("conflict list", lambda: Loop(lambda: self.resolver.run(link)))
         await self._start("pins", lambda: Loop(pins.run))
         await self._start("reporter", lambda: Loop(reporter.run))
-        courier = functools.partial(Courier, view, feed, reader, room, link, now)
+
+        def courier(kind: type[Courier]) -> Courier:
+            return kind(view, feed, reader, room, link, now)
+
         self.prefetcher = await self._start(
             "prefetcher", lambda: Prefetcher(courier, server, state, options, env), PREFETCHER_SUPERVISION
         )

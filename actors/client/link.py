@@ -15,17 +15,22 @@ class Demand:
     """Entered while a program waits for the server."""
 
     def __init__(self, now: Callable[[], float]) -> None:
-        self._now, self._waiting, self._ended_s = now, 0, -math.inf
+        self._now, self._waiting, self._began_s, self._ended_s, self._waited_s = now, 0, 0.0, -math.inf, 0.0
 
     @property
     def idle_s(self) -> float:
         return 0 if self._waiting else self._now() - self._ended_s
 
+    @property
+    def waited_s(self) -> float:
+        return self._waited_s + (self._now() - self._began_s if self._waiting else 0)
+
     def __enter__(self) -> None:
-        self._waiting += 1
+        self._began_s, self._waiting = self._began_s if self._waiting else self._now(), self._waiting + 1
 
     def __exit__(self, *_: object) -> None:
         self._waiting, self._ended_s = self._waiting - 1, self._now()
+        self._waited_s += 0 if self._waiting else self._ended_s - self._began_s
 
 
 class Link:
@@ -39,7 +44,7 @@ class Link:
         self.channel = Channel()
         # Promises and batch order belong to one connection. This counts up when one is lost.
         self.generation = 0
-        self._sent_earlier_bytes = 0
+        self.invalidations_sent = self.pulls_served = self._sent_earlier_bytes = 0
 
     @property
     def pacer(self) -> Pacer:

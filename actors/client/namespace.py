@@ -67,7 +67,9 @@ class Namespace:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
         self._files.notify.directory = directory
         self._files.notify(Entered(directory, not self._view.is_listed(directory), program))
-        return await self._looking(lambda: self._view.names(directory) if self._directory(directory).links else [])
+        names = await self._looking(lambda: self._view.names(directory) if self._directory(directory).links else [])
+        self._files.recorder.used("list", self._view.peek(directory), program)
+        return names
 
     async def readlink(self, node: int) -> bytes:
         target = (await self._looking(lambda: self._node(node))).target
@@ -214,7 +216,9 @@ class Namespace:
         losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
+        step = self._files.recorder.step_for(record)
         self._files.follow(self._ledger.submit(record, ends_draft=file.key if file and last_name else 0))
+        self._files.recorder.note(step)
         if isinstance(record, Rename):
             self._note_origin(record.node, record.source)
         elif isinstance(record, Exchange):

@@ -14,6 +14,7 @@ from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.open_file import OpenFile
 from roamfs.actors.client.prefetch.notes import Notifier, Opened, Program
 from roamfs.actors.client.quota import Quota
+from roamfs.actors.client.recorder import Recorder
 from roamfs.actors.client.responder import Responder
 from roamfs.actors.client.room import Room
 from roamfs.actors.runtime.environment import Environment
@@ -39,6 +40,7 @@ class OpenFiles:
         room: Room,
         freshness: Freshness,
         responder: Responder,
+        recorder: Recorder,
         mint: Mint,
         env: Environment,
     ) -> None:
@@ -48,7 +50,7 @@ class OpenFiles:
         self.quota = Quota(ledger, feed, self.changing)
         self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
         self.notify = Notifier()
-        self.responder, self._freshness = responder, freshness
+        self.responder, self.recorder, self._freshness = responder, recorder, freshness
         ledger.on_cancelled = self._keep_data
         self._news = Signal()
         self._memory_limit_bytes = room.unsealed_limit_bytes()
@@ -82,6 +84,7 @@ class OpenFiles:
                 return await self.open_again(self._borrow(node), flags)
             if (to_read := flags & os.O_ACCMODE != os.O_WRONLY) and node.is_file and node.links:
                 self.room.note_use(node.content or ())
+                self.recorder.used("read", node, program)
                 self.notify(Opened(node, self.notify.place_of(node), program))
             if await self._freshness.before_open(node, to_read=to_read):
                 await self._feed.knowing(lambda: self._expect_linked(node_id))

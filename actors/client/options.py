@@ -1,6 +1,7 @@
 """What a user may choose for a laptop."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from roamfs.actors.client.policies import INVALIDATION, PRIORITIES, WRITEBACK
 from roamfs.actors.wire.handshake import LAPTOP_NAME
@@ -23,7 +24,7 @@ class Options:
     max_upload_bytes_per_s: int | None = None
     max_download_bytes_per_s: int | None = None
     metered: bool = False  # fetch nothing that has not been asked for
-    prefetch: bool = True
+    prefetch: bool | Literal["rescue"] = True  # "rescue" only keeps what is predicted from eviction
     prefetch_lookahead: int = 4  # how many opens after a file count as following it
     prefetch_min_chance: float = 0.5
     energy_weight: float = 0  # 0 counts only time, and 1 only energy
@@ -34,11 +35,15 @@ class Options:
 
     @property
     def guesses(self) -> bool:
-        return self.prefetch and not self.metered
+        return self.only_rescues or (bool(self.prefetch) and not self.metered)
+
+    @property
+    def only_rescues(self) -> bool:
+        return self.prefetch == "rescue"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.prefetch, bool):
-            raise Invalid(f"{self.prefetch!r} is not a choice for prefetch; use True or False")
+        if not (isinstance(self.prefetch, bool) or self.only_rescues):
+            raise Invalid(f"{self.prefetch!r} is not a choice for prefetch; use True, False or 'rescue'")
         if self.prefetch_lookahead not in range(1, MOST_LOOKAHEAD + 1) or not isinstance(self.prefetch_lookahead, int):
             raise Invalid(f"{self.prefetch_lookahead!r} is not a lookahead; give 1 to {MOST_LOOKAHEAD} opens")
         if not 0 < self.prefetch_min_chance <= 1:

@@ -109,6 +109,7 @@ class Responder:
                 _SIGN_OF_LIFE_S,
             )
             return
+        self._link.pulls_served += bool(question.number)  # this laptop's own have none
         for _ in range(PULL_S // _SIGN_OF_LIFE_S):
             for node in nodes:
                 backlog.raise_for(node, Priority.FETCH)

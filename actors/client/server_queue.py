@@ -149,8 +149,9 @@ class ServerQueue(Actor):
     def _send_what_can_go(self, data: DataLane, records: RecordLane, announcer: Announcer) -> None:
         def send(parcels: list[Parcel], riders: list[Parcel]) -> None:
             batch = self._ledger.freeze(parcels, self._chance.getrandbits(62))
-            complete = not announcer.is_behind()
-            records.send(batch, riders, announcer.take_news(), self._ledger.journal.last_seq if complete else 0)
+            complete, news = not announcer.is_behind(), announcer.take_news()
+            self._link.invalidations_sent += len(news[0])
+            records.send(batch, riders, news, self._ledger.journal.last_seq if complete else 0)
 
         # Nothing may overtake an update that the server has not been told of.
         tells_first = not self._invalidation.rides_with_update

@@ -35,6 +35,8 @@ class Status(Struct, frozen=True, kw_only=True):
     pinned_bytes: int
     pinned_missing_bytes: int
     sent_bytes: int
+    invalidations_sent: int
+    pulls_served: int
     files_being_written: int
     name: str
     server: str
@@ -61,7 +63,7 @@ def status_of(laptop: Laptop) -> Status:
     pinned_bytes, pinned_missing_bytes = laptop.pins.totals()
     upload_rate = channel.upload.bytes_per_s if link.connected else None
     policy = {"writeback": options.writeback, "priorities": options.priorities, "invalidation": options.invalidation}
-    policy["prefetch"] = "on" if options.guesses else "off"
+    policy["prefetch"] = "rescue" if options.only_rescues else "on" if options.guesses else "off"
     policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
     return Status(
         phase=laptop.reporter.phase(),
@@ -73,6 +75,8 @@ def status_of(laptop: Laptop) -> Status:
         pinned_bytes=pinned_bytes,
         pinned_missing_bytes=pinned_missing_bytes,
         sent_bytes=link.sent_bytes,
+        invalidations_sent=link.invalidations_sent,
+        pulls_served=link.pulls_served,
         files_being_written=sum(bool(file.node.links) for file in laptop.files.changing),
         name=laptop.member.name,
         server=str(laptop.dialler.address),

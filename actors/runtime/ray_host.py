@@ -7,6 +7,8 @@ import asyncio
 import contextlib
 import logging
 import os
+import socket
+import textwrap
 import threading
 from collections.abc import Callable, Coroutine, Iterator
 from pathlib import Path
@@ -17,11 +19,11 @@ import uvloop
 from roamfs.actors.runtime.actor import Actor, ActorGone, Machine, Message, Reply, Supervision
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
-from roamfs.storage.errors import RoamfsError
+from roamfs.storage.errors import Invalid, RoamfsError, Unreachable
 
 _RESTART_POLL_S = 0.5
 _RESTART_TIMEOUT_S = 15
-_START_TIMEOUT_S, _STOP_TIMEOUT_S = 90, 10
+_CONNECT_S, _START_TIMEOUT_S, _STOP_TIMEOUT_S = 5, 90, 10
 _LINGER_S = 1
 HOST_LABEL = "roamfs-host"
 _OBJECT_STORE_BYTES = 80 << 20  # Ray's least; file data never passes through it
@@ -31,7 +33,7 @@ Result = TypeVar("Result")
 
 
 @contextlib.contextmanager
-def private_ray(home: Path) -> Iterator[None]:
+def private_ray(home: Path, cpus: int = 1) -> Iterator[None]:
     """A one-machine Ray that talks to loopback only and ends with this block, or with this process."""
     home.mkdir(mode=0o700, exist_ok=True)
     # Without this file, Ray asks the cloud metadata addresses where it is running.
@@ -54,7 +56,7 @@ def private_ray(home: Path) -> Iterator[None]:
         ray.init(
             address="local",
             include_dashboard=False,
-            num_cpus=1,
+            num_cpus=cpus,
             object_store_memory=_OBJECT_STORE_BYTES,
             logging_level=logging.ERROR,
             _node_ip_address="127.0.0.1",
@@ -66,13 +68,36 @@ def private_ray(home: Path) -> Iterator[None]:
         os.environ.update(before)
 
 
+def join_ray(address: str) -> None:
+    """With the cluster's own token and settings."""
+    os.environ.update(DRIVER_SETTINGS | os.environ)
+    import ray
+
+    try:
+        ray.init(address=address, logging_level=logging.ERROR)
+    except Exception as error:  # Ray raises many kinds
+        cause = textwrap.shorten(str(error).strip().split(". ")[0] or type(error).__name__, 200)
+        raise Invalid(
+            f"cannot join Ray ({cause}); run `ray start` on this machine, and give both the same token"
+        ) from None
+
+
+def expect_head(address: tuple[str, int]) -> None:
+    """Ray would take minutes to say that there is none."""
+    try:
+        socket.create_connection(address, _CONNECT_S).close()
+    except (OSError, UnicodeError):
+        raise Unreachable(f"no Ray head answers at {address}; run `ray start --head` there") from None
+
+
 class RayHost:
     """Ray's own calls block while its head is away, so they are made in threads."""
 
     has_processes = True
 
-    def __init__(self, namespace: str, prepare_process: Callable[[], None]) -> None:
+    def __init__(self, namespace: str, prepare_process: Callable[[], None], *, is_lasting: bool = True) -> None:
         self._namespace, self._prepare_process = namespace, prepare_process
+        self._is_lasting = is_lasting  # else its actors end with this process, and are not restarted
 
     async def machines(self) -> list[Machine]:
         import ray
@@ -105,9 +130,9 @@ class RayHost:
         chosen = cell_class.options(
             name=name,
             namespace=self._namespace,
-            lifetime="detached",
+            lifetime="detached" if self._is_lasting else None,
             get_if_exists=True,
-            max_restarts=-1,
+            max_restarts=-1 if self._is_lasting else 0,
             num_cpus=0,  # a cluster that is full of other work must still start it
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
         )

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from roamfs.storage.errors import Invalid
-from roamfs.storage.toml_files import read_table
+from roamfs.storage.toml_files import TomlFile
 
 _FOLDER = Path(__file__).parent
 _Amount = Annotated[float, Meta(ge=0, le=100_000)]
@@ -43,7 +43,8 @@ def _shipped(name: str) -> Profile:
 
 
 def _read(path: Path) -> Profile:
-    table = read_table(path, "profile", Profile.__struct_encode_fields__)
+    file = TomlFile(path, "profile")
+    table = file.known(file.top, Profile.__struct_encode_fields__)
     try:
         profile = msgspec.convert({"name": path.stem[:64]} | table, Profile)
     except msgspec.ValidationError as error:

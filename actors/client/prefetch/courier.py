@@ -21,6 +21,7 @@ from roamfs.actors.client.room import Room
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import EXPLORED, FETCH_CHUNKS, PAGE_ENTRIES, Explore
 from roamfs.storage import manifest
+from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import Damaged, Unreachable
 from roamfs.storage.limits import KIB, MIB
 from roamfs.storage.model import Extent, Manifest, Place
@@ -183,9 +184,12 @@ class Courier:
         async with self._exploring:
             return await self._feed.explore(request)
 
+    async def _fetch_page(self, page: bytes) -> dict[bytes, Buffer]:
+        return await self._reader.guess_page(page)
+
     async def _unfold(self, page: Extent) -> _Unfolded:
         if page.chunk not in self._pages:
-            found = await self._reader.read_local([page.chunk], with_devices=False) or await self._reader.guess_page(
+            found = await self._reader.read_local([page.chunk], with_devices=False) or await self._fetch_page(
                 page.chunk
             )
             if page.chunk not in found:
@@ -194,6 +198,19 @@ class Courier:
             if len(self._pages) > _PAGES_KEPT:
                 self._pages.popitem(last=False)
         return self._pages[page.chunk]
+
+
+class Rescuer(Courier):
+    """Fetches nothing. A guess then only keeps what is cached from eviction."""
+
+    async def fetch(self, sizes: Mapping[bytes, int], *_: object, **__: object) -> None:
+        await self._reader.absent(list(sizes), on_disk=True)
+
+    async def _explore(self, request: Explore) -> Sequence[int]:
+        return ()
+
+    async def _fetch_page(self, page: bytes) -> dict[bytes, Buffer]:
+        raise Unreachable("it is not cached")
 
 
 def _unfolded(extents: Sequence[Extent]) -> _Unfolded:

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import structlog
 
 from roamfs.actors.client.options import Options
-from roamfs.actors.client.prefetch.courier import Courier
+from roamfs.actors.client.prefetch.courier import Courier, Rescuer
 from roamfs.actors.client.prefetch.group_mates import GroupMates
 from roamfs.actors.client.prefetch.listings import Listings
 from roamfs.actors.client.prefetch.neighbours import Neighbours
@@ -42,16 +42,17 @@ class Wish(Message[None]):
 class Prefetcher(Actor):
     def __init__(
         self,
-        make_courier: Callable[[], Courier],
+        make_courier: Callable[[type[Courier]], Courier],
         server: ActorRef,
         state: StateFolder,
         options: Options,
         env: Environment,
     ) -> None:
-        courier = self._courier = make_courier()
+        courier = self._courier = make_courier(Courier)
+        self._rescuer = make_courier(Rescuer) if options.only_rescues else None
         self._state, self._env, self._is_on = state, env, options.guesses
         self._graph = ProbabilityGraph(options.prefetch_lookahead, options.prefetch_min_chance)
-        self._tour, self._routines = Tour(courier.view), Routines(self._graph, courier)
+        self._tour, self._routines = Tour(courier.view), Routines(self._graph, self._rescuer or courier)
         self._groups, self._rest = GroupMates(courier, server), RestOfFile(courier)
         self._walks, self._listings = Walks(courier, self._tour), Listings(courier, self._tour)
         self._neighbours, self._wishes = Neighbours(courier, self._tour), Wishes(courier)
@@ -60,7 +61,7 @@ class Prefetcher(Actor):
         self._is_routine = False  # then the cruder sources have nothing to add
 
     async def start(self) -> None:
-        self._courier.spawn = self.spawn
+        self._courier.spawn = (self._rescuer or self._courier).spawn = self.spawn
         if self._is_on:
             try:
                 if data := self._state.habits():
@@ -72,6 +73,12 @@ class Prefetcher(Actor):
 
     def receive(self, message: Message[Any]) -> object:
         match message:
+            case Opened(_, place, program) if self._rescuer:
+                self._learn(place, program)
+            case Closed(reading) if self._rescuer:
+                self._routines.closed(reading.place, reading)
+            case ReadOn() | Entered() if self._rescuer:
+                pass
             case Opened(node, place, program):
                 self._note_time(may_begin=True)
                 self._is_routine = self._learn(place, program)

@@ -1,6 +1,6 @@
 import pytest
 
-from roamfs.ops.config import read_config
+from roamfs.actors.client.settings import read_config
 from roamfs.storage.errors import Invalid
 
 CLEAN = '# Café\nwriteback = "sync"\ncache-size = "2G"\nmax_upload = "500K/s"\nmax-download = "off"\nmetered = true\n'
