@@ -20,6 +20,7 @@ TARGET_QUEUE_S = 0.020
 _YIELDING_QUEUE_S = 0.008
 SMALLEST_FRAME_BYTES, LARGEST_FRAME_BYTES = KIB, 256 * KIB
 _SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 2 * KIB, 24 * KIB, 16 * MIB
+_CROWDED_WINDOW_BYTES = 256  # less than a frame, so frames are spaced out
 _MEMORY_S, _COMPETING_MEMORY_S = 10, 30
 _FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
 _PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
@@ -122,8 +123,10 @@ class Pacer:
         if is_probe and not is_telling:  # else nothing follows it until it is acknowledged
             self._drain_to_bytes = None
         # Spread out: a window sent in a clump queues behind itself, on a link that is idle in between.
-        # On a path shorter than a timer can measure, that would only slow us down.
-        pace = _PACE * self.window_bytes / self._lately_s if self.round_trip_s > _TIMER_SLACK_S else math.inf
+        # On a path shorter than a timer can measure, that would only slow us down. But there, clumps that take
+        # turns on a shared medium hide each other's queue.
+        path_s = self._lately_s if self.peer_is_sending else self.round_trip_s
+        pace = _PACE * self.window_bytes / self._lately_s if path_s > _TIMER_SLACK_S else math.inf
         self.free_at_s = max(self.free_at_s, now_s - _TIMER_SLACK_S) + size_bytes / min(pace, self._most_bytes_per_s)
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
@@ -199,4 +202,9 @@ class Pacer:
             self._set_window(self.window_bytes + (goal - self.window_bytes) * min(1, size_bytes / self.window_bytes))
 
     def _set_window(self, size_bytes: float) -> None:
-        self.window_bytes = min(max(size_bytes, _SMALLEST_WINDOW_BYTES), _LARGEST_WINDOW_BYTES)
+        least_bytes = _SMALLEST_WINDOW_BYTES
+        if self.is_yielding:  # on a slow shared medium even the smallest window would take half of it
+            own_s = _SMALLEST_WINDOW_BYTES * (self.round_trip_s + TARGET_QUEUE_S) / self._unyielded_bytes
+            is_crowded = self._queue_s > TARGET_QUEUE_S + own_s
+            least_bytes = _CROWDED_WINDOW_BYTES if is_crowded else min(least_bytes, round(self.window_bytes))
+        self.window_bytes = min(max(size_bytes, least_bytes), _LARGEST_WINDOW_BYTES)

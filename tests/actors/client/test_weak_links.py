@@ -246,6 +246,19 @@ async def test_priorities_decide_whether_a_download_waits_for_an_upload_on_one_m
         assert ((await timed(world, bob.read_file("in")))[1] < 11.5) == is_quick
 
 
+@pytest.mark.parametrize(("rate_kb", "round_trip_s"), [(1024, 0.001), (64, 0.001), (64, 0.06)])
+async def test_a_download_gets_most_of_a_medium_that_is_short_or_slow(world, rate_kb, round_trip_s):
+    async with world:
+        ann, size_bytes = await world.laptop("ann"), min(8 * rate_kb * KIB, 2 * MIB)
+        await ann.write_file("in", noise(size_bytes))
+        await ann.sync()
+        await ann.stop()
+        bob = await world.laptop("bob", half_duplex=True, rate_bytes_per_s=rate_kb * KIB, round_trip_s=round_trip_s)
+        await bob.write_file("out", noise(4 * size_bytes, 1))
+        await asyncio.sleep(1)
+        assert (await timed(world, bob.read_file("in")))[1] < 1.45 * size_bytes / (rate_kb * KIB)
+
+
 @pytest.mark.parametrize("fault", ["link", "laptop", "server"])
 async def test_an_upload_resumes_where_it_stopped(world, fault):
     async with world:
