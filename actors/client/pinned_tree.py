@@ -87,7 +87,7 @@ class PinnedTree:
         for node in nodes:
             if node.is_dir:
                 part.directories.append(node.id)
-            elif node.is_file and node.content:
+            elif node.is_file and node.content and node.id not in part.files:  # it may have two names here
                 part.files[node.id] = node.content
                 part.size_bytes += stored_bytes(node.content)
                 if before.files.get(node.id) != node.content or node.id in before.missing:

@@ -80,7 +80,7 @@ class Pins:
         self._changed.fire()
 
     def notice(self, changed: Changed) -> None:
-        if self._pins:
+        if self._pins or self._covered.parts:  # the first pin is surveyed before it is saved
             nodes = filter(None, map(self._view.peek, changed.nodes))
             places: list[Place] = [*changed.places, *(link for node in nodes if not node.is_dir for link in node.links)]
             directories = {directory for directory, _ in places} | changed.merged.keys()

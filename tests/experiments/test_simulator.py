@@ -27,8 +27,11 @@ def test_a_quick_set_of_seeds():
     )
 
 
-def test_a_new_directory_that_is_merged_before_mkdir_returns():
-    assert "mkdir " in run("--seeds", "6957")
+@pytest.mark.parametrize(
+    "number", [6957, 8482], ids=["a directory is merged before mkdir returns", "a file changes during the first pin"]
+)
+def test_seeds_that_once_failed(number):
+    assert not simulate(number).failure
 
 
 def test_a_seed_replays_exactly_in_another_process():
