@@ -188,7 +188,8 @@ class ChunkReader:
         if not is_guess:
             weight = 0.25 if self.demand_s else 1
             self.demand_s += (self._now() - began_s - self.demand_s) * weight
-            self.demand_bytes += (sum(map(len, found.values())) - self.demand_bytes) * weight
+            self.demand_bytes += (_size_of(found) - self.demand_bytes) * weight
+            self.outcomes.consumed_bytes += _size_of(found)
         for cache in self._caches:
             await cache.ask(WriteBlobs(blobs), Priority.STORE_DATA)
         await self.router.spread(blobs)

@@ -17,6 +17,7 @@ from roamfs.actors.client.chunk_reader import ChunkReader, Transfer
 from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.link import Link
 from roamfs.actors.client.prefetch.outcomes import LATELY_S
+from roamfs.actors.client.prefetch.window import Window
 from roamfs.actors.client.room import Room
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import EXPLORED, FETCH_CHUNKS, PAGE_ENTRIES, Explore
@@ -33,7 +34,7 @@ _MOST_TRANSFERS = 32  # fewer than a mailbox holds, so that each is on the link,
 _MOST_OWN_TRANSFERS, _MOST_EXPLORING = 16, 4
 _LEAST_FLIGHT_BYTES, _FIRST_FLIGHT_BYTES, _MOST_FLIGHT_BYTES = 32 * KIB, 256 * KIB, 8 * MIB
 _SLACK_S, _QUEUE_S, _SURE_QUEUE_S = 0.01, 0.15, 2
-_PAGES_KEPT, _LEAD_S = 8, 30
+_PAGES_KEPT, _LEAD_S, _MOST_FOLLOWED = 8, 30, 64
 _Unfolded = tuple[Sequence[Extent], list[int]]  # with where each ends
 
 
@@ -47,6 +48,7 @@ class Courier:
         self._flying: dict[Transfer, tuple[str, int]] = {}  # each with its source and its size
         self._flight_bytes, self._lead_bytes, self._lead_due_s = _FIRST_FLIGHT_BYTES, 0, 0.0
         self._crowded_at_s = -1.0
+        self._followed: dict[Window, int] = {}  # each with how much had been consumed when its program last moved on
         self._landed, self._exploring = Signal(), asyncio.Semaphore(_MOST_EXPLORING)
         self._pages: OrderedDict[bytes, _Unfolded] = OrderedDict()
 
@@ -68,9 +70,23 @@ class Courier:
         return self._lead_bytes
 
     def has_lead_room(self, share: float) -> bool:
-        """All trails share one lead. Old guesses do not count, or a wrong one would hold the rest back for long."""
-        most_bytes = share * self.lead_bytes
-        return self.outcomes.waiting_bytes < most_bytes or self.outcomes.recent_bytes(_LEAD_S) < most_bytes
+        """All trails share one lead.
+
+        Guesses that are old, or whose programs have gone another way, do not count: they would hold the rest back.
+        """
+        outcomes, most_bytes = self.outcomes, share * self.lead_bytes
+        if outcomes.waiting_bytes < most_bytes:
+            return True
+        since_bytes = outcomes.consumed_bytes - self.lead_bytes
+        followed_bytes = sum(window.size_bytes for window, at in self._followed.items() if at >= since_bytes)
+        return followed_bytes < most_bytes or outcomes.recent_bytes(_LEAD_S) < most_bytes
+
+    def note_followed(self, window: Window, *, is_followed: bool = True) -> None:
+        self._followed.pop(window, None)
+        if is_followed:
+            self._followed[window] = self.outcomes.consumed_bytes
+        if len(self._followed) > _MOST_FOLLOWED:
+            del self._followed[next(iter(self._followed))]
 
     async def is_absent(self, chunk: bytes) -> bool:
         return bool(await self._reader.absent([chunk], on_disk=True))

@@ -41,6 +41,7 @@ class PrefetchFigures(Struct, frozen=True, kw_only=True):
 class Outcomes:
     def __init__(self, now: Callable[[], float]) -> None:
         self.hits = self.late_hits = self.misses = 0
+        self.consumed_bytes = 0  # fetched and read, ahead or not
         self._now, self._saved_s, self._waiting_bytes = now, 0.0, 0
         self._waiting: OrderedDict[bytes, _Guess] = OrderedDict()
         self._used_bytes, self._wasted_bytes = Counter[str](), Counter[str]()
@@ -84,6 +85,7 @@ class Outcomes:
         if self._waiting and (guesses := self._take(chunks)):
             for guess in guesses:
                 self._used_bytes[guess.source] += guess.size_bytes
+                self.consumed_bytes += guess.size_bytes
             self.late_hits += is_late
             self.hit(min(self._now() - max(guess.asked_at_s for guess in guesses), round_trip_s))
 

@@ -55,6 +55,7 @@ class Trail:
     def meet(self, key: Key, *, is_proof: bool = True) -> Met:
         """The program has come to this."""
         if (met := self.window.meet(key, is_proof=is_proof)) is Met.AHEAD:
+            self._courier.note_followed(self.window, is_followed=not self.is_over)
             self._moved.fire()
         return met
 
@@ -67,6 +68,7 @@ class Trail:
         if self.is_over:
             return
         self.is_over = True
+        self._courier.note_followed(self.window, is_followed=False)
         self._moved.fire()
         if self.has_sent and 4 * self.window.meetings < self.window.ahead and not keep_flying:
             self._score.judge(is_right=False)
@@ -75,6 +77,7 @@ class Trail:
                 transfer.cancel_if_unwanted()
 
     async def run(self) -> None:
+        self._courier.note_followed(self.window, is_followed=not self.is_over)
         try:
             while await self._has_work():
                 if self.window.todo:
