@@ -9,7 +9,7 @@ import click
 
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops import device_cli, flags, mount_commands, path_commands, prefetch_cli, server_cli
+from roamfs.ops import device_cli, experiment_cli, flags, mount_commands, path_commands, prefetch_cli, server_cli
 from roamfs.ops.output import remark, result
 from roamfs.storage.errors import Invalid, describe
 
@@ -17,7 +17,12 @@ _LONGEST_INVITE = 4096
 
 
 @click.group(
-    commands={**server_cli.commands.commands, **prefetch_cli.commands.commands, "device": device_cli.device},
+    commands={
+        **server_cli.commands.commands,
+        **prefetch_cli.commands.commands,
+        **experiment_cli.commands.commands,
+        "device": device_cli.device,
+    },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
 @click.version_option(package_name="roamfs", message="roamfs %(version)s")
@@ -221,28 +226,6 @@ def shard(laptops: int, writers: int, seconds: float, folder: Path | None, ray: 
     from roamfs.ops import benchmark_command
 
     benchmark_command.shard(laptops, writers, seconds, folder, on_ray=bool(ray))
-
-
-@benchmark.command()
-@click.argument("traces", metavar="[TRACE]...", type=flags.FOLDER, nargs=-1)
-@click.option("--under", type=flags.FOLDER, default="/", help="Count only the traced files in this folder.")
-def prefetch(traces: tuple[Path, ...], under: Path) -> None:
-    """Compare prefetching with none, on simulated links.
-
-    With no TRACE, on built-in workloads. Otherwise on what `strace -f -y -ttt -e trace=%file,%process -o TRACE` wrote,
-    against an ideal LRU cache. The traced files must still be there.
-    """
-    from roamfs.ops import prefetch_benchmark
-
-    prefetch_benchmark.run(traces, under)
-
-
-@benchmark.command()
-def energy() -> None:
-    """Compare reading from any device with a disk-first hierarchy, on simulated devices."""
-    from roamfs.ops import energy_benchmark
-
-    energy_benchmark.run()
 
 
 def main() -> None:

@@ -2,11 +2,12 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control import Control
+from roamfs.ops.output import count, remark
 from roamfs.storage.sizes import show_size
 
 
@@ -38,6 +39,25 @@ def working(words: str) -> contextlib.AbstractContextManager[object]:
     from rich.console import Console
 
     return Console(stderr=True).status(words)
+
+
+@contextlib.contextmanager
+def bars(totals: Mapping[str, int]) -> Iterator[Callable[[str], None]]:
+    """Gives what counts one more as done. Off a terminal, a line says when each is complete."""
+    from rich import progress
+    from rich.console import Console
+
+    def advance(name: str) -> None:
+        shown.advance(tasks[name])
+        if shown.disable and shown.tasks[tasks[name]].finished:
+            remark(f"{name}: {count(totals[name], 'trial')} done")
+
+    columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as shown:
+        tasks = {name: shown.add_task(name, total=total) for name, total in totals.items()}
+        yield advance
 
 
 class Counted:

@@ -31,12 +31,12 @@ has pkg-config || need pkg-config pkgconf-pkg-config pkgconf
 pkg-config --exists fuse3 2>/dev/null || need libfuse3-dev fuse3-devel fuse3
 echo '#include <stdio.h>' | cc -E - >/dev/null 2>&1 || need build-essential gcc gcc
 if [ "${2:-}" = test ]; then
-    for tool in git rsync tar; do has $tool || need $tool $tool $tool; done
+    for tool in git rsync strace tar; do has $tool || need $tool $tool $tool; done
     has mkfs.exfat || need exfatprogs exfatprogs exfatprogs
     has mount.exfat-fuse || need exfat-fuse fuse-exfat exfat-utils
     has ip || need iproute2 iproute iproute2
     has diff3 || need diffutils diffutils diffutils
-    has unshare || need util-linux util-linux util-linux
+    has unshare && has setpriv || need util-linux util-linux util-linux
     has mount || need mount util-linux util-linux
 fi
 [ -n "$missing" ] || exit 0

@@ -79,6 +79,7 @@ class Machine:
     name: str
     is_home: bool  # the one that asks
     public_host: str = ""  # as laptops see it, if not by its address
+    cores: int = 1
 
 
 class Host(Protocol):

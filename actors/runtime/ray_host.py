@@ -110,6 +110,7 @@ class RayHost:
                 node["NodeManagerHostname"],
                 node["NodeID"] == home,
                 node["Labels"].get(HOST_LABEL, ""),
+                max(round(node["Resources"].get("CPU", 1)), 1),
             )
             for node in nodes
             if node["Alive"]

@@ -8,7 +8,6 @@ from rig.data import KIB, MIB, noise
 from rig.reading import read, served
 from rig.sticks import Stick
 from roamfs.actors.runtime.power_supply import PowerSupply, Supply
-from roamfs.experiments.energy_trials import Trial
 from roamfs.storage.errors import Invalid
 from roamfs.storage.profiles import load_profile
 
@@ -112,13 +111,6 @@ async def test_on_battery_saves_go_in_bursts_but_a_pull_or_a_sync_goes_at_once(w
         await ann.write_file("last", b"x")
         await ann.sync()
         assert world.clock.monotonic() - began_s < 1
-
-
-async def test_choosing_the_device_saves_delay_and_energy_on_a_half_warm_cache(tmp_path):
-    async with Trial(tmp_path, files=120, opens=200).running() as trial:
-        static, dynamic = [await trial.measure(how, warm_share=0.5, round_trip_s=0.003) for how in ("static", "roamfs")]
-    assert dynamic.delay_s < 0.6 * static.delay_s
-    assert dynamic.joules < 0.8 * static.joules
 
 
 def test_the_battery_and_a_suspended_disk_are_read_from_sysfs(tmp_path):

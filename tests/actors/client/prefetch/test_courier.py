@@ -7,20 +7,20 @@ import pytest
 
 from rig.data import KIB, MIB, noise
 from rig.reading import far_laptop, read, received_bytes, round_trips, served
-from roamfs.actors.client import Options
 from roamfs.actors.server.served_volume import ServedVolume
-from roamfs.experiments.prefetch_trials import Stage, workloads
+from roamfs.experiments.engine.experiment import Trial
+from roamfs.experiments.papers.prefetch_cost import waits
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 FILES = {f"d/{number:02}": 100 * KIB for number in range(30)}
 
 
-@pytest.mark.parametrize("name", ["Bad Groups", "Bad Order", "Random, 4 KB files", "Random, in groups"])
-async def test_bad_hints_cost_under_three_percent(tmp_path, name):
-    async with Stage(tmp_path, workloads(directories=8, files_each=32)[name]).running() as stage:
-        for rate in (64 * KIB, MIB):
-            on, off = [await stage.measure(Options(prefetch=choice), rate, 0.06) for choice in (True, False)]
-            assert on.waited_s < 1.03 * off.waited_s
+@pytest.mark.parametrize("name", ["Bad groups", "Bad order", "Random, 4 KB", "Random, in groups"])
+@pytest.mark.parametrize("rate_kb", [64, 1024])
+async def test_bad_hints_cost_under_three_percent(tmp_path, name, rate_kb):
+    assert (await waits(Trial(tmp_path, 1), name, rate_kb, scale=0.5 if name == "Bad order" else 0.4))[0][
+        "ratio"
+    ] < 1.03
 
 
 async def test_a_read_joins_a_guess_and_takes_it_past_the_others_and_no_byte_comes_twice(world):

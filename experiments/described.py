@@ -1,0 +1,139 @@
+"""Experiments that a researcher describes in a TOML file, or that replay a trace."""
+
+import functools
+import itertools
+import random
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from roamfs.actors.client.settings import SETTINGS
+from roamfs.experiments import description
+from roamfs.experiments.description import STOCK, Description
+from roamfs.experiments.engine.experiment import Experiment, Plot, Row, Trial, mean, percentile
+from roamfs.experiments.engine.scenario import Part, Played, Shape, snapshot_for
+from roamfs.experiments.engine.snapshot import prepare
+from roamfs.experiments.engine.stage import Stage
+from roamfs.experiments.scale import trial as scale
+from roamfs.experiments.scale.team import Role
+from roamfs.experiments.workloads.lru import lru_misses
+from roamfs.experiments.workloads.sharing import Habit
+from roamfs.experiments.world import Laptop
+from roamfs.storage.limits import MIB
+from roamfs.storage.traces import Step
+
+_QUICK_SHARE, _QUICK_STEPS, _QUICK_LAPTOPS, _QUICK_S = 1 / 16, 300, 40, 3
+_PLOTTED = {
+    "Time": {"time_s": "Workload (s)", "on_server_s": "Until all is on the server (s)"},
+    "Reads": {
+        "read_p50_ms": "Read, median (ms)",
+        "read_p95_ms": "Read, 95th percentile (ms)",
+        "stale_percent": "Stale reads (%)",
+    },
+    "Traffic": {"up_mb": "Sent (MB)", "down_mb": "Received (MB)", "fetches": "Fetches that reads started"},
+}
+
+
+def experiment_from(path: Path) -> Experiment:
+    described = description.read(path) if path.suffix.lower() == ".toml" else description.of_trace(path)
+    swept, points = list(described.sweep), described.points()
+    x, series = (swept[0], swept[0]) if swept else ("laptops" if described.is_fleet else "laptop", "Laptops"), swept[1:]
+    name, source = description.name_for(path), f"your {path.name}"
+    if described.is_fleet:
+        run, plots = functools.partial(_fleet_trial, described), scale.plots(x, series)
+        claims, at_once = scale.CHECKS, 1
+    else:
+        run, claims, at_once = functools.partial(_trial, described), [], 0
+        plots = [Plot(title, x, y, series, ["laptop"] * bool(swept), "bar") for title, y in _PLOTTED.items()]
+    return Experiment(
+        name,
+        described.title,
+        source,
+        described.summary,
+        run,
+        points,
+        points,
+        claims,
+        plots,
+        at_once,
+        bool(at_once),
+        described.seeds,
+    )
+
+
+async def _fleet_trial(described: Description, trial: Trial, /, **point: object) -> list[Row]:
+    kinds = described.at(point).values()
+    team, top = [_role(values) for values in kinds for _ in range(values["count"])], next(iter(kinds))
+    laptops = trial.sized(top["laptops"], min(top["laptops"], _QUICK_LAPTOPS))
+    (row,) = await scale.run_fleets(trial, laptops, top["shards"], team, trial.sized(top["seconds"], _QUICK_S))
+    return [row | {"laptops": laptops}]
+
+
+async def _trial(described: Description, trial: Trial, /, **point: object) -> list[Row]:
+    parts = {
+        kind: [
+            _part(trial, kind if values["count"] == 1 else f"{kind}-{n + 1}", values) for n in range(values["count"])
+        ]
+        for kind, values in described.at(point).items()
+    }
+    everyone = [part for group in parts.values() for part in group]
+    async with Stage(trial).holding(snapshot_for(everyone)) as stage, stage.cast(everyone) as laptops:
+        played = await stage.play(everyone, laptops)
+        figures = {part.name: _figures(part, *rest) for part, *rest in zip(everyone, played, laptops, strict=True)}  # type: ignore[arg-type]
+    return [
+        {"laptop": kind} | {name: mean(figures[part.name][name] for part in group) for name in figures[group[0].name]}
+        for kind, group in parts.items()
+    ]
+
+
+def _role(values: Mapping[str, Any]) -> Role:
+    return Role(
+        Shape(*(values[key] for key in ("rate", "round-trip", "half-duplex", "offline", "outage"))),
+        Habit(*(values[key] for key in ("files", "file-size", "writes", "sharing", "pause"))),
+        {key: value for key, value in values.items() if key in SETTINGS},
+    )
+
+
+def _part(trial: Trial, name: str, values: Mapping[str, Any]) -> Part:
+    role, folder, programs = _role(values), (values["folder"] or name).encode(), []
+    for number, workload in enumerate(values["workload"]):
+        chance = trial.chance(f"{name} {number}")
+        if workload == "random":
+            count = trial.sized(values["operations"], min(values["operations"], _QUICK_STEPS))
+            programs.append(list(itertools.islice(role.habit.steps(chance, folder, b"shared"), count)))
+        else:
+            programs.append(prepare(_moved(_steps(workload, chance, trial), folder), {}))
+    return Part(name, role.shape, programs, role.settings)
+
+
+def _steps(workload: str | Sequence[Step], chance: random.Random, trial: Trial) -> Sequence[Step]:
+    if isinstance(workload, str):
+        return STOCK[workload](chance, trial.sized(1, _QUICK_SHARE))
+    return trial.sized(workload, workload[:_QUICK_STEPS])
+
+
+def _moved(steps: Sequence[Step], folder: bytes) -> list[Step]:
+    return [
+        step._replace(path=(folder + b"/" + step.path).rstrip(b"/"), to=step.to and folder + b"/" + step.to)
+        for step in steps
+    ]
+
+
+def _figures(part: Part, played: Played, laptop: Laptop) -> Row:
+    status, reads = laptop.client.status(), [done for done in played.done("read") if done.seen]
+    reads_s, (up_bytes, down_bytes) = [done.took_s for done in reads], laptop.link.carried_bytes
+    return {
+        "time_s": played.took_s(),
+        "waited_s": sum(done.took_s for done in played.done()),
+        "on_server_s": played.on_server_s,
+        "read_p50_ms": 1000 * percentile(reads_s, 0.5),
+        "read_p95_ms": 1000 * percentile(reads_s, 0.95),
+        "save_p95_ms": 1000 * percentile([done.took_s for done in played.done("write")], 0.95),
+        "stale_percent": 100 * mean(bool(done.seen and done.seen.behind) for done in reads),
+        "failed_steps": sum(done.has_failed for done in played.done()),
+        "conflicts": sum(map(laptop.client.is_mine, laptop.client.conflicts())),
+        "up_mb": up_bytes / MIB,
+        "down_mb": down_bytes / MIB,
+        "fetches": status.prefetch.misses,
+        "ideal_lru_misses": lru_misses(itertools.chain(*part.programs), laptop.options.cache_bytes),
+    }

@@ -1,0 +1,1 @@
+"""Plays workloads on the production actors, through the client API."""

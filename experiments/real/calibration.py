@@ -1,0 +1,65 @@
+"""`calibration`: two of the papers' tests, both in virtual time and on real mounts."""
+
+import asyncio
+from collections.abc import Sequence
+
+from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Table, Trial, grid
+from roamfs.experiments.engine.scenario import Part, Played
+from roamfs.experiments.engine.stage import simulate
+from roamfs.experiments.papers.mafs import staleness_figures, writer_and_readers
+from roamfs.experiments.papers.mfs_priorities import contending, contention_figures
+from roamfs.experiments.real.mounts import play_on_mounts
+from roamfs.experiments.virtual_time import VirtualLoop
+
+_RW, _STALE = "RW", "stale reads"
+_COMPARED = {
+    _RW: {"foreground_s": "Read (s)", "on_server_s": "Write, until on the server (s)"},
+    _STALE: {"stale_percent": "Stale reads (%)", "writer_s": "Writer (s)", "reader_s": "Readers, mean (s)"},
+}
+
+
+def _simulate(trial: Trial, parts: Sequence[Part]) -> list[Played]:
+    (root := trial.root / "simulated").mkdir()
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        return runner.run(simulate(Trial(root, trial.seed, trial.is_quick), parts))
+
+
+async def _trial(trial: Trial, test: str, policy: str) -> list[Row]:
+    def row(world: str, played: Sequence[Played]) -> Row:
+        figures = contention_figures(played[0]) if test == _RW else staleness_figures(parts, played)
+        figures["stale_percent"] = 100 - figures.get("current_percent", 100)
+        return {"world": world} | {name: figures[name] for name in _COMPARED[test]}
+
+    if test == _RW:
+        parts = [contending(trial, "RW", 1024, "async", policy, trial.sized(1, 1 / 4))]
+    else:
+        parts = writer_and_readers(trial, policy, trial.sized(128, 512), *trial.sized((20, 50), (4, 2)))
+    real = await play_on_mounts(trial, parts)
+    return [row("simulated", await asyncio.to_thread(_simulate, trial, parts)), row("real", real)]
+
+
+def _gap(table: Table, test: str) -> float:
+    cases = table.at(test=test).each("policy")
+    return max(abs(case.ratio(figure, world=("simulated", "real")) - 1) for case in cases for figure in _COMPARED[test])
+
+
+EXPERIMENT = Experiment(
+    "calibration",
+    "The simulation against real mounts",
+    "roamfs's own targets",
+    "RW from mfs-priorities at 1024 KB/s, and mafs-staleness with the writer at 128 KB/s, each run twice: in virtual "
+    "time, and through the roamfs command, FUSE, TLS and the kernel's TCP, over links shaped packet by packet on a "
+    "TUN device.",
+    _trial,
+    grid(test=[_STALE], policy=["async", "SIRP"]) + grid(test=[_RW], policy=["uniform", "mfs"]),
+    grid(test=[_STALE], policy=["SIRP"]) + grid(test=[_RW], policy=["mfs"]),
+    [
+        Claim("The widest gap between simulated and real, in RW", "15% at most", lambda t: _gap(t, _RW), most=0.15),
+        Claim("The same, in the stale-read test", "15% at most", lambda t: _gap(t, _STALE), most=0.15),
+    ],
+    [
+        Plot(f"Simulated and real: {test}", ("policy", "Policy"), figures, ["world"], kind="bar", where={"test": test})
+        for test, figures in _COMPARED.items()
+    ],
+    real_at_once=4,
+)

@@ -1,0 +1,1 @@
+"""Fleets of laptops in Ray actors, in real time, against real shards."""

@@ -1,0 +1,154 @@
+"""Laptops that share a folder. A team lives in one process, so one clock and one record of versions cover it."""
+
+import asyncio
+import contextlib
+import itertools
+import os
+import random
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from roamfs.actors.client import Client
+from roamfs.actors.client.settings import options_from
+from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.experiments.engine.contents import Contents, digest
+from roamfs.experiments.engine.replay import ClientFiles, read_whole, replay
+from roamfs.experiments.engine.scenario import Shape
+from roamfs.experiments.engine.snapshot import Snapshot
+from roamfs.experiments.engine.stage import fill
+from roamfs.experiments.links import Network
+from roamfs.experiments.scale.shaping import ShapedTransport
+from roamfs.experiments.workloads.sharing import Habit
+from roamfs.storage.traces import Step
+
+SYNC_S = 600
+_TIME_EVERY = 4  # writes, since a sync is a load of its own
+
+
+@dataclass(frozen=True)
+class Role:
+    shape: Shape
+    habit: Habit
+    settings: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass
+class Tally:
+    """Of any number of laptops."""
+
+    reads_s: list[float] = field(default_factory=list)
+    writes_s: list[float] = field(default_factory=list)
+    durable_s: list[float] = field(default_factory=list)  # from a close until the server has it
+    stale_s: list[float] = field(default_factory=list)  # for stale reads, since their version was replaced
+    failures: int = 0
+
+
+class Versions:
+    """A writer reads what it replaces. So a version is lost if it has gone, and no writer ever saw it."""
+
+    def __init__(self) -> None:
+        self.written: set[bytes] = set()
+        self.replaced_s: dict[bytes, float] = {}
+
+    def lost(self, found: set[bytes]) -> int:
+        return len(self.written - self.replaced_s.keys() - found)
+
+
+class _Member(ClientFiles):
+    def __init__(self, client: Client, versions: Versions, tally: Tally) -> None:
+        super().__init__(client)
+        self.is_filling = True
+        self.timing: list[asyncio.Task[None]] = []
+        self._versions, self._tally = versions, tally
+
+    async def do(self, step: Step, data: bytes) -> bytes:
+        began_s, versions = time.monotonic(), self._versions
+        if step.call != "write" or self.is_filling:
+            read = await super().do(step, data)
+            if step.call == "read" and (replaced_s := versions.replaced_s.get(digest(read), began_s)) < began_s:
+                self._tally.stale_s.append(began_s - replaced_s)
+        else:
+            async with await self.client.tree.open((await self.client.stat(step.path)).node, os.O_RDWR) as handle:
+                read = await read_whole(handle)
+                await handle.truncate(0)
+                await handle.write(0, data)
+            versions.replaced_s.setdefault(digest(read), time.monotonic())
+            if not len(versions.written) % _TIME_EVERY and all(task.done() for task in self.timing):
+                self.timing = [asyncio.create_task(self._time_sync())]
+        if step.call == "write":
+            versions.written.add(digest(data))
+        return read
+
+    async def sync(self) -> None:
+        await self.client.sync(SYNC_S)
+
+    async def _time_sync(self) -> None:
+        began_s = time.monotonic()
+        await self.sync()
+        self._tally.durable_s.append(time.monotonic() - began_s)
+
+
+class Team:
+    def __init__(self, number: int, roles: Sequence[Role], seed: int, tally: Tally) -> None:
+        self.folder, self._roles, self._tally = b"t%05d" % number, roles, tally
+        self._contents, self._versions = Contents(f"{seed} {number}"), Versions()
+        self._chance, self._links = random.Random(f"{seed} {number}"), [role.shape.link(Network()) for role in roles]
+        self._members: dict[int, _Member] = {}
+
+    async def join(self, states: Path, invites: Sequence[str], running: contextlib.AsyncExitStack) -> None:
+        """The first makes the shared files. Each makes its own."""
+
+        async def join_one(number: int, role: Role, snapshot: Snapshot) -> None:
+            name, own = f"{self.folder.decode()}-{number}", self._own(number)
+            options, transport = options_from({"name": name, **role.settings}), ShapedTransport(self._links[number])
+            starting = Client.start(states / name, invites[number], options, transport=transport)
+            member = self._members[number] = _Member(
+                await running.enter_async_context(starting), self._versions, self._tally
+            )
+            await fill(member, {**snapshot, own: None, **role.habit.files_in(own)}, self._contents)
+            member.is_filling = False
+
+        shared = {path: size for role in self._roles for path, size in role.habit.files_in(self._shared).items()}
+        await join_one(0, self._roles[0], {self.folder: None, self._shared: None, **shared})
+        await together(*(join_one(number, role, {}) for number, role in enumerate(self._roles) if number))
+
+    async def work(self, for_s: float) -> None:
+        async def use(number: int, role: Role) -> None:
+            steps = role.habit.steps(random.Random(self._chance.random()), self._own(number), self._shared)
+            wanted = itertools.takewhile(lambda step: time.monotonic() + step.pause_s < end_s, steps)
+            for done in await replay(self._members[number], wanted, self._contents, time.monotonic):
+                self._tally.failures += done.has_failed
+                if not done.has_failed:
+                    (self._tally.reads_s if done.step.call == "read" else self._tally.writes_s).append(done.took_s)
+
+        end_s = time.monotonic() + for_s
+        cutting = [
+            asyncio.create_task(role.shape.keep_cutting(link, random.Random(self._chance.random())))
+            for role, link in zip(self._roles, self._links, strict=True)
+        ]
+        try:
+            await together(asyncio.sleep(for_s), *map(use, itertools.count(), self._roles))
+        finally:
+            await end_all(cutting)
+
+    async def settle(self) -> None:
+        for member in self._members.values():
+            await asyncio.gather(*member.timing)
+            await member.sync()
+
+    async def lost(self, newcomer: Client) -> int:
+        """Versions that a new laptop finds neither in place nor in a conflict copy."""
+        found = set()
+        for folder in (self._shared, *map(self._own, range(len(self._roles)))):
+            for name in await newcomer.tree.list((await newcomer.stat(folder)).node):
+                found.add(digest(await newcomer.read_file(folder + b"/" + name)))
+        return self._versions.lost(found)
+
+    @property
+    def _shared(self) -> bytes:
+        return self.folder + b"/shared"
+
+    def _own(self, number: int) -> bytes:
+        return b"%s/own%d" % (self.folder, number)

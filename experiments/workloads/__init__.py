@@ -1,0 +1,1 @@
+"""What simulated users do: stand-ins for the papers' workloads, and imported traces."""

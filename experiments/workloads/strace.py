@@ -1,0 +1,219 @@
+"""Turns the output of `strace -f` into a trace, by following each process's descriptors and working directory."""
+
+import os
+import posixpath
+import re
+import stat
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from roamfs.experiments.workloads.strace_lines import SystemCall, read_log
+from roamfs.storage.errors import Invalid
+from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
+from roamfs.storage.traces import MOST_STEPS, Call, Step
+
+_USUAL_BYTES, _ANCESTORS = 4096, 5
+_NOT_FILES = b"/proc/", b"/sys/", b"/dev/"
+_FORKS, _OPENS = {"clone", "clone3", "fork", "vfork"}, {"open", "openat", "openat2", "creat"}
+_READS, _WRITES = {"read", "readv", "pread64", "preadv"}, {"write", "writev", "pwrite64", "pwritev", "ftruncate"}
+_COPIES = {"copy_file_range": 1, "sendfile": 0, "sendfile64": 0}  # with which of its descriptors is written
+_STATS = {"stat", "lstat", "fstat", "stat64", "lstat64", "fstat64", "newfstatat", "fstatat64", "statx"}
+_NAMING: dict[str, Call] = {"execve": "read", "mkdir": "mkdir", "mkdirat": "mkdir"}
+_NAMING |= {"unlink": "remove", "unlinkat": "remove", "rmdir": "remove"}
+_NAMING |= {"rename": "rename", "renameat": "rename", "renameat2": "rename"}
+_OTHERS = {"close", "dup", "dup2", "dup3", "fcntl", "chdir", "fchdir"}
+_PATH = re.compile(r'(?:(AT_FDCWD|[0-9]{1,9})(?:<(.*?)>)?, )?"((?:[^"\\]|\\.)*)"')
+_DESCRIPTOR = re.compile(r"(?:^|, )([0-9]{1,9})(?:<(.*?)>)?(?=,|$)")
+_SIZE, _KIND = re.compile(r"\bstx?_size=([0-9]{1,16})"), re.compile(r"\bstx?_mode=S_IF([A-Z]+)")
+
+
+@dataclass(slots=True)
+class _Use:
+    """It becomes a step once the whole trace has had its say about the size."""
+
+    call: Call
+    path: bytes
+    time_s: float
+    program: tuple[int, ...]
+    kind: str | None = None  # as in S_IFREG
+    to: bytes = b""
+    flags: str = ""
+    stated_bytes: int | None = None
+    read_bytes: int = 0
+    written_bytes: int | None = None
+
+
+@dataclass
+class _Process:
+    program: tuple[int, ...]
+    folder: list[bytes]  # the working directory, in a box that threads share
+    descriptors: dict[int, _Use] = field(default_factory=dict)
+
+
+def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[int]]:
+    """What was done under a folder, by a command that began in `start`; and the lines that were skipped."""
+    moving = _READS | _WRITES
+    log = read_log(path, _FORKS | _OPENS | moving | _STATS | _OTHERS | _NAMING.keys() | _COPIES.keys(), moving)
+    follower = _Follower(log.calls, os.fsencode(start))
+    for call in log.calls:
+        follower.take(call)
+    shows_writes = any(call.name in _WRITES or call.name in _COPIES for call in log.calls)
+    steps = list(_steps(follower.uses, os.fsencode(under).rstrip(b"/") + b"/", shows_writes=shows_writes))
+    if not any(step.path for step in steps):
+        raise Invalid(f"{path} shows no use of a file under {under}; name the right folder with --under")
+    if len(steps) > MOST_STEPS:
+        raise Invalid(f"{path} makes over {MOST_STEPS:,} steps; cut it short, or name a smaller folder with --under")
+    return steps, log.skipped
+
+
+class _Follower:
+    def __init__(self, calls: list[SystemCall], start: bytes) -> None:
+        self.uses: list[_Use] = []
+        # A child's first calls can come before its parent's fork has returned.
+        self._forks = {call.result: call for call in calls if call.name in _FORKS and call.result}
+        self._start, self._processes = start, dict[int, _Process]()
+        self._has_lone_lines = any(not call.pid for call in calls)
+
+    def take(self, call: SystemCall) -> None:
+        process, name = self._process(call.pid), call.name
+        used = [process.descriptors.get(int(fd)) for fd, _ in _DESCRIPTOR.findall(call.arguments)[:2]] + [None] * 2
+        if name in _FORKS:
+            self._process(call.result)
+        elif name in _OPENS:
+            self._open(process, call)
+        elif name in _READS and used[0]:
+            used[0].read_bytes += call.result
+        elif (name in _WRITES or name in _COPIES) and (use := used[_COPIES.get(name, 0)]):
+            last = call.arguments.rpartition(", ")[2]
+            is_placed = name in ("pwrite64", "pwritev", "ftruncate") and last.isdecimal() and len(last) < 17
+            use.written_bytes = max(
+                use.written_bytes or 0, call.result + (int(last) if is_placed else use.written_bytes or 0)
+            )
+        elif name in _STATS:
+            self._stat(process, call, used[0])
+        elif name in _NAMING and (paths := self._paths(process, call)):
+            kind = "DIR" if name in ("mkdir", "mkdirat", "rmdir") or "AT_REMOVEDIR" in call.arguments else None
+            to = paths[-1] if _NAMING[name] == "rename" else b""
+            self.uses.append(_Use(_NAMING[name], paths[0], call.time_s, process.program, kind, to))
+        elif name == "close" and (closed := _DESCRIPTOR.match(call.arguments)):
+            process.descriptors.pop(int(closed[1]), None)
+        elif name.startswith("dup") or "F_DUPFD" in call.arguments:
+            process.descriptors.pop(call.result, None)
+            process.descriptors |= {call.result: used[0]} if used[0] else {}
+        elif name in ("chdir", "fchdir"):
+            process.folder[:] = self._paths(process, call)[:1] or [used[0].path if used[0] else process.folder[0]]
+
+    def _process(self, pid: int) -> _Process:
+        line = [pid]
+        while line[-1] not in self._processes and line[-1] in self._forks and self._forks[line[-1]].pid not in line:
+            line.append(self._forks[line[-1]].pid)
+        if line[-1] not in self._processes:
+            first = self._processes.get(0) if self._has_lone_lines else None
+            self._processes[line[-1]] = first or _Process((line[-1],), [self._start])
+        for child in reversed(line[:-1]):
+            parent, flags = self._processes[self._forks[child].pid], self._forks[child].arguments
+            self._processes[child] = _Process(
+                parent.program if "CLONE_THREAD" in flags else (child, *parent.program[:_ANCESTORS]),
+                parent.folder if "CLONE_FS" in flags else list(parent.folder),
+                parent.descriptors if "CLONE_FILES" in flags else dict(parent.descriptors),
+            )
+        return self._processes[pid]
+
+    def _open(self, process: _Process, call: SystemCall) -> None:
+        paths = [_unescaped(call.result_path)] if call.result_path else self._paths(process, call)
+        flags = "O_WRONLY|O_CREAT|O_TRUNC" if call.name == "creat" else call.arguments.rpartition('"')[2]
+        process.descriptors.pop(call.result, None)
+        if paths and "O_TMPFILE" not in flags:
+            kind = "DIR" if "O_DIRECTORY" in flags else None
+            use = process.descriptors[call.result] = _Use(
+                "read", paths[0], call.time_s, process.program, kind, flags=flags
+            )
+            self.uses += [] if "O_PATH" in flags else [use]
+
+    def _stat(self, process: _Process, call: SystemCall, use: _Use | None) -> None:
+        if (named := _PATH.search(call.arguments)) and named[3]:
+            if not (paths := self._paths(process, call)):
+                return
+            self.uses.append(use := _Use("stat", paths[0], call.time_s, process.program))
+        if use and use.written_bytes is None:
+            figures = call.arguments.rpartition('"')[2]
+            use.kind = kind[1] if (kind := _KIND.search(figures)) else use.kind
+            use.stated_bytes = int(size[1]) if (size := _SIZE.search(figures)) else use.stated_bytes
+
+    def _paths(self, process: _Process, call: SystemCall) -> list[bytes]:
+        found = []
+        for descriptor, shown, name in _PATH.findall(call.arguments)[: 2 if call.name.startswith("rename") else 1]:
+            base = process.descriptors.get(int(descriptor)) if descriptor.isdecimal() else None
+            folder = (
+                _unescaped(shown)
+                if shown
+                else base.path
+                if base
+                else b""
+                if descriptor.isdecimal()
+                else process.folder[0]
+            )
+            if descriptor == "AT_FDCWD":
+                process.folder[0] = folder
+            if not (path := posixpath.normpath(posixpath.join(folder, _unescaped(name)))).startswith(b"/"):
+                return []
+            found.append(b"/" + path.lstrip(b"/"))
+        return found
+
+
+def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[Step]:
+    def inside(path: bytes) -> bytes | None:
+        is_fit = b"\0" not in path and all(len(name) <= NAME_BYTES and name != b".." for name in path.split(b"/"))
+        is_file = prefix.startswith(_NOT_FILES) or not (path + b"/").startswith(_NOT_FILES)
+        return path[len(prefix) :] if (path + b"/").startswith(prefix) and is_fit and is_file else None
+
+    known: dict[bytes, int | None] = {}
+    last_s = None
+    for use in uses:
+        path, to, call = inside(use.path), inside(use.to) if use.to else b"", use.call
+        if (path is None and not to) or use.kind not in (None, "REG", "DIR"):
+            continue
+        size_bytes = _size_before(use, known) if path != b"" else None
+        is_new = "O_TRUNC" in use.flags or "O_EXCL" in use.flags
+        if size_bytes is not None and (is_new or use.written_bytes is not None or "O_WRONLY" in use.flags):
+            call, written_bytes = "write", use.written_bytes or 0
+            before_bytes = 0 if is_new else known.get(use.path) or use.stated_bytes or 0
+            if shows_writes:
+                size_bytes = (
+                    before_bytes + written_bytes if "O_APPEND" in use.flags else max(before_bytes, written_bytes)
+                )
+            else:
+                size_bytes = _size_on_disk(use.path, _USUAL_BYTES) or 0
+        elif call == "read" and size_bytes is None:
+            call = "list"
+        known[use.to or use.path] = size_bytes = size_bytes and min(size_bytes, FILE_BYTES)
+        if path is None or to is None:  # moved in or out
+            call, path, to = "remove" if to is None else "mkdir" if size_bytes is None else "write", path or to, b""
+        if path or call in ("list", "stat"):
+            yield Step(call, path or b"", size_bytes, max(use.time_s - (last_s or use.time_s), 0), use.program, to)
+            last_s = use.time_s
+
+
+def _size_before(use: _Use, known: dict[bytes, int | None]) -> int | None:
+    """None for a directory. What the trace says comes first, then what is on this machine now."""
+    if use.kind == "DIR":
+        return None
+    if use.stated_bytes is not None or use.written_bytes is not None or "O_CREAT" in use.flags:
+        return use.stated_bytes or known.get(use.path) or 0
+    return known[use.path] if use.path in known else _size_on_disk(use.path, use.read_bytes or _USUAL_BYTES)
+
+
+def _size_on_disk(path: bytes, otherwise: int) -> int | None:
+    try:
+        status = os.stat(path)  # noqa: PTH116 - bytes
+    except (OSError, ValueError):
+        return otherwise
+    return None if stat.S_ISDIR(status.st_mode) else status.st_size
+
+
+def _unescaped(text: str) -> bytes:
+    try:
+        return os.fsencode(text).decode("unicode_escape").encode("latin-1") if "\\" in text else os.fsencode(text)
+    except UnicodeError:
+        return text.encode(errors="replace")

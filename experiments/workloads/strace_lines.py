@@ -1,0 +1,100 @@
+"""Reads the system calls out of strace's output, whatever its flags for times, process ids and descriptors."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from roamfs.storage.errors import Invalid
+from roamfs.storage.text_files import numbered_lines
+
+_MOST_CALLS, _DAY_S = 3_000_000, 86_400
+_START = re.compile(
+    r"(?:\[pid +([0-9]{1,9})(?:<[^>]*>)?\] |([0-9]{1,9})(?:<[^>]*>)? )? *"
+    r"(?:([0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?|[0-9]{1,12}\.[0-9]{1,9}) )?"
+    r"(?:\(\+ *[0-9.]+\) )?(?:\[ *[0-9a-f?]+\] ){0,2}"
+)
+_CALL = re.compile(r"([a-z_][a-z0-9_]*)\(|<\.\.\. ([a-z_][a-z0-9_]*) resumed> ?")
+_RESULT = re.compile(r"(.*)\) += (-?[0-9]{1,19}|0x[0-9a-f]+|\?)(?:<(.*?)>)?(?:\(deleted\))?(?: .*)?", re.DOTALL)
+_UNFINISHED = re.compile(r" ?<(?:unfinished|detached|pid changed to [0-9]+) \.\.\.>$")
+_NOTICE = re.compile(r"(?:\S*/)?strace: Process [0-9]+ (?:at|de)tached[a-z0-9 ]*$")
+_REMARK = ("+++ ", "--- ", "[ Process ", "strace: ", " > ", "> ", "| ")
+_DATA = re.compile(r'"(?:[^"\\]|\\.)*"')
+
+
+class SystemCall(NamedTuple):
+    """One that succeeded."""
+
+    pid: int  # 0 if the line does not say
+    time_s: float
+    name: str
+    arguments: str
+    result: int
+    result_path: str | None  # from -y
+
+
+@dataclass
+class Log:
+    calls: list[SystemCall] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)  # the numbers of lines that are not strace's
+
+
+class _Clock:
+    """Times are of the day, of the epoch, or since the line before, in which case the first is zero."""
+
+    def __init__(self) -> None:
+        self._now_s, self._is_relative = 0.0, False
+        self._has_started = False
+
+    def read(self, stamp: str | None) -> float:
+        if stamp:
+            time_s = sum(float(part) * 60**power for power, part in enumerate(reversed(stamp.split(":"))))
+            self._is_relative |= not self._has_started and not time_s and ":" not in stamp
+            if ":" in stamp and self._has_started:
+                time_s += _DAY_S * round((self._now_s - time_s) / _DAY_S)
+            self._now_s, self._has_started = time_s + self._now_s * self._is_relative, True
+        return self._now_s
+
+
+def read_log(path: Path, wanted: Collection[str], without_data: Collection[str]) -> Log:
+    log, clock, interrupted, is_strace = Log(), _Clock(), "", False
+    begun: dict[int, tuple[str, str]] = {}
+    for number, text in numbered_lines(path, "strace output"):
+        line, interrupted = interrupted + text, ""
+        if "strace: Process " in line and (notice := _NOTICE.search(line)):  # it can land in the middle of a call
+            interrupted = line[: notice.start()]
+            continue
+        start = _START.match(line)
+        assert start
+        pid, rest = int(start[1] or start[2] or 0), line[start.end() :]
+        if not (call := _CALL.match(rest)):
+            if rest.startswith(_REMARK):
+                clock.read(start[3])
+            else:
+                log.skipped.append(number)
+            continue
+        name, time_s, rest = call[1] or call[2], clock.read(start[3]), rest[call.end() :]
+        if call[2]:  # a lone process's lines have no id, so one half may lack it
+            owners = [one for one in (pid, 0, *([] if pid else begun)) if begun.get(one, ("",))[0] == name]
+            if not owners:
+                continue
+            rest = begun.pop(owners[0])[1] + rest
+        if unfinished := _UNFINISHED.search(rest):
+            begun[pid], is_strace = (
+                (name, rest[: unfinished.start()] + " " * rest[: unfinished.start()].endswith(",")),
+                True,
+            )
+        elif not (result := _RESULT.fullmatch(rest)):
+            log.skipped.append(number)
+        else:
+            is_strace = True
+            if name in wanted and result[2].isdecimal():
+                arguments = _DATA.sub('""', result[1]) if name in without_data else result[1]
+                log.calls.append(SystemCall(pid, time_s, name, arguments, int(result[2]), result[3]))
+        if len(log.calls) + len(log.skipped) > _MOST_CALLS:
+            raise Invalid(f"{path}, line {number}: that is over {_MOST_CALLS:,} calls; cut the file here")
+    if not is_strace:
+        place = f"{path}, line {log.skipped[0]}: this is not" if log.skipped else f"{path} holds none of"
+        raise Invalid(f"{place} strace's output; make it with: strace -f -y -ttt -o FILE COMMAND")
+    return log

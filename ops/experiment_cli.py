@@ -1,0 +1,74 @@
+"""`experiment` and `trace`."""
+
+from pathlib import Path
+
+import click
+
+from roamfs.actors.wire.address import Address
+from roamfs.ops import flags
+from roamfs.ops.output import table
+
+commands = click.Group()
+
+
+@commands.group()
+def experiment() -> None:
+    """Reproduce the papers behind roamfs, load it with thousands of laptops, or try a workload of your own."""
+
+
+@experiment.command("list")
+def list_experiments() -> None:
+    """List the experiments that come with roamfs."""
+    from roamfs.experiments.catalogue import EXPERIMENTS
+
+    table([(one.name, one.title, one.source) for one in EXPERIMENTS.values()])
+
+
+@experiment.command()
+@click.argument("names", metavar="NAME...", nargs=-1, required=True)
+@click.option("--out", type=flags.FOLDER, default="roamfs-results", show_default=True, help="Where the results go.")
+@click.option("--quick", is_flag=True, help="Shrink the workloads, to see that it all works.")
+@click.option("--seed", type=click.IntRange(0, 10**15), default=1, show_default=True, metavar="N", help="The first.")
+@click.option("--seeds", type=click.IntRange(1, 100), metavar="N", help="How many.  [default: 3, or fewer if quick]")
+@click.option("--ray", type=flags.RAY, help="Run trials as Ray tasks.  [default: as processes of this machine]")
+def run(
+    names: tuple[str, ...], out: Path, quick: bool, seed: int, seeds: int | None, ray: Address | str | None
+) -> None:
+    """Run experiments, and write results.json, plots and report.html.
+
+    NAME is one from `roamfs experiment list`, or all, or a .toml file that describes one, or a trace to replay.
+    """
+    from roamfs.ops import experiment_command
+
+    experiment_command.run(names, out, seed, seeds, ray, is_quick=quick)
+
+
+@commands.group()
+def trace() -> None:
+    """Make a trace of real work, for `roamfs experiment run` to replay. It holds names and sizes, and no content."""
+
+
+@trace.command()
+@flags.mount
+@click.argument("file", type=flags.FOLDER)
+@click.argument("command", metavar="[-- COMMAND...]", nargs=-1)
+def record(point: Path, file: Path, command: tuple[str, ...]) -> None:
+    """Record what all programs do in a mount, while a command runs or until Ctrl-C."""
+    from roamfs.ops import trace_commands
+
+    trace_commands.record(point, file, command)
+
+
+@trace.command("import")
+@click.argument("strace", type=flags.FOLDER)
+@click.argument("file", type=flags.FOLDER)
+@click.option("--under", type=flags.FOLDER, default=".", help="Keep only what is in this folder.  [default: this one]")
+@click.option("--cwd", type=flags.FOLDER, help="Where the command began, if strace had no -y.  [default: --under]")
+def import_strace(strace: Path, file: Path, under: Path, cwd: Path | None) -> None:
+    """Make a trace from the output of `strace -f`.
+
+    With -y it gets paths right through symlinks, and with -ttt it keeps the pauses.
+    """
+    from roamfs.ops import trace_commands
+
+    trace_commands.import_strace(strace, file, under, cwd or under)

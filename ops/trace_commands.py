@@ -1,0 +1,77 @@
+"""`roamfs trace record` and `roamfs trace import`."""
+
+import contextlib
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from roamfs.ops.control import Control, locate
+from roamfs.ops.output import count, remark
+from roamfs.storage.errors import Invalid, RoamfsError, describe
+from roamfs.storage.traces import HEADER, MOST_STEPS, write_trace
+
+_POLL_S, _LAST_CLOSE_S = 0.2, 0.1
+
+
+def record(point: Path, file: Path, command: Sequence[str]) -> None:
+    mounted, _ = locate(point)
+    if file.is_relative_to(mounted.point):
+        raise Invalid(f"{file} is inside the mount, and would record itself; keep it somewhere else")
+    _expect_replaceable(file)
+    stopping, steps = threading.Event(), 0
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: stopping.set())
+    with Control(mounted) as control, contextlib.ExitStack() as ending:
+        control.ask("record")
+        output = ending.enter_context(file.open("w"))
+        output.write(HEADER)
+        child = _start(command) if command else None
+        if not child:
+            remark(f"Recording {mounted.point}. Stop with Ctrl-C.")
+        is_over = False
+        while not is_over and steps < MOST_STEPS:
+            is_over = stopping.is_set() or (child is not None and child.poll() is not None)
+            time.sleep(_LAST_CLOSE_S if is_over else _POLL_S)  # the kernel reports a last close after it has returned
+            answer = control.ask("record")
+            output.writelines(lines := answer["lines"][: MOST_STEPS - steps])
+            output.flush()
+            steps += len(lines)
+    if child and stopping.is_set():
+        child.terminate()
+    status = child.wait() if child else 0
+    remark(f"Recorded {count(steps, 'step')}. Replay them with: roamfs experiment run {file}")
+    if answer["dropped"] or not is_over:
+        raise RoamfsError("there were more steps than could be kept, so the trace is not whole; record less")
+    if status and not stopping.is_set():
+        raise RoamfsError(f"the command failed, with status {status}; the trace is of what it did until then")
+
+
+def import_strace(strace: Path, file: Path, under: Path, start: Path) -> None:
+    from roamfs.experiments.workloads.strace import read_strace
+
+    _expect_replaceable(file)
+    steps, skipped = read_strace(strace, under, start)
+    write_trace(file, steps)
+    if skipped:
+        remark(
+            f"Skipped {count(len(skipped), 'line')} that strace did not write whole; the first is line {skipped[0]}."
+        )
+    remark(f"Wrote {count(len(steps), 'step')}. Replay them with: roamfs experiment run {file}")
+
+
+def _expect_replaceable(file: Path) -> None:
+    """Two names on a command line are easily swapped."""
+    if file.is_file():
+        with file.open("rb") as old:
+            if not b"roamfs trace".startswith(old.read(12)):
+                raise Invalid(f"{file} exists, and is not a trace; name a new file")
+
+
+def _start(command: Sequence[str]) -> subprocess.Popen[bytes]:
+    try:
+        return subprocess.Popen(command)
+    except OSError as error:
+        raise RoamfsError(f"cannot run the command ({describe(error)}); check its name") from None
