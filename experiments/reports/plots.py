@@ -104,7 +104,7 @@ def _scales(axes: Axes, plot: Plot, xs: Sequence[Any], *, is_numeric: bool) -> N
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.12 * axes.dataLim.y1 or 1)
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
     axes.grid(axis="y", alpha=0.3)
     axes.set_axisbelow(True)

@@ -206,13 +206,13 @@ def plots(x: tuple[str, str], series: Sequence[str]) -> list[Plot]:
         "Throughput and staleness": {
             "operations_per_s": "Reads and saves (per s)",
             "stale_percent": "Stale reads (%)",
-            "staleness_p50_ms": "Their age, median (ms)",
+            "staleness_p50_ms": "Age of stale reads, median (ms)",
         },
         "Reads": {f"read_p{n}_ms": f"Read, {n}th percentile (ms)" for n in (50, 95, 99)},
         "Saves": {
             "save_p95_ms": "Save, 95th percentile (ms)",
-            "durable_p50_ms": "Until on the server, median (ms)",
-            "durable_p95_ms": "The same, 95th percentile (ms)",
+            "durable_p50_ms": "To server, median (ms)",
+            "durable_p95_ms": "To server, 95th percentile (ms)",
         },
         "Memory": {"shards_mb": "All shards (MB)", "fleets_mb": "All fleets (MB)"},
     }

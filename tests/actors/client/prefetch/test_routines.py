@@ -7,6 +7,10 @@ import pytest
 from rig.data import KIB, MIB, noise
 from rig.reading import far_laptop, is_here, read, received_bytes, round_trips, served
 from roamfs.actors.client import ROOT
+from roamfs.experiments.engine.experiment import Trial
+from roamfs.experiments.engine.scenario import Part, Shape, snapshot_for
+from roamfs.experiments.engine.stage import Stage
+from roamfs.experiments.workloads.stand_ins import daily_work
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 SCATTERED = {f"a{n % 5}/b{n % 30}/f{n}": 2 * KIB for n in range(240)}
@@ -92,3 +96,17 @@ async def test_a_damaged_record_of_habits_is_started_afresh(world, logged):
         (bob.folder / "habits").write_bytes(noise(100))
         await bob.start()
         assert (await read(bob, "f"), len(logged.seen)) == (noise(10, "f"), 1)
+
+
+async def test_rescue_alone_fetches_nothing_and_saves_misses(tmp_path):
+    steps, figures = daily_work(random.Random(1), 500, 100), {}
+    async with Stage(Trial(tmp_path, 1)).holding(snapshot_for([Part("bob", Shape(), [steps])])) as stage:
+        for choice in ("off", "rescue", "on"):
+            parts = [Part("bob", Shape(5 * MIB, 0.015), [steps], {"prefetch": choice, "cache-size": "1M"})]
+            async with stage.cast(parts) as (bob,):
+                await stage.play(parts, [bob])
+                figures[choice] = bob.client.status().prefetch
+    off, rescue, on = figures.values()
+    assert rescue.used_bytes + rescue.waiting_bytes + rescue.wasted_bytes == 0
+    assert on.misses < 0.8 * off.misses  # abandoned guesses must not use up a small cache's lead
+    assert rescue.misses < off.misses
