@@ -11,6 +11,7 @@ from roamfs.actors.client.settings import SETTINGS
 from roamfs.experiments import description
 from roamfs.experiments.description import STOCK, Description
 from roamfs.experiments.engine.experiment import Experiment, Plot, Row, Trial, mean, percentile
+from roamfs.experiments.engine.replay import CountingFiles
 from roamfs.experiments.engine.scenario import Part, Played, Shape, snapshot_for
 from roamfs.experiments.engine.snapshot import prepare
 from roamfs.experiments.engine.stage import Stage
@@ -30,7 +31,7 @@ _PLOTTED = {
         "read_p95_ms": "Read, 95th percentile (ms)",
         "stale_percent": "Stale reads (%)",
     },
-    "Traffic": {"up_mb": "Sent (MB)", "down_mb": "Received (MB)", "fetches": "Fetches that reads started"},
+    "Traffic": {"up_mb": "Sent (MB)", "down_mb": "Received (MB)", "misses": "Opens that missed"},
 }
 
 
@@ -64,26 +65,26 @@ def experiment_from(path: Path) -> Experiment:
 async def _fleet_trial(described: Description, trial: Trial, /, **point: object) -> list[Row]:
     kinds = described.at(point).values()
     team, top = [_role(values) for values in kinds for _ in range(values["count"])], next(iter(kinds))
-    laptops = trial.sized(top["laptops"], min(top["laptops"], _QUICK_LAPTOPS))
+    laptops = trial.sized(top["laptops"], min(top["laptops"], max(_QUICK_LAPTOPS, len(team))))
     (row,) = await scale.run_fleets(trial, laptops, top["shards"], team, trial.sized(top["seconds"], _QUICK_S))
     return [row | {"laptops": laptops}]
 
 
 async def _trial(described: Description, trial: Trial, /, **point: object) -> list[Row]:
     parts = {
-        kind: [
-            _part(trial, kind if values["count"] == 1 else f"{kind}-{n + 1}", values) for n in range(values["count"])
-        ]
+        kind: [_part(trial, name, values) for name in description.laptop_names(kind, values["count"])]
         for kind, values in described.at(point).items()
     }
     everyone = [part for group in parts.values() for part in group]
     async with Stage(trial).holding(snapshot_for(everyone)) as stage, stage.cast(everyone) as laptops:
-        played = await stage.play(everyone, laptops)
-        figures = {part.name: _figures(part, *rest) for part, *rest in zip(everyone, played, laptops, strict=True)}  # type: ignore[arg-type]
-    return [
-        {"laptop": kind} | {name: mean(figures[part.name][name] for part in group) for name in figures[group[0].name]}
-        for kind, group in parts.items()
-    ]
+        counting = [CountingFiles(laptop.client) for laptop in laptops]
+        played = await stage.play(everyone, laptops, counting)
+        figures = iter(list(map(_figures, everyone, played, laptops, counting)))
+    rows = []
+    for kind, group in parts.items():
+        own = list(itertools.islice(figures, len(group)))
+        rows.append({"laptop": kind} | {name: mean(r[name] for r in own if name in r) for row in own for name in row})
+    return rows
 
 
 def _role(values: Mapping[str, Any]) -> Role:
@@ -119,21 +120,21 @@ def _moved(steps: Sequence[Step], folder: bytes) -> list[Step]:
     ]
 
 
-def _figures(part: Part, played: Played, laptop: Laptop) -> Row:
-    status, reads = laptop.client.status(), [done for done in played.done("read") if done.seen]
-    reads_s, (up_bytes, down_bytes) = [done.took_s for done in reads], laptop.link.carried_bytes
+def _figures(part: Part, played: Played, laptop: Laptop, counting: CountingFiles) -> Row:
+    reads = [done for done in played.done("read") if done.seen]
+    (up_bytes, down_bytes), reads_s = laptop.link.carried_bytes, [done.took_s for done in reads]
+    saves_s = [done.took_s for done in played.done("write")]
+    waits = ("read_p50_ms", reads_s, 0.5), ("read_p95_ms", reads_s, 0.95), ("save_p95_ms", saves_s, 0.95)
     return {
         "time_s": played.took_s(),
         "waited_s": sum(done.took_s for done in played.done()),
         "on_server_s": played.on_server_s,
-        "read_p50_ms": 1000 * percentile(reads_s, 0.5),
-        "read_p95_ms": 1000 * percentile(reads_s, 0.95),
-        "save_p95_ms": 1000 * percentile([done.took_s for done in played.done("write")], 0.95),
+        **{name: 1000 * percentile(times_s, share) for name, times_s, share in waits if times_s},
         "stale_percent": 100 * mean(bool(done.seen and done.seen.behind) for done in reads),
         "failed_steps": sum(done.has_failed for done in played.done()),
         "conflicts": sum(map(laptop.client.is_mine, laptop.client.conflicts())),
         "up_mb": up_bytes / MIB,
         "down_mb": down_bytes / MIB,
-        "fetches": status.prefetch.misses,
+        "misses": counting.outcomes.count("miss"),
         "ideal_lru_misses": lru_misses(itertools.chain(*part.programs), laptop.options.cache_bytes),
     }

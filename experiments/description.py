@@ -31,6 +31,7 @@ STOCK: dict[str, Callable[[random.Random, float], list[Step]]] = {
     **{name: functools.partial(stand_ins.coda, name) for name in stand_ins.CODA},
 }
 MOST_SEEDS, _MOST_POINTS, _MOST_SIMULATED = 100, 10_000, 200
+_MOST_LAPTOP_BYTES = 256 * limits.MIB
 _NAME = re.compile("[A-Za-z0-9][A-Za-z0-9_-]{0,23}")
 _Read = Callable[[Any], Any]
 
@@ -151,6 +152,8 @@ class _Reader:
         top, path = self._top, self._file.path
         if not top:
             raise Invalid(f"{path} sets nothing; docs/experiments.md lists the keys")
+        if isinstance(top.get("laptops"), dict):
+            raise self._file.mistake("a kind of laptop is headed [laptop.NAME], with no s", "laptops")
         common = {key: self._value(key, value, key) for key, value in top.items() if key in _KEYS}
         kinds = {self._at(_name, kind, "laptop", kind): self._kind(kind) for kind in self._table(top, "laptop")}
         title = self._at(as_text, top.get("title", path.stem), "title")
@@ -187,12 +190,35 @@ class _Reader:
             raise mistake(f"the sweep has over {_MOST_POINTS:,} points; try fewer values", "sweep")
         if not found.is_fleet and (stray := next((k for k in _FLEET if k in found.common or k in found.sweep), None)):
             raise mistake(f"{stray} is for a fleet; set laptops too, or leave it out", stray)
+        set_for_all = {*found.common, *found.sweep}
         for point in found.points():
-            kinds = found.at(point).values()
-            if found.is_fleet and any(tuple(values["workload"]) != ("random",) for values in kinds):
+            kinds = found.at(point)
+            unused = {kind: _unused(values, is_fleet=found.is_fleet) for kind, values in kinds.items()}
+            for kind, keys in unused.items():
+                for key in keys:
+                    is_own = key in found.kinds[kind] or f"{kind}.{key}" in found.sweep
+                    is_for_none = key in set_for_all and all(key in other for other in unused.values())
+                    if (is_own or is_for_none) and "workload" not in "".join(found.sweep):
+                        raise mistake(f"{key} means nothing to {keys[key]}; leave it out", *[kind] * is_own, key)
+            self._check_size(kinds, is_fleet=found.is_fleet)
+
+    def _check_size(self, kinds: Mapping[str, Mapping[str, Any]], *, is_fleet: bool) -> None:
+        mistake, team = self._file.mistake, sum(values["count"] for values in kinds.values())
+        names = [name for kind, values in kinds.items() for name in laptop_names(kind, values["count"])]
+        if len(set(names)) < len(names):
+            raise mistake("one kind has the name that a laptop of another gets; rename it", "laptop")
+        if not is_fleet and team > _MOST_SIMULATED:
+            raise mistake(f"virtual time takes up to {_MOST_SIMULATED} laptops; for more, set laptops", "count")
+        for values in kinds.values() if is_fleet else ():
+            if tuple(values["workload"]) != ("random",):
                 raise mistake("a fleet has only the random workload; leave out workload, or laptops", "workload")
-            if not found.is_fleet and sum(values["count"] for values in kinds) > _MOST_SIMULATED:
-                raise mistake(f"virtual time takes up to {_MOST_SIMULATED} laptops; for more, set laptops", "count")
+            if values["laptops"] < team:
+                raise mistake(f"the kinds make a team of {team}; give at least that many laptops", "laptops")
+            saves = values["writes"] * values["seconds"] / values["pause"]
+            if (2 * values["files"] + saves) * values["file-size"] > _MOST_LAPTOP_BYTES:
+                raise mistake(
+                    "a laptop of a fleet may hold and write 256M; give it fewer or smaller files", "file-size"
+                )
 
     def _table(self, holder: Mapping[str, Any], key: str) -> dict[str, Any]:
         if not isinstance(table := holder.get(key, {}), dict):
@@ -217,6 +243,18 @@ class _Reader:
             is_file = bool(re.search("[./]", name))
             found.append(self._trace(self._file.path.parent / os.path.expanduser(name)) if is_file else name.lower())  # noqa: PTH111
         return found
+
+
+def laptop_names(kind: str, count: int) -> list[str]:
+    return [kind] if count == 1 else [f"{kind}-{number + 1}" for number in range(count)]
+
+
+def _unused(values: Mapping[str, Any], *, is_fleet: bool) -> dict[str, str]:
+    """Keys that would have no effect, each with on what."""
+    if is_fleet:
+        return dict.fromkeys(("folder", "operations"), "a fleet")
+    keys = ("operations", "files", "file-size", "writes", "sharing", "pause")
+    return {} if "random" in values["workload"] else dict.fromkeys(keys, "any workload but random")
 
 
 def _label(value: object) -> object:

@@ -6,7 +6,6 @@ A Ray driver does not survive its head, so each driver is a child process.
 
 import asyncio
 import contextlib
-import ctypes
 import multiprocessing
 import os
 import signal
@@ -20,6 +19,7 @@ import structlog
 
 from roamfs.actors.runtime.actor import ActorGone
 from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.lifetime import end_with_parent
 from roamfs.actors.runtime.ray_host import expect_head, join_ray
 from roamfs.actors.server import commands
 from roamfs.actors.server.identity import found_server
@@ -30,7 +30,6 @@ from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 
 _JOIN_S, _START_S, _SILENT_S, _PAUSE_S = 45, 240, 8, 1
-_PR_SET_PDEATHSIG = 1
 _JOINED, _SERVING, _STOPPED = "joined", "serving", "stopped"
 _PATIENCE_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
 log = structlog.get_logger()
@@ -113,7 +112,7 @@ class ClusterServer:
             reading.close()
 
     def _drive(self, pipe: Connection) -> None:
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        end_with_parent(signal.SIGKILL)
         signal.signal(signal.SIGINT, signal.SIG_IGN)
         self.logs.apply()
         try:

@@ -32,7 +32,7 @@ def run(names: Sequence[str], out: Path, seed: int, seeds: int | None, ray: Ray 
         expect_head(ray)
     _expect_writable(out)
     running.prepare_process()
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    _stop_on_signals()
     try:
         with bars({one.experiment.name: len(one.jobs) for one in everything}) as advance:
             _gather(everything, ray, advance)
@@ -100,15 +100,21 @@ def _gather(everything: Sequence[Results], ray: Ray | None, advance: Callable[[s
 
 @contextlib.contextmanager
 def _connected(ray: Ray) -> Iterator[None]:
-    if ray == "local":
-        with (
-            tempfile.TemporaryDirectory(prefix="roamfs-") as home,
-            private_ray(Path(home), len(os.sched_getaffinity(0))),
-        ):
-            yield
-    else:
-        join_ray(str(ray))
+    with contextlib.ExitStack() as held:
+        if ray == "local":
+            home = held.enter_context(tempfile.TemporaryDirectory(prefix="roamfs-"))
+            held.enter_context(private_ray(Path(home), len(os.sched_getaffinity(0))))
+        else:
+            join_ray(str(ray))
+        _stop_on_signals()  # Ray sets its own
         yield
+
+
+def _stop_on_signals() -> None:
+    """As on Ctrl-C, so that what has ended is kept."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
+            signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def _show(results: Results) -> None:
@@ -136,7 +142,7 @@ def _expect_success(everything: Sequence[Results], names: Sequence[str]) -> None
         name = one.experiment.name
         if one.failures or (one.unavailable and name in names):
             raise RoamfsError(f"{name} did not finish ({one.problems[0]}); the report has the rest")
-        if any(row.get("lost") or row.get("fsck_faults") for row in one.rows):
+        if any(row.get("lost") or row.get("out_of_step") or row.get("fsck_faults") for row in one.rows):
             raise RoamfsError(
                 f"{name} lost or damaged data, which is a bug in roamfs; keep results.json, and report it"
             )

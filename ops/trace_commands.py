@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
         signal.signal(number, lambda *_: stopping.set())
     with Control(mounted) as control, contextlib.ExitStack() as ending:
         control.ask("record")
-        output = ending.enter_context(file.open("w"))
+        output = ending.enter_context(tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=file.name, delete=False))
+        ending.callback(lambda: Path(output.name).replace(file) if steps else Path(output.name).unlink())
         output.write(HEADER)
         child = _start(command) if command else None
         if not child:
@@ -42,6 +44,8 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
     if child and stopping.is_set():
         child.terminate()
     status = child.wait() if child else 0
+    if not steps:
+        raise RoamfsError(f"nothing used a file in {mounted.point} meanwhile, so there is no trace")
     remark(f"Recorded {count(steps, 'step')}. Replay them with: roamfs experiment run {file}")
     if answer["dropped"] or not is_over:
         raise RoamfsError("there were more steps than could be kept, so the trace is not whole; record less")
@@ -53,17 +57,17 @@ def import_strace(strace: Path, file: Path, under: Path, start: Path) -> None:
     from roamfs.experiments.workloads.strace import read_strace
 
     _expect_replaceable(file)
-    steps, skipped = read_strace(strace, under, start)
+    steps, warnings = read_strace(strace, under, start)
     write_trace(file, steps)
-    if skipped:
-        remark(
-            f"Skipped {count(len(skipped), 'line')} that strace did not write whole; the first is line {skipped[0]}."
-        )
+    for warning in warnings:
+        remark(warning)
     remark(f"Wrote {count(len(steps), 'step')}. Replay them with: roamfs experiment run {file}")
 
 
 def _expect_replaceable(file: Path) -> None:
     """Two names on a command line are easily swapped."""
+    if file.exists() and not file.is_file():
+        raise Invalid(f"{file} is not an ordinary file; name one")
     if file.is_file():
         with file.open("rb") as old:
             if not b"roamfs trace".startswith(old.read(12)):

@@ -104,6 +104,11 @@ class Client:
         """
         await synchronise(self._laptop, timeout_s, with_pins=with_pins)
 
+    async def sent(self, timeout_s: float | None = None) -> bool:
+        """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it hurries nothing."""
+        ledger, seq = self._laptop.ledger, self._laptop.ledger.journal.last_seq
+        return await ledger.changed.until(lambda: ledger.is_confirmed_through(seq), timeout_s)
+
     async def catch_up(self) -> None:
         """Return once this laptop has heard of all that the server holds. It costs one small, urgent call."""
         await self._laptop.feed.catch_up()

@@ -8,7 +8,7 @@ from roamfs.actors.client.link import Demand
 from roamfs.storage.errors import InUse
 from roamfs.storage.ids import ROOT
 from roamfs.storage.model import Node, Place
-from roamfs.storage.records import Create, Record, Remove, Rename
+from roamfs.storage.records import Create, Link, Record, Remove, Rename
 from roamfs.storage.traces import Call, Step
 from roamfs.storage.tree import path_of
 from roamfs.storage.view import View
@@ -49,13 +49,18 @@ class Recorder:
 
     def step_for(self, record: Record) -> Step | None:
         """Asked before the change, while its names still lead somewhere."""
-        if not self._recording or not isinstance(record, Create | Remove | Rename):
+        if not self._recording or not isinstance(record, Create | Link | Remove | Rename):
             return None
         node = self._view.peek(record.node)
         size_bytes = None if node and node.is_dir else node.size if node else 0
         if isinstance(record, Rename):
             return Step("rename", self._at(record.source), size_bytes, program=(), to=self._at(record.place))
+        if isinstance(record, Link):
+            return Step("write", self._at(record.place), size_bytes, program=())
         if isinstance(record, Remove):
+            steps, newest = self._recording.steps, node.links[-1] if node else record.place
+            if newest != record.place and steps and steps[-1][:2] == ("write", self._at(newest)):  # git's way to rename
+                return Step("rename", self._at(record.place), size_bytes, program=(), to=steps.pop().path)
             return Step("remove", self._at(record.place), size_bytes, program=())
         if stat.S_ISDIR(record.mode):
             return Step("mkdir", self._at(record.place), program=())

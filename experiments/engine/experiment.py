@@ -39,7 +39,7 @@ def grid(**choices: Iterable[object]) -> list[Row]:
 
 
 def percentile(values: Sequence[float], share: float) -> float:
-    return sorted(values)[max(math.ceil(share * len(values)) - 1, 0)] if values else 0
+    return sorted(values)[max(math.ceil(share * len(values)) - 1, 0)]
 
 
 def mean(values: Iterable[float]) -> float:

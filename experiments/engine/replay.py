@@ -90,6 +90,7 @@ class ClientFiles:
         return b""
 
     async def sync(self) -> None:
+        await self.client.sent(_PATIENCE_S)  # first, since a sync would hurry a policy that holds changes back
         await self.client.sync(_PATIENCE_S)
 
     async def _place(self, path: bytes) -> tuple[int, bytes]:
@@ -98,7 +99,7 @@ class ClientFiles:
 
 
 class CountingFiles(ClientFiles):
-    """Notes where each read was served from. For one reader at a time."""
+    """Notes where each read was served from. Reads that overlap can be mistaken for each other."""
 
     def __init__(self, client: Client) -> None:
         super().__init__(client)

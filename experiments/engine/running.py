@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import ctypes
 import gc
 import logging
 import multiprocessing
@@ -19,6 +18,7 @@ from typing import Any
 
 import structlog
 
+from roamfs.actors.runtime.lifetime import end_with_parent
 from roamfs.actors.runtime.waiting import together
 from roamfs.experiments.engine.experiment import Experiment, Row, Trial, Unavailable
 from roamfs.experiments.virtual_time import VirtualLoop
@@ -27,7 +27,7 @@ from roamfs.storage.limits import GIB
 
 SEEDS, QUICK_SEEDS = 3, 2
 _MEMORY_FOLDER, _SPARE_BYTES = Path("/dev/shm"), 8 * GIB  # LMDB really syncs, which takes no time there
-_MOST_TASKS, _PR_SET_PDEATHSIG = 2048, 1
+_MOST_TASKS = 2048
 
 
 @dataclass(frozen=True)
@@ -133,8 +133,9 @@ def prepare_process() -> None:
 
 def _prepare_worker() -> None:
     prepare_process()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):  # its parent hears them too, and ends it
+        signal.signal(number, signal.SIG_IGN)
+    end_with_parent(signal.SIGKILL)
 
 
 @contextlib.contextmanager

@@ -32,6 +32,10 @@ class Shape:
     async def keep_cutting(self, link: Link, chance: random.Random) -> None:
         """Until it is cancelled, which mends the link."""
         try:
+            if self.offline_share and chance.random() < self.offline_share:  # or a short run would get less
+                link.cut()
+                await asyncio.sleep(self.outage_s * chance.random())
+                link.mend()
             while self.offline_share:
                 await asyncio.sleep(chance.expovariate(self.offline_share / (1 - self.offline_share) / self.outage_s))
                 link.cut()

@@ -14,6 +14,7 @@ Snapshot = dict[bytes, int | None]  # sizes by path, None for a directory, paren
 class _Node:
     origin: bytes | None  # where it was at the start; None if the trace made it
     is_directory: bool
+    is_sized: bool = False  # by a read, which knows better than a rename
     children: dict[bytes, "_Node | None"] = field(default_factory=dict)  # None once removed
 
 
@@ -38,9 +39,12 @@ class _Tree:
         if step.call in ("write", "mkdir"):
             if parent.children.get(name) and step.call == "mkdir":
                 step = step._replace(call="stat")
-            parent.children[name] = parent.children.get(name) or _Node(None, step.call == "mkdir")
+            written = parent.children[name] = parent.children.get(name) or _Node(None, step.call == "mkdir")
+            written.is_sized = True
         else:
             node = self._child(parent, step.path, step.size_bytes, made)
+            if step.call == "read" and not (node.is_sized or node.is_directory or node.origin is None):
+                node.is_sized, self._snapshot[node.origin] = True, step.size_bytes
             if step.call in ("remove", "rename"):
                 parent.children[name] = None
             if step.call == "rename":

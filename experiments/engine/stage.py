@@ -32,7 +32,7 @@ class Stage:
     ) -> AsyncIterator[world.Laptop]:
         """With no shape, its link is as good as perfect."""
         network = self._server.link.network
-        laptop = world.Laptop(self._trial.root / name, Shape().link(network), self._chance)
+        laptop = world.Laptop(self._trial.root / "laptops" / name, Shape().link(network), self._chance)
         laptop.options, invite = options_from({"name": name, "prefetch": False}), self._server.invite()
         try:
             if cached:
@@ -54,16 +54,18 @@ class Stage:
             starting = (self.laptop(part.name, part.shape, part.settings, part.cached) for part in parts)
             yield [await running.enter_async_context(one) for one in starting]
 
-    async def play(self, parts: Sequence[Part], laptops: Sequence[world.Laptop]) -> list[Played]:
-        async def act(part: Part, laptop: world.Laptop) -> None:
+    async def play(
+        self, parts: Sequence[Part], laptops: Sequence[world.Laptop], files: Sequence[Files] = ()
+    ) -> list[Played]:
+        async def act(part: Part, laptop: world.Laptop, own: Files) -> None:
             cutting = asyncio.create_task(part.shape.keep_cutting(laptop.link, self._trial.chance(part.name)))
             try:
-                played[part.name] = await perform(ClientFiles(laptop.client), part.programs, self.contents, self.now)
+                played[part.name] = await perform(own, part.programs, self.contents, self.now)
             finally:
                 await end_all([cutting])
 
         played: dict[str, Played] = {}
-        await together(*map(act, parts, laptops))
+        await together(*map(act, parts, laptops, files or [ClientFiles(laptop.client) for laptop in laptops]))
         return [played[part.name] for part in parts]
 
     @contextlib.asynccontextmanager

@@ -17,7 +17,7 @@ _METHOD = (
     "them following from the one before. Assumed: tasks of 3 to 30 files, picked by Zipf's law, and files of 10 KB on "
     "average. The link has the paper's disk's 15 ms and 2 MB/s. roamfs's least cache is 1 MiB, so files, caches and "
     "that rate are all 2.56 times the paper's; sizes are shown as the paper's. A miss is an open that had to wait, "
-    "even for a prefetch under way."
+    "even for a prefetch under way; the paper counts pages."
 )
 
 
@@ -89,7 +89,12 @@ SIZES = Experiment(
             least=1,
         ),
         Claim(
-            "The same, at the best size", "280%", lambda t: max(_against(t, "ideal LRU")), "x", least=2.8, no_effect=1
+            "The same, at the best size",
+            "280% better, which is taken as 3.8x",
+            lambda t: max(_against(t, "ideal LRU")),
+            "x",
+            least=3.8,
+            no_effect=1,
         ),
         Claim(
             "The same with twice the space for LRU, at the worst size up to 4 MB",
@@ -143,7 +148,8 @@ GRID = Experiment(
             "16 (17 against 1): it grows with the cache",
             lambda t: _best(t, _LARGE_KB, "lookahead") - _best(t, _SMALL_KB, "lookahead"),
             "",
-            least=1,
+            least=16,
+            no_effect=0,
         ),
         Claim(
             "The higher of the two caches' best minimum chances",

@@ -35,7 +35,7 @@ EXPERIMENT = Experiment(
     [
         Claim(
             "The build's time at 30 ms over that at 0 ms",
-            "no slower (535 s against 552 s)",
+            "the same, within the trials' spread (535 s against 552 s)",
             lambda t: t.at(writeback="async").ratio("build_s", latency_ms=(30, 0)),
             "x",
             most=1.01,

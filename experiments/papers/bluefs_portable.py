@@ -63,6 +63,15 @@ EXPERIMENT = Experiment(
             no_effect=0,
         ),
         Claim(
+            "Time saved over lookaside at 0 ms, on the best trace",
+            "44%, and none on two of the four",
+            lambda t: max(
+                one.saving("replay_s", storage=(_OURS, _LOOKASIDE)) for one in t.at(latency_ms=0).each("trace")
+            ),
+            least=0.44,
+            no_effect=0,
+        ),
+        Claim(
             "Speed-up over lookaside at 30 ms, on the worst trace",
             "at least 2x",
             lambda t: _least(t, 30, _LOOKASIDE),

@@ -62,6 +62,10 @@ def _lead(table: Table, versions: int, policy: str, *others: str) -> float:
     return shares[0] - max(shares[1:])
 
 
+def _total(table: Table, policy: str) -> float:
+    return float(sum(table.at(policy=policy).all("reader_s")))
+
+
 def _worst(table: Table, figure: str, over: str, under: str) -> float:
     return max(one.ratio(figure, policy=(over, under)) for one in table.each("rate_kb")) - 1
 
@@ -131,9 +135,9 @@ EXPERIMENT = Experiment(
             remark="An invalidation is a few dozen bytes in roamfs, and nothing waits for it.",
         ),
         Claim(
-            "Readers' extra time with SIRP over async, at most",
+            "Readers' extra time with SIRP over the slowest other policy's, summed over bandwidths",
             "SIRP's readers take the longest",
-            lambda t: _worst(t, "reader_s", "SIRP", "async"),
+            lambda t: min(_total(t, "SIRP") / _total(t, other) for other in _POLICIES if other != "SIRP") - 1,
             least=0.001,
         ),
     ],

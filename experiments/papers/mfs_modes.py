@@ -101,6 +101,7 @@ EXPERIMENT = Experiment(
             lambda t: t.ratio("sent_mb", scheme=("modeless", "modal")) - 1,
             least=0.168,
             no_effect=0,
+            remark="Priorities order each direction by itself, so on a shared medium prefetches get ahead of writes.",
         ),
         Claim(
             "Data of the top class that the modeless scheme moves, over the modal one's",

@@ -87,7 +87,7 @@ EXPERIMENT = Experiment(
             "Bad groups' speed-up, at its best bandwidth",
             "slower at every bandwidth",
             lambda t: max(_speedups(t, test="Bad groups")),
-            most=0,
+            most=-0.01,
             remark="roamfs holds back a source of hints until it has been right, as the paper proposes in section 4.4.",
         ),
         Claim(

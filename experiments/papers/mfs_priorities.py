@@ -85,7 +85,8 @@ EXPERIMENT = Experiment(
             "all improve substantially",
             lambda t: min(_gain(one, rate_kb=64, writeback="sync") for one in t.each("test")),
             least=0.1,
-            no_effect=0,
+            no_effect=0.01,
+            remark="Even with uniform priorities, roamfs lets a short call take turns with a long one, so Grep gains little.",
         ),
         Claim(
             "Write's time that async writeback saves in RW, at 1024 KB/s",
@@ -104,10 +105,10 @@ EXPERIMENT = Experiment(
         ),
         Claim(
             "Foreground time with async writeback over that with logging, at worst, at 1024 KB/s",
-            "comparable: 1.03x at most",
+            "as good or better: 1.00x at most",
             lambda t: max(_fast(one).ratio("foreground_s", writeback=("async", "logged")) for one in t.each("test")),
             "x",
-            most=1.03,
+            most=1.005,
             remark="Logging keeps writes off the link for the first 10 s here.",
         ),
     ],

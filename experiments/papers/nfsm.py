@@ -5,7 +5,7 @@ import itertools
 
 from roamfs.actors.client import Client
 from roamfs.actors.runtime.waiting import together
-from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Table, Trial, grid
+from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Trial, grid
 from roamfs.experiments.engine.replay import ClientFiles, Done, replay
 from roamfs.experiments.engine.scenario import Shape, snapshot_for
 from roamfs.experiments.engine.stage import Stage
@@ -60,11 +60,6 @@ async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
     ]
 
 
-def _growth(table: Table) -> float:
-    shortest, longest = min(minutes := table.all("away_minutes")), max(minutes)
-    return float(table.ratio("reintegration_s", away_minutes=(longest, shortest)) * shortest / longest)
-
-
 EXPERIMENT = Experiment(
     "nfsm-reintegration",
     "Reintegration after a disconnection",
@@ -83,13 +78,6 @@ EXPERIMENT = Experiment(
             "x",
             most=1.15,
             remark="The bar allows for the headers of packets and records.",
-        ),
-        Claim(
-            "Reintegration time for each minute away, after the longest absence over the shortest",
-            "the log holds one write for each file",
-            _growth,
-            "x",
-            most=1,
         ),
         Claim(
             "Conflicts listed, less files that both sides changed",

@@ -14,7 +14,12 @@ from roamfs.experiments.virtual_time import VirtualLoop
 _RW, _STALE = "RW", "stale reads"
 _COMPARED = {
     _RW: {"foreground_s": "Read (s)", "on_server_s": "Write, until on the server (s)"},
-    _STALE: {"stale_percent": "Stale reads (%)", "writer_s": "Writer (s)", "reader_s": "Readers, mean (s)"},
+    _STALE: {
+        "stale_percent": "Behind the ideal run (%)",
+        "last_closed_percent": "Got the last closed (%)",
+        "writer_s": "Writer (s)",
+        "reader_s": "Readers, mean (s)",
+    },
 }
 
 

@@ -44,16 +44,27 @@ def draw(plot: Plot, all_rows: Sequence[Row]) -> bytes | None:
         axes = figure.add_subplot(lines, columns, number)
         inside = [row for row in rows if y in row and _key(row, plot.panels) == panel]
         axes.set(title=_label(plot.panels, panel), xlabel=_plain(plot.x[1]), ylabel=plot.y[y])
-        if plot.kind == "heat":
+        if not inside:
+            axes.text(0.5, 0.5, "there were none", ha="center", transform=axes.transAxes)
+            axes.set(xticks=[], yticks=[])
+        elif plot.kind == "heat":
             _heat(axes, plot, y, inside)
         else:
             _series(axes, plot, y, inside, series)
             handles |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     if plot.series and handles:
         title = _plain(", ".join(_TITLES.get(name, name) for name in plot.series))
-        widest = max(map(len, handles)) * 0.09 + 0.8
+        widest = max(map(len, handles)) * 0.09 + 1
         across = max(min(len(handles), int(figure.get_figwidth() / widest)), 1)
-        figure.legend(handles.values(), handles, loc="outside lower center", ncols=across, title=title, frameon=False)
+        figure.legend(
+            handles.values(),
+            handles,
+            loc="outside lower center",
+            ncols=across,
+            title=title,
+            frameon=False,
+            handlelength=3,
+        )
     figure.savefig(png := io.BytesIO(), format="png", metadata={"Software": None})
     return png.getvalue()
 
@@ -81,7 +92,7 @@ def _series(axes: Axes, plot: Plot, y: str, rows: Sequence[Row], series: Sequenc
                 shifted, middles, width, yerr=ends, label=label, color=_COLOURS[colour], hatch=_HATCHES[style]
             )
             if len(series) * len(xs) <= _MOST_TICKS:
-                axes.bar_label(bars, fmt=_short, fontsize=8)
+                axes.bar_label(bars, fmt=_short, fontsize=8, rotation=90 * (len(series) * len(xs) > 8), padding=2)
         else:
             marker = _MARKERS[colour] if len(xs) <= _MOST_TICKS else ""
             look = {"color": _COLOURS[colour], "linestyle": _DASHES[style], "marker": marker, "fillstyle": "none"}
@@ -101,10 +112,14 @@ def _scales(axes: Axes, plot: Plot, xs: Sequence[Any], *, is_numeric: bool) -> N
     if "y" in plot.logarithmic:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        axes.yaxis.set_major_locator(
+            ticker.LogLocator(
+                subs=(1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5) if high < 1000 * low else (1,)
+            )
+        )
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     else:
-        axes.set_ylim(0, 1.12 * axes.dataLim.y1 or 1)
+        axes.set_ylim(0, 1.18 * axes.dataLim.y1 or 1)
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,g}"))
     axes.grid(axis="y", alpha=0.3)
     axes.set_axisbelow(True)

@@ -48,8 +48,8 @@ class Settle(Message[Tally]):
 
 
 @dataclass
-class Audit(Message[int]):
-    """Answered with how many versions were lost."""
+class Audit(Message[tuple[int, int]]):
+    """Answered with how many versions were lost, and how many laptops are out of step."""
 
     invites: Mapping[str, str]  # for a new laptop, by volume
 
@@ -101,17 +101,19 @@ class Fleet(Actor):
         await self._each(Team.settle)
         return self._tally
 
-    async def _audit(self, invites: Mapping[str, str]) -> int:
+    async def _audit(self, invites: Mapping[str, str]) -> tuple[int, int]:
         async def count(team: Team) -> None:
-            lost.append(await team.lost(newcomers[self._teams[team].volume]))
+            newcomer = newcomers[self._teams[team].volume]
+            lost.append(await team.lost(newcomer))
+            astray.append(await team.out_of_step(newcomer))
 
-        lost: list[int] = []
+        lost, astray = list[int](), list[int]()
         newcomers = {
             volume: await self._running.enter_async_context(Client.start(self._states / volume, invite))
             for volume, invite in invites.items()
         }
         await self._each(count)
-        return sum(lost)
+        return sum(lost), sum(astray)
 
 
 def _usage(pid: int) -> Usage:

@@ -24,7 +24,6 @@ from roamfs.experiments.workloads.sharing import Habit
 from roamfs.storage.traces import Step
 
 SYNC_S = 600
-_TIME_EVERY = 4  # writes, since a sync is a load of its own
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,12 @@ class Versions:
     """A writer reads what it replaces. So a version is lost if it has gone, and no writer ever saw it."""
 
     def __init__(self) -> None:
-        self.written: set[bytes] = set()
+        self.written: dict[bytes, bytes] = {}  # paths, by digest
         self.replaced_s: dict[bytes, float] = {}
 
-    def lost(self, found: set[bytes]) -> int:
-        return len(self.written - self.replaced_s.keys() - found)
+    def lost(self, found: set[tuple[bytes, bytes]]) -> int:
+        """Takes digests, each with the path that holds it or that it is a conflict copy of."""
+        return sum(item not in found and item[0] not in self.replaced_s for item in self.written.items())
 
 
 class _Member(ClientFiles):
@@ -75,19 +75,17 @@ class _Member(ClientFiles):
                 await handle.truncate(0)
                 await handle.write(0, data)
             versions.replaced_s.setdefault(digest(read), time.monotonic())
-            if not len(versions.written) % _TIME_EVERY and all(task.done() for task in self.timing):
-                self.timing = [asyncio.create_task(self._time_sync())]
+            self.timing.append(asyncio.create_task(self._time_sending(time.monotonic())))
         if step.call == "write":
-            versions.written.add(digest(data))
+            versions.written[digest(data)] = step.path
         return read
 
     async def sync(self) -> None:
         await self.client.sync(SYNC_S)
 
-    async def _time_sync(self) -> None:
-        began_s = time.monotonic()
-        await self.sync()
-        self._tally.durable_s.append(time.monotonic() - began_s)
+    async def _time_sending(self, closed_s: float) -> None:
+        await self.client.sent(SYNC_S)
+        self._tally.durable_s.append(time.monotonic() - closed_s)
 
 
 class Team:
@@ -143,8 +141,20 @@ class Team:
         found = set()
         for folder in (self._shared, *map(self._own, range(len(self._roles)))):
             for name in await newcomer.tree.list((await newcomer.stat(folder)).node):
-                found.add(digest(await newcomer.read_file(folder + b"/" + name)))
+                path = folder + b"/" + name
+                found.add((digest(await newcomer.read_file(path)), path.partition(b".conflict-")[0]))
         return self._versions.lost(found)
+
+    async def out_of_step(self, newcomer: Client) -> int:
+        """Laptops that, having caught up, see other versions of the shared files than a new one does."""
+
+        async def versions(client: Client) -> list[int]:
+            await client.catch_up()
+            names = await client.tree.list((await client.stat(self._shared)).node)
+            return [(await client.stat(self._shared + b"/" + name)).version for name in names]
+
+        expected = await versions(newcomer)
+        return sum([await versions(member.client) != expected for member in self._members.values()])
 
     @property
     def _shared(self) -> bytes:

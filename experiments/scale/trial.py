@@ -33,7 +33,6 @@ from roamfs.storage.limits import KIB, MIB
 
 _LAPTOPS_A_PROCESS, _LAPTOPS_WORTH_A_PROCESS = 1000, 100  # for its descriptors; for its start
 _PHASE_S = 1800  # beyond the work itself
-_MB = 10**6
 
 
 class _Used(NamedTuple):
@@ -80,12 +79,16 @@ class _Cluster:
     async def survey(self) -> commands.Overview:
         return await self._placement.ask(commands.Survey())
 
-    async def lost(self) -> int:
+    async def audit(self) -> Row:
         audits = [Audit({volume: self._invite(volume) for volume in self._volumes}) for _ in self._fleets]
-        return sum(await self.ask_each(audits))
-
-    async def faults(self) -> int:
-        return sum([len((await self._placement.ask(commands.Check(name))).problems) for name in self._volumes])
+        lost, out_of_step = map(sum, zip(*await self.ask_each(audits), strict=True))
+        checks = [await self._placement.ask(commands.Check(name)) for name in self._volumes]
+        return {
+            "conflicts": sum(volume.figures.conflicts for volume in (await self.survey()).volumes if volume.figures),
+            "lost": lost,
+            "out_of_step": out_of_step,
+            "fsck_faults": sum(len(check.problems) for check in checks),
+        }
 
     def _invite(self, volume: str) -> str:
         return make_invite(self._data, volume, env=Environment()).line()
@@ -104,27 +107,25 @@ async def run_fleets(trial: Trial, laptops: int, shards: int, team: Sequence[Rol
         await cluster.ask_all(Work(seconds), seconds)
         worked = await cluster.used()
         tallies = await cluster.ask_all(Settle())
-        lost, faults, volumes = await cluster.lost(), await cluster.faults(), (await cluster.survey()).volumes
+        audit = await cluster.audit()
     operations = max(sum(len(tally.reads_s) + len(tally.writes_s) for tally in tallies), 1)
-    (fleets_idle, shards_idle), idle_s = idle.cpu_since(calm), idle.at_s - calm.at_s
-    fleets_busy, shards_busy = worked.cpu_since(idle)
+    fleets_idle, shards_idle = (cpu_s / (idle.at_s - calm.at_s) for cpu_s in idle.cpu_since(calm))
+    busy_s, (fleets_busy, shards_busy) = worked.at_s - idle.at_s, worked.cpu_since(idle)
     return [
         {
-            "operations_per_s": operations / (worked.at_s - idle.at_s),
+            "operations_per_s": operations / seconds,
             "offered_per_s": sum(1 / team[at % len(team)].habit.pause_s for at in range(laptops)),
             **_waits(tallies),
-            "conflicts": sum(volume.figures.conflicts for volume in volumes if volume.figures),
-            "lost": lost,
-            "fsck_faults": faults,
+            **audit,
             "join_s": joined.at_s - empty.at_s,
-            "shards_mb": worked.shards.resident_bytes / _MB,
-            "fleets_mb": worked.fleets.resident_bytes / _MB,
-            "shard_kb_per_laptop": (worked.shards.resident_bytes - empty.shards.resident_bytes) / 1000 / laptops,
-            "fleet_kb_per_laptop": (worked.fleets.resident_bytes - empty.fleets.resident_bytes) / 1000 / laptops,
-            "shard_idle_us_per_laptop_s": 1e6 * shards_idle / idle_s / laptops,
-            "fleet_idle_us_per_laptop_s": 1e6 * fleets_idle / idle_s / laptops,
-            "shard_cpu_ms_per_operation": 1000 * shards_busy / operations,
-            "fleet_cpu_ms_per_operation": 1000 * fleets_busy / operations,
+            "shards_mb": worked.shards.resident_bytes / MIB,
+            "fleets_mb": worked.fleets.resident_bytes / MIB,
+            "shard_kb_per_laptop": (worked.shards.resident_bytes - empty.shards.resident_bytes) / KIB / laptops,
+            "fleet_kb_per_laptop": (worked.fleets.resident_bytes - empty.fleets.resident_bytes) / KIB / laptops,
+            "shard_idle_us_per_laptop_s": 1e6 * shards_idle / laptops,
+            "fleet_idle_us_per_laptop_s": 1e6 * fleets_idle / laptops,
+            "shard_cpu_ms_per_operation": 1000 * max(shards_busy - shards_idle * busy_s, 0) / operations,
+            "fleet_cpu_ms_per_operation": 1000 * max(fleets_busy - fleets_idle * busy_s, 0) / operations,
         }
     ]
 
@@ -176,7 +177,10 @@ def _waits(tallies: Sequence[Tally]) -> Row:
     }
     failures = sum(tally.failures for tally in tallies)
     return {
-        f"{kind}_p{n}_ms": 1000 * percentile(times, n / 100) for kind, times in times_s.items() for n in (50, 95, 99)
+        f"{kind}_p{n}_ms": 1000 * percentile(times, n / 100)
+        for kind, times in times_s.items()
+        for n in (50, 95, 99)
+        if times
     } | {
         "stale_percent": 100 * len(times_s["staleness"]) / max(len(times_s["read"]), 1),
         "failed_percent": 100 * failures / max(failures + len(times_s["read"]) + len(times_s["save"]), 1),
@@ -197,6 +201,7 @@ async def _trial(trial: Trial, laptops: int, shards: int) -> list[Row]:
 
 CHECKS = [
     Claim("Versions that were closed and are lost", "none", lambda t: sum(t.all("lost")), "", most=0),
+    Claim("Laptops left with old versions", "none", lambda t: sum(t.all("out_of_step")), "", most=0),
     Claim("Faults that fsck finds afterwards", "none", lambda t: sum(t.all("fsck_faults")), "", most=0),
 ]
 

@@ -16,13 +16,16 @@ from roamfs.storage.traces import MOST_STEPS, Call, Step
 _USUAL_BYTES, _ANCESTORS = 4096, 5
 _NOT_FILES = b"/proc/", b"/sys/", b"/dev/"
 _FORKS, _OPENS = {"clone", "clone3", "fork", "vfork"}, {"open", "openat", "openat2", "creat"}
-_READS, _WRITES = {"read", "readv", "pread64", "preadv"}, {"write", "writev", "pwrite64", "pwritev", "ftruncate"}
+_READS, _WRITES = (
+    {"read", "readv", "pread64", "preadv"},
+    {"write", "writev", "pwrite64", "pwritev", "ftruncate", "fallocate"},
+)
 _COPIES = {"copy_file_range": 1, "sendfile": 0, "sendfile64": 0}  # with which of its descriptors is written
 _STATS = {"stat", "lstat", "fstat", "stat64", "lstat64", "fstat64", "newfstatat", "fstatat64", "statx"}
 _NAMING: dict[str, Call] = {"execve": "read", "mkdir": "mkdir", "mkdirat": "mkdir"}
 _NAMING |= {"unlink": "remove", "unlinkat": "remove", "rmdir": "remove"}
 _NAMING |= {"rename": "rename", "renameat": "rename", "renameat2": "rename"}
-_OTHERS = {"close", "dup", "dup2", "dup3", "fcntl", "chdir", "fchdir"}
+_OTHERS = {"link", "linkat", "lseek", "close", "dup", "dup2", "dup3", "fcntl", "chdir", "fchdir"}
 _PATH = re.compile(r'(?:(AT_FDCWD|[0-9]{1,9})(?:<(.*?)>)?, )?"((?:[^"\\]|\\.)*)"')
 _DESCRIPTOR = re.compile(r"(?:^|, )([0-9]{1,9})(?:<(.*?)>)?(?=,|$)")
 _SIZE, _KIND = re.compile(r"\bstx?_size=([0-9]{1,16})"), re.compile(r"\bstx?_mode=S_IF([A-Z]+)")
@@ -41,7 +44,22 @@ class _Use:
     flags: str = ""
     stated_bytes: int | None = None
     read_bytes: int = 0
-    written_bytes: int | None = None
+    written_bytes: int | None = None  # how far
+    position: int = 0
+    source: bytes = b""  # of a link
+
+    def note_write(self, call: SystemCall) -> None:
+        numbers = [int(word) for word in call.arguments.split(", ")[1:] if word.isdecimal() and len(word) < 17] or [0]
+        if call.name == "ftruncate":
+            self.written_bytes, self.flags = numbers[-1], "O_TRUNC"
+            return
+        if call.name == "fallocate":
+            end = sum(numbers[-2:])
+        elif call.name.startswith("pwrite"):
+            end = numbers[-1] + call.result
+        else:
+            end = self.position = self.position + call.result
+        self.written_bytes = max(self.written_bytes or 0, end)
 
 
 @dataclass
@@ -51,10 +69,12 @@ class _Process:
     descriptors: dict[int, _Use] = field(default_factory=dict)
 
 
-def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[int]]:
-    """What was done under a folder, by a command that began in `start`; and the lines that were skipped."""
+def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[str]]:
+    """What was done under a folder, by a command that began in `start`; and what the user should be warned of."""
     moving = _READS | _WRITES
     log = read_log(path, _FORKS | _OPENS | moving | _STATS | _OTHERS | _NAMING.keys() | _COPIES.keys(), moving)
+    if any(call.name == "openat" and call.arguments.startswith("-100") for call in log.calls):
+        raise Invalid(f"{path} has numbers for flags; run strace again without -X")
     follower = _Follower(log.calls, os.fsencode(start))
     for call in log.calls:
         follower.take(call)
@@ -64,12 +84,20 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
         raise Invalid(f"{path} shows no use of a file under {under}; name the right folder with --under")
     if len(steps) > MOST_STEPS:
         raise Invalid(f"{path} makes over {MOST_STEPS:,} steps; cut it short, or name a smaller folder with --under")
-    return steps, log.skipped
+    warnings = []
+    if log.skipped:
+        warnings += [
+            f"Skipped lines that strace did not write whole: {len(log.skipped):,}, from line {log.skipped[0]}."
+        ]
+    if follower.orphans > 1 and not any(call.result_path for call in log.calls):
+        warnings += ["The log does not show who started some processes, so their paths may be wrong; give strace -y."]
+    return steps, warnings
 
 
 class _Follower:
     def __init__(self, calls: list[SystemCall], start: bytes) -> None:
         self.uses: list[_Use] = []
+        self.orphans = 0  # processes with no known parent, of which the first is one
         # A child's first calls can come before its parent's fork has returned.
         self._forks = {call.result: call for call in calls if call.name in _FORKS and call.result}
         self._start, self._processes = start, dict[int, _Process]()
@@ -84,18 +112,22 @@ class _Follower:
             self._open(process, call)
         elif name in _READS and used[0]:
             used[0].read_bytes += call.result
+            used[0].position += call.result * (not name.startswith("p") and "O_APPEND" not in used[0].flags)
         elif (name in _WRITES or name in _COPIES) and (use := used[_COPIES.get(name, 0)]):
-            last = call.arguments.rpartition(", ")[2]
-            is_placed = name in ("pwrite64", "pwritev", "ftruncate") and last.isdecimal() and len(last) < 17
-            use.written_bytes = max(
-                use.written_bytes or 0, call.result + (int(last) if is_placed else use.written_bytes or 0)
-            )
+            use.note_write(call)
+        elif name == "lseek" and used[0] and "O_APPEND" not in used[0].flags:
+            used[0].position = call.result
+        elif name in ("link", "linkat") and len(paths := self._paths(process, call)) == 2:
+            self.uses.append(_Use("write", paths[1], call.time_s, process.program, source=paths[0]))
         elif name in _STATS:
             self._stat(process, call, used[0])
         elif name in _NAMING and (paths := self._paths(process, call)):
             kind = "DIR" if name in ("mkdir", "mkdirat", "rmdir") or "AT_REMOVEDIR" in call.arguments else None
             to = paths[-1] if _NAMING[name] == "rename" else b""
-            self.uses.append(_Use(_NAMING[name], paths[0], call.time_s, process.program, kind, to))
+            use = _Use(_NAMING[name], paths[0], call.time_s, process.program, kind, to)
+            if use.call == "remove" and self.uses and self.uses[-1].source == use.path:  # git's way to rename
+                use.call, use.to = "rename", self.uses.pop().path
+            self.uses.append(use)
         elif name == "close" and (closed := _DESCRIPTOR.match(call.arguments)):
             process.descriptors.pop(int(closed[1]), None)
         elif name.startswith("dup") or "F_DUPFD" in call.arguments:
@@ -110,6 +142,7 @@ class _Follower:
             line.append(self._forks[line[-1]].pid)
         if line[-1] not in self._processes:
             first = self._processes.get(0) if self._has_lone_lines else None
+            self.orphans += not first
             self._processes[line[-1]] = first or _Process((line[-1],), [self._start])
         for child in reversed(line[:-1]):
             parent, flags = self._processes[self._forks[child].pid], self._forks[child].arguments
@@ -143,7 +176,9 @@ class _Follower:
 
     def _paths(self, process: _Process, call: SystemCall) -> list[bytes]:
         found = []
-        for descriptor, shown, name in _PATH.findall(call.arguments)[: 2 if call.name.startswith("rename") else 1]:
+        for descriptor, shown, name in _PATH.findall(call.arguments)[
+            : 2 if call.name.startswith(("rename", "link")) else 1
+        ]:
             base = process.descriptors.get(int(descriptor)) if descriptor.isdecimal() else None
             folder = (
                 _unescaped(shown)
@@ -179,7 +214,10 @@ def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[S
         if size_bytes is not None and (is_new or use.written_bytes is not None or "O_WRONLY" in use.flags):
             call, written_bytes = "write", use.written_bytes or 0
             before_bytes = 0 if is_new else known.get(use.path) or use.stated_bytes or 0
-            if shows_writes:
+            is_unknown = not is_new and use.path not in known and use.stated_bytes is None
+            if is_unknown and shows_writes:
+                size_bytes = max(_size_on_disk(use.path, 0) or 0, written_bytes)
+            elif shows_writes:
                 size_bytes = (
                     before_bytes + written_bytes if "O_APPEND" in use.flags else max(before_bytes, written_bytes)
                 )
@@ -199,6 +237,8 @@ def _size_before(use: _Use, known: dict[bytes, int | None]) -> int | None:
     """None for a directory. What the trace says comes first, then what is on this machine now."""
     if use.kind == "DIR":
         return None
+    if use.source:
+        return known.get(use.source) or _size_on_disk(use.path, _USUAL_BYTES)
     if use.stated_bytes is not None or use.written_bytes is not None or "O_CREAT" in use.flags:
         return use.stated_bytes or known.get(use.path) or 0
     return known[use.path] if use.path in known else _size_on_disk(use.path, use.read_bytes or _USUAL_BYTES)

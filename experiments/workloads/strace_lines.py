@@ -12,7 +12,7 @@ from roamfs.storage.text_files import numbered_lines
 _MOST_CALLS, _DAY_S = 3_000_000, 86_400
 _START = re.compile(
     r"(?:\[pid +([0-9]{1,9})(?:<[^>]*>)?\] |([0-9]{1,9})(?:<[^>]*>)? )? *"
-    r"(?:([0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?|[0-9]{1,12}\.[0-9]{1,9}) )?"
+    r"(?:([0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?|[0-9]{1,12}\.[0-9]{1,9}|[0-9]{10}) )?"
     r"(?:\(\+ *[0-9.]+\) )?(?:\[ *[0-9a-f?]+\] ){0,2}"
 )
 _CALL = re.compile(r"([a-z_][a-z0-9_]*)\(|<\.\.\. ([a-z_][a-z0-9_]*) resumed> ?")
@@ -20,7 +20,7 @@ _RESULT = re.compile(r"(.*)\) += (-?[0-9]{1,19}|0x[0-9a-f]+|\?)(?:<(.*?)>)?(?:\(
 _UNFINISHED = re.compile(r" ?<(?:unfinished|detached|pid changed to [0-9]+) \.\.\.>$")
 _NOTICE = re.compile(r"(?:\S*/)?strace: Process [0-9]+ (?:at|de)tached[a-z0-9 ]*$")
 _REMARK = ("+++ ", "--- ", "[ Process ", "strace: ", " > ", "> ", "| ")
-_DATA = re.compile(r'"(?:[^"\\]|\\.)*"')
+_DATA = re.compile(r'(?<!\\)"(?:[^"\\]|\\.)*"')
 
 
 class SystemCall(NamedTuple):

@@ -82,5 +82,5 @@ def test_a_claim_holds_only_at_its_bar():
 
 def test_a_version_is_lost_if_it_has_gone_and_no_writer_saw_it():
     versions = Versions()
-    versions.written, versions.replaced_s = {b"first", b"ann's", b"bob's"}, {b"first": 1}
-    assert (versions.lost({b"ann's", b"bob's"}), versions.lost({b"ann's"})) == (0, 1)
+    versions.written, versions.replaced_s = dict.fromkeys([b"first", b"ann's", b"bob's"], b"f"), {b"first": 1}
+    assert [versions.lost({(b"ann's", b"f"), (b"bob's", path)}) for path in (b"f", b"g")] == [0, 1]

@@ -46,7 +46,10 @@ def test_the_output_reads_the_same_however_it_was_saved(tmp_path, way):
 
 def test_lines_that_are_not_whole_are_named(tmp_path):
     (tmp_path / "log").write_text(f'make: Nothing to be done\n{LOG}10  00:00:01.0 openat(AT_FDCWD, "a')
-    assert read_strace(tmp_path / "log", WORK, WORK) == (STEPS, [1, 20])
+    assert read_strace(tmp_path / "log", WORK, WORK) == (
+        STEPS,
+        ["Skipped lines that strace did not write whole: 2, from line 1."],
+    )
     with pytest.raises(Invalid, match="no use of a file under /elsewhere"):
         read_strace(tmp_path / "log", Path("/elsewhere"), WORK)
     (tmp_path / "log").write_text("\nDear diary\n")
@@ -58,7 +61,9 @@ def test_lines_that_are_not_whole_are_named(tmp_path):
 def test_real_output_gives_the_same_steps_with_any_flags(tmp_path, flags):
     (work := tmp_path / "work").mkdir()
     (work / "in").write_bytes(bytes(3000))
-    script = "mkdir d; cd d; cat ../in > 'a b'; echo more >> 'a b'; mv 'a b' c; cd ..; rm in"
+    (work / "log").write_bytes(bytes(500))
+    script = "mkdir d; cd d; cat ../in > 'a b'; echo more >> 'a b'; mv 'a b' c; "
+    script += "cd ..; ln in out; unlink in; echo x >> log"
     with (tmp_path / "log").open("w") as log:
         words = ["strace", "-f", *flags.replace("LOG", log.name).split(), "sh", "-c", script]
         subprocess.run(words, cwd=work, stderr=log, check=True)
@@ -69,6 +74,7 @@ def test_real_output_gives_the_same_steps_with_any_flags(tmp_path, flags):
         ("read", b"in", 3000, b""),
         ("write", b"d/a b", 3005, b""),
         ("rename", b"d/a b", 3005, b"d/c"),
-        ("remove", b"in", 3000, b""),
+        ("rename", b"in", 3000, b"out"),
+        ("write", b"log", 502, b""),
     ]
     assert not skipped

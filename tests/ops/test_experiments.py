@@ -36,7 +36,7 @@ def test_a_seed_gives_the_same_results_here_and_on_ray_and_a_fleet_loses_nothing
     assert [(row["writeback"], row["seed"]) for row in on_ray[1]["rows"]] == [("sync", 7), ("async", 7)]
     assert re.search(r"holds +[0-9.]+ ms +Reading 4 KB", shown)
     (row,) = fleet["rows"]
-    assert (row["lost"], row["fsck_faults"]) == (0, 0)
+    assert (row["lost"], row["out_of_step"], row["fsck_faults"]) == (0, 0, 0)
     assert min(row["operations_per_s"], row["shards_mb"], row["durable_p50_ms"]) > 0
     page = (lab.root / "here/report.html").read_text()
     assert (
@@ -74,4 +74,4 @@ def test_what_is_recorded_in_a_mount_replays(lab):
     ]
     lab.run("experiment", "run", trace, "--out", lab.root / "out")
     rows = results(lab.root / "out")[0]["rows"]
-    assert [(row["failed_steps"], row["fetches"]) for row in rows if row["prefetch"] == "off"] == [(0, 1)] * 3
+    assert [(row["failed_steps"], row["misses"]) for row in rows if row["prefetch"] == "off"] == [(0, 1)] * 3
