@@ -9,11 +9,18 @@ import click
 
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops import device_cli, experiment_cli, flags, mount_commands, path_commands, prefetch_cli, server_cli
+from roamfs.ops import (
+    bridge_cli,
+    device_cli,
+    experiment_cli,
+    flags,
+    mount_commands,
+    path_commands,
+    prefetch_cli,
+    server_cli,
+)
 from roamfs.ops.output import remark, result
 from roamfs.storage.errors import Invalid, describe
-
-_LONGEST_INVITE = 4096
 
 
 @click.group(
@@ -22,6 +29,7 @@ _LONGEST_INVITE = 4096
         **prefetch_cli.commands.commands,
         **experiment_cli.commands.commands,
         "device": device_cli.device,
+        "bridge": bridge_cli.bridge,
     },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
@@ -54,13 +62,9 @@ def mount(words: tuple[str, ...], state: Path | None, **laptop: Any) -> None:
 
     The invite is needed the first time only; - reads it from standard input.
     """
-    from roamfs.actors.wire.invite import PREFIX, Invite
     from roamfs.ops import places
 
-    if len(words) > 2 or words[-1].startswith(PREFIX) or words[-1] in ("", "-"):
-        raise click.UsageError("give the invite, if any, and then the folder: roamfs mount [INVITE] MOUNT")
-    line = Invite.parse(_read_invite() if words[0] == "-" else words[0]).line() if len(words) == 2 else None
-    point = flags.parse_path(words[-1])
+    line, point = flags.invite_and_folder(words, "roamfs mount [INVITE] MOUNT")
     _launch(point=point, invite=line, state=state or places.state_of_mount(point), **laptop)
 
 
@@ -259,11 +263,3 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
         plan.run(result if plan.data else lambda _: None)
     else:
         (result if plan.data else remark)(detach(plan.run))
-
-
-def _read_invite() -> str:
-    if sys.stdin.isatty():
-        remark("Paste the invite:")
-        return sys.stdin.readline(_LONGEST_INVITE)
-    data = sys.stdin.buffer.read(_LONGEST_INVITE)
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8", errors="replace")

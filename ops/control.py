@@ -56,8 +56,8 @@ def _inside(mounted: Mounted, path: Path, *, follow: bool) -> str:
 
 
 class Control:
-    def __init__(self, mounted: Mounted) -> None:
-        self._what = f"the mount on {mounted.point}"
+    def __init__(self, mounted: Mounted, command: str = "mount") -> None:
+        self._what, self._command = f"the {command} on {mounted.point}", command
         self._socket = socket.socket(socket.AF_UNIX)
         self._socket.settimeout(ANSWER_TIMEOUT_S)
         try:
@@ -105,4 +105,4 @@ class Control:
         self._socket.close()
 
     def _gone(self) -> Unreachable:
-        return Unreachable(f"{self._what} has died; closed files are safe, so run `roamfs mount` again")
+        return Unreachable(f"{self._what} has died; closed files are safe, so run `roamfs {self._command}` again")

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,12 +12,13 @@ import click
 
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.fuse_frontend import mount_table
+from roamfs.ops.output import remark
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import parse_size
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-_LONGEST_TIMEOUT_S = 1e8
+_LONGEST_TIMEOUT_S, _LONGEST_INVITE = 1e8, 4096
 
 
 class _Parsed(click.ParamType):  # type: ignore[type-arg]
@@ -48,6 +50,23 @@ def parse_path(text: str) -> Path:
         if not os.environ.get("PWD", "").startswith("/"):
             raise Invalid("the working folder has been deleted; give the path in full") from None
         return mount_table.resolve(os.environ["PWD"] / path)
+
+
+def invite_and_folder(words: tuple[str, ...], usage: str) -> tuple[str | None, Path]:
+    from roamfs.actors.wire.invite import PREFIX, Invite
+
+    if len(words) > 2 or words[-1].startswith(PREFIX) or words[-1] in ("", "-"):
+        raise click.UsageError(f"give the invite, if any, and then the folder: {usage}")
+    line = Invite.parse(_read_invite() if words[0] == "-" else words[0]).line() if len(words) == 2 else None
+    return line, parse_path(words[-1])
+
+
+def _read_invite() -> str:
+    if sys.stdin.isatty():
+        remark("Paste the invite:")
+        return sys.stdin.readline(_LONGEST_INVITE)
+    data = sys.stdin.buffer.read(_LONGEST_INVITE)
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8", errors="replace")
 
 
 def _parse_seconds(text: str) -> float:

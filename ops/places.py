@@ -14,6 +14,10 @@ def state_of_mount(point: Path) -> Path:
     return _states() / _label(point)
 
 
+def state_of_bridge(folder: Path) -> Path:
+    return _states() / f"bridge-{_label(folder)}"
+
+
 def state_of_server(fingerprint: bytes) -> Path:
     """For the laptop that `roamfs up` runs beside its server, wherever it is mounted."""
     return _states() / f"up-{fingerprint.hex()[:16]}"

@@ -1,5 +1,6 @@
 """The commands for a server's machine. What each does is elsewhere, and imported only when it runs."""
 
+import contextlib
 from pathlib import Path
 
 import click
@@ -18,25 +19,33 @@ _in_volume = click.option("--volume", metavar="NAME", help="Only in this volume.
 @flags.listen
 @click.option("--ray", type=flags.RAY, help="Run the shards on Ray: one of its own, or the cluster with that head.")
 @click.option("--shards", type=flags.SHARDS, metavar="N", help="Shard K has the port K higher.  [default: as before]")
+@click.option("--folder", type=flags.FOLDER, help="Also keep this folder equal to the volume main, as `bridge` does.")
 @flags.logging
 def serve(
-    data: Path, listen: Address | None, ray: Address | str | None, shards: int | None, log_format: str, log_level: str
+    data: Path,
+    listen: Address | None,
+    ray: Address | str | None,
+    shards: int | None,
+    folder: Path | None,
+    log_format: str,
+    log_level: str,
 ) -> None:
     """Serve in the foreground.
 
     Makes the folder DATA and the volume `main` if they are new. On a cluster, the shards outlive this command until
     `roamfs cluster stop`, but only this command brings them back after Ray's head has restarted.
     """
-    from roamfs.ops import serving
+    from roamfs.ops import served_folder, serving
     from roamfs.ops.logs import LogSettings
 
     listen, logs = listen or serving.LOOPBACK, LogSettings(log_format, log_level)
-    if ray in (None, "local"):
-        serving.serve(data, listen, shards, logs, on_own_ray=bool(ray))
-    else:
-        from roamfs.ops.cluster_serving import ClusterServer
+    with served_folder.bridging(data, folder, logs) if folder else contextlib.nullcontext():
+        if ray in (None, "local"):
+            serving.serve(data, listen, shards, logs, on_own_ray=bool(ray))
+        else:
+            from roamfs.ops.cluster_serving import ClusterServer
 
-        ClusterServer(data, listen, shards, ray if isinstance(ray, Address) else None, logs).serve()
+            ClusterServer(data, listen, shards, ray if isinstance(ray, Address) else None, logs).serve()
 
 
 @commands.command()

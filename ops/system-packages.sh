@@ -34,6 +34,8 @@ if [ "${2:-}" = test ]; then
     for tool in git rsync strace tar; do has $tool || need $tool $tool $tool; done
     has mkfs.exfat || need exfatprogs exfatprogs exfatprogs
     has mount.exfat-fuse || need exfat-fuse fuse-exfat exfat-utils
+    has ganesha.nfsd || { need nfs-ganesha nfs-ganesha nfs-ganesha; need nfs-ganesha-vfs nfs-ganesha-vfs nfs-ganesha; }
+    has nfs-cp || need libnfs-utils libnfs-utils libnfs
     has ip || need iproute2 iproute iproute2
     has diff3 || need diffutils diffutils diffutils
     has unshare && has setpriv || need util-linux util-linux util-linux

@@ -104,6 +104,10 @@ class AppendFile:
             raise
         self.size += len(data)
 
+    def cut_to(self, size: int) -> None:
+        os.ftruncate(self._fd, size)
+        self.size = size
+
     def close(self) -> None:
         fd, self._fd = self._fd, -1
         if fd >= 0:

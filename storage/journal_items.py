@@ -1,17 +1,14 @@
-"""What a journal segment holds, and how it is framed: a length and a CRC before each item."""
+"""What a journal segment holds."""
 
-import struct
-import zlib
 from collections.abc import Iterator
 
 import msgspec
 from msgspec import Struct
 
+from roamfs.storage.framing import bodies, framed
 from roamfs.storage.model import Delta
 from roamfs.storage.records import Record, Store
 from roamfs.storage.staging import Needs
-
-_FRAME = struct.Struct("<II")
 
 
 class _Item(Struct, frozen=True, array_like=True, gc=False):
@@ -84,29 +81,9 @@ _decode = msgspec.msgpack.Decoder(Item).decode
 
 
 def frame(item: Item) -> bytes:
-    body = _encode(item)
-    return _FRAME.pack(len(body), zlib.crc32(body)) + body
+    return framed(_encode(item))
 
 
 def unframe(segment: bytes) -> Iterator[tuple[Item, int]]:
     """Items, each with the offset of its end, up to the first that is torn or damaged."""
-    view, offset = memoryview(segment), 0
-    while offset + _FRAME.size <= len(view):
-        length, checksum = _FRAME.unpack_from(view, offset)
-        start = offset + _FRAME.size
-        body, offset = view[start : start + length], start + length
-        if not length or len(body) < length or zlib.crc32(body) != checksum:
-            return
-        yield _decode(body), offset
-
-
-def is_stump(rest: bytes) -> bool:
-    """Whether this is no more than a crash leaves: the start of one item, or blocks never written."""
-    rest = rest.rstrip(b"\0")
-    if len(rest) < _FRAME.size:
-        return True
-    length, _ = _FRAME.unpack_from(rest)
-    # A damaged length looks the same, but then whole items follow.
-    return len(rest) < _FRAME.size + length and not any(
-        next(unframe(rest[at:]), None) for at in range(1, min(len(rest), 1 << 12))
-    )
+    return ((_decode(body), end) for body, end in bodies(segment))

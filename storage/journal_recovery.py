@@ -13,7 +13,8 @@ from pathlib import Path
 import structlog
 
 from roamfs.storage.disk import Disk
-from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, is_stump, unframe
+from roamfs.storage.framing import is_stump
+from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, unframe
 from roamfs.storage.staging import Staging
 
 log = structlog.get_logger()

@@ -55,7 +55,8 @@ class Pin(msgspec.Struct, frozen=True):
 class StateFolder:
     def __init__(self, disk: Disk, path: Path) -> None:
         self.path = path
-        self.journal, self.salvage = path / "journal", path / "salvage"
+        self.journal, self.salvage, self.baseline = path / "journal", path / "salvage", path / "bridge"
+        self._gone_back = path / "bridge.gone-back"
         self._disk = disk
         self._membership, self._pins = path / "membership.json", path / "pins.json"
         self._habits, self._devices = path / "habits", path / "devices.json"
@@ -63,7 +64,7 @@ class StateFolder:
 
     def claim(self) -> folders.FolderLock:
         folders.claim(self._disk, self.path, "laptop state", FORMAT)
-        return folders.FolderLock(self.path, "mount")
+        return folders.FolderLock(self.path, "bridge" if self.baseline.exists() else "mount")
 
     def membership(self) -> Membership | None:
         return self._load(self._membership, Membership)
@@ -98,6 +99,16 @@ class StateFolder:
 
     def save_habits(self, data: bytes) -> None:
         self._disk.replace_file(self._habits, data, "habits")
+
+    def has_gone_back(self) -> bool:
+        return self._gone_back.exists()
+
+    def note_gone_back(self, *, has: bool = True) -> None:
+        """Whether the server has, since a bridge's baseline was made."""
+        if not has:
+            self._disk.remove(self._gone_back, "baseline")
+        elif self.baseline.exists():
+            self._disk.replace_file(self._gone_back, b"", "baseline")
 
     def salvage_notice(self) -> str | None:
         if self.salvage.is_dir() and any(self.salvage.iterdir()):

@@ -7,7 +7,9 @@ import functools
 import os
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import structlog
 
@@ -37,6 +39,9 @@ from roamfs.storage.ids import ROOT
 from roamfs.storage.state_folder import StateFolder
 from roamfs.storage.tree import path_of
 from roamfs.storage.view import Changed
+
+if TYPE_CHECKING:
+    from roamfs.actors.client.bridge.bridge import Bridge
 
 _FIRST_CONTACT_S = 2
 _ANY_NAME = b"_"  # a small directory comes back whole, so the root is then usable offline
@@ -222,6 +227,13 @@ class Client:
 
     def recording(self) -> contextlib.AbstractContextManager[Recording]:
         return self._laptop.files.recorder.recording()
+
+    def bridge(
+        self, folder: Path, poll_s: float, settle_s: float, *, afresh: bool
+    ) -> "AbstractAsyncContextManager[Bridge]":
+        from roamfs.actors.client.bridge.bridge import Bridge
+
+        return Bridge.running(self._laptop, folder, poll_s, settle_s, afresh=afresh)
 
     def watch(
         self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None

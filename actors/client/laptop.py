@@ -78,7 +78,7 @@ class Laptop:
         closing.callback(pinned.close)
         view = View(names)
         ledger = self.ledger = Ledger(journal, view, self._announce, env.clock, read_only=member.read_only)
-        room = self.room = Room(options.cache_bytes, cache, pinned, ledger, link, disk)
+        room = self.room = Room(options, cache, pinned, ledger, link, disk)
 
         room.device = await self._start("disk device", lambda: DiskDevice(cache, disk, room.for_cache_bytes))
         pool, burst_bytes = WritePool(pack_bytes, pack_bytes // 4), pack_bytes // 4
@@ -156,6 +156,7 @@ class Laptop:
         )
 
     async def _rescue(self, generation: int) -> None:
+        self.state.note_gone_back()
         if not self.member.read_only:
             await Reoffer(self.ledger.view.base, self._uploader, self.server, generation).run()
             return

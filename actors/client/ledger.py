@@ -81,6 +81,11 @@ class Ledger:
             self._add(Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft, fence=fence))
         return delta
 
+    def submit_late(self, record: Record) -> None:
+        """One that the view has refused, for the server's conflict rules. Nothing else may be unsent meanwhile."""
+        self.expect_writable()
+        self._add(Entry(self.journal.last_seq + 1, record, Delta(), {}))
+
     @contextlib.contextmanager
     def announcing(self) -> Iterator[None]:
         """What this task changes meanwhile is news to the kernel, like another laptop's change."""

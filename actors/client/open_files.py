@@ -47,6 +47,7 @@ class OpenFiles:
         self.ledger, self.reader, self.room, self.now_ns = ledger, reader, room, env.clock.now_ns
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
+        self.loose: set[Content] = set()  # being staged, with no open file
         self.quota = Quota(ledger, feed, self.changing)
         self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
         self.notify = Notifier()
@@ -139,7 +140,8 @@ class OpenFiles:
 
     def needed_packs(self) -> set[int]:
         unsent = {pack for file in self.current.values() for pack in file.unsent_packs}
-        return unsent | {pack for file in self.changing for pack in list(file.content.needs)}
+        contents = *self.loose, *(file.content for file in self.changing)
+        return unsent | {pack for content in contents for pack in list(content.needs)}
 
     async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
         if file.content.memory_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):

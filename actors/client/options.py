@@ -18,6 +18,7 @@ SLOWEST_BYTES_PER_S = 8 * KIB
 class Options:
     name: str | None = None  # the host name, if the laptop has no name yet
     cache_bytes: int = 10 * GIB
+    caches_data: bool = True  # a bridge's folder is its cache, so it keeps only names
     writeback: str = "async"
     priorities: str = "mfs"
     invalidation: str = "selective"

@@ -6,6 +6,7 @@ import errno
 from roamfs.actors.client.disk_device import Shrink
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.link import Link
+from roamfs.actors.client.options import Options
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.storage import limits
 from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
@@ -23,9 +24,9 @@ class Room:
     device: ActorRef
 
     def __init__(
-        self, limit_bytes: int, cache: ChunkCache, pinned: ChunkCache, ledger: Ledger, link: Link, disk: Disk
+        self, options: Options, cache: ChunkCache, pinned: ChunkCache, ledger: Ledger, link: Link, disk: Disk
     ) -> None:
-        self.limit_bytes = limit_bytes
+        self.limit_bytes, self._caches_data = options.cache_bytes, options.caches_data
         self._cache, self._pinned, self._ledger, self._link, self._disk = cache, pinned, ledger, link, disk
         self._credit_bytes = 0  # may be used without looking at the disk again
 
@@ -68,6 +69,8 @@ class Room:
             raise RoamfsError("the laptop's disk has no room for what is pinned; free some, or pin less", errno.ENOSPC)
 
     def for_cache_bytes(self) -> int:
+        if not self._caches_data:
+            return 0
         spare_bytes, reserve_bytes = self.disk_space()
         return self._cache.size_bytes + min(self.limit_bytes - self.used_bytes, spare_bytes - reserve_bytes)
 

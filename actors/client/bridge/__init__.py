@@ -1,0 +1,1 @@
+"""Keeps an ordinary folder and a volume equal. docs/bridge.md says how it behaves."""

@@ -1,0 +1,130 @@
+"""What both directions of a bridge work with, and what they have to report."""
+
+import asyncio
+import contextlib
+import errno
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal, ParamSpec, TypeVar
+
+import structlog
+
+from roamfs.actors.client.bridge.volume import Volume
+from roamfs.storage.bridge.baseline import Baseline
+from roamfs.storage.bridge.folder import Folder, Paused, cause_of, is_fault, is_overtaken
+from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
+
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Side = Literal["volume", "folder"]  # that which is to be changed
+THREADS, _STUCK_S = 8, 15
+_WRITER_PATIENCE = 30  # times the settling time
+_MANY_FILES, _LARGE_SHARE, _DELETIONS_COUNT_FOR_S = 10, 0.25, 600
+_MOST_LOGGED = 10_000
+log = structlog.get_logger()
+
+
+class Workbench:
+    def __init__(
+        self, folder: Folder, baseline: Baseline, volume: Volume, settle_s: float, now: Callable[[], float]
+    ) -> None:
+        self.folder, self.baseline, self.volume, self.settle_s, self.now = folder, baseline, volume, settle_s, now
+        self.done = Counter[tuple[Side, str]]()
+        self.skipped: dict[tuple[Side, bytes], str] = {}
+        self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
+        self.on_stuck: Callable[[bool], None] = lambda is_stuck: None
+        self.confirmed_deletions = self.held_deletions = 0
+        self._threads = ThreadPoolExecutor(THREADS, "folder")
+        self._seen: dict[tuple[Side, bytes], tuple[object, float]] = {}
+        self._logged: set[tuple[bytes, str]] = set()
+        self._deleted: deque[tuple[float, int]] = deque()
+
+    async def call(
+        self, work: Callable[Arguments, Result], *words: Arguments.args, **named: Arguments.kwargs
+    ) -> Result:
+        """In a thread. A call that is stuck cannot be taken back, so it is reported, and waited for."""
+
+        loop, progress, is_stuck = asyncio.get_running_loop(), self.folder.progress, False
+        timer: asyncio.TimerHandle
+
+        def look() -> None:
+            nonlocal timer, progress, is_stuck
+            self.on_stuck(is_stuck := progress == self.folder.progress)
+            timer, progress = loop.call_later(_STUCK_S, look), self.folder.progress
+
+        timer = loop.call_later(_STUCK_S, look)
+        try:
+            return await loop.run_in_executor(self._threads, lambda: work(*words, **named))
+        finally:
+            timer.cancel()
+            if is_stuck:
+                self.on_stuck(False)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    def steady_s(self, side: Side, path: bytes, state: object) -> float:
+        """For how long the path has been seen so, by this machine's own clock."""
+        if self._seen.get((side, path), (self,))[0] != state:
+            self._seen[side, path] = state, self.now()
+        return self.now() - self._seen[side, path][1]
+
+    def minds_writers(self, steady_s: float) -> bool:
+        """A file that stays open and unchanged for long is taken to be finished."""
+        return steady_s < _WRITER_PATIENCE * self.settle_s
+
+    def forget_settled(self) -> None:
+        self._seen = {key: self._seen[key] for key in self.waiting if key in self._seen}
+
+    @contextlib.contextmanager
+    def trying(self, side: Side, path: bytes) -> Iterator[None]:
+        """What goes wrong with one path holds up no other."""
+        try:
+            yield
+        except OSError as error:
+            is_ours = isinstance(error, RoamfsError)
+            if is_overtaken(error):
+                self.waiting[side, path] = describe(error) if is_ours else "it is still changing"
+            elif is_fault(error) or (
+                is_ours and not isinstance(error, Refused | Damaged) and error.errno != errno.ENOSPC
+            ):
+                raise
+            else:
+                self.skip(side, path, cause_of(error))
+        else:
+            self.skipped.pop((side, path), None)
+
+    def skip(self, side: Side, path: bytes, reason: str) -> None:
+        self.skipped[side, path] = reason
+        self.mention("skipped", path, reason)
+
+    def mention(self, event: str, path: bytes, reason: str) -> None:
+        if (path, reason) not in self._logged and len(self._logged) < _MOST_LOGGED:
+            self._logged.add((path, reason))
+            log.warning(event, path=path, cause=reason)
+
+    def admit_deletions(self, side: Side, count: int) -> None:
+        """Recent ones count too, since a big `rm -r` is seen a slice at a time."""
+        while self._deleted and self._deleted[0][0] < self.now() - _DELETIONS_COUNT_FOR_S:
+            self._deleted.popleft()
+        recent = sum(deleted for _, deleted in self._deleted)
+        is_many = count + recent >= max(_MANY_FILES, _LARGE_SHARE * (self.baseline.files + recent))
+        if count > self.confirmed_deletions and (is_many or count == self.baseline.files > 1):
+            self.held_deletions, other = count, "folder" if side == "volume" else "volume"
+            raise Paused(
+                f"{count:,} of {self.baseline.files:,} files have gone from the {other}; "
+                f"run `roamfs bridge {self.folder.path}` with --confirm to delete them from the {side} too, "
+                "or with --afresh to bring them back"
+            )
+
+    def note_deleted(self, side: Side, count: int) -> None:
+        self.done[side, "deleted"] += count
+        unconfirmed = max(count - self.confirmed_deletions, 0)
+        self.confirmed_deletions -= count - unconfirmed
+        if unconfirmed:
+            self._deleted.append((self.now(), unconfirmed))
+
+    def confirm(self) -> None:
+        self.confirmed_deletions = self.held_deletions
+        self._deleted.clear()

@@ -1,0 +1,37 @@
+"""`bridge`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from roamfs.ops import flags
+
+
+@click.command()
+@click.argument("words", metavar="[INVITE] FOLDER", nargs=-1, required=True)
+@click.option("--state", type=flags.FOLDER, help="Where it keeps what it knows of both sides.")
+@click.option("--name", metavar="NAME", help="For conflict copies from the folder.  [default: the host name]")
+@click.option("--poll", type=flags.SECONDS, default=10, show_default=True, help="Between full scans of the folder.")
+@click.option(
+    "--settle", type=flags.SECONDS, default=2, show_default=True, help="A file is taken once unchanged for so long."
+)
+@click.option("--once", is_flag=True, help="Make the two equal, and exit: an import, an export, or both.")
+@click.option("--confirm", is_flag=True, help="Go ahead with the deletions that made it pause.")
+@click.option("--afresh", is_flag=True, help="Forget the past, and merge the two sides, deleting nothing.")
+@click.option("--status", is_flag=True, help="Ask the running bridge how it is doing.")
+@flags.as_json
+@click.option("--of-server", is_flag=True, hidden=True)
+@flags.logging
+def bridge(words: tuple[str, ...], state: Path | None, log_format: str, log_level: str, **choices: Any) -> None:
+    """Keep an ordinary folder and a volume equal, both ways, in the foreground.
+
+    The invite is needed the first time only; - reads it from standard input. If a bridge is already running on
+    FOLDER, --once, --confirm and --afresh have that one do it, and wait.
+    """
+    from roamfs.ops import bridge_command, places
+    from roamfs.ops.logs import LogSettings
+
+    invite, folder = flags.invite_and_folder(words, "roamfs bridge [INVITE] FOLDER")
+    state, logs = state or places.state_of_bridge(folder), LogSettings(log_format, log_level)
+    bridge_command.BridgeCommand(folder=folder, state=state, invite=invite, logs=logs, **choices).run()

@@ -1,0 +1,1 @@
+"""The ordinary folder of a bridge, and what the bridge remembers of it."""

@@ -1,0 +1,187 @@
+"""The tree as it was when a folder and a volume were last equal, in memory and in a file of changes.
+
+A change is written down just before it is made, with a way to tell afterwards whether it was: the number that it gets
+in the laptop's journal, or the inode that it puts at a path. A mark says that all before it was made and is durable. So
+a crash at any moment leaves a baseline that matches both sides, and nothing is done twice.
+"""
+
+import contextlib
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from roamfs.storage.bridge.facts import Entry, Facts, Stamp, split
+from roamfs.storage.disk import AppendFile, Disk
+from roamfs.storage.errors import Damaged, Invalid
+from roamfs.storage.framing import bodies, framed, is_stump
+from roamfs.storage.ids import ROOT
+from roamfs.storage.model import Cursor
+
+MAGIC = b"roamfs bridge 1\n"
+_LEAST_CHANGES = 10_000  # before the file is worth rewriting
+
+
+class Change(Struct, frozen=True, array_like=True, gc=False, tag=1):
+    path: bytes
+    facts: Facts | None = None  # None removes it, unless it has been moved here
+    source: bytes | None = None
+    seq: int = 0
+    inode: int | None = None
+
+
+class _Listing(Struct, frozen=True, array_like=True, tag=2):
+    path: bytes
+    children: dict[bytes, Facts]
+
+
+class Mark(Struct, frozen=True, array_like=True, tag=3):
+    bridge: str
+    generation: int = 0  # as in the folder's marker; 0 if it has none
+    root: tuple[int, int] | None = None  # the file system and inode of a folder that cannot take a marker
+    epoch: int | None = None
+    cursor: Cursor | None = None  # if the folder had all that the volume did, at this point of its log
+    refused_through_ns: int = 0  # the server's refusals up to here have been dealt with
+
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Change | _Listing | Mark).decode
+
+
+class Baseline:
+    def __init__(self, disk: Disk, path: Path, new_id: str, *, afresh: bool = False) -> None:
+        self.mark, self.unproven = Mark(new_id), list[Change]()
+        self.has_changed = False  # since the last mark
+        self._disk, self._path, self._changes = disk, path, 0
+        self._empty()
+        try:
+            self._file = AppendFile(disk, path, "baseline", self._load(path.read_bytes()))
+        except (FileNotFoundError, Damaged) as error:
+            if isinstance(error, Damaged) and not afresh:
+                raise
+            self._empty()
+            self._file = self._rewritten()
+
+    def at(self, path: bytes) -> Entry | None:
+        entry: Entry | None = self.root
+        for name in path.split(b"/") if path else ():
+            entry = entry and entry.children.get(name)
+        return entry
+
+    def holds(self, entry: Entry) -> bool:
+        return self.at(entry.path) is entry
+
+    def prove(self, was_made: Callable[[Change], bool]) -> None:
+        """Takes in those changes since the last mark that were made."""
+        for change in [change for change in self.unproven if was_made(change)]:
+            self._apply(change)
+        self.unproven = []
+        self._rewrite()
+
+    @contextlib.contextmanager
+    def changing(self, change: Change) -> Iterator[None]:
+        """Around the making of it, one at a time. If that is cancelled, only a later `prove` can tell."""
+        before_bytes = self._file.size
+        self._file.append(framed(_encode(change)))
+        try:
+            yield
+        except Exception:
+            self._file.cut_to(before_bytes)
+            raise
+        self._apply(change)
+        self._changes, self.has_changed = self._changes + 1, True
+
+    def note(self, change: Change) -> None:
+        with self.changing(change):
+            pass
+
+    def set_mark(self, mark: Mark) -> None:
+        if self.has_changed or mark != self.mark:
+            self._file.append(framed(_encode(mark)))
+            self._disk.sync(self._path, "baseline")
+            self.mark, self.has_changed = mark, False
+        if self._changes > max(len(self.by_node), _LEAST_CHANGES):
+            self._rewrite()
+
+    def forget(self) -> None:
+        self.mark, self.unproven = Mark(self.mark.bridge), []
+        self._empty()
+        self._rewrite()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _empty(self) -> None:
+        self.root = Entry(None, b"", Facts(Stamp(0, 0, 0, 0, stat.S_IFDIR), ROOT))
+        self.by_node = {ROOT: self.root}  # one of them, for a file with several names
+        self.files = 0
+
+    def _load(self, data: bytes) -> int:
+        """Returns how much of it is whole."""
+        if not data.startswith(MAGIC) and data.startswith(MAGIC[:-2]):
+            raise Invalid(f"{self._path} is from a later roamfs; upgrade this one")
+        data, end, is_marked = data.removeprefix(MAGIC), 0, False
+        for body, end in bodies(data):  # noqa: B007 - the last is wanted
+            item = _decode(body)
+            if isinstance(item, Change):
+                self.unproven.append(item)
+                self._changes += 1
+            elif isinstance(item, Mark):
+                for change in self.unproven:
+                    self._apply(change)
+                self.mark, self.unproven, is_marked = item, [], True
+            elif directory := self.at(item.path):
+                for name, facts in item.children.items():
+                    self._attach(Entry(directory, name, facts))
+        if not is_marked or not is_stump(data[end:]):
+            raise Damaged(f"{self._path} is damaged; pass --afresh to merge the two sides again, deleting nothing")
+        return len(MAGIC) + end
+
+    def _rewrite(self) -> None:
+        old, self._file, self._changes = self._file, self._rewritten(), 0
+        old.close()
+
+    def _rewritten(self) -> AppendFile:
+        listings = (
+            _Listing(entry.path, {name: child.facts for name, child in entry.children.items()})
+            for entry in self.root.family()
+            if entry.children
+        )
+        data = b"".join([MAGIC, *(framed(_encode(item)) for item in listings), framed(_encode(self.mark))])
+        self._disk.replace_file(self._path, data, "baseline")
+        return AppendFile(self._disk, self._path, "baseline", len(data))
+
+    def _apply(self, change: Change) -> None:
+        parent_path, name = split(change.path)
+        parent, moved = self.at(parent_path), None if change.source is None else self.at(change.source)
+        if not (parent and parent.is_dir) or (change.source is not None and not (moved and moved.parent)):
+            return  # it follows from a change that was not made
+        old = parent.children.get(name)
+        if old and not moved and change.facts and old.is_dir == change.facts.stamp.is_dir:
+            self._unindex(old)
+            old.facts, self.by_node[change.facts.node] = change.facts, old
+            return
+        for entry in parent.children.pop(name).family() if old else ():
+            self._unindex(entry)
+            self.files -= not entry.is_dir
+        if moved and moved.parent:
+            del moved.parent.children[moved.name]
+            moved.parent, moved.name, moved.facts, parent.children[name] = (
+                parent,
+                name,
+                change.facts or moved.facts,
+                moved,
+            )
+        elif change.facts:
+            self._attach(Entry(parent, name, change.facts))
+
+    def _attach(self, entry: Entry) -> None:
+        assert entry.parent
+        entry.parent.children[entry.name] = self.by_node[entry.facts.node] = entry
+        self.files += not entry.is_dir
+
+    def _unindex(self, entry: Entry) -> None:
+        if self.by_node.get(entry.facts.node) is entry:
+            del self.by_node[entry.facts.node]

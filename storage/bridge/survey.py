@@ -1,0 +1,103 @@
+"""Compares a folder with the baseline, by stamps alone. What cannot be looked at never counts as gone."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+
+from roamfs.storage.bridge.baseline import Baseline
+from roamfs.storage.bridge.facts import Entry, Stamp, join, split, stamp_of
+from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, cause_of, is_fault, is_overtaken, through
+from roamfs.storage.bridge.writer import temporary_prefix
+
+DEEPEST = 256
+_KINDS = stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK
+_OPEN_AND_REMOVED = b".nfs0000", b".fuse_hidden"
+
+
+@dataclass
+class Survey:
+    found: dict[bytes, Stamp] = field(default_factory=dict)  # new or different, parents first
+    gone: list[Entry] = field(default_factory=list)  # each with all under it
+    skipped: dict[bytes, str] = field(default_factory=dict)
+    special: list[bytes] = field(default_factory=list)  # which hold no data
+    scanned: set[bytes] = field(default_factory=set)
+    unsteady: set[bytes] = field(default_factory=set)  # directories to scan again
+
+
+def is_reserved(name: bytes) -> bool:
+    return name.startswith((OWN_PREFIX, *_OPEN_AND_REMOVED))
+
+
+def survey(
+    folder: Folder, baseline: Baseline, scope: Collection[bytes] | None, watch: Callable[[int, bytes], None]
+) -> Survey:
+    """Of the directories in the scope and what is new under them, or of all. It removes leftover temporary files."""
+    seen, leftover = Survey(), temporary_prefix(baseline.mark.bridge)
+    waiting = [(path, scope is None) for path in sorted({_known(baseline, p) for p in scope or [b""]}, reverse=True)]
+    while waiting:
+        path, is_deep = waiting.pop()
+        if path in seen.scanned:
+            continue
+        try:
+            with folder.directory(path) as fd:
+                watch(fd, path)
+                inner = _scan(folder, fd, path, baseline.at(path), leftover, seen)
+        except OSError as error:
+            if is_fault(error) or not path:
+                raise
+            if is_overtaken(error):
+                seen.unsteady.add(split(path)[0])
+            else:
+                seen.skipped[path] = cause_of(error)
+            continue
+        seen.scanned.add(path)
+        waiting += ((child, True) for child, is_known in reversed(inner) if is_deep or not is_known)
+    return seen
+
+
+def _known(baseline: Baseline, path: bytes) -> bytes:
+    while not ((entry := baseline.at(path)) and entry.is_dir):
+        path = split(path)[0]
+    return path
+
+
+def _scan(
+    folder: Folder, fd: int, path: bytes, entry: Entry | None, leftover: bytes, seen: Survey
+) -> list[tuple[bytes, bool]]:
+    """Returns the directories in it, each with whether it is the one that the baseline has there."""
+    known, inner, present = entry.children if entry else {}, [], set()
+    if path and entry and entry.is_dir and (own := stamp_of(os.fstat(fd))) != entry.facts.stamp:
+        seen.found[path] = own
+    for name in sorted(os.listdir(through(fd))):  # noqa: PTH208 - bytes
+        try:
+            status = os.stat(name, dir_fd=fd, follow_symlinks=False)
+        except FileNotFoundError:
+            continue
+        folder.progress += 1
+        child = known.get(name)
+        plain = status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode
+        if child and child.facts.stamp == plain and not child.facts.is_doubtful:
+            present.add(name)
+            continue
+        stamp, inside = stamp_of(status), join(path, name)
+        if is_reserved(name):
+            with contextlib.suppress(OSError):
+                if name.startswith(leftover):
+                    os.unlink(name, dir_fd=fd)
+        elif stamp.is_dir and (status.st_dev != folder.device or path.count(b"/") >= DEEPEST):
+            present.add(name)
+            is_mounted = status.st_dev != folder.device
+            seen.skipped[inside] = "another file system is mounted there" if is_mounted else "it lies too deep"
+        elif stamp.kind not in _KINDS:
+            seen.special.append(inside)
+        else:
+            if child and child.facts.stamp.kind == stamp.kind:
+                present.add(name)
+            if not child or child.facts.stamp != stamp or child.facts.is_doubtful:
+                seen.found[inside] = stamp
+            if stamp.is_dir:
+                inner.append((inside, bool(child and child.is_dir and child.facts.stamp.inode == stamp.inode)))
+    seen.gone += (child for name, child in known.items() if name not in present)
+    return inner

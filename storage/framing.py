@@ -1,0 +1,35 @@
+"""Items in a file that is only appended to: a length and a CRC before each."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+
+HEADER = struct.Struct("<II")
+
+
+def framed(body: bytes) -> bytes:
+    return HEADER.pack(len(body), zlib.crc32(body)) + body
+
+
+def bodies(data: bytes) -> Iterator[tuple[memoryview, int]]:
+    """Each with the offset of its end, up to the first that is torn or damaged."""
+    view, offset = memoryview(data), 0
+    while offset + HEADER.size <= len(view):
+        length, checksum = HEADER.unpack_from(view, offset)
+        start = offset + HEADER.size
+        body, offset = view[start : start + length], start + length
+        if not length or len(body) < length or zlib.crc32(body) != checksum:
+            return
+        yield body, offset
+
+
+def is_stump(rest: bytes) -> bool:
+    """Whether this is no more than a crash leaves: the start of one item, or blocks never written."""
+    rest = rest.rstrip(b"\0")
+    if len(rest) < HEADER.size:
+        return True
+    length, _ = HEADER.unpack_from(rest)
+    # A damaged length looks the same, but then whole items follow.
+    return len(rest) < HEADER.size + length and not any(
+        next(bodies(rest[at:]), None) for at in range(1, min(len(rest), 1 << 12))
+    )

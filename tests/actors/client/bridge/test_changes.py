@@ -1,0 +1,231 @@
+"""What is carried each way, and what happens when both sides have changed."""
+
+import asyncio
+import contextlib
+import itertools
+import os
+import random
+import shutil
+import stat
+
+import pytest
+
+from rig.bridges import Bridged, put, tree_of
+from rig.data import MIB, noise
+from roamfs.storage.bridge import folder as folder_module
+from roamfs.storage.bridge.facts import Stamp
+
+NOTHING_DONE = {"volume": {}, "folder": {}}
+
+
+@pytest.fixture
+async def b(tmp_path):
+    async with Bridged(tmp_path) as bridged:
+        yield bridged
+
+
+def contents(tree):
+    return sorted(content for content in tree.values() if isinstance(content, bytes))
+
+
+async def test_modes_times_and_symlinks_go_both_ways_and_nothing_comes_back(b):
+    put(b.folder, {"d/big": noise(9 * MIB), "d/\udcff empty": b""})
+    (b.folder / "d/link").symlink_to("../nowhere")
+    for name, mode in (("d/big", 0o751), ("d", 0o750)):
+        (b.folder / name).chmod(mode)
+        os.utime(b.folder / name, ns=(0, 1_234_567_891))
+    await b.make("e")
+    await b.make("e/link", stat.S_IFLNK | 0o777, b"/etc")
+    await b.ann.write_file("e/big", noise(9 * MIB, 1))
+    for name, mode in (("e/big", 0o6440), ("e", 0o555)):
+        await b.ann.tree.set_attributes((await b.ann.stat(name)).node, mode=mode, mtime_ns=987_654_321)
+    assert len(await b.equal()) == 7
+    inward, outward = [await b.ann.stat(n) for n in ("d/big", "d")], [(b.folder / n).stat() for n in ("e/big", "e")]
+    assert [(stat.S_IMODE(a.mode), a.mtime_ns) for a in inward] == [(0o751, 1_234_567_891), (0o750, 1_234_567_891)]
+    assert [(stat.S_IMODE(s.st_mode), s.st_mtime_ns) for s in outward] == [(0o440, 987_654_321), (0o555, 987_654_321)]
+    sent_bytes = b.host.status().sent_bytes
+    assert (await b.once()).done == NOTHING_DONE
+    assert b.host.status().sent_bytes - sent_bytes < 1000
+    assert stat.S_IMODE((await b.ann.stat("e/big")).mode) == 0o6440
+    assert sum(path.stat().st_size for path in (b.host.folder / "cache").rglob("*.pack")) == 0
+
+
+async def test_a_write_that_restores_the_size_and_the_time_is_seen(b):
+    put(b.folder, {"f": b"one"})
+    await b.equal()
+    before = (b.folder / "f").stat()
+    put(b.folder, {"f": b"two"})
+    os.utime(b.folder / "f", ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert await b.equal() == {"f": b"two"}
+
+
+async def test_with_coarse_times_a_write_straight_after_the_bridges_own_is_seen(b, monkeypatch):
+    def frozen(status):
+        return real(status)._replace(ctime_ns=10**9, mtime_ns=10**9)
+
+    real = folder_module.stamp_of
+    for module in ("folder", "writer", "survey"):
+        monkeypatch.setattr(f"roamfs.storage.bridge.{module}.stamp_of", frozen)
+    await b.ann.write_file("f", b"one")
+    await b.ann.sync()
+    async with b.running(settle_s=3600):
+        while not (b.folder / "f").exists() or len(list(b.folder.iterdir())) > 2:
+            await asyncio.sleep(0.01)
+    put(b.folder, {"f": b"two"})
+    await b.ann.write_file("f", b"three")
+    assert contents(await b.equal()) == [b"three", b"two"]
+
+
+async def test_a_rename_is_a_rename_both_ways(b):
+    put(b.folder, {"d/a": b"1", "d/b": b"22", "d/sub/c": b"333", "log": b"4444"})
+    await b.equal()
+    nodes = [(await b.ann.stat(path)).node for path in ("d", "d/a", "d/sub/c", "log")]
+    for source, target in (("d", "e"), ("e/a", "a"), ("log", "log.1")):
+        (b.folder / source).rename(b.folder / target)
+    (b.folder / "e/b").unlink()
+    put(b.folder, {"log": b"new"})
+    await b.equal()
+    assert [(await b.ann.stat(path)).node for path in ("e", "a", "e/sub/c", "log.1")] == nodes
+    inodes = [(b.folder / path).stat().st_ino for path in ("e", "e/sub/c", "log", "log.1")]
+    for source, target in (("e/sub/c", "c"), ("e", "f"), ("log.1", "log.2"), ("log", "log.1")):
+        await b.rename(source, target)
+    await b.equal()
+    assert [(b.folder / path).stat().st_ino for path in ("f", "c", "log.1", "log.2")] == inodes
+
+
+@pytest.mark.parametrize(
+    ("in_folder", "in_volume", "kept", "kinds"),
+    [
+        ("write", "write", [b"folder", b"volume"], ["write"]),
+        ("write", "save", [b"folder", b"volume"], ["write"]),
+        ("write", "remove", [b"folder"], ["remove"]),
+        ("write", "remove all", [b"folder"], ["remove"]),
+        ("write", "rename", [b"folder"], []),
+        ("remove", "write", [b"volume"], ["remove"]),
+        ("remove all", "write", [b"volume"], ["remove"]),
+        ("remove", "remove", [], []),
+        ("rename", "write", [b"volume"], []),
+        ("rename", "remove", [b"old"], ["remove"]),
+        ("create", "create", [b"folder", b"old", b"volume"], ["create"]),
+        ("create", "remove all", [b"folder"], ["remove"]),
+    ],
+)
+async def test_both_sides_changes_meet_by_the_usual_rules(b, in_folder, in_volume, kept, kinds):
+    async def save():
+        await b.ann.write_file("d/tmp", b"volume")
+        await b.rename("d/tmp", "d/f")
+
+    put(b.folder, {"d/f": b"old"})
+    await b.equal()
+    {
+        "write": lambda: put(b.folder, {"d/f": b"folder"}),
+        "create": lambda: put(b.folder, {"d/new": b"folder"}),
+        "remove": (b.folder / "d/f").unlink,
+        "remove all": lambda: shutil.rmtree(b.folder / "d"),
+        "rename": lambda: (b.folder / "d/f").rename(b.folder / "moved"),
+    }[in_folder]()
+    await {
+        "write": lambda: b.ann.write_file("d/f", b"volume"),
+        "create": lambda: b.ann.write_file("d/new", b"volume"),
+        "save": save,
+        "remove": lambda: b.remove("d/f"),
+        "remove all": lambda: b.remove("d"),
+        "rename": lambda: b.rename("d/f", "renamed"),
+    }[in_volume]()
+    assert contents(await b.equal()) == kept
+    assert sorted({conflict.kind for conflict in b.ann.conflicts()}) == kinds
+
+
+async def test_a_first_merge_of_equal_files_sends_nothing_and_makes_no_conflict(b):
+    put(b.folder, {"d/same": noise(MIB)})
+    await b.make("d")
+    await b.ann.write_file("d/same", noise(MIB))
+    assert len(await b.equal()) == 2
+    assert b.host.status().sent_bytes < 10_000
+    assert b.ann.conflicts() == []
+
+
+async def test_a_file_that_is_being_written_is_neither_taken_nor_replaced(b):
+    put(b.folder, {"held": b"old"})
+    await b.equal()
+    await b.ann.write_file("held", b"new")
+    await b.ann.sync()
+    with (
+        (b.folder / "half").open("wb", 0) as half,
+        (b.folder / "held").open("ab"),
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setattr("roamfs.actors.client.bridge.workbench._WRITER_PATIENCE", 10**6)
+        half.write(b"first ")
+        assert sorted((await b.once()).waiting) == [
+            (name, "a program has it open for writing") for name in (b"half", b"held")
+        ]
+        assert (await b.volume(), (b.folder / "held").read_bytes()) == ({"held": b"new"}, b"old")
+        half.write(b"second")
+    assert await b.equal() == {"half": b"first second", "held": b"new"}
+
+
+async def test_changes_are_heard_of_without_a_scan(b):
+    async def arrives(read, content):
+        while await read() != content:
+            await asyncio.sleep(0.01)
+
+    async def in_folder():
+        return tree_of(b.folder)
+
+    async with b.running() as bridge:
+        await bridge.settle()
+        for number in range(3):
+            put(b.folder, {"a/b/f": b"%d" % number})
+            await arrives(b.volume, {"a": None, "a/b": None, "a/b/f": b"%d" % number})
+        await b.rename("a", "c")
+        await arrives(in_folder, {"c": None, "c/b": None, "c/b/f": b"2"})
+        (b.folder / "c/b/f").unlink()
+        await arrives(b.volume, {"c": None, "c/b": None})
+
+
+async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed):
+    def path():
+        return "/".join(chance.choices("abc", k=chance.randint(1, 3)))
+
+    async def on_laptop(action, one, other, data):
+        if action == "write":
+            await b.ann.write_file(one, data)
+        elif action == "rename":
+            await b.rename(one, other)
+        elif action == "remove":
+            await b.remove(one)
+        else:
+            await (b.make(one) if action == "mkdir" else b.make(one, stat.S_IFLNK | 0o777, data))
+
+    def in_folder(action, one, other, data):
+        if not any(part.is_symlink() for end in (one, other) for part in (end, *end.parents)):
+            {
+                "write": lambda: one.write_bytes(data),
+                "rename": lambda: one.rename(other),
+                "remove": lambda: shutil.rmtree(one) if one.is_dir() else one.unlink(),
+                "mkdir": one.mkdir,
+                "symlink": lambda: one.symlink_to(data.decode()),
+            }[action]()
+
+    chance, numbers, before = random.Random(seed), itertools.count(), {}
+    for _ in range(8):
+        sides = chance.choice([["laptop"], ["folder"], ["laptop", "folder"], ["laptop", "folder"]])
+        for side in chance.choices(sides, k=30):
+            (action,) = chance.choices(["write", "rename", "remove", "mkdir", "symlink"], [8, 8, 2, 6, 1])
+            data = b"v%d" % next(numbers) + b"." * chance.randrange(50)
+            with contextlib.suppress(OSError):
+                if side == "laptop":
+                    await on_laptop(action, path(), path(), data)
+                else:
+                    in_folder(action, b.folder / path(), b.folder / path(), data)
+        apart = {"folder": tree_of(b.folder), "laptop": await b.volume()}
+        after = await b.equal(confirm=True)
+        ours, theirs = (set(contents(tree)) for tree in apart.values())
+        assert (ours | theirs) - set(contents(before)) <= set(contents(after))
+        assert len(sides) == 2 or after == apart[sides[0]]
+        before = after
+
+
+def test_only_times_in_whole_hundredths_of_a_second_are_coarse():
+    assert [Stamp(1, ctime_ns, 0, 0, 0).is_coarse for ctime_ns in (2 * 10**9, 10**9 + 4_000_001)] == [True, False]

@@ -1,0 +1,181 @@
+"""What must never be taken for a deletion, or get out of the folder."""
+
+import asyncio
+import errno
+import os
+import shutil
+import stat
+
+import pytest
+
+from rig.bridges import Bridged, put, tree_of
+from roamfs.actors.server.commands import SetQuota
+from roamfs.storage.bridge import folder as folder_module
+from roamfs.storage.bridge.writer import Writer
+from roamfs.storage.errors import Damaged
+
+FILES = {f"d{number % 2}/f{number}": b"%d" % number for number in range(20)}
+
+
+@pytest.fixture
+async def b(tmp_path, logged):
+    logged.allow("paused", "skipped", "left out")
+    async with Bridged(tmp_path) as bridged:
+        put(bridged.folder, FILES)
+        bridged.before = await bridged.equal()
+        yield bridged
+
+
+@pytest.mark.parametrize(
+    ("fault", "saying"), [("gone", "no such file"), ("empty", "unmounted"), ("older", "older copy")]
+)
+async def test_another_folder_in_its_place_pauses_it_until_the_right_one_is_back(b, fault, saying):
+    shutil.copytree(b.folder, older := b.folder.with_name("older"))
+    put(b.folder, {"d0/f0": b"newer"})
+    tree = await b.equal()
+    b.folder.rename(away := b.folder.with_name("away"))
+    {"gone": lambda: None, "empty": b.folder.mkdir, "older": lambda: older.rename(b.folder)}[fault]()
+    stranger = tree_of(b.folder)
+    await b.ann.write_file("new", b"new")
+    await b.ann.sync()
+    async with b.running() as bridge:
+        assert saying in (await bridge.settle()).problem
+        assert tree_of(b.folder) == stranger
+        shutil.rmtree(b.folder, ignore_errors=True)
+        away.rename(b.folder)
+        assert not (await bridge.settle()).problem
+    assert await b.equal() == tree | {"new": b"new"}
+
+
+@pytest.mark.parametrize(("code", "is_paused"), [(errno.ESTALE, True), (errno.EACCES, False), (errno.EIO, False)])
+async def test_a_directory_that_cannot_be_listed_is_not_empty(b, monkeypatch, code, is_paused):
+    def listdir(path):
+        if isinstance(path, bytes) and os.path.realpath(path).endswith(b"/d1"):
+            raise OSError(code, os.strerror(code), path)
+        return real(path)
+
+    real = os.listdir
+    monkeypatch.setattr(os, "listdir", listdir)
+    status = await b.once(confirm=True)
+    assert os.strerror(code).lower() in (status.problem if is_paused else dict(status.skipped)[b"d1"]).lower()
+    assert await b.volume() == b.before
+
+
+@pytest.mark.parametrize("side", ["folder", "volume"])
+@pytest.mark.parametrize("answer", ["confirm", "afresh"])
+async def test_deleting_many_files_waits_for_an_answer(b, side, answer):
+    shutil.rmtree(b.folder / "d0") if side == "folder" else await b.remove("d0")
+    assert f"10 of 20 files have gone from the {side}" in (await b.once()).problem
+    assert b.before == (await b.volume() if side == "folder" else tree_of(b.folder))
+    assert len(await b.equal(**{answer: True})) == (11 if answer == "confirm" else 22)
+    assert b.ann.conflicts() == []
+
+
+async def test_deletions_that_come_a_few_at_a_time_add_up(b):
+    async with b.running() as bridge:
+        for number, name in enumerate(FILES, 1):
+            (b.folder / name).unlink()
+            if not number % 4 and (await bridge.settle()).problem:
+                break
+    await b.ann.sync()
+    assert (number, len(await b.volume())) == (12, 22 - 8)
+
+
+async def test_nothing_is_written_through_a_symlink(b, tmp_path, monkeypatch):
+    def swap_then_begin(*words, **named):
+        if not (b.folder / "d0").is_symlink():
+            (b.folder / "d0").rename(b.folder / "aside")
+            (b.folder / "d0").symlink_to(outside)
+        return begin(*words, **named)
+
+    put(outside := tmp_path / "outside", {"f0": b"0", "secret": b"secret"})
+    await b.make("out", stat.S_IFLNK | 0o777, os.fsencode(outside))
+    await b.make("link", stat.S_IFLNK | 0o777, os.fsencode(outside / "secret"))
+    await b.equal()
+    for name in ("out", "link"):
+        await b.remove(name)
+    await b.make("out")
+    for name in ("out/secret", "link", "d0/f0", "d0/new"):
+        await b.ann.write_file(name, b"from the volume")
+    begin = Writer.begin
+    monkeypatch.setattr(Writer, "begin", swap_then_begin)
+    await b.once()
+    assert list((await b.equal()).values()).count(b"from the volume") == 4
+    assert tree_of(outside) == {"f0": b"0", "secret": b"secret"}
+
+
+async def test_a_file_that_changes_while_its_replacement_is_fetched_is_kept_too(b, monkeypatch):
+    def write_then_finish(*words):
+        if not written:
+            written.append(put(b.folder, {"d0/f0": b"late"}))
+        return finish(*words)
+
+    finish, written = Writer.finish, []
+    monkeypatch.setattr(Writer, "finish", write_then_finish)
+    await b.ann.write_file("d0/f0", b"first")
+    tree = await b.equal()
+    assert [tree[name] for name in sorted(tree) if name.startswith("d0/f0")] == [b"first", b"late"]
+
+
+async def test_what_cannot_be_carried_is_reported_and_holds_up_nothing(b):
+    os.mkfifo(b.folder / "pipe")
+    put(b.folder, {"large": bytes(range(256)) * 100, "small": b"1"})
+    await b.ann.write_file(".roamfs-bridge-mine", b"")
+    await b.ann.write_file("plain", b"2")
+    await b.world.server.ask(SetQuota("main", 1000))
+    await b.host.stop()
+    await b.host.start()
+    assert sorted(path for path, _ in (await b.once()).skipped) == [b".roamfs-bridge-mine", b"large"]
+    assert (await b.ann.read_file("small"), (b.folder / "plain").read_bytes()) == (b"1", b"2")
+
+
+async def test_a_server_that_has_gone_back_takes_nothing_out_of_the_folder(b, logged):
+    logged.allow("the server has gone back", "merging the folder", "some files had newer")
+    await b.world.back_up()
+    await b.ann.stop()
+    put(b.folder, {"d0/f0": b"newer", "new": b"new"})
+    async with b.running() as bridge:
+        await bridge.settle()
+    await b.world.recover()
+    await b.ann.start()
+    await b.ann.sync(60)
+    await b.host.sync(60)
+    assert {b"newer", b"new"} <= set((await b.equal()).values())
+
+
+async def test_a_version_that_is_damaged_on_its_way_is_sent_again(b, monkeypatch, logged):
+    def damaging(self, fd, data, offset, label):
+        write(self, fd, bytes(data).replace(b"precious", b"PRECIOUS") if not hits else data, offset, label)
+        hits.extend([1] * (b"precious" in bytes(data)))
+
+    logged.allow("")
+    write, hits = type(b.host.disk).write, []
+    monkeypatch.setattr(type(b.host.disk), "write", damaging)
+    put(b.folder, {"d0/f0": b"precious"})
+    assert (await b.equal())["d0/f0"] == b"precious"
+    assert [conflict.kind for conflict in b.ann.conflicts()] == ["damaged"]
+
+
+async def test_with_the_server_away_it_waits_and_then_goes_on_by_itself(b):
+    async with b.running() as bridge:
+        await b.world.server.stop()
+        put(b.folder, {"new": b"new"})
+        assert "server" in (await bridge.settle()).problem
+        await b.world.server.start()
+        while bridge.status().files == len(FILES):
+            await asyncio.sleep(0.01)
+    await b.ann.sync(60)
+    assert (await b.equal())["new"] == b"new"
+
+
+async def test_a_damaged_baseline_is_refused_until_afresh(b):
+    data = (b.host.folder / "bridge").read_bytes()
+    (b.host.folder / "bridge").write_bytes(data[:200] + b"?" + data[201:])
+    with pytest.raises(Damaged, match="--afresh"):
+        await b.once()
+    assert await b.equal(afresh=True) == b.before
+
+
+async def test_an_unchanged_folder_is_scanned_without_reading_a_file(b, monkeypatch):
+    monkeypatch.setattr(folder_module, "Reading", None)
+    assert await b.equal() == b.before
