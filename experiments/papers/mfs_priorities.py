@@ -86,7 +86,7 @@ EXPERIMENT = Experiment(
             lambda t: min(_gain(one, rate_kb=64, writeback="sync") for one in t.each("test")),
             least=0.1,
             no_effect=0.01,
-            remark="Even with uniform priorities, roamfs lets a short call take turns with a long one, so Grep gains little.",
+            remark="Even with uniform priorities, short calls take turns with long ones, so Grep gains little.",
         ),
         Claim(
             "Write's time that async writeback saves in RW, at 1024 KB/s",

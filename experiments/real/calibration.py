@@ -15,8 +15,8 @@ _RW, _STALE = "RW", "stale reads"
 _COMPARED = {
     _RW: {"foreground_s": "Read (s)", "on_server_s": "Write, until on the server (s)"},
     _STALE: {
-        "stale_percent": "Behind the ideal run (%)",
-        "last_closed_percent": "Got the last closed (%)",
+        "current_percent": "Up to date (%)",
+        "last_closed_percent": "Got the last closed version (%)",
         "writer_s": "Writer (s)",
         "reader_s": "Readers, mean (s)",
     },
@@ -32,8 +32,8 @@ def _simulate(trial: Trial, parts: Sequence[Part]) -> list[Played]:
 async def _trial(trial: Trial, test: str, policy: str) -> list[Row]:
     def row(world: str, played: Sequence[Played]) -> Row:
         figures = contention_figures(played[0]) if test == _RW else staleness_figures(parts, played)
-        figures["stale_percent"] = 100 - figures.get("current_percent", 100)
-        return {"world": world} | {name: figures[name] for name in _COMPARED[test]}
+        row = {"world": world} | {name: figures[name] for name in _COMPARED[test]}
+        return row | ({"stale_percent": 100 - row["current_percent"]} if test == _STALE else {})
 
     if test == _RW:
         parts = [contending(trial, "RW", 1024, "async", policy, trial.sized(1, 1 / 4))]
@@ -43,9 +43,10 @@ async def _trial(trial: Trial, test: str, policy: str) -> list[Row]:
     return [row("simulated", await asyncio.to_thread(_simulate, trial, parts)), row("real", real)]
 
 
-def _gap(table: Table, test: str) -> float:
+def _gap(table: Table, test: str, *figures: str) -> float:
     cases = table.at(test=test).each("policy")
-    return max(abs(case.ratio(figure, world=("simulated", "real")) - 1) for case in cases for figure in _COMPARED[test])
+    compared = figures or _COMPARED[test]
+    return max(abs(case.ratio(figure, world=("simulated", "real")) - 1) for case in cases for figure in compared)
 
 
 EXPERIMENT = Experiment(
@@ -61,6 +62,13 @@ EXPERIMENT = Experiment(
     [
         Claim("The widest gap between simulated and real, in RW", "15% at most", lambda t: _gap(t, _RW), most=0.15),
         Claim("The same, in the stale-read test", "15% at most", lambda t: _gap(t, _STALE), most=0.15),
+        Claim(
+            "The same, for the share of reads that are not up to date",
+            "15% at most",
+            lambda t: _gap(t, _STALE, "stale_percent"),
+            most=0.15,
+            remark="Under SIRP that share is small and chaotic: a link 2% slower can make it several times smaller.",
+        ),
     ],
     [
         Plot(f"Simulated and real: {test}", ("policy", "Policy"), figures, ["world"], kind="bar", where={"test": test})
