@@ -37,22 +37,28 @@ class _Listing(Struct, frozen=True, array_like=True, tag=2):
     children: dict[bytes, Facts]
 
 
-class Mark(Struct, frozen=True, array_like=True, tag=3):
+class Identity(Struct, frozen=True, array_like=True, tag=4):
+    """Of the folder."""
+
     bridge: str
-    generation: int = 0  # as in the folder's marker; 0 if it has none
-    root: tuple[int, int] | None = None  # the file system and inode of a folder that cannot take a marker
+    token: bytes = b""  # as in its marker, and new with each baseline
+    generation: int = 0  # 0 if it has no marker
+    root: tuple[int, int] | None = None  # the file system and inode of one that cannot take a marker
+
+
+class Mark(Struct, frozen=True, array_like=True, tag=3):
     epoch: int | None = None
     cursor: Cursor | None = None  # if the folder had all that the volume did, at this point of its log
     refused_through_ns: int = 0  # the server's refusals up to here have been dealt with
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(Change | _Listing | Mark).decode
+_decode = msgspec.msgpack.Decoder(Change | _Listing | Mark | Identity).decode
 
 
 class Baseline:
     def __init__(self, disk: Disk, path: Path, new_id: str, *, afresh: bool = False) -> None:
-        self.mark, self.unproven = Mark(new_id), list[Change]()
+        self.identity, self.mark, self.unproven = Identity(new_id), Mark(), list[Change]()
         self.has_changed = False  # since the last mark
         self._disk, self._path, self._changes = disk, path, 0
         self._empty()
@@ -97,6 +103,11 @@ class Baseline:
         with self.changing(change):
             pass
 
+    def set_identity(self, identity: Identity) -> None:
+        self._file.append(framed(_encode(identity)))
+        self._disk.sync(self._path, "baseline")
+        self.identity, self._changes = identity, self._changes + 1
+
     def set_mark(self, mark: Mark) -> None:
         if self.has_changed or mark != self.mark:
             self._file.append(framed(_encode(mark)))
@@ -106,7 +117,7 @@ class Baseline:
             self._rewrite()
 
     def forget(self) -> None:
-        self.mark, self.unproven = Mark(self.mark.bridge), []
+        self.identity, self.mark, self.unproven = Identity(self.identity.bridge), Mark(), []
         self._empty()
         self._rewrite()
 
@@ -128,6 +139,8 @@ class Baseline:
             if isinstance(item, Change):
                 self.unproven.append(item)
                 self._changes += 1
+            elif isinstance(item, Identity):
+                self.identity = item
             elif isinstance(item, Mark):
                 for change in self.unproven:
                     self._apply(change)
@@ -149,7 +162,7 @@ class Baseline:
             for entry in self.root.family()
             if entry.children
         )
-        data = b"".join([MAGIC, *(framed(_encode(item)) for item in listings), framed(_encode(self.mark))])
+        data = b"".join([MAGIC, *(framed(_encode(item)) for item in (self.identity, *listings, self.mark))])
         self._disk.replace_file(self._path, data, "baseline")
         return AppendFile(self._disk, self._path, "baseline", len(data))
 

@@ -83,6 +83,11 @@ class Entry:
 _NO_CHILDREN: dict[bytes, Entry] = {}
 
 
+def aside_name(entry: Entry) -> bytes:
+    """Where it waits during a swap."""
+    return b".roamfs-moving-%x" % entry.facts.node
+
+
 def split(path: bytes) -> tuple[bytes, bytes]:
     parent, _, name = path.rpartition(b"/")
     return parent, name

@@ -11,7 +11,9 @@ import functools
 import os
 import signal
 import stat
+import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -72,11 +74,12 @@ class Folder:
         self.path, self.root, self.device = path, -1, 0
         self.progress = 0  # counts up, so that a long call can be told from a stuck one
         self.can_tell_writers = False
+        self._mount, self._opened, self._opening = b"", Counter[int](), threading.Lock()
 
     def open(self) -> None:
         """Only for a pass, so that the folder can be unmounted in between."""
         self.root = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        self.device = os.fstat(self.root).st_dev
+        self.device, self._mount = os.fstat(self.root).st_dev, _mount_of(self.root)
 
     def close(self) -> None:
         root, self.root = self.root, -1
@@ -93,20 +96,37 @@ class Folder:
                     raise Refused("it is not a name that a folder can hold", errno.EINVAL)
                 outer, fd = fd, os.open(name, _DIRECTORY, dir_fd=fd)
                 os.close(outer)
-                if os.fstat(fd).st_dev != self.device:
-                    raise Refused("another file system is mounted there", errno.EXDEV)
+            if path and (os.fstat(fd).st_dev != self.device or _mount_of(fd) != self._mount):
+                raise Refused("another file system is mounted there", errno.EXDEV)
             yield fd
         finally:
             os.close(fd)
+
+    @contextlib.contextmanager
+    def writable(self, directory: int) -> Iterator[None]:
+        """A directory that is read-only in the volume is so here too, and must still be filled."""
+        with self._opening:
+            status = os.fstat(directory)
+            is_ours = status.st_uid == os.geteuid() != 0 and not os.path.samestat(status, os.fstat(self.root))
+            if is_shut := is_ours and (status.st_ino in self._opened or not status.st_mode & stat.S_IWUSR):
+                os.fchmod(directory, status.st_mode | stat.S_IWUSR)
+                self._opened[status.st_ino] += 1
+        try:
+            yield
+        finally:
+            with self._opening:
+                self._opened -= Counter({status.st_ino: int(is_shut)})
+                if is_shut and status.st_ino not in self._opened:
+                    os.fchmod(directory, os.fstat(directory).st_mode & ~stat.S_IWUSR)
 
     def stamp(self, path: bytes) -> Stamp | None:
         try:
             with self.directory(split(path)[0]) as fd:
                 return stamp_at(fd, split(path)[1])
         except OSError as error:
-            if is_overtaken(error):
-                return None
-            raise
+            if is_fault(error):
+                raise
+            return None
 
     def target(self, path: bytes, expected: Stamp) -> bytes:
         with self.directory(split(path)[0]) as fd:
@@ -182,6 +202,15 @@ class Reading:
         if stamp_of(status := os.fstat(self._fd)) != self._expected:
             raise Changing
         return status
+
+
+def _mount_of(fd: int) -> bytes:
+    """A bind mount has the same device number as what is around it."""
+    info = os.open(b"/proc/self/fdinfo/%d" % fd, os.O_RDONLY)
+    try:
+        return os.read(info, 256).partition(b"mnt_id:")[2].partition(b"\n")[0]
+    finally:
+        os.close(info)
 
 
 def stamp_at(directory: int, name: bytes) -> Stamp | None:

@@ -1,61 +1,74 @@
-"""The file by which a bridge knows its folder. It holds a number that rises, so an older copy is told from it too."""
+"""The marker by which a bridge knows its folder. It holds a number that rises, so an older copy is told from it too.
+
+It lies in a directory that tells git to ignore it, since a checkout would put an older one back.
+"""
 
 import contextlib
 import errno
 import os
+import secrets
 
 from msgspec.structs import replace
 
-from roamfs.storage.bridge.baseline import Mark
+from roamfs.storage.bridge.baseline import Identity
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, Paused, has_writer
 
 _AFRESH = "or pass --afresh to merge it with the volume as it is, deleting nothing"
-_TEXT = b"%020d\nroamfs bridge knows this folder by this file, and pauses without it.\n"
+_TEXT = b"%s %020d\nroamfs bridge knows the folder by this file, and pauses without it.\n"
+_CANNOT_WRITE = errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT
 
 
-def check(folder: Folder, mark: Mark) -> None:
-    if mark.generation:
+def check(folder: Folder, known: Identity) -> None:
+    if known.generation:
         try:
-            fd = os.open(_name(mark), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder.root)
-        except FileNotFoundError:
-            name = os.fsdecode(_name(mark))
-            raise Paused(
-                f"{folder.path} has lost its {name}, as if unmounted or swapped; bring it back, {_AFRESH}"
-            ) from None
+            with folder.directory(_name(known)) as directory:
+                fd = os.open(b"marker", os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)
+        except (FileNotFoundError, NotADirectoryError):
+            lost = f"{folder.path} has lost its {os.fsdecode(_name(known))}"
+            raise Paused(f"{lost}, as if unmounted or swapped; bring it back, {_AFRESH}") from None
         try:
-            number = os.read(fd, 20)
+            token, _, number = os.read(fd, 100).partition(b"\n")[0].partition(b" ")
             folder.can_tell_writers = not has_writer(fd)  # a share may refuse every lease
         finally:
             os.close(fd)
-        if not number.isdigit() or int(number) < mark.generation:
+        if token != known.token or not number.isdigit() or int(number) < known.generation:
             raise Paused(f"{folder.path} is an older copy of the folder that was bridged; bring that back, {_AFRESH}")
-    elif mark.root and mark.root != _identity(folder):
+    elif known.root and known.root != _root(folder):
         raise Paused(f"{folder.path} is not the folder that was bridged; mount that again, {_AFRESH}")
 
 
-def advanced(folder: Folder, mark: Mark) -> Mark:
+def advanced(folder: Folder, known: Identity) -> Identity:
     """A folder that takes no marker is known by its inode."""
+    new = replace(known, token=known.token or secrets.token_hex(8).encode(), generation=known.generation + 1, root=None)
     try:
-        fd = os.open(
-            _name(mark), os.O_WRONLY | os.O_NOFOLLOW | os.O_CREAT * (not mark.generation), 0o644, dir_fd=folder.root
-        )
+        if not known.generation:
+            with contextlib.suppress(FileExistsError):
+                os.mkdir(_name(known), dir_fd=folder.root)
+            _write(folder, known, b".gitignore", b"*\n")
+        _write(folder, known, b"marker", _TEXT % (new.token, new.generation))
+    except OSError as error:
+        if error.errno not in _CANNOT_WRITE:
+            raise
+        return known if known.generation else replace(known, root=_root(folder))
+    return new
+
+
+def _write(folder: Folder, known: Identity, name: bytes, data: bytes) -> None:
+    with folder.directory(_name(known)) as directory:
+        fd = os.open(name, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CREAT, 0o644, dir_fd=directory)
         try:
-            os.pwrite(fd, _TEXT % (mark.generation + 1), 0)
+            os.pwrite(fd, data, 0)
             os.fsync(fd)
         finally:
             os.close(fd)
-    except OSError as error:
-        if error.errno not in (errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT):
-            raise
-        return mark if mark.generation else replace(mark, root=_identity(folder))
-    with contextlib.suppress(OSError):
-        os.fsync(folder.root)
-    return replace(mark, generation=mark.generation + 1, root=None)
+        for holder in (directory, folder.root) if not known.generation else ():
+            with contextlib.suppress(OSError):  # not every file system can
+                os.fsync(holder)
 
 
-def _name(mark: Mark) -> bytes:
-    return b"%s-%s" % (OWN_PREFIX, mark.bridge.encode())
+def _name(known: Identity) -> bytes:
+    return b"%s-%s" % (OWN_PREFIX, known.bridge.encode())
 
 
-def _identity(folder: Folder) -> tuple[int, int]:
+def _root(folder: Folder) -> tuple[int, int]:
     return os.fstatvfs(folder.root).f_fsid, os.fstat(folder.root).st_ino

@@ -1,6 +1,7 @@
 """Compares a folder with the baseline, by stamps alone. What cannot be looked at never counts as gone."""
 
 import contextlib
+import errno
 import os
 import stat
 from collections.abc import Callable, Collection
@@ -34,7 +35,7 @@ def survey(
     folder: Folder, baseline: Baseline, scope: Collection[bytes] | None, watch: Callable[[int, bytes], None]
 ) -> Survey:
     """Of the directories in the scope and what is new under them, or of all. It removes leftover temporary files."""
-    seen, leftover = Survey(), temporary_prefix(baseline.mark.bridge)
+    seen, leftover = Survey(), temporary_prefix(baseline.identity.bridge)
     waiting = [(path, scope is None) for path in sorted({_known(baseline, p) for p in scope or [b""]}, reverse=True)]
     while waiting:
         path, is_deep = waiting.pop()
@@ -47,6 +48,8 @@ def survey(
         except OSError as error:
             if is_fault(error) or not path:
                 raise
+            if error.errno == errno.EXDEV:
+                seen.found.pop(path, None)
             if is_overtaken(error):
                 seen.unsteady.add(split(path)[0])
             else:
@@ -85,11 +88,11 @@ def _scan(
         if is_reserved(name):
             with contextlib.suppress(OSError):
                 if name.startswith(leftover):
-                    os.unlink(name, dir_fd=fd)
-        elif stamp.is_dir and (status.st_dev != folder.device or path.count(b"/") >= DEEPEST):
+                    with folder.writable(fd):
+                        os.unlink(name, dir_fd=fd)
+        elif stamp.is_dir and path.count(b"/") >= DEEPEST:
             present.add(name)
-            is_mounted = status.st_dev != folder.device
-            seen.skipped[inside] = "another file system is mounted there" if is_mounted else "it lies too deep"
+            seen.skipped[inside] = "it lies too deep"
         elif stamp.kind not in _KINDS:
             seen.special.append(inside)
         else:

@@ -98,7 +98,13 @@ class Writer:
         with self._changing(split(source)[0]) as origin, self._changing(split(path)[0]) as directory:
             self._folder.expect(origin, split(source)[1], facts, minds_writers=False)
             self.touched = {path + one[len(source) :] if is_within(one, source) else one for one in self.touched}
-            return self._rename(origin, split(source)[1], directory, split(path)[1], old, minds_writers=True)
+            with self._changing(source) if facts.stamp.is_dir else contextlib.nullcontext():  # for its `..`
+                stamp = self._rename(origin, split(source)[1], directory, split(path)[1], old, minds_writers=True)
+            if old and old.stamp.inode == facts.stamp.inode:  # between two links of one file, a rename does nothing
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(split(source)[1], dir_fd=origin)
+                return stamp_at(directory, split(path)[1])
+            return stamp
 
     def remove(self, path: bytes, facts: Facts, *, minds_writers: bool) -> None:
         with self._changing(split(path)[0]) as directory:
@@ -125,18 +131,9 @@ class Writer:
 
     @contextlib.contextmanager
     def _changing(self, path: bytes) -> Iterator[int]:
-        """A directory that is read-only in the volume is so here too, and must still be filled."""
-        with self._folder.directory(path) as fd:
+        with self._folder.directory(path) as fd, self._folder.writable(fd):
             self.touched.add(path)
-            status = os.fstat(fd)
-            is_shut = path and not status.st_mode & stat.S_IWUSR and status.st_uid == os.geteuid() != 0
-            if is_shut:
-                os.fchmod(fd, status.st_mode | stat.S_IWUSR)
-            try:
-                yield fd
-            finally:
-                if is_shut:
-                    os.fchmod(fd, status.st_mode)
+            yield fd
 
     def _expect(self, directory: int, name: bytes, old: Facts | None, *, minds_writers: bool = False) -> None:
         if old:

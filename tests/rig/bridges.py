@@ -14,6 +14,7 @@ def tree_of(folder):
     """Contents by path: None for a directory, and text for a symlink's target."""
     found = {}
     for parent, directories, files in os.walk(os.fsencode(folder)):
+        directories[:] = [name for name in directories if not name.startswith(OWN_PREFIX)]
         for name in (name for name in directories + files if not name.startswith(OWN_PREFIX)):
             path = folder / os.fsdecode(parent) / os.fsdecode(name)
             is_link = path.is_symlink()

@@ -19,7 +19,7 @@ from roamfs.actors.client.bridge.workbench import Workbench
 from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.runtime.waiting import Signal, end_all, together
 from roamfs.storage.bridge import marker
-from roamfs.storage.bridge.baseline import Baseline, Change
+from roamfs.storage.bridge.baseline import Baseline, Change, Mark
 from roamfs.storage.bridge.facts import Entry, split
 from roamfs.storage.bridge.folder import Folder, Paused, cause_of
 from roamfs.storage.bridge.writer import Writer
@@ -48,7 +48,7 @@ class Bridge:
         self._laptop, self._baseline, self._poll_s, self._now = laptop, baseline, poll_s, laptop.env.clock.monotonic
         self._folder, self._volume = Folder(folder), Volume(laptop, baseline, self._hear_volume)
         bench = self._bench = Workbench(self._folder, baseline, self._volume, settle_s, self._now)
-        self._watcher, self._writer = Watcher(self._hear_folder), Writer(self._folder, baseline.mark.bridge)
+        self._watcher, self._writer = Watcher(self._hear_folder), Writer(self._folder, baseline.identity.bridge)
         self._inward, self._outward = (
             Inward(bench, self._watcher.watch),
             Outward(bench, self._writer, lambda: bool(self._news)),
@@ -85,7 +85,8 @@ class Bridge:
         bench, done = self._bench, {"volume": dict[str, int](), "folder": dict[str, int]()}
         for (side, what), number in bench.done.items():
             done[side] |= {what: number} if number else {}
-        skipped = [(path, reason) for (_, path), reason in bench.skipped.items()]
+        skipped = {path: reason for (_, path), reason in bench.skipped.items()}
+        waiting = [(path, reason) for path, reason in dict(self._waiting).items() if path not in skipped]
         stuck = f"{self._folder.path} does not answer; see to the server or the disk that it is on"
         return BridgeStatus(
             problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
@@ -93,14 +94,15 @@ class Bridge:
             conflicts=self._laptop.conflicts.count(),
             done=done,
             skipped_count=len(skipped),
-            waiting_count=len(self._waiting),
-            skipped=skipped[:_MOST_SHOWN],
-            waiting=self._waiting[:_MOST_SHOWN],
+            waiting_count=len(waiting),
+            skipped=list(skipped.items())[:_MOST_SHOWN],
+            waiting=waiting[:_MOST_SHOWN],
         )
 
     async def settle(self, *, confirm: bool = False, afresh: bool = False) -> BridgeStatus:
         """Scans all, and returns once the two sides are equal, or it has paused, or files keep changing."""
         self._wants_afresh |= afresh
+        self._outward.refused.clear()
         self._hear_folder(None)
         give_up_s, wanted = math.inf, self._begun + 1
         while True:
@@ -108,8 +110,8 @@ class Bridge:
             await self._changed.until(lambda: self._ended >= wanted or self._is_stuck or self.task.done())  # noqa: B023
             if self.task.done():
                 self.task.result()
-            if confirm and self._bench.held_deletions > self._bench.confirmed_deletions:
-                self._bench.confirm()
+            if confirm and self._bench.deletions.held:
+                self._bench.deletions.confirm()
                 self._hear_folder(None)
                 confirm, give_up_s = False, math.inf
             elif (
@@ -142,7 +144,7 @@ class Bridge:
 
     async def _try_pass(self) -> None:
         bench, problem, before = self._bench, None, self._bench.done.copy()
-        bench.waiting, bench.held_deletions = {}, 0
+        bench.waiting, bench.deletions.held = {}, None
         try:
             await self._pass()
         except GoneBack as error:
@@ -188,31 +190,30 @@ class Bridge:
             if key[0] == "folder" and (is_deep or baseline.at(split(key[1])[0]) in (None, *news))
         ]:
             del bench.skipped[key]
+        done = bench.done.copy()
         try:
             self._news |= await self._outward.run([baseline.root] if is_deep else news, is_deep=is_deep)
         except OSError:
             self._news, self._is_all_news = self._news | news, self._is_all_news or is_deep
+            with contextlib.suppress(OSError):
+                await bench.advance_marker() if bench.done != done else None
             raise
+        if bench.done != done:
+            await bench.advance_marker()
         for side, path in bench.waiting:
             if side == "folder" and (entry := baseline.at(split(path)[0])):
                 self._news.add(entry)
                 self._hear_folder(split(path)[0], is_urgent=False)  # what is in the way has to be taken first
         await bench.call(self._writer.sync)
-        mark = await bench.call(marker.advanced, self._folder, baseline.mark) if baseline.has_changed else baseline.mark
         is_complete = not self._news and not any(side == "folder" for side, _ in bench.skipped)
-        mark = replace(
-            mark,
-            epoch=cursor and cursor.epoch,
-            cursor=cursor if is_complete else None,
-            refused_through_ns=refused_through_ns,
-        )
+        mark = Mark(cursor.epoch if cursor else None, cursor if is_complete else None, refused_through_ns)
         await self._laptop.env.disk.run(baseline.set_mark, mark)
 
     async def _open(self) -> None:
         bench, baseline, folder = self._bench, self._baseline, self._folder
         await bench.call(folder.open)
         if not self._wants_afresh:
-            await bench.call(marker.check, folder, baseline.mark)
+            await bench.call(marker.check, folder, baseline.identity)
         await self._volume.sync()
         if self._wants_afresh:
             baseline.forget()
@@ -222,9 +223,9 @@ class Bridge:
         if baseline.unproven:
             await bench.call(baseline.prove, self._was_made)
             self._is_all_news = True
-        if not (baseline.mark.generation or baseline.mark.root):
-            baseline.set_mark(await bench.call(marker.advanced, folder, baseline.mark))
-            await bench.call(marker.check, folder, baseline.mark)
+        if not (baseline.identity.generation or baseline.identity.root):
+            await bench.advance_marker()
+            await bench.call(marker.check, folder, baseline.identity)
 
     def _was_made(self, change: Change) -> bool:
         if change.inode is None:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Collection
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.bridge.moves import Moves
 from roamfs.actors.client.bridge.workbench import Workbench
 from roamfs.actors.client.content import Content
 from roamfs.storage.bridge.baseline import Change
-from roamfs.storage.bridge.facts import Entry, Facts, Stamp, is_within, join, split
+from roamfs.storage.bridge.facts import Entry, Facts, Stamp, split
 from roamfs.storage.bridge.folder import Changing, Reading, digest_of
 from roamfs.storage.bridge.marker import check
 from roamfs.storage.bridge.survey import Survey, survey
@@ -23,7 +24,7 @@ _MOST_SURVEYS = 4
 
 class Inward:
     def __init__(self, bench: Workbench, watch: Callable[[int, bytes], None]) -> None:
-        self.surveying_s = 0.0
+        self.surveying_s, self._has_advanced_marker = 0.0, False
         self._retimed: set[Entry] = set()  # directories whose times in the volume this has just changed
         self._bench, self._baseline, self._volume, self._watch = bench, bench.baseline, bench.volume, watch
 
@@ -35,13 +36,14 @@ class Inward:
             seen = await bench.call(survey, bench.folder, self._baseline, scope, self._watch)
             self.surveying_s = bench.now() - began_s
             gone = {entry: entry.path for entry in seen.gone}
-            if not await self._arrange(seen):
+            steady_s = {path: bench.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
+            self._has_advanced_marker = False
+            if not await self._arrange(seen, steady_s):
                 break
             scope = None  # a directory has moved, and what has gone from it is yet to be seen
         self._report(seen, is_whole=scope is None)
         gone = {entry: path for entry, path in gone.items() if self._baseline.at(path) is entry}
-        bench.admit_deletions("volume", sum(not one.is_dir for entry in gone for one in entry.family()))
-        steady_s = {path: bench.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
+        bench.deletions.admit("volume", gone)
         await self._remove(gone, seen)
         for path, stamp in seen.found.items():
             if not stamp.is_dir:
@@ -67,54 +69,33 @@ class Inward:
         for path in seen.special:
             bench.mention("left out", path, "it is a FIFO, a socket or a device")
 
-    async def _arrange(self, seen: Survey) -> bool:
+    async def _arrange(self, seen: Survey, steady_s: dict[bytes, float]) -> bool:
         """Makes directories, and moves what has moved. Returns whether a directory has."""
-        at, has_moved_directory = self._baseline.at, False
-        replaced = (
-            old for path, stamp in seen.found.items() if (old := at(path)) and old.facts.stamp.inode != stamp.inode
-        )
-        left = {one.facts.stamp.inode: one for entry in (*seen.gone, *replaced) for one in entry.family()}
-        arrived, todo = {stamp.inode for stamp in seen.found.values()}, list(seen.found.items())
-        for _ in range(_MOST_SURVEYS):
-            blocked = []
-            for path, stamp in todo:
-                old, parent, source = at(path), at(split(path)[0]), left.get(stamp.inode)
-                if old and old.facts.stamp.inode == stamp.inode and old.facts.stamp.kind == stamp.kind:
-                    left.pop(stamp.inode, None)  # it came with its directory
-                    continue
-                source = source if source and self._is_same(source, path, stamp, seen) else None
-                is_leaving = old and old.facts.stamp.inode in arrived and left.get(old.facts.stamp.inode) is old
-                if not (parent and parent.is_dir) or (is_leaving and (source or stamp.is_dir)):
-                    blocked.append((path, stamp))
-                elif source and not (old and (old.is_dir or stamp.is_dir)):
-                    with self._bench.trying("volume", path):
-                        await self._move(left.pop(stamp.inode), parent, path, old)
-                        has_moved_directory |= stamp.is_dir
-                elif stamp.is_dir and not old:
-                    with self._bench.trying("volume", path):
-                        await self._make(parent, path, stamp)
-            if len(blocked) in (0, len(todo)):
-                break
-            todo = blocked[::-1] if len(blocked) > 1 and not any(stamp.is_dir for _, stamp in blocked) else blocked
+        has_moved_directory = False
+        for path, parent, source in Moves(
+            self._baseline, seen, lambda p: steady_s[p] >= self._bench.settle_s
+        ).arrivals():
+            with self._bench.trying("volume", path):
+                if source:
+                    seen.unsteady |= set() if path in seen.found else {split(path)[0]}
+                    await self._move(source, parent, path)
+                    has_moved_directory |= source.is_dir
+                elif seen.found[path].is_dir:
+                    await self._make(parent, path, seen.found[path])
         return has_moved_directory
 
-    def _is_same(self, source: Entry, path: bytes, stamp: Stamp, seen: Survey) -> bool:
-        """An inode number alone proves nothing: it is used again as soon as it is free."""
-        before = source.facts.stamp
-        if before.kind != stamp.kind or not self._baseline.holds(source) or is_within(path, source.path):
-            return False
-        inodes = ((seen.found.get(join(path, name)), child.facts.stamp) for name, child in source.children.items())
-        has_same_child = any(now and (now.inode, now.mtime_ns) == (then.inode, then.mtime_ns) for now, then in inodes)
-        return has_same_child or (before.mtime_ns, before.size_bytes) == (stamp.mtime_ns, stamp.size_bytes)
-
-    async def _move(self, entry: Entry, parent: Entry, path: bytes, old: Entry | None) -> None:
-        facts, place = entry.facts, (parent.facts.node, split(path)[1])
+    async def _move(self, entry: Entry, parent: Entry, path: bytes) -> None:
+        facts, place, old = entry.facts, (parent.facts.node, split(path)[1]), self._baseline.at(path)
+        if old and old.facts.node == facts.node:  # between two links of one file, a rename does nothing
+            await self._remove_one(entry)
+            return
         record = Rename(
             self._volume.now_ns(), facts.node, entry.place, place, version=facts.version, base=facts.version
         )
         if old:
+            displaced = old.facts
             record = replace(
-                record, displaced=old.facts.node, displaced_version=old.facts.version, last_name=self._is_last(old)
+                record, displaced=displaced.node, displaced_version=displaced.version, last_name=self._is_last(old)
             )
         await self._submit(record, Change(path, source=entry.path), parent, entry.parent or parent)
         self._bench.done["volume", "moved"] += 1
@@ -142,8 +123,13 @@ class Inward:
         self._volume.reconsider(parent.facts.node, facts.node)
         return parent.children[split(path)[1]]
 
-    async def _submit(self, record: Record, change: Change, *directories: Entry) -> None:
-        await self._volume.submit(record, change)
+    async def _submit(
+        self, record: Record, change: Change, *directories: Entry, content: Content | None = None
+    ) -> None:
+        if not self._has_advanced_marker:  # so that a copy from before what has been surveyed is known to be older
+            await self._bench.advance_marker()
+            self._has_advanced_marker = True
+        await self._volume.submit(record, change, content)
         self._volume.reconsider(*(directory.facts.node for directory in directories))
         self._retimed.update(directories)
 
@@ -166,7 +152,9 @@ class Inward:
         reading, first = await bench.call(self._open, path, stamp, entry, bench.minds_writers(steady_s))
         with contextlib.closing(reading):
             if first is not None:
-                self._volume.expect_room(stamp.size_bytes - (entry.facts.stamp.size_bytes if entry else 0))
+                there = None if entry else await self._volume.at((parent.facts.node, split(path)[1]))
+                if not (there and there.size == stamp.size_bytes):  # else it may need no room
+                    self._expect_room(entry, stamp)
                 with self._volume.staging() as content:
                     await self._volume.stage(content, first)
                     while not reading.is_over:
@@ -196,13 +184,17 @@ class Inward:
         if there and there.is_file and there.content == extents and not there.inherits:
             known = Facts(stamp, there.id, there.version, stat.S_IMODE(stamp.mode), stamp.mtime_ns, reading.digest)
             return self._adopt(parent, path, known)
+        self._expect_room(entry, stamp)
+        if entry and not self._is_last(entry):  # in the folder, its other names are other files
+            await self._remove_one(entry)
+            entry = None
         entry = entry or await self._make(parent, path, stamp, owner)
         old, mtime_ns = entry.facts, _clamped(stamp.mtime_ns)
         facts = Facts(stamp._replace(mode=old.stamp.mode), old.node, volume.mint(), old.mode, mtime_ns, reading.digest)
         record = Store(
             volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
         )
-        await volume.submit(record, Change(path, facts), content)
+        await self._submit(record, Change(path, facts), content=content)
         self._bench.done["volume", "written"] += 1
         return entry
 
@@ -217,7 +209,7 @@ class Inward:
         )
         if (facts.mode, facts.mtime_ns) != (old.mode, old.mtime_ns) or entry in self._retimed:
             record = SetAttr(volume.now_ns(), volume.resolve(old.node), mode, mtime_ns=mtime_ns, version=old.version)
-            await volume.submit(record, Change(entry.path, facts))
+            await self._submit(record, Change(entry.path, facts))
         elif facts != old:
             self._baseline.note(Change(entry.path, facts))
 
@@ -229,11 +221,11 @@ class Inward:
                 if bench.steady_s("volume", path, seen.found.get(path)) < bench.settle_s:
                     raise Changing
                 if not has_checked:  # the folder may have been going while it was scanned
-                    await bench.call(check, bench.folder, self._baseline.mark)
+                    await bench.call(check, bench.folder, self._baseline.identity)
                     has_checked = True
                 for one in reversed(list(entry.family())):
                     await self._remove_one(one)
-                    bench.note_deleted("volume", int(not one.is_dir))
+                    bench.note_deleted("volume", one)
 
     async def _remove_one(self, entry: Entry) -> None:
         facts, volume = entry.facts, self._volume
@@ -248,6 +240,9 @@ class Inward:
                 raise Refused(reason)
             raise Changing
         return entry
+
+    def _expect_room(self, entry: Entry | None, stamp: Stamp) -> None:
+        self._volume.expect_room(stamp.size_bytes - (entry.facts.stamp.size_bytes if entry else 0))
 
     def _is_last(self, entry: Entry) -> bool:
         node = self._volume.peek(entry.facts.node)

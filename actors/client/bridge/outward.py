@@ -11,13 +11,14 @@ from msgspec.structs import replace
 from roamfs.actors.client.bridge.workbench import THREADS, Workbench
 from roamfs.actors.runtime.waiting import together
 from roamfs.storage.bridge.baseline import Change
-from roamfs.storage.bridge.facts import Entry, Facts, Stamp, is_within, join
+from roamfs.storage.bridge.facts import Entry, Facts, Stamp, aside_name, is_within, join
 from roamfs.storage.bridge.folder import Changing, cause_of, is_fault, is_overtaken
 from roamfs.storage.bridge.survey import DEEPEST, is_reserved
 from roamfs.storage.bridge.writer import Draft, Writer
 from roamfs.storage.errors import Refused, RoamfsError
 from roamfs.storage.model import Node
 
+_FULL = errno.ENOSPC, errno.EDQUOT
 _RETRY_S, _LISTINGS_AT_ONCE = 300, 16
 
 
@@ -27,6 +28,7 @@ class _Plan:
     gone: dict[Entry, None] = field(default_factory=dict)
     directories: dict[Entry, None] = field(default_factory=dict)  # that were compared
     again: set[Entry] = field(default_factory=set)  # directories in which something was in the way
+    stuck: set[Entry] = field(default_factory=set)  # what could not be moved, and so has not gone
     has_moved: bool = False
 
 
@@ -34,7 +36,7 @@ class Outward:
     def __init__(self, bench: Workbench, writer: Writer, has_news: Callable[[], bool]) -> None:
         self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
         self._has_news, self._placing = has_news, asyncio.Lock()
-        self._refused: dict[bytes, tuple[tuple[int, int], float, str]] = {}  # so that it is not fetched at every pass
+        self.refused: dict[bytes, tuple[tuple[int, int], float, str]] = {}  # so that it is not fetched at every pass
 
     async def run(self, directories: Iterable[Entry], *, is_deep: bool) -> set[Entry]:
         """Returns the directories to compare again."""
@@ -43,10 +45,10 @@ class Outward:
         while plan.again:
             again, is_patient, plan.again, plan.has_moved = plan.again, plan.has_moved, set(), False
             await self._arrange(list(again), plan, is_deep=False, is_patient=is_patient)
-            if not is_patient:
+            if not (is_patient or plan.has_moved):
                 break
         gone = [entry for entry in plan.gone if self._baseline.holds(entry) and await self._has_gone(entry, plan)]
-        bench.admit_deletions("folder", sum(not one.is_dir for entry in gone for one in entry.family()))
+        bench.deletions.admit("folder", gone)
         for entry in [one for top in gone for one in reversed(list(top.family()))]:
             if self._baseline.holds(entry) and not entry.children:
                 with bench.trying("folder", entry.path):
@@ -107,11 +109,20 @@ class Outward:
             )
         if not (node.is_dir or node.is_file or node.target):
             bench.mention("left out", path, "it is a FIFO, a socket or a device")
+            plan.gone |= {old: None} if old else {}
             return
         source = self._baseline.by_node.get(node.id)
         source = source if source and self._place(source) not in node.links else None
-        if is_patient and ((old and await self._is_elsewhere(old)) or (source and is_within(path, source.path))):
+        is_in_the_way = old is not None and await self._is_elsewhere(old)
+        if is_patient and (is_in_the_way or (source and is_within(path, source.path))):
             plan.again.add(directory)
+        elif (
+            old
+            and is_in_the_way
+            and (source or node.is_dir)
+            and await self._move(old, join(directory.path, aside_name(old)), plan)
+        ):
+            plan.again.add(directory)  # as in a swap
         elif old and old.facts.stamp.kind != stat.S_IFMT(node.mode):
             plan.gone[old] = None
             plan.again.add(directory)
@@ -119,22 +130,26 @@ class Outward:
             source
             and not (old and old.is_dir)
             and not is_within(path, source.path)
-            and await self._move(source, path, old)
+            and await self._move(source, path, plan)
         ):
-            plan.has_moved = True
+            pass
         elif node.is_dir and old:
             self._baseline.note(Change(path, replace(old.facts, node=node.id)))
         elif node.is_dir:
             stamp = await bench.call(self._writer.make_directory, path, node.mode)
             self._baseline.note(Change(path, Facts(stamp, node.id, 0, stat.S_IMODE(node.mode)), inode=stamp.inode))
 
-    async def _move(self, entry: Entry, path: bytes, old: Entry | None) -> bool:
-        facts, source = entry.facts, entry.path
+    async def _move(self, entry: Entry, path: bytes, plan: _Plan) -> bool:
+        facts, source, old = entry.facts, entry.path, self._baseline.at(path)
         try:
             with self._baseline.changing(Change(path, source=source, inode=facts.stamp.inode)):
                 stamp = await self._bench.call(self._writer.move, source, facts, path, old.facts if old else None)
         except (Changing, FileNotFoundError):  # it is copied instead, and the change that is in the way follows it
             return False
+        except OSError:
+            plan.stuck.add(entry)
+            raise
+        plan.has_moved = True
         if stamp and not entry.is_dir:
             self._note_stamp(path, facts, facts.stamp._replace(ctime_ns=stamp.ctime_ns), is_doubtful=True)
         self._bench.done["folder", "moved"] += 1
@@ -147,6 +162,8 @@ class Outward:
     async def _has_gone(self, entry: Entry, plan: _Plan) -> bool:
         """A directory may have been listed before something was moved into it. The news of that has come by now."""
         there = await self._volume.at(self._place(entry))
+        if not plan.stuck.isdisjoint(entry.family()):
+            return False
         if there and (there.id == entry.facts.node or stat.S_IFMT(there.mode) == entry.facts.stamp.kind):
             return False
         if self._has_news():
@@ -164,7 +181,7 @@ class Outward:
         minds_writers = bench.minds_writers(bench.steady_s("folder", path, entry.facts.stamp))
         await bench.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
         self._baseline.note(Change(path))
-        bench.note_deleted("folder", int(not entry.is_dir))
+        bench.note_deleted("folder", entry)
 
     async def _write(self, path: bytes, entry: Entry | None, node: Node) -> None:
         bench, old = self._bench, entry.facts if entry else None
@@ -173,9 +190,9 @@ class Outward:
             return
         if old and old.stamp.kind != stat.S_IFMT(node.mode):
             raise Changing("something of another kind is in its way")
-        version, at_s, reason = self._refused.pop(path, (None, 0, ""))
+        version, at_s, reason = self.refused.pop(path, (None, 0, ""))
         if version == (node.id, node.version) and bench.now() < at_s + _RETRY_S:
-            self._refused[path] = (node.id, node.version), at_s, reason
+            self.refused[path] = (node.id, node.version), at_s, reason
             raise Refused(reason)
         minds_writers = bench.minds_writers(bench.steady_s("folder", path, old and old.stamp))
         size_bytes = sum(extent.length for extent in node.content or () if extent.chunk)
@@ -192,8 +209,8 @@ class Outward:
                 await self._place_draft(draft, old, node, minds_writers=minds_writers)
                 is_placed = True
         except OSError as error:
-            if not isinstance(error, RoamfsError) and not is_overtaken(error) and not is_fault(error):
-                self._refused[path] = (node.id, node.version), bench.now(), cause_of(error)
+            if not (isinstance(error, RoamfsError) or is_overtaken(error) or is_fault(error) or error.errno in _FULL):
+                self.refused[path] = (node.id, node.version), bench.now(), cause_of(error)
             raise
         finally:
             if not is_placed and not asyncio.current_task().cancelling():  # type: ignore[union-attr]
@@ -224,6 +241,7 @@ class Outward:
                 self._note_stamp(path, facts, stamp, is_doubtful=not entry.is_dir)
 
     def _note_stamp(self, path: bytes, facts: Facts, stamp: Stamp, *, is_doubtful: bool) -> None:
+        is_doubtful &= bool(stamp.mode & stat.S_IRUSR)  # else it could not be read again
         self._baseline.note(Change(path, replace(facts, stamp=stamp, is_doubtful=is_doubtful), inode=stamp.inode))
 
     def _place(self, entry: Entry) -> tuple[int, bytes]:

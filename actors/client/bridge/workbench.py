@@ -3,24 +3,25 @@
 import asyncio
 import contextlib
 import errno
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Literal, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import structlog
 
+from roamfs.actors.client.bridge.deletions import Deletions, Side
 from roamfs.actors.client.bridge.volume import Volume
+from roamfs.storage.bridge import marker
 from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.folder import Folder, Paused, cause_of, is_fault, is_overtaken
+from roamfs.storage.bridge.facts import Entry
+from roamfs.storage.bridge.folder import Folder, cause_of, is_fault, is_overtaken
 from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-Side = Literal["volume", "folder"]  # that which is to be changed
 THREADS, _STUCK_S = 8, 15
 _WRITER_PATIENCE = 30  # times the settling time
-_MANY_FILES, _LARGE_SHARE, _DELETIONS_COUNT_FOR_S = 10, 0.25, 600
 _MOST_LOGGED = 10_000
 log = structlog.get_logger()
 
@@ -34,11 +35,10 @@ class Workbench:
         self.skipped: dict[tuple[Side, bytes], str] = {}
         self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
         self.on_stuck: Callable[[bool], None] = lambda is_stuck: None
-        self.confirmed_deletions = self.held_deletions = 0
+        self.deletions = Deletions(baseline, folder.path, now)
         self._threads = ThreadPoolExecutor(THREADS, "folder")
         self._seen: dict[tuple[Side, bytes], tuple[object, float]] = {}
         self._logged: set[tuple[bytes, str]] = set()
-        self._deleted: deque[tuple[float, int]] = deque()
 
     async def call(
         self, work: Callable[Arguments, Result], *words: Arguments.args, **named: Arguments.kwargs
@@ -75,7 +75,7 @@ class Workbench:
         return steady_s < _WRITER_PATIENCE * self.settle_s
 
     def forget_settled(self) -> None:
-        self._seen = {key: self._seen[key] for key in self.waiting if key in self._seen}
+        self._seen = {key: self._seen[key] for key in (*self.waiting, *self.skipped) if key in self._seen}
 
     @contextlib.contextmanager
     def trying(self, side: Side, path: bytes) -> Iterator[None]:
@@ -104,27 +104,9 @@ class Workbench:
             self._logged.add((path, reason))
             log.warning(event, path=path, cause=reason)
 
-    def admit_deletions(self, side: Side, count: int) -> None:
-        """Recent ones count too, since a big `rm -r` is seen a slice at a time."""
-        while self._deleted and self._deleted[0][0] < self.now() - _DELETIONS_COUNT_FOR_S:
-            self._deleted.popleft()
-        recent = sum(deleted for _, deleted in self._deleted)
-        is_many = count + recent >= max(_MANY_FILES, _LARGE_SHARE * (self.baseline.files + recent))
-        if count > self.confirmed_deletions and (is_many or count == self.baseline.files > 1):
-            self.held_deletions, other = count, "folder" if side == "volume" else "volume"
-            raise Paused(
-                f"{count:,} of {self.baseline.files:,} files have gone from the {other}; "
-                f"run `roamfs bridge {self.folder.path}` with --confirm to delete them from the {side} too, "
-                "or with --afresh to bring them back"
-            )
+    def note_deleted(self, side: Side, entry: Entry) -> None:
+        self.deletions.note(side, entry)
+        self.done[side, "deleted"] += not entry.is_dir
 
-    def note_deleted(self, side: Side, count: int) -> None:
-        self.done[side, "deleted"] += count
-        unconfirmed = max(count - self.confirmed_deletions, 0)
-        self.confirmed_deletions -= count - unconfirmed
-        if unconfirmed:
-            self._deleted.append((self.now(), unconfirmed))
-
-    def confirm(self) -> None:
-        self.confirmed_deletions = self.held_deletions
-        self._deleted.clear()
+    async def advance_marker(self) -> None:
+        self.baseline.set_identity(await self.call(marker.advanced, self.folder, self.baseline.identity))

@@ -7,11 +7,15 @@ import os
 import random
 import shutil
 import stat
+import sys
+import tempfile
 
 import pytest
 
+from rig import unprivileged
 from rig.bridges import Bridged, put, tree_of
 from rig.data import MIB, noise
+from roamfs.actors.client import ROOT
 from roamfs.storage.bridge import folder as folder_module
 from roamfs.storage.bridge.facts import Stamp
 
@@ -136,6 +140,65 @@ async def test_both_sides_changes_meet_by_the_usual_rules(b, in_folder, in_volum
     assert sorted({conflict.kind for conflict in b.ann.conflicts()}) == kinds
 
 
+@pytest.mark.parametrize("side", ["folder", "volume"])
+@pytest.mark.parametrize("names", [("a", "b"), ("a/f", "b/f")])
+async def test_an_edit_follows_its_file_through_a_swap(b, side, names):
+    put(b.folder, {"a/f": b"a", "a/same": b"1", "b/f": b"b", "b/same": b"2"})
+    await b.equal()
+    await b.ann.write_file("a/f", b"edited") if side == "folder" else put(b.folder, {"a/f": b"edited"})
+    for source, target in ((names[0], "t"), (names[1], names[0]), ("t", names[1])):
+        (b.folder / source).rename(b.folder / target) if side == "folder" else await b.rename(source, target)
+    tree = await b.equal()
+    assert (tree["a/f"], tree["b/f"], len(tree), b.ann.conflicts()) == (b"b", b"edited", 6, [])
+
+
+async def test_hard_links_are_separate_files_on_the_other_side(b):
+    put(b.folder, {"a": b"1"})
+    (b.folder / "b").hardlink_to(b.folder / "a")
+    await b.ann.write_file("c", b"2")
+    for name in (b"d", b"e"):
+        await b.ann.tree.link((await b.ann.stat("c")).node, ROOT, name)
+    await b.equal()
+    await b.rename("a", "b")
+    (b.folder / "c").rename(b.folder / "d")
+    put(b.folder, {"e": b"3"})
+    assert await b.equal() == await b.equal() == {"b": b"1", "d": b"2", "e": b"3"}
+
+
+async def test_a_read_only_bridge_adopts_equal_files_and_keeps_its_hands_off_changed_ones(b, logged):
+    logged.allow("skipped")
+    b.host = await b.world.laptop("reader", invite=b.world.server.invite(read_only=True))
+    put(b.folder, {"same": b"1", "changed": b"mine"})
+    for name in ("same", "changed"):
+        await b.ann.write_file(name, b"1")
+    await b.once()
+    await b.ann.write_file("same", b"2")
+    assert [path for path, _ in (await b.once()).skipped] == [b"changed"]
+    assert tree_of(b.folder) == {"same": b"2", "changed": b"mine"}
+
+
+async def test_a_user_who_is_not_root_can_fill_and_move_read_only_directories(b):
+    if not os.geteuid():
+        with tempfile.TemporaryDirectory() as scratch:
+            isolated = "unshare", "--mount", "--propagation", "private", sys.executable, unprivileged.__file__, scratch
+            tests = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "not_root"
+            assert not await (await asyncio.create_subprocess_exec(*isolated, *tests)).wait()
+        return
+    for path in ("x", "x/shut", "y"):
+        await b.make(path)
+    for number in range(60):
+        await b.ann.write_file(f"x/shut/{number}", b"%d" % number)
+    await b.ann.tree.set_attributes((await b.ann.stat("x/shut")).node, mode=0o555)
+    await b.equal()
+    await b.rename("x/shut", "y/shut")
+    await b.ann.tree.set_attributes((await b.ann.stat("y/shut/0")).node, mode=0o200)
+    status = await b.once()
+    assert (status.done["folder"], status.skipped, status.waiting) == ({"moved": 1}, [], [])
+    assert (
+        stat.S_IMODE((b.folder / "y/shut").stat().st_mode) == stat.S_IMODE((await b.ann.stat("y/shut")).mode) == 0o555
+    )
+
+
 async def test_a_first_merge_of_equal_files_sends_nothing_and_makes_no_conflict(b):
     put(b.folder, {"d/same": noise(MIB)})
     await b.make("d")
@@ -184,7 +247,7 @@ async def test_changes_are_heard_of_without_a_scan(b):
         await arrives(b.volume, {"c": None, "c/b": None})
 
 
-async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed):
+async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed, logged):
     def path():
         return "/".join(chance.choices("abc", k=chance.randint(1, 3)))
 
@@ -208,6 +271,7 @@ async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed):
                 "symlink": lambda: one.symlink_to(data.decode()),
             }[action]()
 
+    logged.allow("paused")
     chance, numbers, before = random.Random(seed), itertools.count(), {}
     for _ in range(8):
         sides = chance.choice([["laptop"], ["folder"], ["laptop", "folder"], ["laptop", "folder"]])

@@ -71,6 +71,29 @@ async def test_deleting_many_files_waits_for_an_answer(b, side, answer):
     assert b.ann.conflicts() == []
 
 
+async def test_a_confirmation_covers_only_the_files_that_were_shown(b):
+    shutil.rmtree(b.folder / "d0")
+    await b.remove("d1")
+    assert "gone from the volume" in (await b.once(confirm=True)).problem
+    assert len(tree_of(b.folder)) == 11
+
+
+@pytest.mark.parametrize("since", ["afresh", "a pause"])
+async def test_a_copy_is_known_to_be_older_whatever_has_happened_since(b, since):
+    shutil.copytree(b.folder, older := b.folder.with_name("older"))
+    await b.remove("d1") if since == "a pause" else None
+    put(b.folder, {"d0/f0": b"newer"})
+    await b.ann.sync()
+    async with b.running(settle_s=0, afresh=since == "afresh") as bridge:
+        await bridge.settle()
+    await b.ann.sync()
+    tree = await b.volume()
+    shutil.rmtree(b.folder)
+    older.rename(b.folder)
+    assert "older copy" in (await b.once()).problem
+    assert b"newer" in tree.values() and await b.volume() == tree
+
+
 async def test_deletions_that_come_a_few_at_a_time_add_up(b):
     async with b.running() as bridge:
         for number, name in enumerate(FILES, 1):

@@ -1,0 +1,73 @@
+"""Works out from inode numbers what has been moved in the folder, and in which order to do the same in the volume."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from roamfs.storage.bridge.baseline import Baseline
+from roamfs.storage.bridge.facts import Entry, Stamp, aside_name, is_within, join, split
+from roamfs.storage.bridge.survey import Survey
+
+_PATIENT_ROUNDS = 3
+
+
+class Arrival(NamedTuple):
+    path: bytes
+    parent: Entry
+    source: Entry | None  # None for a new directory
+
+
+class Moves:
+    """Whatever this leaves out is carried as a deletion and a new file, which is slower and never wrong."""
+
+    def __init__(self, baseline: Baseline, seen: Survey, is_steady: Callable[[bytes], bool]) -> None:
+        self._baseline, self._seen, self._is_steady = baseline, seen, is_steady
+        there = ((baseline.at(path), stamp) for path, stamp in seen.found.items())
+        replaced = [old for old, stamp in there if old and old.facts.stamp.inode != stamp.inode]
+        self._left = {one.facts.stamp.inode: one for entry in (*seen.gone, *replaced) for one in entry.family()}
+        self._leaving = {
+            source
+            for path, stamp in seen.found.items()
+            if (source := self._source(path, stamp)) and source.path != path
+        }
+
+    def arrivals(self) -> Iterator[Arrival]:
+        """Each is to be carried out, in the baseline too, before the next is asked for."""
+        todo = self._seen.found
+        for number in range(_PATIENT_ROUNDS + 2):
+            blocked: dict[bytes, Stamp] = {}
+            for path, stamp in todo.items():
+                old, parent = self._baseline.at(path), self._baseline.at(split(path)[0])
+                if split(path)[0] in blocked or not (parent and parent.is_dir):
+                    blocked[path] = stamp
+                    continue
+                if old and (old.facts.stamp.inode, old.facts.stamp.kind) == (stamp.inode, stamp.kind):
+                    continue
+                source = self._source(path, stamp)
+                if not stamp.is_dir and not (source and self._may_move(source, path, old)):
+                    continue
+                if old in self._leaving and old and number < _PATIENT_ROUNDS:
+                    blocked[path] = stamp
+                    continue
+                if old in self._leaving and old:  # as in a swap
+                    yield Arrival(join(split(path)[0], aside_name(old)), parent, old)
+                    old = self._baseline.at(path)
+                if not old or not (old.is_dir or stamp.is_dir):
+                    source = source if source and not is_within(path, source.path) else None
+                    yield Arrival(path, parent, source)
+                    self._leaving.discard(source)
+                    self._left.pop(stamp.inode, None)
+            todo = blocked
+
+    def _may_move(self, source: Entry, path: bytes, old: Entry | None) -> bool:
+        """An editor's backup waits for the file that takes its name, so that nobody sees that name empty."""
+        return self._is_steady(path) or not (source.path in self._seen.found or old in self._leaving)
+
+    def _source(self, path: bytes, stamp: Stamp) -> Entry | None:
+        """An inode number alone proves nothing: it is used again as soon as it is free."""
+        source = self._left.get(stamp.inode)
+        if not source or source.facts.stamp.kind != stamp.kind or not self._baseline.holds(source):
+            return None
+        before = source.facts.stamp
+        children = ((self._seen.found.get(join(path, name)), one.facts.stamp) for name, one in source.children.items())
+        has_same_child = any(now and (now.inode, now.mtime_ns) == (then.inode, then.mtime_ns) for now, then in children)
+        return source if has_same_child or (before.mtime_ns, before.size_bytes) == stamp[2:4] else None
