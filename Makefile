@@ -14,7 +14,9 @@ down:
 	@$(BIN)/roamfs unmount "$(MOUNT)"
 
 test: NEEDS := test
+# The tests start hundreds of processes, which would each compile the source if PYTHONDONTWRITEBYTECODE is set.
 test: lint
+	$(BIN)/python -m compileall -q $(SOURCE)
 	$(BIN)/pytest -q -n 3 --dist loadfile
 
 lint: .venv/has-test-tools

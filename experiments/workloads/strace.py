@@ -13,7 +13,7 @@ from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
 from roamfs.storage.traces import MOST_STEPS, Call, Step
 
-_USUAL_BYTES, _ANCESTORS = 4096, 5
+_USUAL_BYTES, _ANCESTORS, _LOOK_BACK = 4096, 5, 100
 _NOT_FILES = b"/proc/", b"/sys/", b"/dev/"
 _FORKS, _OPENS = {"clone", "clone3", "fork", "vfork"}, {"open", "openat", "openat2", "creat"}
 _READS, _WRITES = (
@@ -125,9 +125,10 @@ class _Follower:
             kind = "DIR" if name in ("mkdir", "mkdirat", "rmdir") or "AT_REMOVEDIR" in call.arguments else None
             to = paths[-1] if _NAMING[name] == "rename" else b""
             use = _Use(_NAMING[name], paths[0], call.time_s, process.program, kind, to)
-            if use.call == "remove" and self.uses and self.uses[-1].source == use.path:  # git's way to rename
-                use.call, use.to = "rename", self.uses.pop().path
-            self.uses.append(use)
+            if link := use.call == "remove" and self._link_from(use.path):  # git's way to rename
+                link.call, link.path, link.to, link.source = "rename", use.path, link.path, b""
+            else:
+                self.uses.append(use)
         elif name == "close" and (closed := _DESCRIPTOR.match(call.arguments)):
             process.descriptors.pop(int(closed[1]), None)
         elif name.startswith("dup") or "F_DUPFD" in call.arguments:
@@ -135,6 +136,10 @@ class _Follower:
             process.descriptors |= {call.result: used[0]} if used[0] else {}
         elif name in ("chdir", "fchdir"):
             process.folder[:] = self._paths(process, call)[:1] or [used[0].path if used[0] else process.folder[0]]
+
+    def _link_from(self, path: bytes) -> _Use | None:
+        last = next((use for use in reversed(self.uses[-_LOOK_BACK:]) if path in (use.path, use.source)), None)
+        return last if last and last.source == path else None
 
     def _process(self, pid: int) -> _Process:
         line = [pid]

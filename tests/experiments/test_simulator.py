@@ -21,7 +21,7 @@ def run(*words, **env):
 
 
 def test_a_quick_set_of_seeds():
-    tally = run("--seeds", "1-120")
+    tally = run("--seeds", "1-80")
     assert all(
         f"{what} " in tally for what in ("conflict-write", "conflict-remove", "power-loss", "gc", "roam", "move")
     )

@@ -53,7 +53,7 @@ def test_a_laptop_and_an_nfs_client_share_an_export_and_both_sides_of_a_collisio
         wait_until(lambda: "no bridge is running" in lab.run("bridge", folder, "--status", status=None).stderr)
 
 
-def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab, seed):
+def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab):
     def change(root, own, version):
         """Each side has names of its own, so any conflict is the bridge's making."""
         for _ in range(25):
@@ -69,10 +69,15 @@ def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab, seed)
                 put(root, {path: expected[path]})
 
     lab.serve()
-    chance, expected, ann, folder = random.Random(seed), {}, lab.mount("ann"), lab.root / "folder"
+    chance, expected, ann, folder = (
+        random.Random(os.environ.get("ROAMFS_SEEDS", 1)),
+        {},
+        lab.mount("ann"),
+        lab.root / "folder",
+    )
     lab.run("bridge", lab.invite(), folder, "--once", "--state", state := lab.root / "state")
     words = "bridge", folder, "--state", state, "--once", "--confirm", "--settle", "0"
-    for version in range(4):
+    for version in range(6):
         change(folder, "f", version)
         change(ann.point, "v", version)
         ann.sync()

@@ -34,6 +34,7 @@ class BridgeStatus(Struct, frozen=True, kw_only=True):
     problem: str | None  # why it is paused
     files: int
     conflicts: int
+    scan_s: float  # how long the last full scan took
     done: dict[str, dict[str, int]]  # by the side that was changed, since it started
     skipped_count: int
     waiting_count: int
@@ -60,6 +61,7 @@ class Bridge:
         self._problem: OSError | None = None
         self._waiting: list[tuple[bytes, str]] = []
         self._begun = self._ended = 0
+        self._scan_s = 0.0
         self._changed, bench.on_stuck = Signal(), self._note_stuck
         self._is_stuck, self._was_connected = False, True
 
@@ -92,6 +94,7 @@ class Bridge:
             problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
             files=self._baseline.files,
             conflicts=self._laptop.conflicts.count(),
+            scan_s=round(self._scan_s, 3),
             done=done,
             skipped_count=len(skipped),
             waiting_count=len(waiting),
@@ -135,6 +138,7 @@ class Bridge:
             self._ended = self._begun
             self._changed.fire()
             rest_s = _REST_SHARE * self._inward.surveying_s  # so that scans never take most of the time
+            self._scan_s = self._inward.surveying_s if is_whole else self._scan_s
             if is_whole or self._problem:
                 self._scan_at_s = self._now() + max(self._poll_s, rest_s)
             has_more = not self._problem and (self._waiting or self._scope or self._news)
