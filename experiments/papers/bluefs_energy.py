@@ -16,6 +16,7 @@ _HANDHELD_WATTS = 1.19  # the paper's, with the radio and the disk asleep
 _OPERATIONS, _PAUSE_S = 10_000, (42 * 60 + 36) / 10_000
 _FLASH_BYTES, _FLASH_DELAY_S, _SETTLE_S = 16 * MIB, 300, 60
 _STATIC, _OURS, _FLASH = "static", "roamfs", "roamfs with flash"
+_SLOWER = "To let the disk sleep, roamfs reads files of tens of KB over a link that is far slower than this disk."
 
 
 async def delay_and_energy(trial: Trial, on_disk_percent: int, latency_ms: int, policy: str) -> list[Row]:
@@ -64,6 +65,7 @@ def _claim(figure: str, percent: int, latency_ms: int, policies: tuple[str, str]
         lambda t: t.at(on_disk_percent=percent, latency_ms=latency_ms).saving(figure, policy=policies),
         least=saved_percent / 100,
         no_effect=0,
+        remark=_SLOWER if figure == "delay_s" and policies[1] == _STATIC else "",
     )
 
 

@@ -64,9 +64,14 @@ class _Cluster:
         return await self.ask_each([message] * len(self._fleets), for_s)
 
     async def ask_each(self, messages: Sequence[Message[Reply]], for_s: float = 0) -> list[Reply]:
-        asking = asyncio.gather(*(fleet.ask(one) for (_, fleet), one in zip(self._fleets, messages, strict=True)))
+        async def ask(number: int, fleet: ActorRef) -> None:
+            replies[number] = await fleet.ask(messages[number])
+
+        replies: dict[int, Reply] = {}
         try:
-            return await asyncio.wait_for(asking, for_s + _PHASE_S)
+            async with asyncio.timeout(for_s + _PHASE_S):
+                await together(*(ask(number, fleet) for number, (_, fleet) in enumerate(self._fleets)))
+            return list(replies.values())
         except TimeoutError:
             phase = type(messages[0]).__name__.lower()
             raise TimedOut(f"the fleets did not {phase} in time; give them more cores, or fewer laptops") from None

@@ -70,7 +70,7 @@ def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab):
 
     lab.serve()
     chance, expected, ann, folder = (
-        random.Random(os.environ.get("ROAMFS_SEEDS", 1)),
+        random.Random(os.environ.get("ROAMFS_SEEDS", "1")),
         {},
         lab.mount("ann"),
         lab.root / "folder",
