@@ -14,6 +14,7 @@ from roamfs.actors.runtime.actor import Message, Reply
 from roamfs.ops.control import socket_path
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import InUse, RoamfsError, TimedOut, Unreachable
+from roamfs.storage.folders import FolderLock
 
 Result = TypeVar("Result")
 _LONGEST_ANSWER_BYTES = 64 << 20
@@ -68,17 +69,17 @@ class RunningServer:
 
 
 def is_in_use(folder: DataFolder) -> bool:
-    try:
-        folder.lock().release()
-    except InUse:
-        return True
-    return False
+    return _is_held(folder.lock)
 
 
 def has_shard(folder: DataFolder) -> bool:
     """On Ray, shard 0 outlives its placement actor."""
+    return _is_held(folder.lock_as_shard)
+
+
+def _is_held(take: Callable[[], FolderLock]) -> bool:
     try:
-        folder.lock_as_shard().release()
+        take().release()
     except InUse:
         return True
     return False

@@ -1,6 +1,7 @@
 """The write queue of a cache device. When its first record is due all go, so that a disk can rest between bursts."""
 
 import asyncio
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -100,8 +101,7 @@ class CacheQueue(Actor):
     async def _read(self, message: ReadBlobs) -> Mapping[bytes, Buffer]:
         found = {chunk: self._queued[chunk] for chunk in message.chunks if chunk in self._queued}
         if rest := [chunk for chunk in message.chunks if chunk not in found]:
-            asked = ReadBlobs(rest, message.urgency, message.stall_s, message.is_following)
-            stored = await self._device.ask(asked, message.urgency.priority)
+            stored = await self._device.ask(dataclasses.replace(message, chunks=rest), message.urgency.priority)
             found.update(stored)
         return found
 

@@ -20,7 +20,7 @@ from roamfs.actors.runtime.waiting import end_all
 from roamfs.storage.bridge.baseline import Baseline, Change
 from roamfs.storage.bridge.folder import PIECE_BYTES
 from roamfs.storage.conflicts.model import Cause, Conflict
-from roamfs.storage.errors import Refused, RoamfsError
+from roamfs.storage.errors import Refused, RoamfsError, describe
 from roamfs.storage.ids import Mint
 from roamfs.storage.limits import MIB
 from roamfs.storage.model import Cursor, Node, Place
@@ -64,7 +64,12 @@ class Volume:
         self._laptop.state.note_gone_back(has=False)
 
     async def sync(self) -> None:
-        await synchronise(self._laptop, None, with_pins=False)
+        try:
+            await synchronise(self._laptop, None, with_pins=False)
+        except OSError as error:
+            if problem := self._laptop.link.problem:
+                raise RoamfsError(f"it has no connection to the server: {describe(problem)}", error.errno) from None
+            raise
 
     def refusals(self) -> list[Conflict]:
         """Versions of this bridge's that the server did not take."""

@@ -3,18 +3,20 @@
 import asyncio
 import contextlib
 import errno
+import stat
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 import structlog
+from msgspec.structs import replace
 
 from roamfs.actors.client.bridge.deletions import Deletions, Side
 from roamfs.actors.client.bridge.volume import Volume
 from roamfs.storage.bridge import marker
-from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.facts import Entry
+from roamfs.storage.bridge.baseline import Baseline, Change
+from roamfs.storage.bridge.facts import Entry, Facts, Stamp
 from roamfs.storage.bridge.folder import Folder, cause_of, is_fault, is_overtaken
 from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
 
@@ -107,6 +109,11 @@ class Workbench:
     def note_deleted(self, side: Side, entry: Entry) -> None:
         self.deletions.note(side, entry)
         self.done[side, "deleted"] += not entry.is_dir
+
+    def note_stamp(self, path: bytes, facts: Facts, stamp: Stamp, *, is_doubtful: bool) -> None:
+        """After a change of the bridge's own to the folder."""
+        is_doubtful &= bool(stamp.mode & stat.S_IRUSR)  # else it could not be read again
+        self.baseline.note(Change(path, replace(facts, stamp=stamp, is_doubtful=is_doubtful), inode=stamp.inode))
 
     async def advance_marker(self) -> None:
         self.baseline.set_identity(await self.call(marker.advanced, self.folder, self.baseline.identity))

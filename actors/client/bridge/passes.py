@@ -1,0 +1,120 @@
+"""One pass: the folder's changes go in, the server takes them, and only then do the volume's come out."""
+
+import contextlib
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.bridge.inward import Inward
+from roamfs.actors.client.bridge.outward import Outward
+from roamfs.actors.client.bridge.workbench import Workbench
+from roamfs.storage.bridge import marker
+from roamfs.storage.bridge.baseline import Change, Mark
+from roamfs.storage.bridge.facts import Entry, split
+from roamfs.storage.bridge.writer import Writer
+from roamfs.storage.view import Changed
+
+
+class Passes:
+    def __init__(self, bench: Workbench, watch: Callable[[int, bytes], None], *, afresh: bool) -> None:
+        self.wants_afresh = afresh
+        self.scope: set[bytes] | None = None  # the directories to scan; None for all
+        self.news: set[Entry] = set()  # the directories to compare with the volume's
+        self._is_all_news: bool | None = None  # until the first pass has looked at the cursor
+        self._bench, self._baseline, self._volume = bench, bench.baseline, bench.volume
+        self._writer = Writer(bench.folder, bench.baseline.identity.bridge)
+        self.inward, self.outward = Inward(bench, watch), Outward(bench, self._writer, lambda: bool(self.news))
+
+    def hear_folder(self, directory: bytes | None) -> None:
+        if directory is None:
+            self.scope = None
+        elif self.scope is not None:
+            self.scope.add(directory)
+
+    def hear_volume(self, changed: Changed) -> None:
+        by_node, nodes = self._baseline.by_node, filter(None, map(self._volume.peek, changed.nodes))
+        places = [*changed.places, *(link for node in nodes for link in node.links)]
+        self.news.update(entry for directory, _ in places if (entry := by_node.get(directory)) and entry.is_dir)
+        self.news.update(entry.parent for node in changed.nodes if (entry := by_node.get(node)) and entry.parent)
+        self._is_all_news = True if changed.everything else self._is_all_news
+
+    async def run(self) -> None:
+        bench, volume = self._bench, self._volume
+        bench.waiting, bench.deletions.held = {}, None
+        try:
+            await self._open()
+            scope, self.scope = self.scope, set()
+            for directory in await self.inward.run(scope) if scope is None or scope else ():
+                self.hear_folder(directory)
+            await volume.sync()
+            volume.expect_same_history()
+            refused_through_ns, cursor = self._send_refused_again(), volume.cursor
+            await self._carry_out(retries_skipped=scope is None)
+            is_complete = not self.news and not any(side == "folder" for side, _ in bench.skipped)
+            mark = Mark(cursor.epoch if cursor else None, cursor if is_complete else None, refused_through_ns)
+            await bench.call(self._baseline.set_mark, mark)
+        except OSError:
+            self.scope = None
+            bench.folder.close()
+            raise
+        bench.folder.close()  # not if cancelled, since a thread may still be using it
+        bench.forget_settled()
+
+    async def _open(self) -> None:
+        bench, baseline, folder = self._bench, self._baseline, self._bench.folder
+        await bench.call(folder.open)
+        if not self.wants_afresh:
+            await bench.call(marker.check, folder, baseline.identity)
+        await self._volume.sync()
+        if self.wants_afresh:
+            baseline.forget()
+            self._volume.accept_history()
+            self.wants_afresh, self.scope, self._is_all_news = False, None, True
+        self._volume.expect_same_history()
+        if baseline.unproven:
+            await bench.call(baseline.prove, self._was_made)
+            self._is_all_news = True
+        if not (baseline.identity.generation or baseline.identity.root):
+            await bench.advance_marker()
+            await bench.call(marker.check, folder, baseline.identity)
+
+    async def _carry_out(self, *, retries_skipped: bool) -> None:
+        bench, baseline, done = self._bench, self._baseline, self._bench.done.copy()
+        is_deep = self._volume.cursor != baseline.mark.cursor if self._is_all_news is None else self._is_all_news
+        news, self.news, self._is_all_news = self.news, set(), False
+        for path in [path for side, path in bench.skipped if side == "folder"]:
+            directory = baseline.at(split(path)[0])
+            if is_deep or retries_skipped or not directory or directory in news:
+                del bench.skipped["folder", path]
+                news |= {directory} if directory else set()
+        try:
+            self.news |= await self.outward.run([baseline.root] if is_deep else news, is_deep=is_deep)
+        except OSError:
+            self.news, self._is_all_news = self.news | news, self._is_all_news or is_deep
+            if bench.done != done:
+                with contextlib.suppress(OSError):
+                    await bench.advance_marker()
+            raise
+        for side, path in bench.waiting:
+            if side == "folder" and (directory := baseline.at(split(path)[0])):
+                self.news.add(directory)
+                self.hear_folder(directory.path)  # what is in the way has to be taken first
+        await bench.call(self._writer.sync)
+        if bench.done != done:
+            await bench.advance_marker()
+
+    def _was_made(self, change: Change) -> bool:
+        if change.inode is None:
+            return self._volume.has_journalled(change.seq)
+        stamp = self._bench.folder.stamp(change.path)
+        return stamp is not None and stamp.inode == change.inode
+
+    def _send_refused_again(self) -> int:
+        """The folder has the only sound copy of a version that was damaged on its way."""
+        through_ns = self._baseline.mark.refused_through_ns
+        refusals = [one for one in self._volume.refusals() if one.clash.time_ns > through_ns]
+        for entry in filter(None, (self._baseline.at(one.path) for one in refusals)):
+            if not entry.is_dir:
+                self._baseline.note(Change(entry.path, replace(entry.facts, digest=b"", is_doubtful=True)))
+                self.hear_folder(split(entry.path)[0])
+        return max([through_ns, *(one.clash.time_ns for one in refusals)])
