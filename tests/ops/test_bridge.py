@@ -109,10 +109,13 @@ def test_a_running_bridge_is_asked_and_answered_from_another_terminal(lab):
 
 
 @pytest.mark.skipif(os.geteuid() and not os.environ.get("CI"), reason="loop devices need root")
-def test_on_exfat_names_that_it_cannot_hold_are_reported_and_unmounting_deletes_nothing(lab):
+def test_on_exfat_names_that_it_cannot_hold_are_reported_and_remounting_deletes_and_moves_nothing(lab):
     lab.serve()
     ann = lab.mount("ann")
     put(ann.point, {"Readme": b"1", "readme": b"2", "what?": b"3", "d/plain": b"4"})
+    put(ann.point, {f"{folder}/{name}": f"{folder}{name}".encode() for folder in "uvwxyz" for name in "ab"})
+    for path in ann.point.rglob("*"):  # alike but for their inodes, which exFAT numbers afresh at each mount
+        os.utime(path, (1e9, 1e9))
     (ann.point / "link").symlink_to("d")
     ann.sync()
     before = tree_of(ann.point)

@@ -22,8 +22,9 @@ class Moves:
     def __init__(self, baseline: Baseline, seen: Survey, is_steady: Callable[[bytes], bool]) -> None:
         self._baseline, self._seen, self._is_steady = baseline, seen, is_steady
         there = ((baseline.at(path), stamp) for path, stamp in seen.found.items())
-        replaced = [old for old, stamp in there if old and old.facts.stamp.inode != stamp.inode]
+        replaced = {old: stamp for old, stamp in there if old and old.facts.stamp.inode != stamp.inode}
         self._left = {one.facts.stamp.inode: one for entry in (*seen.gone, *replaced) for one in entry.family()}
+        self._distrust_renumbered(replaced)
         self._leaving = {
             source
             for path, stamp in seen.found.items()
@@ -57,6 +58,15 @@ class Moves:
                     self._leaving.discard(source)
                     self._left.pop(stamp.inode, None)
             todo = blocked
+
+    def _distrust_renumbered(self, replaced: dict[Entry, Stamp]) -> None:
+        """Some file systems number their inodes afresh at each mount. Unlike a rename, that leaves a file's ctime."""
+        same = {old: stamp for old, stamp in replaced.items() if not old.is_dir and old.facts.stamp[1:] == stamp[1:]}
+        if not all(self._source(old.path, stamp) for old, stamp in same.items()):  # no swap of directories explains it
+            self._left.clear()
+        for old, stamp in same.items():
+            self._left.pop(old.facts.stamp.inode, None)
+            self._left.pop(stamp.inode, None)
 
     def _may_move(self, source: Entry, path: bytes, old: Entry | None) -> bool:
         """An editor's backup waits for the file that takes its name, so that nobody sees that name empty."""
