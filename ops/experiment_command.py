@@ -112,6 +112,7 @@ def _connected(ray: Ray) -> Iterator[None]:
 
 def _stop_on_signals() -> None:
     """As on Ctrl-C, so that what has ended is kept."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's background job starts with it ignored
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
             signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))

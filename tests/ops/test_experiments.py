@@ -1,8 +1,10 @@
 import json
 import re
+import signal
 import subprocess
+from pathlib import Path
 
-from rig.lab import ROAMFS
+from rig.lab import ROAMFS, wait_until
 from roamfs.storage.traces import read_trace
 
 SMALL = 'title = "<b>$5$"\noperations = 20\ncount = 2\noffline = "20%"\n[sweep]\nwriteback = ["sync", "async"]\n'
@@ -21,6 +23,10 @@ outage = "300ms"
 
 def results(folder):
     return json.loads((folder / "results.json").read_text())["experiments"]
+
+
+def catches(pid, number):
+    return int(re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{pid}/status").read_text())[1], 16) >> (number - 1) & 1
 
 
 def test_a_seed_gives_the_same_results_here_and_on_ray_and_a_fleet_loses_nothing(lab):
@@ -75,3 +81,14 @@ def test_what_is_recorded_in_a_mount_replays(lab):
     lab.run("experiment", "run", trace, "--out", lab.root / "out")
     rows = results(lab.root / "out")[0]["rows"]
     assert [(row["failed_steps"], row["misses"]) for row in rows if row["prefetch"] == "off"] == [(0, 1)] * 3
+
+
+def test_a_run_in_the_background_of_a_script_can_be_stopped(tmp_path):
+    script = 'trap "" INT; exec "$0" experiment run prefetch-grid --out "$1"'
+    with subprocess.Popen(["sh", "-c", script, ROAMFS, tmp_path]) as run:
+        try:
+            wait_until(lambda: catches(run.pid, signal.SIGTERM), "its signal handlers")
+            run.terminate()
+            assert run.wait(60) == 1
+        finally:
+            run.kill()
