@@ -109,8 +109,9 @@ class MediumDevice(Actor):
                     await port.write(functools.partial(self._medium.remove, name))
         self._shelves.names_bytes = footprint(files.get(NAMES, 0))
         self._shelves.note_free(free_bytes)
-        indexed = {pack for pack in index.packs() if pack in clock.kinds and self._is_whole(pack, files)}
-        await self._env.disk.run(index.remove, sorted(index.packs() - indexed))
+        known = index.packs()
+        indexed = {pack for pack in known if pack in clock.kinds and self._is_whole(pack, files)}
+        await self._env.disk.run(index.remove, sorted(known - indexed))
         new = [pack for pack in clock.kinds if pack not in indexed]
         for start in range(0, len(new), _PACKS_AT_ONCE):
             found = {
@@ -224,7 +225,7 @@ class MediumDevice(Actor):
         if len(files) == _SMALL_PACKS:
             located = self._index.locate((key for pack in files for key in keys[pack]), files)
             with contextlib.suppress(OSError):  # then they stay as they are
-                await self._store(KEPT, await self._port.read(functools.partial(self._load, located, files)))
+                await self._repack(located, files)
                 await self._delete(files)
 
     async def _release(self, wanted: Set[bytes]) -> None:
@@ -236,9 +237,12 @@ class MediumDevice(Actor):
                     continue
                 name, located = clock.file_of(pack), self._index.locate(filter(live.__contains__, keys), [pack])
                 if located:
-                    await self._store(KEPT, await self._port.read(functools.partial(self._load, located, {pack: name})))
+                    await self._repack(located, {pack: name})
                 await self._port.write(functools.partial(self._medium.rename, name, f"{pack}.{DATA}"))
                 clock.let_go(pack)
+
+    async def _repack(self, located: Mapping[bytes, Where], files: Mapping[str, str]) -> None:
+        await self._store(KEPT, await self._port.read(functools.partial(self._load, located, files)))
 
     async def _distrust(self, wanted: Sequence[bytes]) -> None:
         async with self._changing:

@@ -92,17 +92,13 @@ class ExtraDevices:
 
     async def refresh(self, path: Path) -> None:
         """Start again with one that is not as it was left, if it is there."""
-        if attachment := self.attached.get(path):
-            await attachment.recheck()
-        await self._drop_lost()
+        await self._recheck(path)
         await self._look_for(path)
 
     async def attach(self, path: Path) -> None:
         if path in self.attached and self.attached[path].port.is_read_only:  # it may be writable by now
             await self.detach(path)
-        if attachment := self.attached.get(path):
-            await attachment.recheck()
-        await self._drop_lost()
+        await self._recheck(path)
         if path not in self.attached:
             try:
                 await self._open(path)
@@ -154,6 +150,11 @@ class ExtraDevices:
             await self.attached.popitem()[1].close()
         for medium in self._media.values():
             medium.close()
+
+    async def _recheck(self, path: Path) -> None:
+        if attachment := self.attached.get(path):
+            await attachment.recheck()
+        await self._drop_lost()
 
     async def _open(self, path: Path) -> None:
         async with self._turn_on(path) as medium:
