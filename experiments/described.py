@@ -79,10 +79,10 @@ async def _trial(described: Description, trial: Trial, /, **point: object) -> li
     async with Stage(trial).holding(snapshot_for(everyone)) as stage, stage.cast(everyone) as laptops:
         counting = [CountingFiles(laptop.client) for laptop in laptops]
         played = await stage.play(everyone, laptops, counting)
-        figures = iter(list(map(_figures, everyone, played, laptops, counting)))
+        figures = {one[0].name: _figures(*one) for one in zip(everyone, played, laptops, counting, strict=True)}
     rows = []
     for kind, group in parts.items():
-        own = list(itertools.islice(figures, len(group)))
+        own = [figures[part.name] for part in group]
         rows.append({"laptop": kind} | {name: mean(r[name] for r in own if name in r) for row in own for name in row})
     return rows
 

@@ -7,7 +7,7 @@ import stat
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, Protocol
 
-from roamfs.actors.client import Client, Handle, Status
+from roamfs.actors.client import Client, Handle
 from roamfs.actors.runtime.waiting import end_all
 from roamfs.experiments.engine.contents import Contents, Seen
 from roamfs.storage.limits import KIB
@@ -104,13 +104,13 @@ class CountingFiles(ClientFiles):
     def __init__(self, client: Client) -> None:
         super().__init__(client)
         self.outcomes: list[Literal["miss", "late", "hit"]] = []
-        self._status: Status = client.status()
+        self._figures = client.status().prefetch
 
     async def do(self, step: Step, data: bytes) -> bytes:
         read = await super().do(step, data)
         if step.call == "read":
-            before, self._status = self._status.prefetch, self.client.status()
-            now = self._status.prefetch
+            before, now = self._figures, self.client.status().prefetch
+            self._figures = now
             self.outcomes.append(
                 "miss" if now.misses > before.misses else "late" if now.late_hits > before.late_hits else "hit"
             )

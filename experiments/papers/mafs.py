@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Table, Trial, grid, mean
 from roamfs.experiments.engine.scenario import Part, Played
 from roamfs.experiments.engine.stage import simulate
-from roamfs.experiments.papers.mfs_priorities import paper_link
+from roamfs.experiments.papers.mfs_priorities import WRITER_RATE, paper_link
 from roamfs.experiments.workloads import sharing
 
 _POLICIES = {
@@ -70,7 +70,6 @@ def _worst(table: Table, figure: str, over: str, under: str) -> float:
     return max(one.ratio(figure, policy=(over, under)) for one in table.each("rate_kb")) - 1
 
 
-_RATE = "rate_kb", "Writer's bandwidth (KB/s)"
 EXPERIMENT = Experiment(
     "mafs-staleness",
     "Staleness under selective invalidation with reader pull",
@@ -151,7 +150,7 @@ EXPERIMENT = Experiment(
         ),
         Plot(
             "Execution times",
-            _RATE,
+            WRITER_RATE,
             {
                 "writer_s": "Writer (s)",
                 "reader_s": "Readers, mean (s)",

@@ -10,7 +10,7 @@ from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, T
 from roamfs.experiments.engine.replay import ClientFiles, Done, replay
 from roamfs.experiments.engine.scenario import Part, perform, snapshot_for
 from roamfs.experiments.engine.stage import Stage
-from roamfs.experiments.papers.mfs_priorities import RATES_KB, paper_link
+from roamfs.experiments.papers.mfs_priorities import RATES_KB, WRITER_RATE, paper_link
 from roamfs.experiments.workloads import sharing
 from roamfs.storage.view import Changed
 
@@ -102,7 +102,6 @@ def _against_best_other(table: Table) -> float:
     return max(_total_ratio(table, "store_s", _OURS, other) for other in _CONFIGURATIONS if other != _OURS)
 
 
-_RATE = "rate_kb", "Writer's bandwidth (KB/s)"
 EXPERIMENT = Experiment(
     "mfs-consistency",
     "Cache consistency with a slow writer",
@@ -173,7 +172,7 @@ EXPERIMENT = Experiment(
     [
         Plot(
             "The writer",
-            _RATE,
+            WRITER_RATE,
             {
                 "writes_per_s": "Completed writes (per s)",
                 "store_s": "Store time, mean (s)",
@@ -184,7 +183,7 @@ EXPERIMENT = Experiment(
         ),
         Plot(
             "The reader",
-            _RATE,
+            WRITER_RATE,
             {"read_ms": "Read time, mean (ms)", "stale_percent": "Stale reads (%)", "pulls": "Pulls from the writer"},
             ["configuration"],
             logarithmic="x",

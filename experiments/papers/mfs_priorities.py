@@ -8,6 +8,7 @@ from roamfs.storage.limits import KIB
 
 RATES_KB = (64, 128, 256, 512, 1024)
 RATE = "rate_kb", "Bandwidth (KB/s)"
+WRITER_RATE = "rate_kb", "Writer's bandwidth (KB/s)"
 _WRITEBACKS, _PRIORITIES = ("sync", "logged", "async"), ("uniform", "mfs")
 
 
