@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.actors.runtime.waiting import end_all, in_turns, together
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.messages import FETCH_CHUNKS, Fetch, List
 from roamfs.actors.wire.websocket import WebSocketTransport
@@ -24,14 +24,13 @@ Writer = tuple[BareLaptop, int]  # with a directory of its own
 
 @contextlib.asynccontextmanager
 async def crowd(invites: Sequence[Invite]) -> AsyncIterator[list[BareLaptop]]:
-    async def join() -> None:
-        for invite in waiting:
-            laptops.append(await held.enter_async_context(BareLaptop.connected(transport, invite, env)))
+    async def join(invite: Invite) -> None:
+        laptops.append(await held.enter_async_context(BareLaptop.connected(transport, invite, env)))
 
     laptops: list[BareLaptop] = []
-    waiting, transport, env = iter(invites), WebSocketTransport(), Environment()
+    transport, env = WebSocketTransport(), Environment()
     async with contextlib.AsyncExitStack() as held:
-        await together(*(join() for _ in range(_JOINING_AT_ONCE)))
+        await in_turns(join, invites, _JOINING_AT_ONCE)
         yield laptops
 
 

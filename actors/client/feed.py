@@ -21,7 +21,7 @@ from roamfs.actors.client.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.shared_work import SharedWork
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.actors.wire.handshake import Welcome
 from roamfs.actors.wire.messages import (
     Attach,
@@ -154,14 +154,12 @@ class Feed:
             if self._names.listing(directory) is not Listing.ALL:
                 raise Unknown(directory, listing=True)
 
-        async def learn() -> None:
-            for directory in unlisted:
-                with contextlib.suppress(Refused):  # it has gone again
-                    await self.knowing(functools.partial(expect_listed, directory))
+        async def learn(directory: int) -> None:
+            with contextlib.suppress(Refused):  # it has gone again
+                await self.knowing(functools.partial(expect_listed, directory))
 
-        wanted = [directory for directory in directories if self._names.listing(directory) is not Listing.ALL]
-        unlisted = iter(wanted)
-        await together(*(learn() for _ in range(min(len(wanted), _LISTINGS_AT_ONCE))))
+        unlisted = [directory for directory in directories if self._names.listing(directory) is not Listing.ALL]
+        await in_turns(learn, unlisted, _LISTINGS_AT_ONCE)
 
     async def catch_up(self) -> None:
         generation = await self._server.ask(Reach())

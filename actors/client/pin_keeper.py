@@ -9,7 +9,7 @@ from roamfs.actors.client.devices import FindAbsent, ReadBlobs
 from roamfs.actors.client.disk_device import Keep, Release
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.storage import chunks
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import Disk
@@ -72,21 +72,20 @@ class PinKeeper:
     async def _bring(self, wanted: list[bytes]) -> set[bytes]:
         """Those that could not be had."""
 
-        async def bring_groups() -> None:
-            for group in groups:
-                blobs = await self._load(group)
-                lacking.update(chunk for chunk in group if chunk not in blobs)
-                if blobs:
-                    await self._room.make_room_for_pins(sum(map(len, blobs.values())))
-                    await self._store.ask(Keep(blobs), Priority.STORE_DATA)
-                    self.on_kept()
+        async def bring(group: list[bytes]) -> None:
+            blobs = await self._load(group)
+            lacking.update(chunk for chunk in group if chunk not in blobs)
+            if blobs:
+                await self._room.make_room_for_pins(sum(map(len, blobs.values())))
+                await self._store.ask(Keep(blobs), Priority.STORE_DATA)
+                self.on_kept()
 
         lacking: set[bytes] = set()
         for start in range(0, len(wanted), _ASKED_AT_ONCE):
             asked = FindAbsent(wanted[start : start + _ASKED_AT_ONCE], is_for_pins=True)
             absent = await self._store.ask(asked, Priority.STORE_DATA)
-            groups = iter([absent[at : at + _CHUNKS_EACH] for at in range(0, len(absent), _CHUNKS_EACH)])
-            await together(*(bring_groups() for _ in range(min(_GROUPS_AT_ONCE, len(absent)))))
+            groups = [absent[at : at + _CHUNKS_EACH] for at in range(0, len(absent), _CHUNKS_EACH)]
+            await in_turns(bring, groups, _GROUPS_AT_ONCE)
         return lacking
 
     async def _load(self, group: list[bytes]) -> dict[bytes, Buffer]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from roamfs.actors.client.feed import Feed
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.storage.errors import Refused
 from roamfs.storage.model import Manifest, Node
 from roamfs.storage.view import View
@@ -58,18 +58,12 @@ class PinnedTree:
 
     async def survey(self, roots: Iterable[int]) -> None:
         """Look again where something has changed. What cannot be listed now stays as it was last seen."""
-
-        async def look() -> None:
-            for node_id in unseen:
-                await self._look_at(node_id)
-
         level, reached = list(roots), set[int]()
         # Changes to a merged directory come under its new id.
         while level := [i for i in dict.fromkeys(map(self._view.resolve, level)) if i not in reached]:
             reached.update(level)
             due = [i for i in level if i not in self.parts or not self.parts[i].is_current]
-            unseen = iter(due)
-            await together(*(look() for _ in range(min(len(due), _LISTINGS_AT_ONCE))))
+            await in_turns(self._look_at, due, _LISTINGS_AT_ONCE)
             level = [directory for i in level for directory in self.parts[i].directories]
         for node_id in self.parts.keys() - reached:
             self.dropped_bytes += self.parts.pop(node_id).size_bytes

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.server_device import call
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.actors.wire.messages import COMPARED_RANGES, PAGE_ENTRIES, Compare, List, Range
 from roamfs.storage import tree
 from roamfs.storage.digests import NAMES_IN_A_RANGE, digest
@@ -66,13 +66,8 @@ class Revalidation:
         self._generation = generation
 
     async def run(self) -> None:
-        async def list_again() -> None:
-            for part in unlisted:
-                await self._list_again(part)
-
         async for differing in differing_ranges(self._names, self._server, self._generation):
-            unlisted = iter(differing)
-            await together(*(list_again() for _ in range(min(len(differing), _LISTINGS_AT_ONCE))))
+            await in_turns(self._list_again, differing, _LISTINGS_AT_ONCE)
         await self._forget_unchecked()
         self._announce(Changed(everything=True))
 

@@ -11,7 +11,7 @@ from roamfs.actors.client.link import Link
 from roamfs.actors.client.server_device import call
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Urgency
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.actors.wire.messages import QUERY_CHUNKS, Answer, Lacking, Put, Request
 from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.chunks import Buffer
@@ -118,15 +118,13 @@ class Uploader:
                 await self._put(list(loaded), upload)
 
     async def _put(self, wanted: list[bytes], upload: Upload) -> None:
-        async def send_groups() -> None:
-            for group in groups:
-                loaded = await self._load(group, in_slices=upload.of_small_files)
-                blobs = _plain(loaded) if upload.of_small_files else await self._disk.run(_compress_all, loaded)
-                await self._call(Put(blobs, upload.of_small_files), upload)
-                upload.progress(sum(map(len, loaded.values())))
+        async def send(group: list[bytes]) -> None:
+            loaded = await self._load(group, in_slices=upload.of_small_files)
+            blobs = _plain(loaded) if upload.of_small_files else await self._disk.run(_compress_all, loaded)
+            await self._call(Put(blobs, upload.of_small_files), upload)
+            upload.progress(sum(map(len, loaded.values())))
 
-        groups = self._groups(wanted, upload)
-        await together(*(send_groups() for _ in range(min(_PUTS_IN_FLIGHT, len(wanted)))))
+        await in_turns(send, self._groups(wanted, upload), min(_PUTS_IN_FLIGHT, len(wanted)))
 
     def _groups(self, wanted: list[bytes], upload: Upload) -> Iterator[list[bytes]]:
         staged, size_bytes, pacer = self._staging.locate(wanted), 0, self._link.pacer

@@ -1,9 +1,12 @@
 """Ways of waiting: for a condition, longer after each failure, and for several things at once."""
 
 import asyncio
+import operator
 import random
-from collections.abc import Callable, Coroutine, Iterable
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
 
 
 class Signal:
@@ -93,3 +96,14 @@ async def together(*works: Coroutine[Any, Any, object]) -> None:
     for task in tasks:
         if task in done:
             task.result()
+
+
+async def in_turns(work: Callable[[Item], Awaitable[object]], items: Iterable[Item], at_once: int) -> None:
+    """`together`, a few at a time. An item is taken only when its turn comes."""
+
+    async def take_turns() -> None:
+        for item in waiting:
+            await work(item)
+
+    waiting = iter(items)
+    await together(*(take_turns() for _ in range(min(at_once, operator.length_hint(items, at_once)))))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from roamfs.actors.client import Client
 from roamfs.actors.runtime.actor import Actor, Message
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns, together
 from roamfs.experiments.engine.running import fast_folder
 from roamfs.experiments.scale.team import Role, Tally, Team
 
@@ -90,12 +90,7 @@ class Fleet(Actor):
             shutil.rmtree(folder, ignore_errors=True)
 
     async def _each(self, work: Callable[[Team], Coroutine[Any, Any, None]]) -> None:
-        async def take_turns() -> None:
-            for team in waiting:
-                await work(team)
-
-        waiting = iter(self._teams)
-        await together(*(take_turns() for _ in range(_TEAMS_AT_ONCE)))
+        await in_turns(work, self._teams, _TEAMS_AT_ONCE)
 
     async def _settle(self) -> Tally:
         await self._each(Team.settle)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from roamfs.actors.client.bridge.arranger import Arranger
 from roamfs.actors.client.bridge.workbench import THREADS, Workbench
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import in_turns
 from roamfs.storage.bridge.baseline import Change
 from roamfs.storage.bridge.facts import Entry, Facts, join
 from roamfs.storage.bridge.folder import Changing, cause_of, is_fault, is_overtaken
@@ -37,18 +37,18 @@ class Outward:
             if self._baseline.holds(entry) and not entry.children:
                 with bench.trying("folder", entry.path):
                     await self._remove(entry)
-        waiting, faults = iter(plan.files.items()), list[OSError]()
+        faults: list[OSError] = []
 
-        async def write_files() -> None:
-            for (directory, name), node in waiting:
-                if self._baseline.holds(directory) and not faults:
-                    try:
-                        with bench.trying("folder", path := join(directory.path, name)):
-                            await self._write(path, directory.children.get(name), node)
-                    except OSError as error:  # the others must not be cancelled between a rename and its record
-                        faults.append(error)
+        async def write(place: tuple[Entry, bytes]) -> None:
+            directory, name = place
+            if self._baseline.holds(directory) and not faults:
+                try:
+                    with bench.trying("folder", path := join(directory.path, name)):
+                        await self._write(path, directory.children.get(name), plan.files[place])
+                except OSError as error:  # the others must not be cancelled between a rename and its record
+                    faults.append(error)
 
-        await together(*(write_files() for _ in range(THREADS)))
+        await in_turns(write, plan.files, THREADS)
         if faults:
             raise faults[0]
         touched = filter(None, map(self._baseline.at, sorted(self._writer.touched)))
