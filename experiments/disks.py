@@ -7,7 +7,7 @@ import asyncio
 import errno
 import os
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from roamfs.storage.chunks import Buffer
@@ -45,11 +45,14 @@ class SimulatedDisk(Disk):
         self._synced_bytes.setdefault(path, path.stat().st_size if path.exists() else 0)
         return super().open(path, label)
 
-    def write(self, fd: int, data: Buffer, offset: int, label: str) -> None:
+    def write(self, fd: int, parts: Sequence[Buffer], offset: int, label: str) -> None:
         self._step("write", label)
-        if self.capacity and self.space(self.capacity[0])[0] < len(data):
+        if self.capacity and self.space(self.capacity[0])[0] < sum(map(len, parts)):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        super().write(fd, data, offset, label)
+        super().write(fd, parts, offset, label)
+
+    def free_memory_of(self, path: Path) -> None:
+        """That would write to the real disk."""
 
     def sync(self, path: Path, label: str) -> None:
         self._step("sync", label)

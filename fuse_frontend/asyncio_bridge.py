@@ -14,7 +14,7 @@ from collections.abc import Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
-_LINGER_S = 0.00006
+_LINGER_S, _PATIENCE = 0.00006, 4
 _TURN_S = 0.001  # the longest that waiting requests are served before the rest of the loop gets a turn
 
 
@@ -33,7 +33,7 @@ class AsyncioBridge:
         self._fd = -1
         self._watching = self._waking = self._closing = False
         self._idle: list[asyncio.Future[None]] = []  # the last in goes first, so few buffers are ever touched
-        self._turn_ends_s = 0.0
+        self._turn_ends_s, self._vain_waits = 0.0, 0
         self._workers: set[asyncio.Task[None]] = set()
         self._ended: asyncio.Future[None] = self._loop.create_future()
 
@@ -101,9 +101,15 @@ class AsyncioBridge:
 
     def _comes_soon(self) -> bool:
         """A program that was just answered usually asks again sooner than the loop could sleep and wake."""
+        if self._poll.poll(0):
+            return time.monotonic() < self._turn_ends_s
+        self._vain_waits += 1
+        if self._vain_waits > _PATIENCE and self._vain_waits % _PATIENCE:  # this one has other things to do
+            return False
         give_up_s = min(time.monotonic() + _LINGER_S, self._turn_ends_s)
         while time.monotonic() < give_up_s:
             if self._poll.poll(0):
+                self._vain_waits = 0
                 return True
         return False
 

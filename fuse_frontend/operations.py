@@ -133,8 +133,8 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        if not name.startswith(b"user."):
-            raise FUSEError(errno.ENODATA if name.startswith(b"security.") else errno.EOPNOTSUPP)
+        if not name.startswith(b"user."):  # told that there are no labels or ACLs, `ls -l` stops asking for each file's
+            raise FUSEError(errno.ENODATA if name == b"security.capability" else errno.EOPNOTSUPP)
         value = (await self._tree.xattrs(self._inodes[inode].subject)).get(name)
         if value is None:
             raise FUSEError(errno.ENODATA)

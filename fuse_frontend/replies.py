@@ -12,10 +12,12 @@ import structlog
 from roamfs.actors.client import Attributes
 from roamfs.fuse_frontend.inodes import Inode
 from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
+from roamfs.storage.limits import KIB, MIB
 
 # The server tells us of every change, so the kernel may cache for long. Absent names cannot all be recalled.
 _PRESENT_S, _ABSENT_S = 24 * 3600, 60
-_BLOCK_BYTES = 128 * 1024
+# Programs size their buffers by it. A reader's is small, so that a look at a header fetches little.
+_BLOCK_BYTES, _EMPTY_FILE_BLOCK_BYTES = 128 * KIB, MIB
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 log = structlog.get_logger()
@@ -33,7 +35,8 @@ class Replies:
         entry.st_ino, entry.st_mode, entry.st_nlink = inode.number, attributes.mode, attributes.nlink
         entry.st_uid, entry.st_gid = self._owner or (attributes.uid, attributes.gid)
         entry.st_size, entry.st_rdev = attributes.size, attributes.rdev
-        entry.st_blksize, entry.st_blocks = _BLOCK_BYTES, (attributes.stored_bytes + 511) // 512
+        entry.st_blksize = _BLOCK_BYTES if attributes.size or not attributes.is_file else _EMPTY_FILE_BLOCK_BYTES
+        entry.st_blocks = (attributes.stored_bytes + 511) // 512
         entry.st_atime_ns, entry.st_mtime_ns = attributes.atime_ns, attributes.mtime_ns
         entry.st_ctime_ns = attributes.ctime_ns
         entry.entry_timeout = entry.attr_timeout = _PRESENT_S

@@ -14,6 +14,8 @@ from roamfs.storage.database import Database, Transaction
 from roamfs.storage.disk import Disk
 from roamfs.storage.packs import Location, Packs
 
+_MEMORY_BYTES = 16 * limits.MIB  # the kernel has the files themselves, so more would be held twice
+
 
 def pack_bytes_for(cache_bytes: int) -> int:
     """Small enough that evicting one pack loses little."""
@@ -30,7 +32,7 @@ class ChunkCache:
         self._disk, self._pack_bytes, self._synced = disk, pack_bytes, synced
         self._database = Database(folder / "index.lmdb", ["chunks"])
         self._index = self._database.tables["chunks"]
-        self.packs = Packs(disk, folder, "cache", pack_bytes)
+        self.packs = Packs(disk, folder, "cache", pack_bytes, _MEMORY_BYTES)
         self._uses = self.packs.last_number
         self._now = now
         self._last_use = {pack: (pack, now()) for pack in self.packs.sizes}  # in what order, and when
@@ -45,11 +47,12 @@ class ChunkCache:
 
     def locate(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
         found = {}
-        for chunk_id in chunk_ids if self.packs.sizes else ():
-            data = self._database.get(self._index, chunk_id)
-            if data and (location := Location.decode(data)).end <= self.packs.sizes.get(location.pack, 0):
+        sizes = self.packs.sizes
+        for chunk_id, data in self._database.get_many(self._index, chunk_ids) if sizes else ():
+            if (location := Location.decode(data)).end <= sizes.get(location.pack, 0):
                 found[chunk_id] = location
-                self._touch(location.pack)
+        for pack in dict.fromkeys(location.pack for location in found.values()):
+            self._touch(pack)
         return found
 
     def add(self, blobs: Mapping[bytes, Buffer]) -> None:

@@ -21,7 +21,7 @@ SMALLEST_BYTES = 16 * limits.KIB
 ID_BYTES = 33
 BLOB_BYTES = limits.CHUNK_BYTES + 1
 PLAIN, _ZSTD = b"\0", b"\1"
-_SAMPLE_BYTES = 4 * limits.KIB
+_SAMPLE_BYTES, _TRY_EVERY = 4 * limits.KIB, 4
 
 
 class _Codecs(threading.local):
@@ -51,7 +51,21 @@ def level_of(chunk_id: bytes) -> int:
 
 
 def compress(data: Buffer, *, always_try: bool = False) -> bytes:
-    """A blob of `data`. A sample decides whether compressing the whole is worth the time."""
+    """A blob of `data`."""
+    return _compressed(data, always_try=always_try) or PLAIN + data
+
+
+def compress_plain(blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
+    """Plain blobs from one file. Where several in a row do not shrink, only every few are tried."""
+    result, failures = dict(blobs), 0
+    for chunk_id, blob in blobs.items():
+        packed = None if failures > _TRY_EVERY and failures % _TRY_EVERY else _compressed(memoryview(blob)[1:])
+        result[chunk_id], failures = (packed, 0) if packed else (blob, failures + 1)
+    return result
+
+
+def _compressed(data: Buffer, *, always_try: bool = False) -> bytes | None:
+    """A sample decides whether compressing the whole is worth the time."""
     squeeze = _codecs.compressor.compress
     middle = len(data) // 2
     sample = data[middle : middle + _SAMPLE_BYTES]
@@ -59,7 +73,7 @@ def compress(data: Buffer, *, always_try: bool = False) -> bytes:
         packed = squeeze(data)
         if len(packed) < 0.95 * len(data):
             return _ZSTD + packed
-    return PLAIN + data
+    return None
 
 
 def expanded_bytes(blob: Buffer) -> int:

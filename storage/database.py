@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
@@ -45,6 +45,14 @@ class Database:
         try:
             with self._remapping, self._env.begin() as txn:
                 return txn.get(key, db=table)
+        except lmdb.Error as error:
+            raise self._translate(error) from error
+
+    def get_many(self, table: Table, keys: Iterable[bytes]) -> list[tuple[bytes, bytes]]:
+        """Those that are there."""
+        try:
+            with self._remapping, self._env.begin(table) as txn:
+                return [(key, value) for key in keys if (value := txn.get(key)) is not None]
         except lmdb.Error as error:
             raise self._translate(error) from error
 

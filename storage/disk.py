@@ -14,6 +14,7 @@ from roamfs.storage.chunks import Buffer
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
+_PARTS_PER_CALL = 1024
 
 
 class Disk:
@@ -33,10 +34,18 @@ class Disk:
     def open(self, path: Path, label: str) -> int:
         return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
 
-    def write(self, fd: int, data: Buffer, offset: int, label: str) -> None:
-        written = os.pwrite(fd, data, offset)
-        while written < len(data):
-            written += os.pwrite(fd, data[written:], offset + written)
+    def write(self, fd: int, parts: Sequence[Buffer], offset: int, label: str) -> None:
+        for start in range(0, len(parts), _PARTS_PER_CALL):
+            some = parts[start : start + _PARTS_PER_CALL]
+            written, size_bytes = os.pwritev(fd, some, offset), sum(map(len, some))
+            while written < size_bytes:
+                written += os.pwrite(fd, b"".join(some)[written:], offset + written)
+            offset += size_bytes
+
+    def free_memory_of(self, path: Path) -> None:
+        """Have the kernel drop its copy of a file. What is not on disk yet stays, and is started on its way."""
+        with contextlib.suppress(OSError), path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def sync(self, path: Path, label: str) -> None:
         """Make a file, or a folder's list of names, survive power loss."""
@@ -95,14 +104,14 @@ class AppendFile:
         self._fd = disk.open(path, label)
         os.ftruncate(self._fd, size)
 
-    def append(self, data: Buffer) -> None:
+    def append(self, *parts: Buffer) -> None:
         try:
-            self._disk.write(self._fd, data, self.size, self._label)
+            self._disk.write(self._fd, parts, self.size, self._label)
         except OSError:
             with contextlib.suppress(OSError):  # the next append overwrites the stump anyway
                 os.ftruncate(self._fd, self.size)
             raise
-        self.size += len(data)
+        self.size += sum(map(len, parts))
 
     def cut_to(self, size: int) -> None:
         os.ftruncate(self._fd, size)

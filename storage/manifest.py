@@ -21,7 +21,7 @@ _decoder = msgspec.msgpack.Decoder(
 
 
 def is_page(extent: Extent) -> bool:
-    return chunks.level_of(extent.chunk) > 0
+    return extent.chunk >= b"\1"  # its first byte is its level
 
 
 def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, chunks.Buffer]]:

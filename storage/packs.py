@@ -1,9 +1,13 @@
 """Pack files: chunks laid end to end, each behind its id and length, so a pack can be indexed from itself."""
 
+import contextlib
+import itertools
+import operator
 import os
 import struct
-from collections import defaultdict
+from collections import deque
 from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +38,31 @@ class Location(NamedTuple):
         return Location(*_LOCATION.unpack_from(data))
 
 
+@dataclass(slots=True)
+class _Run:
+    """Blobs that lie one after another, and so take one read."""
+
+    pack: int
+    start: int
+    end: int
+    spans: dict[bytes, slice]
+
+    def blobs_in(self, data: Buffer) -> dict[bytes, Buffer]:
+        view = memoryview(data)
+        return {chunk_id: view[span] for chunk_id, span in self.spans.items()}
+
+
+def _runs(locations: Mapping[bytes, Location]) -> list[_Run]:
+    runs: list[_Run] = []
+    for chunk_id, (pack, offset, length) in sorted(locations.items(), key=operator.itemgetter(1)):
+        if not runs or runs[-1].pack != pack or runs[-1].end + _HEADER.size != offset:
+            runs.append(_Run(pack, offset, offset, {}))
+        run = runs[-1]
+        run.end = offset + min(length, chunks.BLOB_BYTES)
+        run.spans[chunk_id] = slice(offset - run.start, run.end - run.start)
+    return runs
+
+
 def file_name(pack: int) -> str:
     return f"{pack:012x}.pack"
 
@@ -45,7 +74,9 @@ def stored_bytes(location: Location) -> int:
 class Packs:
     """A folder of numbered packs. One thread at a time may write; any may read."""
 
-    def __init__(self, disk: Disk, folder: Path, label: str, pack_bytes: int) -> None:
+    def __init__(self, disk: Disk, folder: Path, label: str, pack_bytes: int, memory_bytes: int | None = None) -> None:
+        """With `memory_bytes`, only that much of what was written last is left in the kernel's memory."""
+        self._memory_bytes, self._in_memory = memory_bytes, deque[int]()
         self.folder = folder
         self._disk, self._label, self._pack_bytes = disk, label, pack_bytes
         self._prefix = f"{folder}/"
@@ -64,6 +95,7 @@ class Packs:
     def append(self, blobs: Sequence[tuple[bytes, Buffer]], codec: bytes = b"") -> list[Location]:
         """Add blobs by id. With a codec byte, they are bare chunks that still need it in front."""
         if self._file is None or self._file.size >= self._pack_bytes:
+            self._limit_memory()
             self.close()
             number = self.next_number()
             self._file = AppendFile(self._disk, self.path(number), self._label)
@@ -72,25 +104,22 @@ class Packs:
         offset, locations = self._file.size or len(MAGIC), []
         for chunk_id, blob in blobs:
             length = len(codec) + len(blob)
-            parts += _HEADER.pack(chunk_id, length), codec, blob
+            parts += _HEADER.pack(chunk_id, length) + codec, blob
             locations.append(Location(self.active, offset + _HEADER.size, length))
             offset += _HEADER.size + length
-        self._file.append(b"".join(parts))
+        self._file.append(*parts)
         self.sizes[self.active] = offset
         return locations
 
     def read(self, locations: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
         """Blobs by id, unverified. Those in a pack that has gone are left out."""
-        by_pack: dict[int, list[bytes]] = defaultdict(list)
-        for chunk_id, location in locations.items():
-            by_pack[location.pack].append(chunk_id)
         blobs: dict[bytes, Buffer] = {}
-        for pack, ids in by_pack.items():
-            ranges = [(locations[i].offset, min(locations[i].length, chunks.BLOB_BYTES)) for i in ids]
-            try:
-                blobs.update(zip(ids, self._disk.read(self._name(pack), ranges), strict=True))
-            except FileNotFoundError:
-                continue
+        for pack, grouped in itertools.groupby(_runs(locations), lambda run: run.pack):
+            in_pack = list(grouped)
+            with contextlib.suppress(FileNotFoundError):
+                found = self._disk.read(self._name(pack), [(run.start, run.end - run.start) for run in in_pack])
+                for run, data in zip(in_pack, found, strict=True):
+                    blobs |= run.blobs_in(data)
         return blobs
 
     def verified(self, chunk_id: bytes, location: Location) -> Buffer:
@@ -99,11 +128,11 @@ class Packs:
     async def fetch(self, locations: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
         """`read` for the event loop."""
         blobs: dict[bytes, Buffer] = {}
-        for chunk_id, (pack, offset, length) in locations.items():
-            blob = self._disk.read_if_cached(self._name(pack), offset, min(length, chunks.BLOB_BYTES))
-            if blob is None:
+        for run in _runs(locations):
+            data = self._disk.read_if_cached(self._name(run.pack), run.start, run.end - run.start)
+            if data is None:
                 return await self._disk.run(self.read, locations)
-            blobs[chunk_id] = blob
+            blobs |= run.blobs_in(data)
         return blobs
 
     def scan(self, pack: int) -> Generator[tuple[bytes, Location], None, None]:
@@ -134,6 +163,14 @@ class Packs:
         if self._file:
             self._file.close()
         self._file, self.active = None, 0
+
+    def _limit_memory(self) -> None:
+        """Told at once, the kernel starts to write a full pack out. Told again later, it can drop it."""
+        if self._memory_bytes is not None and self.active:
+            self._disk.free_memory_of(self.path(self.active))
+            self._in_memory.append(self.active)
+            if len(self._in_memory) * self._pack_bytes > self._memory_bytes:
+                self._disk.free_memory_of(self.path(self._in_memory.popleft()))
 
     def _name(self, pack: int) -> str:
         return self._prefix + file_name(pack)

@@ -8,19 +8,20 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
-from roamfs.storage import chunks
+from roamfs.storage import chunks, limits
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import Disk
 from roamfs.storage.packs import Location, Packs
 
 Needs = dict[int, int]  # pack -> how many of its bytes must be there
+_MEMORY_BYTES = 64 * limits.MIB
 
 
 class Staging:
     """Safe to use from any thread."""
 
     def __init__(self, disk: Disk, folder: Path, pack_bytes: int) -> None:
-        self.packs = Packs(disk, folder, "staging", pack_bytes)
+        self.packs = Packs(disk, folder, "staging", pack_bytes, _MEMORY_BYTES)
         self._index: dict[bytes, Location] = {}
         self._leaving: set[int] = set()
         self._lock = threading.Lock()
@@ -75,11 +76,23 @@ class Staging:
                     del self._index[chunk_id]
         return found
 
+    def read_to_send(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Buffer]:
+        """Blobs by id, compressed where that pays. They are not verified."""
+        return chunks.compress_plain(self.packs.read(self.locate(chunk_ids)))
+
     def unneeded(self, needed: Callable[[], Collection[int]]) -> list[int]:
         """Packs that may leave. `needed` is asked while nothing can be added."""
         with self._lock:
             self._leaving = self.packs.sizes.keys() - needed() - {self.packs.active}
             return sorted(self._leaving)
+
+    def contents(self, packs: Collection[int]) -> dict[int, list[tuple[bytes, Location]]]:
+        found: dict[int, list[tuple[bytes, Location]]] = {pack: [] for pack in packs}
+        with self._lock:
+            for chunk_id, location in self._index.items() if found else ():
+                if location.pack in found:
+                    found[location.pack].append((chunk_id, location))
+        return found
 
     def drop(self, pack: int, chunk_ids: Iterable[bytes]) -> None:
         with self._lock:

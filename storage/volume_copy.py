@@ -120,7 +120,7 @@ class Replica:
     def write(self, name: str, fd: int, blocks: Iterable[tuple[int, bytes]]) -> None:
         for offset, block in blocks:
             self._changed_from.setdefault(name, offset)
-            self._disk.write(fd, block, offset, "copy")
+            self._disk.write(fd, [block], offset, "copy")
 
     def end(self, name: str) -> None:
         """A new pack is put in place at once, so a copy that is cut short goes on from there."""
@@ -178,7 +178,7 @@ class Replica:
         if is_staged and (earlier := sound_blob(self._folder / name)):
             fd = self._disk.open(self._fresh(name), "copy")
             try:
-                self._disk.write(fd, earlier, location.offset, "copy")
+                self._disk.write(fd, [earlier], location.offset, "copy")
             finally:
                 os.close(fd)
             self._disk.sync(self._fresh(name), "copy")

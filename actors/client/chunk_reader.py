@@ -24,7 +24,7 @@ from roamfs.storage.errors import Damaged, TimedOut
 from roamfs.storage.model import Manifest
 from roamfs.storage.staging import Staging
 
-_MEMORY_BYTES = 16 * limits.MIB
+_MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
 _MEMORY_ITEM_BYTES = 400
 STALL_S = 10  # for a guess
 
@@ -197,6 +197,10 @@ class ChunkReader:
 
     async def _read_own(self, wanted: Sequence[bytes], *, passes_on: bool) -> dict[bytes, Buffer]:
         found = self._recall(wanted)
+        if passes_on:  # whoever started a transfer has looked here
+            wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
+        if not wanted:
+            return found
         if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
             found |= self._keep(await self._staging.packs.fetch(staged))
         for cache in self._caches:

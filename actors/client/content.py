@@ -5,23 +5,31 @@ for one page of a big database as for a small file.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any, NamedTuple
 
 from roamfs.actors.client.chunk_reader import ChunkReader
 from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged
-from roamfs.storage.layout import Layout, Piece
-from roamfs.storage.model import HOLE, Extent
+from roamfs.storage.layout import Layout, Piece, length_of
+from roamfs.storage.model import Extent
+from roamfs.storage.sealing import Run, Sealed, seal_runs
 from roamfs.storage.staging import Needs, Staging
 
 _SEAL_INLINE_BYTES = 256 * limits.KIB
 _WRITE_OVERHEAD_BYTES = 128
-_MOST_PIECES = 20_000
-_ZEROS = bytes(limits.CHUNK_BYTES)
-_SMALLEST_HOLE_BYTES = 4 * limits.KIB
-_Run = tuple[int, list[Buffer]]
+_MOST_PIECES = _MOST_SPILLED = 20_000
+
+
+class _Spill(NamedTuple):
+    """Appended bytes that are being staged while the program writes on."""
+
+    task: asyncio.Task[list[Sealed]]
+    end: int
+    memory_bytes: int
 
 
 class Content:
@@ -31,14 +39,20 @@ class Content:
         self.lock = asyncio.Lock()
         self.needs: Needs = {}
         self.memory_bytes = 0
+        self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last sealed, to be sent early
         self._layout = Layout(extents)
         self._folded: tuple[Extent, ...] | None = extents  # None once changed
         self._written_from = self._written_to = 0
+        self._spill: _Spill | None = None
         self._reader, self._staging, self._disk = reader, staging, disk
 
     @property
     def size(self) -> int:
         return self._layout.size
+
+    @property
+    def unspilled_bytes(self) -> int:
+        return self.memory_bytes - (self._spill.memory_bytes if self._spill else 0)
 
     async def read(self, start: int, end: int) -> bytes:
         pieces = await self.pieces(start, end)
@@ -55,6 +69,7 @@ class Content:
 
     async def write(self, start: int, data: bytes) -> None:
         end = start + len(data)
+        await self._finish_spill(before=start)
         await self._unfold_around(start, end)
         self._layout.replace(start, (data,))
         self._written_from = min(self._written_from, start) if self.memory_bytes else start
@@ -69,18 +84,30 @@ class Content:
         self._written_from, self._written_to, self.memory_bytes = 0, len(data), len(data)
 
     async def truncate(self, size: int) -> None:
+        await self._finish_spill(before=size)
         await self._unfold_around(size)
         self._layout.truncate(size)
         self._folded = None
 
-    async def spill(self) -> None:
-        """Free memory in mid-write."""
+    async def spill(self, start: Callable[[Coroutine[Any, Any, Any]], asyncio.Task[Any]] | None = None) -> None:
+        """Free memory in mid-write. With a way to `start` a task, what was only appended is staged on the side."""
+        is_sound = await self._finish_spill()
+        unsealed = self._written_from, self.size
         if len(self._layout) > _MOST_PIECES:
-            await self.seal()
+            await self._fold_all()
+        elif start and is_sound and self._layout.written_runs(*unsealed) == [unsealed]:
+            runs = [await self._with_small_neighbour(*unsealed)]
+            task = start(self._disk.run(seal_runs, self._staging, self.needs, runs, self.size))
+            self._spill = _Spill(task, self.size, self.memory_bytes)
         else:
             await self._seal_written(keep_tail=True)
 
     async def seal(self) -> tuple[Extent, ...]:
+        await self._finish_spill()
+        self.spilled.clear()
+        return await self._fold_all()
+
+    async def _fold_all(self) -> tuple[Extent, ...]:
         if self._folded is None:
             await self._seal_written(keep_tail=False)
             extents = self._layout.extents()
@@ -95,6 +122,21 @@ class Content:
         self._staging.add(pages, self.needs)
         return folded
 
+    async def _finish_spill(self, before: int = 0) -> bool:
+        """Unless it ends by `before`. If it failed, its bytes are still in memory, and the next try reports why."""
+        if not (spill := self._spill) or spill.end <= before:
+            return True
+        await asyncio.wait([spill.task])
+        self._spill = None
+        if spill.task.cancelled() or isinstance(spill.task.exception(), OSError):
+            return False
+        [(start, [*stored, tail])] = spill.task.result()
+        self._layout.replace(start, stored)
+        self._written_from = spill.end - length_of(tail)
+        self.memory_bytes -= spill.memory_bytes - length_of(tail)
+        self.spilled += (piece.chunk for piece in stored if isinstance(piece, Extent) and piece.chunk)
+        return True
+
     async def _seal_written(self, *, keep_tail: bool) -> None:
         if not self.memory_bytes:
             return
@@ -102,16 +144,16 @@ class Content:
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
         if self.memory_bytes <= _SEAL_INLINE_BYTES and not self._staging.is_busy:
-            sealed = self._stage(runs, tail_at)
+            sealed = seal_runs(self._staging, self.needs, runs, tail_at)
         else:
-            sealed = await self._disk.run(self._stage, runs, tail_at)
+            sealed = await self._disk.run(seal_runs, self._staging, self.needs, runs, tail_at)
         for start, pieces in sealed:
             self._layout.replace(start, pieces)
         tail = sealed[-1][1][-1] if sealed else None
         self.memory_bytes = len(tail) if isinstance(tail, bytes) else 0
         self._written_from, self._written_to = self.size - self.memory_bytes, self.size
 
-    async def _with_small_neighbour(self, start: int, end: int) -> _Run:
+    async def _with_small_neighbour(self, start: int, end: int) -> Run:
         """Take in a small piece just before, so that a file that grows by a line at a time is not all crumbs."""
         parts: list[Buffer] = [piece for piece in self._layout.slice(start, end) if isinstance(piece, bytes)]
         if end == self.size:
@@ -122,26 +164,6 @@ class Content:
                     if found:
                         return at, [_bytes_of(piece, found), *parts]
         return start, parts
-
-    def _stage(self, runs: Sequence[_Run], tail_at: int | None) -> list[tuple[int, list[Piece]]]:
-        """A run that ends at `tail_at` keeps its last chunk as bytes: only more data can say where that one ends."""
-        sealed: list[tuple[int, list[Piece]]] = []
-        new: dict[bytes, Buffer] = {}
-        for start, parts in runs:
-            data = b"".join(parts)
-            cuts = chunks.cut(data)
-            tail = [bytes(cuts.pop())] if start + len(data) == tail_at else []
-            pieces: list[Piece] = []
-            for cut in cuts:
-                if len(cut) >= _SMALLEST_HOLE_BYTES and _ZEROS.startswith(cut):
-                    pieces.append(Extent(HOLE, len(cut)))
-                else:
-                    chunk = chunks.identify(cut)
-                    new[chunk] = cut
-                    pieces.append(Extent(chunk, len(cut)))
-            sealed.append((start, [*pieces, *tail]))
-        self._staging.add(new, self.needs)
-        return sealed
 
     async def _unfold_around(self, *edges: int) -> None:
         while pages := [(at, page) for edge in edges for at, page in self._layout.pages(edge, edge + 1) if at < edge]:

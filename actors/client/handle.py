@@ -8,6 +8,7 @@ from roamfs.actors.client.attributes import Attributes
 from roamfs.actors.client.content import Content
 from roamfs.actors.client.open_file import OpenFile
 from roamfs.actors.client.prefetch.notes import Closed, Reading, ReadOn
+from roamfs.actors.client.read_spans import LONG_RUN_BYTES
 from roamfs.storage import limits
 from roamfs.storage.errors import refused
 
@@ -40,15 +41,15 @@ class Handle:
 
     async def read(self, offset: int, size: int) -> bytes:
         self._check(min(offset, size))
-        end = min(offset + size, self.file.content.size)
-        if offset >= end:
-            return b""
-        if reading := self._reading:
-            was_on_a_run = reading.is_on_a_run
-            reading.note(offset, end)
-            if was_on_a_run or reading.is_on_a_run:
-                self._files.notify(ReadOn(reading))
-        return await self.file.content.read(offset, end)
+        end, spans = min(offset + size, self.file.content.size), self._files.spans
+        if offset >= end or not self._reading or self._reading.run_bytes < LONG_RUN_BYTES or self.file.unpublished:
+            return await self._read_exactly(offset, end)
+        reader = self, self.file.version
+        if held := await spans.held(reader, offset, end):
+            return held
+        if offset != self._reading.position:
+            return await self._read_exactly(offset, end)
+        return await spans.read(reader, offset, end, self._read_exactly)
 
     async def write(self, offset: int, data: bytes) -> None:
         self._check(offset, offset + len(data))
@@ -92,6 +93,7 @@ class Handle:
         if self._closed:
             return
         file, self._closed = self.file, True
+        self._files.spans.forget((self, file.version))
         if self._reading and self._reading.read:
             self._files.notify(Closed(self._reading))
         if self._wrote or (self._writable and file.unpublished):
@@ -110,6 +112,17 @@ class Handle:
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def _read_exactly(self, offset: int, end: int) -> bytes:
+        end = min(end, self.file.content.size)
+        if offset >= end:
+            return b""
+        if reading := self._reading:
+            was_on_a_run = reading.is_on_a_run
+            reading.note(offset, end)
+            if was_on_a_run or reading.is_on_a_run:
+                self._files.notify(ReadOn(reading))
+        return await self.file.content.read(offset, end)
 
     async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
         file = self.file

@@ -115,8 +115,7 @@ class Housekeeper:
         if unneeded:
             with contextlib.suppress(OSError):  # on a full disk, this step is what makes room
                 await self._journal.sync()  # what cancelled their changes must not be lost while they are
-        for pack in unneeded:
-            contents = await self._disk.run(staging.packs.contents, pack)
+        for pack, contents in (await self._disk.run(staging.contents, unneeded)).items() if unneeded else ():
             try:
                 if contents:
                     await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)

@@ -13,6 +13,7 @@ from roamfs.actors.client.disk_device import DiskDevice, PinnedDevice
 from roamfs.actors.client.enrolment import Dialler, hello_from
 from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.freshness import Freshness
+from roamfs.actors.client.head_start import HeadStart
 from roamfs.actors.client.housekeeper import Housekeeper
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.link import Link
@@ -102,6 +103,7 @@ class Laptop:
         ledger.is_shared = self._shared.includes
         recorder = Recorder(view, link.demand, now)
         files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, recorder, mint, env)
+        closing.push_async_callback(files.close)
         self.namespace = Namespace(feed, files, mint)
         keeper = PinKeeper(store, reader, server, room, disk, room.device)
         pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), keeper, room, link)
@@ -124,6 +126,7 @@ class Laptop:
             "server write queue", lambda: ServerQueue(parts, options, env)
         )
         closing.push_async_callback(self.responder.close)
+        await self._start("head start", lambda: Loop(HeadStart(files, self._uploader, link, options).run))
         await self._start("change feed", lambda: Loop(feed.run))
         await self._start("conflict list", lambda: Loop(lambda: self.resolver.run(link)))
         await self._start("pins", lambda: Loop(pins.run))

@@ -14,11 +14,12 @@ from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.open_file import OpenFile
 from roamfs.actors.client.prefetch.notes import Notifier, Opened, Program
 from roamfs.actors.client.quota import Quota
+from roamfs.actors.client.read_spans import ReadSpans
 from roamfs.actors.client.recorder import Recorder
 from roamfs.actors.client.responder import Responder
 from roamfs.actors.client.room import Room
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.storage import limits
 from roamfs.storage.errors import InUse, Unreachable, refused
 from roamfs.storage.ids import Mint
@@ -50,12 +51,13 @@ class OpenFiles:
         self.loose: set[Content] = set()  # being staged, with no open file
         self.quota = Quota(ledger, feed, self.changing)
         self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
-        self.notify = Notifier()
+        self.notify, self.spans = Notifier(), ReadSpans(self._now)
         self.responder, self.recorder, self._freshness = responder, recorder, freshness
         ledger.on_cancelled = self._keep_data
-        self._news = Signal()
+        self._news, self.spilled = Signal(), Signal()
         self._memory_limit_bytes = room.unsealed_limit_bytes()
         self._written_since_count_bytes = 0
+        self._spills = SideTasks()
 
     async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
         def create_now() -> Handle:
@@ -144,9 +146,10 @@ class OpenFiles:
         return unsent | {pack for content in contents for pack in list(content.needs)}
 
     async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
-        if file.content.memory_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):
+        if file.content.unspilled_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):
             async with file.content.lock:
-                await file.content.spill()
+                await file.content.spill(self._spills.start)
+            self.spilled.fire()
         self._written_since_count_bytes += written_bytes + limits.KIB
         if self._written_since_count_bytes >= self._memory_limit_bytes // 16:
             self._written_since_count_bytes = 0
@@ -192,6 +195,9 @@ class OpenFiles:
         """A last close has nobody to report to, so a file that could not be published then is kept until it can."""
         for file in [file for file in self.changing if not file.handles]:
             await self.publish(file)
+
+    async def close(self) -> None:
+        await self._spills.end()
 
     def let_go(self, file: OpenFile) -> None:
         if not file.unpublished or (file.unlinked and not file.handles):

@@ -96,7 +96,7 @@ class ServerDevice(Actor):
 
     async def _call(self, message: _Call) -> object:
         request, link, began_s = message.request, self._link, self._now()
-        if isinstance(request, Put | Commit):
+        if isinstance(request, Commit) or (isinstance(request, Put) and request.plain):
             body = await self._env.disk.run(messages.encode, request, link.pacer.rate_bytes_per_s < _FAST_BYTES_PER_S)
         else:
             body = messages.encode(request)

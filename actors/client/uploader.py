@@ -1,6 +1,7 @@
 """Gets the chunks that some stores name to the server, sending only those that it lacks."""
 
 import asyncio
+import errno
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -16,13 +17,14 @@ from roamfs.actors.wire.messages import QUERY_CHUNKS, Answer, Lacking, Put, Requ
 from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import Disk
+from roamfs.storage.errors import RoamfsError
 from roamfs.storage.model import HOLE, Extent, Manifest, size_of
 from roamfs.storage.records import Record, Store
 from roamfs.storage.staging import Staging
 
 STORE_TIMEOUT_S = 600  # it may rightly get little of the link for a long time
 _PUT_S = 0.25  # of the link's time: what a cut can waste, for each one in flight
-_PUT_BYTES = 2 * limits.MIB
+_PUT_BYTES, _SMALL_FILES_PUT_BYTES = 4 * limits.MIB, 2 * limits.MIB
 _PUT_CHUNKS = 512
 _PUTS_IN_FLIGHT = 4
 _PAGES_AT_ONCE = 32
@@ -68,6 +70,9 @@ class Uploader:
 
     async def send_content(self, content: Manifest, upload: Upload) -> None:
         await self._send_lacking(_named_in(content), upload)
+
+    async def send_chunks(self, wanted: list[bytes], upload: Upload) -> None:
+        await self._send_lacking(wanted, upload)
 
     async def make_sendable(self, record: Store, upload: Upload) -> Store:
         """After its upload: with holes for whatever neither side has, such as a base that has been collected."""
@@ -119,12 +124,28 @@ class Uploader:
 
     async def _put(self, wanted: list[bytes], upload: Upload) -> None:
         async def send(group: list[bytes]) -> None:
-            loaded = await self._load(group, in_slices=upload.of_small_files)
-            blobs = _plain(loaded) if upload.of_small_files else await self._disk.run(_compress_all, loaded)
-            await self._call(Put(blobs, upload.of_small_files), upload)
-            upload.progress(sum(map(len, loaded.values())))
+            if upload.of_small_files or not await self._put_unverified(group, upload):
+                loaded = await self._load(group, in_slices=upload.of_small_files)
+                blobs = _plain(loaded) if upload.of_small_files else await self._disk.run(_compress_all, loaded)
+                await self._call(Put(blobs, upload.of_small_files), upload)
+                upload.progress(sum(map(len, loaded.values())))
 
         await in_turns(send, self._groups(wanted, upload), min(_PUTS_IN_FLIGHT, len(wanted)))
+
+    async def _put_unverified(self, group: list[bytes], upload: Upload) -> bool:
+        """Whether they arrived. The server hashes each anyway, so they are checked here only if it objects."""
+        staged = self._staging.locate(group)
+        blobs = await self._disk.run(self._staging.read_to_send, group) if len(staged) == len(group) else {}
+        if len(blobs) < len(group):
+            return False
+        try:
+            await self._call(Put({chunk: memoryview(blob) for chunk, blob in blobs.items()}), upload)
+        except RoamfsError as error:
+            if error.errno != errno.EIO:
+                raise
+            return False
+        upload.progress(sum(where.length - len(chunks.PLAIN) for where in staged.values()))
+        return True
 
     def _groups(self, wanted: list[bytes], upload: Upload) -> Iterator[list[bytes]]:
         staged, size_bytes, pacer = self._staging.locate(wanted), 0, self._link.pacer
@@ -134,7 +155,7 @@ class Uploader:
             size_bytes += staged[chunk].length if chunk in staged else limits.CHUNK_BYTES
             most_bytes = max(pacer.rate_bytes_per_s * _PUT_S, pacer.window_bytes)
             if (
-                size_bytes >= (_PUT_BYTES if upload.of_small_files else min(most_bytes, _PUT_BYTES))
+                size_bytes >= (_SMALL_FILES_PUT_BYTES if upload.of_small_files else min(most_bytes, _PUT_BYTES))
                 or len(group) == _PUT_CHUNKS
             ):
                 yield group

@@ -74,6 +74,27 @@ class Backoff:
         return wait_s * self._chance.uniform(0.5, 1)
 
 
+class SideTasks:
+    """Work that must not outlive its owner, and whose outcome may never be asked for."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[Any], None] = {}
+
+    def start(self, work: Coroutine[Any, Any, Item]) -> asyncio.Task[Item]:
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._forget)
+        return task
+
+    async def end(self) -> None:
+        await end_all(self._running)
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        del self._running[task]
+        if not task.cancelled():
+            task.exception()
+
+
 async def end_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
     """Cancel them and wait for them. How they end no longer matters, even if this is cancelled too."""
     ending = list(tasks)

@@ -9,6 +9,7 @@ from roamfs.actors.wire.messages import MESSAGE_BYTES
 from roamfs.actors.wire.meter import Meter, Tally
 from roamfs.actors.wire.outbox import Outbox
 from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, Pacer
+from roamfs.actors.wire.transport import PACKET_BYTES
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import KIB
 
@@ -22,6 +23,23 @@ _ACKNOWLEDGE_EVERY = 2
 _LAZY_BYTES = 64 * KIB
 
 
+class _Partial:
+    """Part of a message. A view keeps its whole packet alive, so only a frame that is most of one stays a view."""
+
+    def __init__(self) -> None:
+        self.parts: list[memoryview | bytearray] = []
+        self.size_bytes = 0
+
+    def add(self, data: memoryview) -> None:
+        self.size_bytes += len(data)
+        if len(data) >= PACKET_BYTES // 4:
+            self.parts.append(data)
+        elif self.parts and isinstance(self.parts[-1], bytearray):
+            self.parts[-1] += data
+        else:
+            self.parts.append(bytearray(data))
+
+
 class Channel:
     def __init__(
         self, most_bytes_per_s: int | None = None, heard: Callable[[], None] = lambda: None, tally: Tally | None = None
@@ -30,7 +48,7 @@ class Channel:
         self.outbox, self.pacer, self._heard = Outbox(), Pacer(most_bytes_per_s), heard
         self.signals: list[Frame] = []  # cancels and raises, which go ahead of everything
         self._received = self._acknowledged = self._unacknowledged_bytes = self._arrival_us = 0
-        self._partial: dict[tuple[bool, int], bytearray] = {}
+        self._partial: dict[tuple[bool, int], _Partial] = {}
         self._partial_bytes = 0
         self.upload, self.download = Meter(), Meter()
         self._foreground_until_s = self._burst_until_s = 0.0
@@ -103,15 +121,15 @@ class Channel:
         key = frame.kind is Kind.REQUEST, frame.call
         if frame.last and key not in self._partial:
             return frame.data
-        body = self._partial.setdefault(key, bytearray())
-        body += frame.data
+        body = self._partial.setdefault(key, _Partial())
+        body.add(frame.data)
         self._partial_bytes += len(frame.data)
-        if len(body) > MESSAGE_BYTES or self._partial_bytes > _MOST_PARTIAL_BYTES:
+        if body.size_bytes > MESSAGE_BYTES or self._partial_bytes > _MOST_PARTIAL_BYTES:
             raise Invalid(f"a message is oversized: the most is {MESSAGE_BYTES} bytes")
         if not frame.last:
             return None
         self.abandon(*key)
-        return memoryview(body)
+        return memoryview(b"".join(body.parts))
 
     def abandon(self, is_request: bool, call: int) -> None:
-        self._partial_bytes -= len(self._partial.pop((is_request, call), b""))
+        self._partial_bytes -= self._partial.pop((is_request, call), _Partial()).size_bytes

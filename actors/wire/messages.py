@@ -30,7 +30,7 @@ PAGE_ENTRIES = 2000
 SMALL_DIRECTORY_ENTRIES = 256
 EXPLORED, VOUCHED_NAMES = 64, 20_000
 OFFERED_NODES, EPOCHS_TOLD = 512, 64
-_WORTH_COMPRESSING_BYTES = 400
+_WORTH_COMPRESSING_BYTES, _BLOB_OVERHEAD_BYTES = 400, 48
 
 Answer = TypeVar("Answer")
 Blobs = Annotated[dict[ChunkId, memoryview], Meta(max_length=QUERY_CHUNKS)]
@@ -295,7 +295,9 @@ _encoder = msgspec.msgpack.Encoder()
 
 
 def encode(message: object, may_compress: bool = True) -> Buffer:
-    data = bytearray(chunks.PLAIN)
+    blobs = message if isinstance(message, dict) else message.blobs if isinstance(message, Put) else {}
+    data = bytearray(1 + sum(len(blob) + _BLOB_OVERHEAD_BYTES for blob in blobs.values()))  # growing it would copy it
+    data[:1] = chunks.PLAIN
     _encoder.encode_into(message, data, 1)
     carries_only_blobs = isinstance(message, dict) or (isinstance(message, Put) and not message.plain)
     if carries_only_blobs or not may_compress or len(data) < _WORTH_COMPRESSING_BYTES:

@@ -7,7 +7,7 @@ from typing import Protocol
 from roamfs.actors.wire.address import Address
 from roamfs.storage import limits
 
-PACKET_BYTES = 320 * limits.KIB
+PACKET_BYTES = limits.MIB + 64 * limits.KIB
 
 
 class Connection(Protocol):

@@ -18,11 +18,12 @@ _SLACK_BYTES = 512 * KIB  # the kernel's own reads may come out of order
 class Reading:
     """What one handle has read."""
 
-    __slots__ = ("has_sought", "last_run_bytes", "node", "place", "position", "read", "run_bytes")
+    __slots__ = ("has_sought", "last_run_bytes", "node", "place", "position", "read", "run_bytes", "step_bytes")
 
     def __init__(self, node: Node, place: Place) -> None:
         self.node, self.place, self.has_sought = node, place, False
         self.position = self.run_bytes = self.last_run_bytes = 0
+        self.step_bytes = _RUN_BYTES  # of the trail that runs ahead of it
         self.read: Spans = ()
 
     @property

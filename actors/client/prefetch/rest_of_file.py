@@ -10,7 +10,8 @@ from roamfs.actors.client.prefetch.trail import Manner, Trail
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.storage.limits import KIB, MIB
 
-_STEP_BYTES = 128 * KIB
+_STEP_BYTES, _LONG_STEP_BYTES = 128 * KIB, MIB
+_LONG_RUN_BYTES = 8 * MIB
 _CONVINCING_BYTES = MIB  # even after it has been wrong
 _MOST_TIMES_READ = 64  # how far past what has been read it may go while the link is quiet
 _AFTER_CLOSE_BYTES = 8 * MIB  # a longer rest is given up when the file is closed
@@ -25,7 +26,8 @@ class RestOfFile:
         self._ended_at_s = -math.inf  # when a file was last read to its end
 
     def read_on(self, reading: Reading) -> None:
-        node, step, trail = reading.node, (reading.position - 1) // _STEP_BYTES, self._trails.get(reading)
+        node, trail = reading.node, self._trails.get(reading)
+        step = (reading.position - 1) // reading.step_bytes
         has_sought, reading.has_sought = reading.has_sought, False
         if trail and has_sought:
             self._score.judge(is_right=False)
@@ -60,8 +62,9 @@ class RestOfFile:
     def _start(self, reading: Reading) -> None:
         start, node = reading.position, reading.node
         end = min(node.size, start + _MOST_TIMES_READ * reading.run_bytes)
-        edges = range(start // _STEP_BYTES * _STEP_BYTES, end, _STEP_BYTES)
-        hints = (Hint(at // _STEP_BYTES, ((max(at, start), at + _STEP_BYTES),), node.content) for at in edges)
+        step = reading.step_bytes = _LONG_STEP_BYTES if reading.run_bytes >= _LONG_RUN_BYTES else _STEP_BYTES
+        edges = range(start // step * step, end, step)
+        hints = (Hint(at // step, ((max(at, start), at + step),), node.content) for at in edges)
         manner = Manner(slack=0, is_thorough=True, is_sure=True, patience_s=LATELY_S)
         hits = max(PROVEN_HITS, reading.run_bytes // _STEP_BYTES)
         self._trails[reading] = Trail(self._courier, self._score, hints, manner, hits).start()

@@ -6,6 +6,7 @@ link, and only into spare room. So being wrong costs little.
 
 import asyncio
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ from roamfs.storage.limits import KIB, MIB
 _BYTES_PER_HIT, _MOST_BYTES = 512 * KIB, 8 * MIB
 _GATHER_CHUNKS, _PAGES_AT_ONCE = 256, 32
 _GAP_ENTRIES, _YOUNG_MEETINGS = 512, 4
+_RACING_BYTES = 8 * MIB  # read in about `QUIET_S`
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Trail:
         self._sent: list[Transfer] = []
         self._problem: OSError | None = None
         self._gathered_bytes = 0
+        self._lately_bytes, self._met_at_s = 0.0, courier.now()
         self.has_sent = self._is_deserted = False
 
     def start(self) -> "Trail":
@@ -54,7 +57,9 @@ class Trail:
 
     def meet(self, key: Key, *, is_proof: bool = True) -> Met:
         """The program has come to this."""
+        ahead_bytes = self.window.size_bytes
         if (met := self.window.meet(key, is_proof=is_proof)) is Met.AHEAD:
+            self._note_pace(ahead_bytes - self.window.size_bytes)
             self._courier.note_followed(self.window, is_followed=not self.is_over)
             self._moved.fire()
         return met
@@ -119,6 +124,16 @@ class Trail:
         # In no set order, a read may need any of what is in flight, and has to wait for its whole batch.
         return 1 + self.window.hits_in_order / 2
 
+    def _note_pace(self, read_bytes: int) -> None:
+        now_s = self._courier.now()
+        self._lately_bytes = self._lately_bytes * math.exp((self._met_at_s - now_s) / QUIET_S) + read_bytes
+        self._met_at_s = now_s
+
+    def _is_racing(self) -> bool:
+        """For a program this fast, going past the window would only send its data through the disk."""
+        self._note_pace(0)
+        return self._lately_bytes >= _RACING_BYTES
+
     async def _has_work(self) -> bool:
         window = self.window
 
@@ -146,7 +161,7 @@ class Trail:
         is_barred = (manner.needs_proof and not self._is_eager) or self._score.has_backed_off
         if is_barred or not (is_near or manner.is_thorough):
             return False
-        return courier.has_spare_room() if courier.is_quiet else None
+        return courier.has_spare_room() if courier.is_quiet and not self._is_racing() else None
 
     async def _await_turn(self, *, is_beyond: bool = False) -> bool:
         """Whether to go on. Once stopped, it waits until it can go on with a batch, not a file."""
@@ -188,6 +203,7 @@ class Trail:
                 if not await self._await_turn():
                     return False
                 await self._ask_for_pages(step)
+        batch_bytes = self._window_bytes / 4
         for start, end in spans if content else ():
             async for extent in courier.extents_in(content or (), start, end):
                 if self._manner.is_asked_for and not await courier.is_absent(extent.chunk):
@@ -199,7 +215,7 @@ class Trail:
                 self._gathered[extent.chunk], self._sizes[extent.chunk] = step, extent.length
                 self.window.count(step, extent.length)
                 self._gathered_bytes += extent.length
-                if 4 * self._gathered_bytes >= self._window_bytes or len(self._gathered) >= _GATHER_CHUNKS:
+                if self._gathered_bytes >= batch_bytes or len(self._gathered) >= _GATHER_CHUNKS:
                     await self._send()
         return not self.is_over
 

@@ -99,7 +99,7 @@ async def test_a_wrong_greeting_is_told_why(invite, hello, words):
     [
         ([b"\xc1junk"], "malformed"),
         ([frames.encode(Packet(5, 0, []))], "never sent"),
-        ([bytes(MIB)], "oversized"),
+        ([bytes(2 * MIB)], "oversized"),
         (80 * [request(bytes(MIB // 4), last=False)], "oversized"),
     ],
     ids=["junk", "false acknowledgement", "big frame", "big message"],

@@ -167,8 +167,9 @@ async def test_a_server_that_has_gone_back_takes_nothing_out_of_the_folder(b, lo
 
 
 async def test_a_version_that_is_damaged_on_its_way_is_sent_again(b, monkeypatch, logged):
-    def damaging(self, fd, data, offset, label):
-        write(self, fd, bytes(data).replace(b"precious", b"PRECIOUS") if not hits else data, offset, label)
+    def damaging(self, fd, parts, offset, label):
+        data = b"".join(parts)
+        write(self, fd, [data if hits else data.replace(b"precious", b"PRECIOUS")], offset, label)
         hits.extend([1] * (b"precious" in bytes(data)))
 
     logged.allow("")
