@@ -10,6 +10,7 @@ import click
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops import (
+    benchmark_cli,
     bridge_cli,
     device_cli,
     experiment_cli,
@@ -30,6 +31,7 @@ from roamfs.storage.errors import Invalid, describe
         **experiment_cli.commands.commands,
         "device": device_cli.device,
         "bridge": bridge_cli.bridge,
+        "benchmark": benchmark_cli.benchmark,
     },
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
 )
@@ -210,26 +212,6 @@ def simulate(seeds: range, jobs: int | None, trace: bool) -> None:
     from roamfs.ops import simulate_command
 
     simulate_command.run(seeds, jobs or len(os.sched_getaffinity(0)), with_trace=trace)
-
-
-@roamfs.group()
-def benchmark() -> None:
-    """Measure this machine. Run nothing else meanwhile."""
-
-
-@benchmark.command()
-@click.option(
-    "--laptops", type=click.IntRange(1, 4000), default=1000, show_default=True, metavar="N", help="Connected."
-)
-@click.option("--writers", type=click.IntRange(1), default=100, show_default=True, metavar="N", help="Of those.")
-@click.option("--seconds", type=click.FloatRange(0.1, 30), default=10, show_default=True, help="For each load.")
-@click.option("--folder", type=flags.FOLDER, help="On the disk to measure.  [default: the temporary folder]")
-@click.option("--ray", type=click.Choice(["local"]), help="Run the shard as a Ray actor.")
-def shard(laptops: int, writers: int, seconds: float, folder: Path | None, ray: str | None) -> None:
-    """Load one real shard with many laptops, over TLS on loopback."""
-    from roamfs.ops import benchmark_command
-
-    benchmark_command.shard(laptops, writers, seconds, folder, on_ray=bool(ray))
 
 
 def main() -> None:

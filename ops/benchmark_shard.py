@@ -4,13 +4,9 @@ import asyncio
 import contextlib
 import multiprocessing
 import os
-import re
 import signal
 import statistics
-import subprocess
-import sys
-import tempfile
-from collections.abc import AsyncIterator, Awaitable, Iterator
+from collections.abc import AsyncIterator, Awaitable
 from multiprocessing.synchronize import Event
 from pathlib import Path
 
@@ -20,24 +16,21 @@ from roamfs.actors.server.identity import make_invite
 from roamfs.actors.wire.invite import Invite
 from roamfs.experiments import shard_load
 from roamfs.ops import admin, process
+from roamfs.ops.benchmark_bench import START_S, peak_memory_bytes, serving
 from roamfs.ops.logs import LogSettings
 from roamfs.ops.output import count, table
 from roamfs.ops.progress import working
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.errors import RoamfsError
 
-_START_S = 60
-
 
 def shard(laptops: int, writers: int, seconds: float, parent: Path | None, *, on_ray: bool) -> None:
     LogSettings(level="error").apply()
-    with tempfile.TemporaryDirectory(prefix="roamfs-", dir=parent) as root, working("measuring"):
-        folder = DataFolder(Path(root, "data"))
-        with _server(folder, on_ray=on_ray):
-            rows: list[tuple[str, ...]] = [
-                ("load", "records/s", "bystander's save, median (ms)", "worst (ms)", "shard's memory (MB)")
-            ]
-            process.run(_measure(folder, laptops, min(writers, laptops), seconds, rows))
+    rows: list[tuple[str, ...]] = [
+        ("load", "records/s", "bystander's save, median (ms)", "worst (ms)", "shard's memory (MB)")
+    ]
+    with serving(parent, on_ray=on_ray) as bench, working("measuring"):
+        process.run(_measure(bench.data, laptops, min(writers, laptops), seconds, rows))
     table(rows)
 
 
@@ -49,9 +42,9 @@ async def _measure(folder: DataFolder, laptops: int, writers: int, seconds: floa
         async with shard_load.probing(*bystander) as waits_s:
             rate = await work
         waits = (f"{1000 * pick(waits_s):.0f}" if waits_s else "-" for pick in (statistics.median, max))
-        rows.append((load, f"{rate:,.0f}" if rate else "-", *waits, str(_resident_bytes(pid) // 10**6)))
+        rows.append((load, f"{rate:,.0f}" if rate else "-", *waits, str(peak_memory_bytes(pid) // 10**6)))
 
-    pid = await _shard_pid(folder)
+    pid = (await admin.RunningServer(folder.path).ask(commands.Survey())).shards[0].pid or 0
     async with shard_load.crowd([invite() for _ in range(laptops + 1)]) as (first, *others):
         bystander, busy = await shard_load.writer(first), [await shard_load.writer(one) for one in others[:writers]]
         await row(f"{count(laptops, 'laptop')} connected", asyncio.sleep(seconds))
@@ -63,24 +56,6 @@ async def _measure(folder: DataFolder, laptops: int, writers: int, seconds: floa
                 await row(load, asyncio.sleep(seconds))
 
 
-@contextlib.contextmanager
-def _server(folder: DataFolder, *, on_ray: bool) -> Iterator[None]:
-    words = ["serve", str(folder.path), "--listen", "127.0.0.1:0", "--log-level", "error", *["--ray", "local"] * on_ray]
-    with subprocess.Popen([sys.executable, "-m", "roamfs.ops", *words]) as server:
-        try:
-            yield
-        finally:
-            server.terminate()
-
-
-async def _shard_pid(folder: DataFolder) -> int:
-    for _ in range(10 * _START_S):
-        if folder.address.exists():
-            return (await admin.RunningServer(folder.path).ask(commands.Survey())).shards[0].pid or 0
-        await asyncio.sleep(0.1)
-    raise RoamfsError("the server did not start; see what it has printed")
-
-
 @contextlib.asynccontextmanager
 async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[None]:
     """In a process of its own, so that the bystander's clock is not held up by it."""
@@ -89,7 +64,7 @@ async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[None]:
     child = context.Process(target=_flood, args=(invite, not is_stalled, ready), daemon=True)
     child.start()
     try:
-        if not await asyncio.to_thread(ready.wait, _START_S):
+        if not await asyncio.to_thread(ready.wait, START_S):
             raise RoamfsError("the flooding laptop did not start")
         if is_stalled and child.pid:
             os.kill(child.pid, signal.SIGSTOP)
@@ -103,9 +78,3 @@ async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[None]:
 
 def _flood(invite: Invite, with_writes: bool, ready: Event) -> None:
     process.run(shard_load.flood(invite, with_writes=with_writes, ready=ready.set))
-
-
-def _resident_bytes(pid: int) -> int:
-    """The most so far, with the pages of the mapped tree."""
-    match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
-    return 1024 * int(match[1]) if match else 0
