@@ -1,9 +1,7 @@
 """What the long-running commands share: the event loop and the signals."""
 
 import asyncio
-import contextlib
 import gc
-import resource
 import signal
 import sys
 from collections.abc import Coroutine
@@ -11,13 +9,12 @@ from typing import Any
 
 import uvloop
 
+from roamfs.actors.runtime.descriptor_limit import raise_descriptor_limit
 from roamfs.ops import allocator
 
 
 def tune() -> None:
-    with contextlib.suppress(ValueError, OSError):  # a server holds a descriptor for each laptop
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_descriptor_limit()
     allocator.tune()
     sys.setswitchinterval(0.0005)  # the loop gives way at every system call, and must get its turn back soon
     gc.set_threshold(20_000)

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import functools
 import math
-import resource
 import secrets
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from roamfs.actors.runtime.actor import ActorRef, Host, Machine, Message, Reply, Supervision
+from roamfs.actors.runtime.descriptor_limit import raise_descriptor_limit
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.ray_host import RayHost
@@ -167,8 +167,7 @@ async def _start(data: DataFolder, laptops: int, shards: int, stopping: contextl
 
 def _prepare() -> None:
     prepare_process()
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    raise_descriptor_limit()
 
 
 def _total(usages: Sequence[Usage]) -> Usage:
