@@ -10,15 +10,17 @@ import os
 import queue
 import stat
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+from roamfs.storage.descriptors import opened
 from roamfs.storage.disk import Result
 
 FOLDER_NAME = "roamfs-device"
 _MOST_FILES = 200_000
+_PLAINLY = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _Job = tuple[Callable[[], Any], "Future[Any]"]
 
 
@@ -51,7 +53,7 @@ class Medium:
 
     def listing(self) -> dict[str, int]:
         """Names and sizes."""
-        with self._opened() as folder, os.scandir(folder) as entries:
+        with self._inside() as folder, os.scandir(folder) as entries:
             found = {}
             for entry, _ in zip(entries, range(_MOST_FILES), strict=False):
                 if stat.S_ISREG((status := entry.stat(follow_symlinks=False)).st_mode):
@@ -59,14 +61,14 @@ class Medium:
             return found
 
     def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
-        with self._opened() as folder, _closing(os.open(name, _PLAINLY, dir_fd=folder)) as fd:
+        with self._inside() as folder, opened(name, _PLAINLY, dir_fd=folder) as fd:
             size_bytes = os.fstat(fd).st_size
             return [os.pread(fd, max(min(length, size_bytes - offset), 0), offset) for offset, length in ranges]
 
     def write(self, name: str, data: bytes) -> None:
         """Whole and durably, or not at all."""
         fresh = f"{name}.new"
-        with self._opened() as folder:
+        with self._inside() as folder:
             self.remove(fresh)
             try:
                 fd = os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
@@ -81,15 +83,15 @@ class Medium:
                 raise
 
     def rename(self, name: str, new_name: str) -> None:
-        with self._opened() as folder:
+        with self._inside() as folder:
             os.rename(name, new_name, src_dir_fd=folder, dst_dir_fd=folder)
 
     def remove(self, name: str) -> None:
-        with self._opened() as folder, contextlib.suppress(FileNotFoundError):
+        with self._inside() as folder, contextlib.suppress(FileNotFoundError):
             os.unlink(name, dir_fd=folder)
 
     def sync(self) -> None:
-        with self._opened() as folder, contextlib.suppress(OSError):  # not every file system can
+        with self._inside() as folder, contextlib.suppress(OSError):  # not every file system can
             os.fsync(folder)
 
     def free_bytes(self) -> int:
@@ -103,23 +105,12 @@ class Medium:
 
     def touch(self, name: str) -> None:
         """Read past the kernel's cache, which spins a disk up."""
-        with self._opened() as folder, _closing(os.open(name, _PLAINLY, dir_fd=folder)) as fd:
+        with self._inside() as folder, opened(name, _PLAINLY, dir_fd=folder) as fd:
             os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
             os.pread(fd, 1, 0)
 
-    def _opened(self) -> contextlib.AbstractContextManager[int]:
-        return _closing(os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW))
-
-
-_PLAINLY = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-
-
-@contextlib.contextmanager
-def _closing(fd: int) -> Iterator[int]:
-    try:
-        yield fd
-    finally:
-        os.close(fd)
+    def _inside(self) -> contextlib.AbstractContextManager[int]:
+        return opened(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
 
 
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:

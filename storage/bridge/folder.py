@@ -20,6 +20,7 @@ from pathlib import Path
 from blake3 import blake3
 
 from roamfs.storage.bridge.facts import Facts, Stamp, split, stamp_of
+from roamfs.storage.descriptors import opened
 from roamfs.storage.errors import Refused, RoamfsError
 from roamfs.storage.limits import MIB
 
@@ -206,11 +207,8 @@ class Reading:
 
 def _mount_of(fd: int) -> bytes:
     """A bind mount has the same device number as what is around it."""
-    info = os.open(b"/proc/self/fdinfo/%d" % fd, os.O_RDONLY)
-    try:
+    with opened(b"/proc/self/fdinfo/%d" % fd, os.O_RDONLY) as info:
         return os.read(info, 256).partition(b"mnt_id:")[2].partition(b"\n")[0]
-    finally:
-        os.close(info)
 
 
 def stamp_at(directory: int, name: bytes) -> Stamp | None:

@@ -12,25 +12,24 @@ from msgspec.structs import replace
 
 from roamfs.storage.bridge.baseline import Identity
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, Paused, has_writer
+from roamfs.storage.descriptors import opened
 
 _AFRESH = "or pass --afresh to merge it with the volume as it is, deleting nothing"
 _TEXT = b"%s %020d\nroamfs bridge knows the folder by this file, and pauses without it.\n"
+_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+_WRITE = os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CREAT
 _CANNOT_WRITE = errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT
 
 
 def check(folder: Folder, known: Identity) -> None:
     if known.generation:
         try:
-            with folder.directory(_name(known)) as directory:
-                fd = os.open(b"marker", os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=directory)
+            with folder.directory(_name(known)) as directory, opened(b"marker", _READ, dir_fd=directory) as fd:
+                token, _, number = os.read(fd, 100).partition(b"\n")[0].partition(b" ")
+                folder.can_tell_writers = not has_writer(fd)  # a share may refuse every lease
         except (FileNotFoundError, NotADirectoryError):
             lost = f"{folder.path} has lost its {os.fsdecode(_name(known))}"
             raise Paused(f"{lost}, as if unmounted or swapped; bring it back, {_AFRESH}") from None
-        try:
-            token, _, number = os.read(fd, 100).partition(b"\n")[0].partition(b" ")
-            folder.can_tell_writers = not has_writer(fd)  # a share may refuse every lease
-        finally:
-            os.close(fd)
         if token != known.token or not number.isdigit() or int(number) < known.generation:
             raise Paused(f"{folder.path} is an older copy of the folder that was bridged; bring that back, {_AFRESH}")
     elif known.root and known.root != _root(folder):
@@ -55,12 +54,9 @@ def advanced(folder: Folder, known: Identity) -> Identity:
 
 def _write(folder: Folder, known: Identity, name: bytes, data: bytes) -> None:
     with folder.directory(_name(known)) as directory:
-        fd = os.open(name, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CREAT, 0o644, dir_fd=directory)
-        try:
+        with opened(name, _WRITE, 0o644, dir_fd=directory) as fd:
             os.pwrite(fd, data, 0)
             os.fsync(fd)
-        finally:
-            os.close(fd)
         for holder in (directory, folder.root) if not known.generation else ():
             with contextlib.suppress(OSError):  # not every file system can
                 os.fsync(holder)

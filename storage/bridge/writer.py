@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from roamfs.storage.bridge.facts import Facts, Stamp, is_within, split, stamp_of
 from roamfs.storage.bridge.folder import DIGEST_BYTES, OWN_PREFIX, Changing, Folder, is_fault, stamp_at, through
+from roamfs.storage.descriptors import opened
 from roamfs.storage.errors import Refused
 
 _SAFE_BITS = 0o1777  # never setuid or setgid
@@ -187,8 +188,7 @@ def _if_possible() -> Iterator[None]:
 
 
 def _set_attributes(directory: int, name: bytes, mode: int | None, mtime_ns: int | None) -> Stamp:
-    fd = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory)
-    try:
+    with opened(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=directory) as fd:
         before = os.fstat(fd).st_mode
         with _if_possible():
             if mode is not None and not stat.S_ISLNK(before):
@@ -198,8 +198,6 @@ def _set_attributes(directory: int, name: bytes, mode: int | None, mtime_ns: int
             if mtime_ns is not None:
                 os.utime(name, ns=(mtime_ns, mtime_ns), dir_fd=directory, follow_symlinks=False)
         return stamp_of(os.fstat(fd))
-    finally:
-        os.close(fd)
 
 
 def _take_owner(directory: int, name: bytes, replaced: bytes | None) -> None:
