@@ -10,7 +10,7 @@ from roamfs.actors.client.server_device import call
 from roamfs.actors.client.server_queue import Hurry, QueueParts
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.wire.messages import PULL_S, Barrier, Head, Question, Reply
 
 _SIGN_OF_LIFE_S = 1
@@ -26,7 +26,7 @@ class Responder:
         self._parts, self._ledger, self._link = parts, parts.ledger, parts.link
         self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
         self._at_barrier = 0
-        self._answering: set[asyncio.Task[None]] = set()
+        self._answering = SideTasks()
 
     @property
     def callers_wait(self) -> bool:
@@ -70,12 +70,10 @@ class Responder:
             await self.send_changes_to(node)
 
     def take(self, question: Question) -> None:
-        answering = asyncio.create_task(self._answer(question, self._link.generation))
-        self._answering.add(answering)
-        answering.add_done_callback(self._answering.discard)
+        self._answering.start(self._answer(question, self._link.generation))
 
     async def close(self) -> None:
-        await end_all(self._answering)
+        await self._answering.end()
 
     async def _answer(self, question: Question, generation: int) -> None:
         with contextlib.suppress(OSError):

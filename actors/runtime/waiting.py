@@ -75,7 +75,7 @@ class Backoff:
 
 
 class SideTasks:
-    """Work that must not outlive its owner, and whose outcome may never be asked for."""
+    """Work that must not outlive its owner, and whose outcome may never be asked for. Only a bug is reported."""
 
     def __init__(self) -> None:
         self._running: dict[asyncio.Task[Any], None] = {}
@@ -91,8 +91,8 @@ class SideTasks:
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
         del self._running[task]
-        if not task.cancelled():
-            task.exception()
+        if not task.cancelled() and (error := task.exception()) and not isinstance(error, OSError):
+            task.get_loop().call_exception_handler({"message": "work on the side crashed", "exception": error})
 
 
 async def end_all(tasks: Iterable[asyncio.Task[Any]]) -> None:

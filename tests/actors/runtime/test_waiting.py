@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import SideTasks, together
 from roamfs.storage.errors import Unreachable
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
@@ -27,3 +27,16 @@ async def test_a_failure_does_not_hide_a_cancellation():
     running.cancel()
     await asyncio.wait([running])
     assert running.cancelled()
+
+
+async def test_side_tasks_end_with_their_owner_and_report_only_bugs():
+    async def crash():
+        raise KeyError
+
+    side, reported = SideTasks(), []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: reported.append(type(context["exception"])))
+    *_, endless = map(side.start, [crash(), fail_when_ended(1), asyncio.sleep(100)])
+    await asyncio.sleep(2)
+    await side.end()
+    assert endless.cancelled()
+    assert reported == [KeyError]
