@@ -53,12 +53,11 @@ def experiment_from(path: Path) -> Experiment:
         described.summary,
         run,
         points,
-        points,
-        claims,
-        plots,
-        at_once,
-        bool(at_once),
-        described.seeds,
+        claims=claims,
+        plots=plots,
+        real_at_once=at_once,
+        needs_ray=described.is_fleet,
+        seeds=described.seeds,
     )
 
 

@@ -130,9 +130,12 @@ class Experiment:
     # Takes a `Trial` and a point's settings. It is sent to other processes, so it is no lambda.
     trial: Callable[..., Coroutine[Any, Any, list[Row]]]
     points: Sequence[Row]
-    quick_points: Sequence[Row]
+    quick_points: Sequence[Row] = ()  # if not the same
     claims: Sequence[Claim] = ()
     plots: Sequence[Plot] = ()
     real_at_once: int = 0  # if it runs in real time, and so by itself: how many of its trials at a time
     needs_ray: bool = False
     seeds: int | None = None  # if not the usual number
+
+    def points_for(self, *, is_quick: bool) -> Sequence[Row]:
+        return self.quick_points if is_quick and self.quick_points else self.points

@@ -72,7 +72,7 @@ class Results:
     @classmethod
     def awaited(cls, experiment: Experiment, first_seed: int, seeds: int | None, *, is_quick: bool) -> "Results":
         usual = (1 if experiment.real_at_once else QUICK_SEEDS) if is_quick else experiment.seeds or SEEDS
-        points, count = experiment.quick_points if is_quick else experiment.points, seeds or usual
+        points, count = experiment.points_for(is_quick=is_quick), seeds or usual
         jobs = [
             Job(experiment.trial, p, seed, is_quick) for seed in range(first_seed, first_seed + count) for p in points
         ]

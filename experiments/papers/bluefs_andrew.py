@@ -31,8 +31,7 @@ EXPERIMENT = Experiment(
     "simulated.",
     _trial,
     grid(latency_ms=[0, 30], writeback=_WRITEBACKS),
-    grid(latency_ms=[0, 30], writeback=_WRITEBACKS),
-    [
+    claims=[
         Claim(
             "The build's time at 30 ms over that at 0 ms",
             "the same, within the trials' spread (535 s against 552 s)",
@@ -66,5 +65,5 @@ EXPERIMENT = Experiment(
             remark="The paper puts this down to Coda's implementation. Here both are the same code.",
         ),
     ],
-    [Plot("The build", LATENCY, {"build_s": "Time (s)"}, ["writeback"], kind="bar")],
+    plots=[Plot("The build", LATENCY, {"build_s": "Time (s)"}, ["writeback"], kind="bar")],
 )

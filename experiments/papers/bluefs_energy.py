@@ -90,13 +90,12 @@ EXPERIMENT = Experiment(
     "Wi-Fi profiles, not the paper's hardware: what they use above their sleep, and 1.19 W while the user waits.",
     delay_and_energy,
     _POINTS,
-    _POINTS,
-    [
+    claims=[
         _claim(figure, percent, latency_ms, policies, saved)
         for percent, latency_ms, policies, savings in _SAVINGS
         for figure, saved in zip(("delay_s", "energy_j"), savings, strict=True)
     ],
-    [
+    plots=[
         Plot(
             "Delay and energy",
             LATENCY,

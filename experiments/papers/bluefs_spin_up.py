@@ -42,8 +42,7 @@ EXPERIMENT = Experiment(
     "paper's 800 ms to wake. Disk first (--read-from devices) stands for ext2. The paper's sizes end at 512 KB.",
     _trial,
     grid(policy=_POLICIES),
-    grid(policy=_POLICIES),
-    [
+    claims=[
         Claim(
             "Reading 4 KB",
             "13 ms, against over 800 ms",
@@ -54,5 +53,5 @@ EXPERIMENT = Experiment(
         ),
         Claim("The least size at which the disk is no slower", "256 KB", _break_even_kb, "KB", least=256, no_effect=4),
     ],
-    [Plot("Reading one file", ("size_kb", "File (KB)"), {"read_ms": "Time (ms)"}, ["policy"], logarithmic="xy")],
+    plots=[Plot("Reading one file", ("size_kb", "File (KB)"), {"read_ms": "Time (ms)"}, ["policy"], logarithmic="xy")],
 )

@@ -6,7 +6,7 @@ import os
 import stat
 
 from roamfs.actors.client import ROOT, Client
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Trial, grid
 from roamfs.experiments.engine.scenario import snapshot_for
 from roamfs.experiments.engine.stage import Stage
@@ -27,7 +27,7 @@ class _Application:
         self.done = dict.fromkeys(_CLASSES, 0)
         self._client, self._stage, self._numbers = client, stage, itertools.count()
         self._offered = dict.fromkeys(_CLASSES, 0)
-        self._downloads: list[asyncio.Task[None]] = []
+        self._downloads = SideTasks()
 
     async def offer(self, classes: int) -> None:
         queue = self._client.status().queue
@@ -40,10 +40,10 @@ class _Application:
                 if kind in ("shared", "private"):
                     await self._upload(kind)
                 else:
-                    self._downloads.append(asyncio.create_task(self._download(kind, path)))
+                    self._downloads.start(self._download(kind, path))
 
     async def stop(self) -> None:
-        await end_all(self._downloads)
+        await self._downloads.end()
 
     async def _upload(self, kind: str) -> None:
         tree = self._client.tree
@@ -93,8 +93,7 @@ EXPERIMENT = Experiment(
     "KB/s, and for 150 s the link wanders between 128 and 512 KB/s, by up to 64 KB/s a second.",
     _trial,
     grid(scheme=["modal", "modeless"]),
-    grid(scheme=["modal", "modeless"]),
-    [
+    claims=[
         Claim(
             "More data that the modeless scheme moves",
             "17% (48.5 MB against 41.5 MB)",
@@ -111,7 +110,7 @@ EXPERIMENT = Experiment(
             least=0.95,
         ),
     ],
-    [
+    plots=[
         Plot("Use of the link", ("time_s", "Time (s)"), {"used_percent": "Data moved (% of the link)"}, ["scheme"]),
         Plot(
             "Data by class", ("kind", "Class, by falling priority"), {"class_mb": "Moved (MB)"}, ["scheme"], kind="bar"

@@ -58,8 +58,7 @@ EXPERIMENT = Experiment(
     "assumed 4 s, falls to 128 KB/s over ten, and stays there. Reads are counted by the period in which they end.",
     _trial,
     grid(prefetch=["off", "on"]),
-    grid(prefetch=["off", "on"]),
-    [
+    claims=[
         Claim(
             "Reads at 512 KB/s that find their file already prefetched",
             "93% (13 of 14)",
@@ -83,7 +82,7 @@ EXPERIMENT = Experiment(
             no_effect=64,
         ),
     ],
-    [
+    plots=[
         Plot("The wait for each file", ("file", "File, in reading order"), {"wait_ms": "Wait (ms)"}, ["prefetch"]),
         Plot(
             "Reads by period",

@@ -24,8 +24,9 @@ def rows_of(name, **point):
 @pytest.mark.parametrize("name", VIRTUAL)
 def test_each_claim_and_plot_finds_its_figures(name):
     experiment = EXPERIMENTS[name]
-    rows = rows_of(name, **(sample := experiment.quick_points[-1]))
-    for points in (experiment.points, experiment.quick_points):
+    quick_points = experiment.points_for(is_quick=True)
+    rows = rows_of(name, **(sample := quick_points[-1]))
+    for points in (experiment.points, quick_points):
         own = [point | row | point for point in points for row in rows if row.items() >= sample.items()]
         renamed = [
             point | row | {"cache_kb": point["cache_kb"]}
