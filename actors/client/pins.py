@@ -1,11 +1,6 @@
-"""Files and subtrees that stay on this laptop, with whatever they come to hold.
-
-A pinned directory follows its renames. A pinned file stays with its name while something has that name, since an
-editor's save puts a new file there, and otherwise follows too.
-"""
+"""Files and subtrees that stay on this laptop, with whatever they come to hold."""
 
 import asyncio
-import contextlib
 import errno
 from collections.abc import Sequence
 from typing import NoReturn, Protocol
@@ -15,16 +10,16 @@ from msgspec import Struct
 from roamfs.actors.client import paths
 from roamfs.actors.client.link import Link
 from roamfs.actors.client.namespace import Namespace
+from roamfs.actors.client.pin_finder import PinFinder
 from roamfs.actors.client.pin_keeper import PinKeeper, PinRoom
 from roamfs.actors.client.pinned_tree import PinnedTree, stored_bytes
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, Refused, RoamfsError, Unreachable, describe
-from roamfs.storage.ids import NOTHING, ROOT
+from roamfs.storage.ids import NOTHING
 from roamfs.storage.model import Manifest, Place
 from roamfs.storage.sizes import show_size
 from roamfs.storage.state_folder import Pin
-from roamfs.storage.tree import path_of
 from roamfs.storage.view import Changed, View
 
 _MOST_PINS = 10_000
@@ -62,11 +57,7 @@ class Pins:
         self.problem: OSError | None = None
         self._state, self._tree, self._view, self._link = state, tree, view, link
         self._covered, self._keeper, self._room = covered, keeper, room
-        self._pins = state.pins()
-        self._roots: dict[bytes, int | None] = {}  # by path; None while that cannot be told
-        self._ways: set[int] = {ROOT}  # the directories that lead to pins,
-        self._finding = self._ways  # and those found so far by a search that is going on
-        self._may_have_moved = True
+        self._pins, self._finder = state.pins(), PinFinder(tree, view)
         self._asked, self._done = int(bool(self._pins or room.pinned_bytes)), 0
         self._owes_release, self._releases = True, 0
         self._changed, self._surveying = Signal(), asyncio.Lock()
@@ -87,14 +78,13 @@ class Pins:
             is_covered = self._covered.notice(
                 self._covered.parts if changed.everything else directories | changed.nodes
             )
-            on_the_way = not (self._ways.isdisjoint(directories) and self._finding.isdisjoint(directories))
-            self._may_have_moved |= changed.everything or on_the_way or bool(changed.merged)
-            if is_covered or self._may_have_moved:
+            self._finder.notice(changed, directories)
+            if is_covered or self._finder.may_have_moved:
                 self._ask()
 
     def directories(self) -> list[int]:
         """Those whose names are needed to reach and list what is pinned."""
-        return [*self._ways, *self._covered.parts]
+        return [*self._finder.ways, *self._covered.parts]
 
     def files(self) -> set[int]:
         return {node for part in self._covered.parts.values() for node in part.files}
@@ -143,8 +133,7 @@ class Pins:
                         errno.ENOSPC,
                     )
                 self._save([*(other for other in self._pins if other.path != pin.path), pin])
-                if await self._find(pin, self._ways) != pin:
-                    self._may_have_moved = True
+                await self._finder.add(pin)
             finally:
                 self._ask()
                 await self._survey()
@@ -161,7 +150,7 @@ class Pins:
                 )
                 raise Refused(f"{paths.show(names)} has no pin of its own; {advice}", errno.ENOENT)
             self._save(rest)
-            self._roots.pop(b"/".join(names), None)
+            self._finder.roots.pop(b"/".join(names), None)
             await self._survey()
             await self._release(at_once=True)
             self._ask()
@@ -227,60 +216,22 @@ class Pins:
         return files
 
     async def _survey(self) -> None:
-        if self._may_have_moved:
-            self._may_have_moved, ways = False, {ROOT}
-            self._finding = ways
-            found = {now.path: now for now in [await self._find(pin, ways) for pin in self._pins]}
-            self._ways, self._roots = ways, {path: self._roots[path] for path in found}
-            if list(found.values()) != self._pins:
-                self._save(list(found.values()))
+        if self._finder.may_have_moved and (found := await self._finder.find_all(self._pins)) != self._pins:
+            self._save(found)
         await self._covered.survey(pin.node for pin in self._pins if pin.node)
-
-    async def _find(self, pin: Pin, ways: set[int]) -> Pin:
-        """Where it is now, or where it was if that cannot be told."""
-        try:
-            pin = await self._locate(pin, ways)
-            self._roots[pin.path] = pin.node
-        except OSError:
-            self._roots[pin.path], self._may_have_moved = None, True
-        return pin
-
-    async def _locate(self, pin: Pin, ways: set[int]) -> Pin:
-        last = None
-        with contextlib.suppress(Refused):
-            last = await self._tree.attributes(pin.node) if pin.node else None
-        at_path = await self._walk(paths.names_of(pin.path), ways) if not (last and last.links and last.is_dir) else 0
-        if at_path or not (last and last.links):
-            return Pin(pin.path, at_path)
-        directory = last.links[0][0]
-        while directory != ROOT and directory not in ways:
-            ways.add(directory)
-            directory = next(iter((await self._tree.attributes(directory)).links), (ROOT,))[0]
-        path = path_of(self._view.peek, last.links[0])
-        await self._walk(paths.names_of(path), ways)  # so that it can be reached by name with no server
-        return Pin(path, self._view.resolve(last.node))
-
-    async def _walk(self, names: Sequence[bytes], ways: set[int]) -> int:
-        found = await self._tree.attributes(ROOT)
-        for name in names:
-            ways.add(found.node)
-            if not found.is_dir or (child := await self._tree.lookup(found.node, name)) is None:
-                return NOTHING
-            found = child
-        return found.node
 
     async def _release(self, *, at_once: bool = False) -> None:
         covered, store_bytes = self._covered, self._room.pinned_bytes
         is_tight = store_bytes + self.totals()[1] > self._room.for_pins_bytes()
         is_due = self._owes_release or covered.dropped_bytes > (0 if is_tight else _IDLE_SHARE * store_bytes)
-        is_known = all(part.is_current for part in covered.parts.values()) and None not in self._roots.values()
+        is_known = all(part.is_current for part in covered.parts.values()) and None not in self._finder.roots.values()
         if at_once or (is_due and is_known):
             contents = [content for part in covered.parts.values() for content in part.files.values()]
             if not store_bytes or await self._keeper.release_all_but(contents, even_if_unsure=at_once):
                 self._owes_release, covered.dropped_bytes, self._releases = False, 0, self._releases + 1
 
     def _status(self, pin: Pin) -> PinStatus:
-        root = self._roots.get(pin.path)
+        root = self._finder.roots.get(pin.path)
         parts = self._covered.under(pin.node) if pin.node else []
         return PinStatus(
             path=pin.path,
