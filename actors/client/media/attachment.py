@@ -12,10 +12,11 @@ from blake3 import blake3
 
 from roamfs.actors.client.cache_queue import CacheQueue, Flush, WritePool
 from roamfs.actors.client.media import carried_names
-from roamfs.actors.client.media.device import IsIntact, MediumDevice, Shelves
+from roamfs.actors.client.media.device import IsIntact, MediumDevice
 from roamfs.actors.client.media.gauge import Gauge
 from roamfs.actors.client.media.port import PATIENCE_S, Port, read_label, run_on
 from roamfs.actors.client.media.router import Route
+from roamfs.actors.client.media.shelves import Shelves
 from roamfs.actors.client.pin_keeper import PinKeeper
 from roamfs.actors.client.pinned_tree import PinnedTree
 from roamfs.actors.client.pins import Pins

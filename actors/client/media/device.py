@@ -12,6 +12,7 @@ from typing import Any
 from roamfs.actors.client.devices import FindAbsent, ReadBlobs, SizesOf, WriteBlobs
 from roamfs.actors.client.disk_device import Keep, Release
 from roamfs.actors.client.media.port import PATIENCE_S, Port
+from roamfs.actors.client.media.shelves import Shelves
 from roamfs.actors.runtime.actor import Actor, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.storage import chunks
@@ -25,16 +26,14 @@ from roamfs.storage.device_format import (
     PACK_CHUNKS,
     PACK_NAME,
     PAGES,
-    Label,
     Seal,
 )
 from roamfs.storage.device_index import DeviceIndex, Where
 from roamfs.storage.errors import Damaged, RoamfsError
-from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.pack_clock import PackClock, footprint
+from roamfs.storage.limits import KIB
+from roamfs.storage.pack_clock import footprint
 
-_EVICT_FROM, _EVICT_TO, _PINNED_SHARE = 0.9, 0.85, 0.8
-_LARGEST_PACK_BYTES, _SPARE_BYTES = 8 * MIB, 256 * KIB
+_EVICT_FROM, _EVICT_TO = 0.9, 0.85
 _PACKS_AT_ONCE, _MOST_MENDING = 64, 4096
 _SMALL_PACK_BYTES, _SMALL_PACKS = 128 * KIB, 4  # so many are joined, since each takes a cluster
 
@@ -54,39 +53,6 @@ class Distrust(Message[None]):
     """These came back wrong."""
 
     chunks: Sequence[bytes]
-
-
-class Shelves:
-    """A device's space. To its pins, this is what `Room` is to the laptop's."""
-
-    def __init__(self, label: Label) -> None:
-        self.clock, self.names_bytes, self.is_full = PackClock(), 0, False
-        self.limit_bytes = self._size_bytes = label.size_bytes
-
-    @property
-    def used_bytes(self) -> int:
-        return self.clock.size_bytes + self.names_bytes
-
-    @property
-    def pinned_bytes(self) -> int:
-        return self.clock.kept_bytes
-
-    @property
-    def pack_bytes(self) -> int:
-        return min(max(self.limit_bytes // 32, 64 * KIB), _LARGEST_PACK_BYTES)
-
-    def note_free(self, free_bytes: int) -> None:
-        """Other files may have taken some of what it was given."""
-        self.limit_bytes = min(self._size_bytes, self.used_bytes + max(free_bytes - _SPARE_BYTES, 0))
-
-    def for_pins_bytes(self) -> int:
-        return int(_PINNED_SHARE * self.limit_bytes)
-
-    def advice(self) -> str:
-        return "free some space on the device, or pin less to it"
-
-    async def make_room_for_pins(self, size_bytes: int) -> None:
-        """The device evicts as it writes."""
 
 
 class MediumDevice(Actor):

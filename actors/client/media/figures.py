@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from roamfs.actors.client.media.gauge import Gauge
+from roamfs.actors.client.media.port import Port
 
 if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop
@@ -48,13 +49,7 @@ def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
             of(
                 str(path),
                 port.gauge,
-                "missing"
-                if port.loss
-                else "stalled"
-                if port.is_stalled
-                else "read-only"
-                if port.is_read_only
-                else None,
+                _fault_of(port),
                 encrypted=one.label.is_encrypted,
                 used_bytes=one.shelves.used_bytes,
                 size_bytes=one.shelves.limit_bytes,
@@ -65,3 +60,7 @@ def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
         )
     missing = laptop.devices.missing.items()
     return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
+
+
+def _fault_of(port: Port) -> str | None:
+    return "missing" if port.loss else "stalled" if port.is_stalled else "read-only" if port.is_read_only else None
