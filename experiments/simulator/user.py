@@ -1,15 +1,15 @@
 """Someone at a laptop, doing what people and their programs do, to a few names that everybody uses."""
 
 import asyncio
-import contextlib
 import errno
 import os
 import random
 import stat
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 
-from roamfs.actors.client import ROOT, Attributes, Client, Handle
-from roamfs.experiments.simulator.oracle import COMMON_SIZES, Oracle, Version, Violation
+from roamfs.actors.client import ROOT, Client, Handle
+from roamfs.experiments.simulator.oracle import Oracle, Violation
+from roamfs.experiments.simulator.witness import Witness
 from roamfs.experiments.world import Laptop
 from roamfs.storage import groups
 from roamfs.storage.model import Place
@@ -23,9 +23,8 @@ Action = Callable[[], Awaitable[object]]
 class User:
     def __init__(self, laptop: Laptop, oracle: Oracle, chance: random.Random) -> None:
         self.laptop = laptop
-        self._oracle, self._chance = oracle, chance
+        self._oracle, self._chance, self._witness = oracle, chance, Witness(laptop, oracle, chance)
         self._held: list[Handle] = []
-        self._unsynced: list[Version] = []
         usual: dict[Action, int] = {
             self.write: 8,
             self.patch: 4,
@@ -70,9 +69,7 @@ class User:
     def note_death(self, *, power_loss: bool) -> None:
         self._held = []
         if power_loss:
-            for version in self._unsynced:
-                version.is_promised = False
-            self._unsynced = []
+            self._witness.note_power_loss()
 
     async def close_all(self) -> None:
         while self._held:
@@ -82,12 +79,12 @@ class User:
 
     async def write(self) -> object:
         place = await self._place()
-        return place, await self._write_whole(place)
+        return place, await self._witness.write_whole(place)
 
     async def patch(self) -> object:
         place = await self._place()
-        async with await self._client.tree.open((await self._look(place)).node, os.O_RDWR) as handle:
-            return place, await self._patch(handle)
+        async with await self._client.tree.open((await self._witness.look(place)).node, os.O_RDWR) as handle:
+            return place, await self._witness.patch(handle)
 
     async def hold(self) -> object:
         place = await self._place()
@@ -102,7 +99,7 @@ class User:
         if not self._held:
             return None
         handle = self._chance.choice(self._held)
-        size = await self._patch(handle)
+        size = await self._witness.patch(handle)
         if self._chance.random() < 0.4 and handle in self._held:  # a crash meanwhile has emptied the list
             self._held.remove(handle)
             await handle.close()
@@ -111,22 +108,22 @@ class User:
     async def save_by_rename(self) -> object:
         place = await self._place()
         temporary = place[0], self._chance.choice([b"tmp", b"tmp-" + self.laptop.name.encode()])
-        size = await self._write_whole(temporary)
+        size = await self._witness.write_whole(temporary)
         await self._pause()
-        return size, await self._rename(temporary, place)
+        return size, await self._witness.rename(temporary, place)
 
     async def save_with_backup(self) -> object:
         place = await self._place()
         backup = place[0], self._chance.choice([place[1] + b"~", b"aside"])
-        await self._rename(place, backup)
+        await self._witness.rename(place, backup)
         await self._pause()
-        size = await self._write_whole(place)
+        size = await self._witness.write_whole(place)
         await self._pause()
-        return place, size, backup[1], self._chance.random() < 0.8 and await self._remove(backup)
+        return place, size, backup[1], self._chance.random() < 0.8 and await self._witness.remove(backup)
 
     async def read(self) -> object:
         place = await self._place()
-        return place, await self._read(await self._look(place))
+        return place, await self._witness.read(await self._witness.look(place))
 
     async def walk(self) -> object:
         directories = [ROOT]
@@ -136,7 +133,7 @@ class User:
                 if found and found.is_dir and found.node not in directories:
                     directories.append(found.node)
                 elif found and found.is_file and found.size:
-                    await self._read(found)
+                    await self._witness.read(found)
         return len(directories)
 
     # Names.
@@ -150,7 +147,7 @@ class User:
 
     async def rename(self) -> object:
         names = self._chance.choice([_FILE_NAMES, _FILE_NAMES, _DIRECTORY_NAMES])
-        return await self._rename(await self._place(names), await self._place(names))
+        return await self._witness.rename(await self._place(names), await self._place(names))
 
     async def exchange(self) -> object:
         places = await self._place(), await self._place()
@@ -159,21 +156,21 @@ class User:
 
     async def link(self) -> object:
         source, target = await self._place(), await self._place()
-        await self._client.tree.link((await self._look(source)).node, *target)
+        await self._client.tree.link((await self._witness.look(source)).node, *target)
         return source, target
 
     async def remove(self) -> object:
-        return await self._remove(await self._place())
+        return await self._witness.remove(await self._place())
 
     async def remove_tree(self, place: Place | None = None) -> object:
         place = place or await self._place(_DIRECTORY_NAMES)
-        if (found := await self._look(place)).is_dir:
+        if (found := await self._witness.look(place)).is_dir:
             for name in await self._client.tree.list(found.node):
                 await self.remove_tree((found.node, name))
-        return await self._remove(place)
+        return await self._witness.remove(place)
 
     async def set_attributes(self) -> object:
-        node = (await self._look(await self._place())).node
+        node = (await self._witness.look(await self._place())).node
         if self._chance.random() < 0.5:
             await self._client.tree.set_attributes(node, mode=0o700 | self._chance.randrange(0o100))
         else:
@@ -184,10 +181,7 @@ class User:
     # The commands.
 
     async def sync(self) -> object:
-        covered = self._unsynced if not self._held else []
-        await self._client.sync(self._chance.choice([None, 5]))
-        if covered and not self.laptop.is_dead:
-            self._unsynced = []
+        await self._witness.sync(holds_files=bool(self._held))
         return None
 
     async def resolve(self) -> object:
@@ -201,7 +195,7 @@ class User:
         await self._client.tree.lookup(*conflict.clash.place)
         loser = await self._client.tree.lookup(*(conflict.clash.wanted if keeps_late else conflict.clash.place))
         if [other for other in self._client.conflicts() if other.copy == conflict.copy] == [conflict]:
-            with self._losing(loser, None):
+            with self._witness.losing(loser, None):
                 await self._client.resolve(
                     conflict.copy, "mine" if keeps_late == self._client.is_mine(conflict) else "theirs"
                 )
@@ -238,82 +232,3 @@ class User:
         if dice < 0.2:
             names = tuple(await tree.list(directory)) or names
         return directory, self._chance.choice((*_FILE_NAMES, *_DIRECTORY_NAMES) if dice > 0.93 else names)
-
-    async def _look(self, place: Place) -> Attributes:
-        found = await self._client.tree.lookup(*place)
-        if found is None:
-            raise OSError(errno.ENOENT, "no such name")
-        return found
-
-    async def _read(self, found: Attributes) -> int:
-        async with await self._client.tree.open(found.node) as handle:
-            data = await handle.read(0, 1 << 30)
-        self._oracle.check_read(data)
-        return len(data)
-
-    def _size(self) -> int:
-        return self._chance.randrange(3, self._chance.choice([*8 * [300], *3 * [6000], 150_000]))
-
-    async def _write_whole(self, place: Place) -> int:
-        tree, oracle = self._client.tree, self._oracle
-        common = self._chance.random() < 0.1
-        version = oracle.of_size(self._chance.choice(COMMON_SIZES)) if common else oracle.new_version(self._size())
-        found = await tree.lookup(*place)
-        with self._losing(found, version, whole_file=True):
-            handle = await (tree.open(found.node, os.O_WRONLY | os.O_TRUNC) if found else tree.create(*place))
-        async with handle:
-            await handle.write(0, version.data)
-            await self._finish(handle, version)
-        return len(version.data)
-
-    async def _patch(self, handle: Handle) -> int:
-        """Enough small patches fold the manifest into a page."""
-        base = self._oracle.of_size(handle.attributes().size)
-        count = min(self._chance.choice([0, 0, 1, 12]), len(base.data) // 4)
-        patches = [(at, at + 1) for at in self._chance.sample(range(len(base.data)), count)]
-        version = self._oracle.new_version(len(base.data) + self._size() // 4, base.data, patches)
-        if patches:
-            await handle.read(0, len(base.data))  # so that no write can fail halfway, for want of a page
-        base.heirs.append(version)
-        for start, end in version.written:
-            await handle.write(start, version.data[start:end])
-        await self._finish(handle, version)
-        return len(version.data)
-
-    async def _finish(self, handle: Handle, version: Version) -> None:
-        """`flush` is what `close` comes to in a mount, before the kernel lets go of the file."""
-        with_fsync = self._chance.random() < 0.25
-        await (handle.fsync() if with_fsync else handle.flush())
-        if handle.file.unlinked:
-            version.heirs.append(None)  # the user removed the file, and went on writing
-        if not self.laptop.is_dead:
-            self._unsynced = [] if with_fsync else [*self._unsynced, *[version] * (not version.is_promised)]
-            version.is_promised = True
-
-    async def _rename(self, source: Place, target: Place) -> object:
-        tree = self._client.tree
-        await tree.lookup(*source)  # after these, looking takes no time, so nothing can change unseen
-        await tree.lookup(*target)
-        moved, displaced = await self._look(source), await tree.lookup(*target)
-        is_same = displaced and displaced.node == moved.node
-        with self._losing(None if is_same else displaced, self._oracle.of_size(moved.size) if moved.is_file else None):
-            await tree.rename(source, target)
-        return source, target, moved.size, displaced and displaced.size
-
-    async def _remove(self, place: Place) -> object:
-        found = await self._look(place)
-        with self._losing(found, None):
-            await self._client.tree.remove(*place, is_directory=found.is_dir)
-        return place, found.size
-
-    @contextlib.contextmanager
-    def _losing(self, found: Attributes | None, heir: Version | None, *, whole_file: bool = False) -> Iterator[None]:
-        """Counts before the call, since a crash may come in the middle of it, and not at all if it is refused."""
-        is_lost = found and found.is_file and (whole_file or found.nlink == 1)
-        heirs = self._oracle.of_size(found.size).heirs if found and is_lost else []
-        heirs.append(heir)
-        try:
-            yield
-        except OSError:
-            heirs.remove(heir)
-            raise
