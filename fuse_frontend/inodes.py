@@ -10,15 +10,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from roamfs.actors.client import ROOT, Attributes, Handle
+from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ID_END
 from roamfs.storage.model import Place
+
+_MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
 
 
 @dataclass(slots=True, eq=False)
 class Inode:
     number: int
     node: int
+    is_directory: bool
     told_version: int = 0  # whose size the kernel holds
     cached_version: int = 0  # whose pages it holds
     pages_are_current: bool = True  # as of the first of the open handles
@@ -38,8 +42,9 @@ class Inode:
 
 
 class Inodes:
-    def __init__(self) -> None:
-        root = Inode(ROOT, ROOT)
+    def __init__(self, most: int = _MOST_INODES) -> None:
+        self.crowded, self._most = Signal(), most
+        root = Inode(ROOT, ROOT, is_directory=True)
         self._by_number, self._by_node = {ROOT: root}, {ROOT: root}
         self._twins: dict[int, list[Inode]] = {}  # where the kernel knew both sides of a merge
         self._fresh_numbers = itertools.count(ID_END)
@@ -63,10 +68,17 @@ class Inodes:
         if inode is None or inode.is_superseded:
             number = next(self._fresh_numbers) if node in self._by_number else node
             inode = self._by_node[node] = self._by_number[number] = Inode(
-                number, node, cached_version=attributes.version
+                number, node, attributes.is_dir, cached_version=attributes.version
             )
+            if len(self._by_number) > self._most:
+                self.crowded.fire()
         inode.lookups += 1
         return inode
+
+    def surplus(self) -> list[Inode]:
+        """The files that the kernel has known longest. A directory stays, since a program may be in it."""
+        files = (inode for inode in self._by_number.values() if not (inode.is_directory or inode.handles))
+        return list(itertools.islice(files, max(len(self._by_number) - self._most * 19 // 20, 0)))
 
     def merge(self, old: int, new: int) -> None:
         """A directory that was merged into another keeps its number, so programs that are in it notice nothing."""

@@ -1,10 +1,11 @@
-"""Tells the kernel to forget what other laptops have changed.
+"""Tells the kernel to forget what other laptops have changed, and the oldest files when it holds too many.
 
 The calls can block on a lock held by a request that we have yet to answer, so they run in a thread.
 """
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Iterable
 
 import pyfuse3
@@ -15,6 +16,7 @@ from roamfs.storage.model import Place
 from roamfs.storage.view import Changed
 
 _MOST_PLACES = 500_000
+_SHED_AT_ONCE, _SHED_EVERY_S = 256, 0.5
 _NO_SUCH_NAME = b"/"
 
 
@@ -27,6 +29,9 @@ class Invalidator:
         self._noted = self._done = 0
         self._stopping = False
         self._changed = Signal()
+        self._surplus: list[Inode] = []
+        self._shed_at_s = 0.0
+        inodes.crowded.listen(self._note_surplus)
 
     def note(self, changed: Changed) -> None:
         inodes = self._inodes
@@ -50,15 +55,34 @@ class Invalidator:
         self._changed.fire()
 
     async def run(self) -> None:
-        while await self._changed.until(lambda: self._done < self._noted or self._stopping) and not self._stopping:
+        while await self._changed.until(lambda: self._done < self._noted or self._surplus or self._stopping):
+            if self._stopping:
+                return
+            if self._done == self._noted:
+                await self._shed_some()
+                continue
             noted, work = self._noted, (self._places, self._parents, self._numbers)
             self._places, self._parents, self._numbers = set(), set(), {}
             await asyncio.to_thread(_invalidate, *work)
             self._done = noted
             self._changed.fire()
 
+    def _note_surplus(self) -> None:
+        if not self._surplus and time.monotonic() >= self._shed_at_s:
+            self._surplus, self._shed_at_s = self._inodes.surplus(), time.monotonic() + _SHED_EVERY_S
+            self._changed.fire()
+
+    async def _shed_some(self) -> None:
+        """Few at a time, so that news from other laptops does not wait."""
+        links = [link for inode in self._surplus[-_SHED_AT_ONCE:] if not inode.handles for link in inode.links]
+        await asyncio.to_thread(_invalidate, self._as_the_kernel_knows(links), set(), {})
+        del self._surplus[-_SHED_AT_ONCE:]
+
+    def _as_the_kernel_knows(self, places: Iterable[Place]) -> set[Place]:
+        return {(number, name) for at, name in places for number in self._inodes.numbers_of(at)}
+
     def _note_places(self, places: Iterable[Place]) -> None:
-        self._places.update((number, name) for at, name in places for number in self._inodes.numbers_of(at))
+        self._places |= self._as_the_kernel_knows(places)
 
     def _note_inode(self, inode: Inode, *, with_names: bool) -> None:
         if inode.is_superseded:

@@ -119,6 +119,7 @@ class Laptop:
         closing.push_async_callback(housekeeper.tidy)
         closing.push_async_callback(housekeeper.keep_open_files)
         ledger.changed.listen(housekeeper.stir)
+        files.read.listen(housekeeper.stir)
         link.changed.listen(ledger.changed.fire)
 
         await self._start("housekeeper", lambda: Loop(housekeeper.run))

@@ -54,7 +54,7 @@ class OpenFiles:
         self.notify, self.spans = Notifier(), ReadSpans(self._now)
         self.responder, self.recorder, self._freshness = responder, recorder, freshness
         ledger.on_cancelled = self._keep_data
-        self._news, self.spilled = Signal(), Signal()
+        self._news, self.spilled, self.read = Signal(), Signal(), Signal()
         self._memory_limit_bytes = room.unsealed_limit_bytes()
         self._written_since_count_bytes = 0
         self._spills = SideTasks()
@@ -200,11 +200,12 @@ class OpenFiles:
         await self._spills.end()
 
     def let_go(self, file: OpenFile) -> None:
+        was_only_read = file not in self.changing and not file.unsent_packs
         if not file.unpublished or (file.unlinked and not file.handles):
             self.changing.pop(file, None)
             if not file.handles and self.current.get(file.node.id) is file:
                 del self.current[file.node.id]
-        self.ledger.changed.fire()
+        (self.read if was_only_read else self.ledger.changed).fire()
 
     async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
         def find() -> Node:
