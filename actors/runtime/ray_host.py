@@ -1,6 +1,6 @@
 """Runs each actor in a named, detached Ray actor on a chosen node, which Ray restarts if its process dies.
 
-Inside, it is an ordinary local actor on an event loop of its own. Only the server imports this module.
+Inside, it is an ordinary local actor on an event loop of its own. A laptop never imports this module.
 """
 
 import asyncio

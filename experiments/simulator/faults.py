@@ -34,11 +34,8 @@ def upset_link(laptop: Laptop, chance: random.Random) -> str:
 
 async def kill(machine: Machine, chance: random.Random, died: Callable[[bool], None]) -> None:
     """At once, or between two steps of its work on the disk. `died` is told at that instant if power was lost."""
-    power_loss, steps_left, dead = (
-        chance.random() < 0.5,
-        chance.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34]),
-        asyncio.Event(),
-    )
+    power_loss, steps_left = chance.random() < 0.5, chance.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34])
+    dead = asyncio.Event()
 
     def die() -> None:
         if not dead.is_set():

@@ -181,12 +181,8 @@ class Baseline:
             self.files -= not entry.is_dir
         if moved and moved.parent:
             del moved.parent.children[moved.name]
-            moved.parent, moved.name, moved.facts, parent.children[name] = (
-                parent,
-                name,
-                change.facts or moved.facts,
-                moved,
-            )
+            moved.parent, moved.name, moved.facts = parent, name, change.facts or moved.facts
+            parent.children[name] = moved
         elif change.facts:
             self._attach(Entry(parent, name, change.facts))
 

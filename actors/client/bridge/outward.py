@@ -104,9 +104,8 @@ class Outward:
         async with self._placing:
             with self._baseline.changing(Change(path, facts, inode=before.inode)):
                 after = await bench.call(self._writer.place, draft, old, minds_writers=minds_writers)
-            if (
-                after and after._replace(inode=before.inode, ctime_ns=before.ctime_ns) == before
-            ):  # else it is written already
+            # If it differs, someone has written to it already.
+            if after and after._replace(inode=before.inode, ctime_ns=before.ctime_ns) == before:
                 self._bench.note_stamp(path, facts, after, is_doubtful=after.is_coarse or after.inode != before.inode)
         bench.done["folder", "written"] += 1
 
