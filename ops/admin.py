@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar, get_args
 import msgspec
 
 from roamfs.actors.runtime.actor import Message, Reply
-from roamfs.ops.control import socket_path
+from roamfs.ops.control import result_of, socket_path
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import InUse, RoamfsError, TimedOut, Unreachable
 from roamfs.storage.folders import FolderLock
@@ -33,7 +33,7 @@ class RunningServer:
         """Cancelling this cancels the work."""
         reader, writer = await self._connect()
         try:
-            writer.write(msgspec.json.encode(message) + b"\n")
+            writer.write(json.dumps(msgspec.to_builtins(message)).encode() + b"\n")
             async with asyncio.timeout(None if getattr(message, "is_long", False) else _QUICK_ANSWER_S):
                 line = await reader.readline()
         except TimeoutError:
@@ -44,11 +44,8 @@ class RunningServer:
             writer.close()
         if not line.endswith(b"\n"):
             raise Unreachable(f"the server of {self._data} ended before it answered; run the command again")
-        answer = json.loads(line)
-        if "error" in answer:
-            raise RoamfsError(answer["error"], answer["errno"])
         kind: Any = get_args(type(message).__orig_bases__[-1])[0]  # type: ignore[attr-defined]
-        reply: Reply = msgspec.convert(answer["result"], kind)
+        reply: Reply = msgspec.convert(result_of(line), kind)
         return reply
 
     async def is_there(self) -> bool:

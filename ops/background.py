@@ -5,18 +5,18 @@ import os
 import select
 import signal
 import sys
-import traceback
 from collections.abc import Callable
 from typing import NoReturn
 
-from roamfs.storage.errors import RoamfsError, TimedOut, describe
+from roamfs.ops.failures import internal_error, with_next_step
+from roamfs.storage.errors import RoamfsError, TimedOut
 
 _READY_TIMEOUT_S = 300
-Ready = Callable[[str], None]
+Ready = Callable[[list[str]], None]
 
 
-def detach(run: Callable[[Ready], None]) -> str:
-    """`run` is given a function to call, with words for the user, once it is ready. Those words are returned."""
+def detach(run: Callable[[Ready], None]) -> list[str]:
+    """`run` is given a function to call, with lines for the user, once it is ready. Those lines are returned."""
     reading, writing = os.pipe()
     sys.stdout.flush()
     sys.stderr.flush()
@@ -36,11 +36,11 @@ def detach(run: Callable[[Ready], None]) -> str:
     if "error" in report:
         os.waitpid(child, 0)
         raise RoamfsError(report["error"])
-    return str(report["ready"])
+    return list(report["ready"])
 
 
 def _be_child(run: Callable[[Ready], None], pipe: int) -> NoReturn:
-    def report(**fields: str) -> None:
+    def report(**fields: object) -> None:
         nonlocal pipe
         if pipe >= 0:
             os.write(pipe, json.dumps(fields).encode() + b"\n")
@@ -54,12 +54,11 @@ def _be_child(run: Callable[[Ready], None], pipe: int) -> NoReturn:
         nowhere = os.open(os.devnull, os.O_RDWR)
         for standard in (0, 1, 2):
             os.dup2(nowhere, standard)
-        run(lambda words: report(ready=words))
+        run(lambda lines: report(ready=lines))
         status = 0
     except OSError as error:
-        report(error=describe(error))
+        report(error=with_next_step(error))
     except Exception as error:
-        cause = traceback.format_exception_only(error)[-1].strip()
-        report(error=f"an internal error stopped the mount ({cause}); try --foreground to see more")
+        report(error=f"{internal_error(error)}; try --foreground to see more")
     finally:
         os._exit(status)

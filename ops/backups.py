@@ -16,7 +16,7 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.ops import admin
 from roamfs.ops.data_commands import print_report
-from roamfs.ops.output import remark, result
+from roamfs.ops.output import command_line, complain, result
 from roamfs.ops.progress import counting, working
 from roamfs.storage import folders
 from roamfs.storage.cluster_map import ClusterMap, Home, Seat
@@ -85,7 +85,7 @@ async def _copy_volumes(
                 if await copying.pull(transport, front, identity, name, folder, _DISK, copied.add, compares_all=verify):
                     damaged.append(name)
         except OSError as error:
-            remark(f"{name}: {describe(error)}")
+            complain(f"{name}: {describe(error)}")
             failed.append(name)
             continue
         current = source.read_map()
@@ -107,9 +107,8 @@ def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home]) -> i
         problems = sum(_bring_back(source, name, target.volumes / name) for name in homes)
         target.save_map(_DISK, ClusterMap(_ENV.chance.getrandbits(48), [Seat()], homes))
         folders.mark(_DISK, data, SERVER, FORMAT)
-    result(
-        f"Recovered. Serve it at the address that laptops know, and they will offer what is newer: roamfs serve {data}"
-    )
+    serve = command_line("serve", data)
+    result(f"Recovered. Serve it at the address that laptops know, and they will offer what is newer: {serve}")
     return problems
 
 
@@ -122,7 +121,7 @@ def rebuild(data: Path, name: str) -> None:
     if name not in volumes:
         raise Invalid(f"there is no volume {name!r}; `roamfs volume list` shows the names")
     if not volumes[name].problem:
-        raise Invalid(f"{name} is being served; only a volume that is lost can be rebuilt")
+        raise Invalid(f"{name} is being served, and only a lost volume can be rebuilt; check the name")
     _replace_volume(DataFolder(data), name, Home(0), start_empty)
 
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import json
 import os
 import signal
 import sys
@@ -16,17 +15,19 @@ from roamfs.actors.runtime.lifetime import end_with_parent
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops import process
+from roamfs.ops.bridge_text import describe_bridge
 from roamfs.ops.control import Control
+from roamfs.ops.failures import with_next_step
 from roamfs.ops.line_server import LineServer
 from roamfs.ops.logs import LogSettings
-from roamfs.ops.output import count, remark, result
+from roamfs.ops.output import complain, count, json_result, result
 from roamfs.ops.progress import working
-from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable, describe
+from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable
 
 if TYPE_CHECKING:
     from roamfs.actors.client.bridge.bridge import BridgeStatus
 
-_LEAST_POLL_S, _PATHS_SHOWN = 0.05, 10
+_LEAST_POLL_S = 0.05
 _NAMES_BYTES = 2 << 30
 Figures = dict[str, Any]
 
@@ -74,7 +75,7 @@ class BridgeCommand:
         try:
             process.run(self._serve())
         except OSError as error:
-            remark(f"roamfs: {describe(error)}")
+            complain(with_next_step(error))
             _exit(1)
         _exit(0)
 
@@ -111,7 +112,10 @@ class BridgeCommand:
             self._conclude(_plain(first.result()))
 
     def _conclude(self, figures: Figures) -> None:
-        result(json.dumps(figures) if self.as_json else _described(figures))
+        if self.as_json:
+            json_result(figures)
+        else:
+            result(*describe_bridge(figures))
         if figures["problem"]:
             raise RoamfsError(f"paused: {figures['problem']}")
         if not self.status and (left := figures["skipped_count"] + figures["waiting_count"]):
@@ -143,17 +147,3 @@ def _plain(status: "BridgeStatus") -> Figures:
         for kind in ("skipped", "waiting")
     }
     return msgspec.structs.asdict(status) | listed
-
-
-def _described(figures: Figures) -> str:
-    rows = [("files", f"{figures['files']:,}")]
-    for side, done in figures["done"].items():
-        rows.append((f"in the {side}", ", ".join(f"{number:,} {what}" for what, number in done.items()) or "no change"))
-    rows += [("conflicts", f"{figures['conflicts']:,}; `roamfs conflicts` on any mount lists them")] * bool(
-        figures["conflicts"]
-    )
-    for kind in ("skipped", "waiting"):
-        rows += [(kind, f"{one['path']}: {one['reason']}") for one in figures[kind][:_PATHS_SHOWN]]
-        if (more := figures[f"{kind}_count"] - _PATHS_SHOWN) > 0:
-            rows.append((kind, f"and {more:,} more"))
-    return "\n".join(f"{name:<14} {value}" for name, value in rows)

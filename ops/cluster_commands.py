@@ -1,7 +1,6 @@
 """`volume`, `client` and `cluster`."""
 
 import asyncio
-import json
 import socket
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ from roamfs.actors.server import commands
 from roamfs.actors.server.orders import VolumeFigures
 from roamfs.actors.wire.address import Address
 from roamfs.ops import admin, overview_text
-from roamfs.ops.output import remark, result, table
+from roamfs.ops.output import command_line, json_result, remark, result, table
 from roamfs.ops.progress import working
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable
@@ -23,7 +22,7 @@ _STOP_S = 60
 
 def create_volume(data: Path, name: str, quota_bytes: int | None, shard: int | None) -> None:
     shard = admin.ask(data, commands.CreateVolume(name, quota_bytes, shard))
-    result(f"Made {name} on shard {shard}. Invite a laptop with: roamfs invite {data} --volume {name}")
+    result(f"Made {name} on shard {shard}. Invite a laptop with: {command_line('invite', data, '--volume', name)}")
 
 
 def set_quota(data: Path, name: str, quota_bytes: int | None) -> None:
@@ -48,7 +47,7 @@ def list_volumes(data: Path, *, as_json: bool) -> None:
 def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
     seen = admin.ask(data, commands.Survey(with_laptops=True))
     volumes = [view for view in seen.volumes if volume in (None, view.name)]
-    if volume and not volumes:
+    if volume is not None and not volumes:
         raise RoamfsError(f"there is no volume {volume!r}; `roamfs volume list` shows the names")
     laptops = [laptop for laptop in seen.laptops if volume in (None, laptop.volume)]
     if as_json:
@@ -68,7 +67,8 @@ def revoke(data: Path, laptop: str, volume: str | None) -> None:
 
 def status(data: Path, *, as_json: bool) -> None:
     async def survey() -> commands.Overview:
-        return await (await _running(data)).ask(commands.Survey())
+        server = await admin.running_server(DataFolder(data)) or admin.RunningServer(data)  # which says there is none
+        return await server.ask(commands.Survey())
 
     seen = asyncio.run(survey())
     front = Address.parse(seen.address or seen.listen)
@@ -80,7 +80,7 @@ def status(data: Path, *, as_json: bool) -> None:
         table(overview_text.shard_rows(seen))
         result("")
         table(overview_text.volume_rows(seen))
-        result(f"\nStatus page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
+        result("", f"Status page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
     if seen.problems:
         raise RoamfsError(seen.problems[0])
 
@@ -108,10 +108,6 @@ def stop(data: Path) -> None:
         remark(f"Shard {', '.join(unreached)} was out of reach. If it is running, it stops within a minute.")
 
 
-async def _running(data: Path) -> admin.RunningServer:
-    return await admin.running_server(DataFolder(data)) or admin.RunningServer(data)
-
-
 def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
     fields = msgspec.structs.asdict(volume)
     figures = fields.pop("figures")
@@ -119,4 +115,4 @@ def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
 
 
 def _print_json(value: object) -> None:
-    result(json.dumps(msgspec.to_builtins(value), indent=2))
+    json_result(msgspec.to_builtins(value), indent=2)

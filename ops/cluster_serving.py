@@ -26,6 +26,7 @@ from roamfs.actors.server.identity import found_server
 from roamfs.actors.wire.address import Address
 from roamfs.ops import admin, process, serving
 from roamfs.ops.logs import LogSettings
+from roamfs.ops.signals import interrupt_on_stop
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 
@@ -46,9 +47,7 @@ class ClusterServer:
     def serve(self) -> None:
         self.logs.apply()
         self._refuse_early()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
-                signal.signal(number, signal.default_int_handler)
+        interrupt_on_stop()
         try:
             self._keep_driving()
         except KeyboardInterrupt:
@@ -102,10 +101,10 @@ class ClusterServer:
                 if word not in _PATIENCE_S:
                     raise RoamfsError(word)
                 patience_s = _PATIENCE_S[word]
-            advice = "" if words else "; check its token, and that this machine is one of its nodes"
-            raise Unreachable(f"Ray does not answer{advice}")
+            advice = "see `ray status`" if words else "check its token, and that this machine is one of its nodes"
+            raise Unreachable(f"Ray does not answer; {advice}")
         except EOFError:
-            raise Unreachable("the connection to Ray was lost") from None
+            raise Unreachable("the connection to Ray was lost; see `ray status`") from None
         finally:
             driver.kill()
             driver.join()

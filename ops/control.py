@@ -26,10 +26,18 @@ def socket_path(state: Path) -> Iterator[str]:
         os.close(folder)
 
 
+def result_of(line: bytes) -> Any:
+    """Of an answer on a control socket."""
+    answer = json.loads(line)
+    if "error" in answer:
+        raise RoamfsError(answer["error"], answer["errno"])
+    return answer["result"]
+
+
 def find(path: Path) -> Mounted:
     mounted = mount_table.holding(mount_table.resolve(path))
     if mounted is None:
-        raise Invalid(f"{path} is not a roamfs mount; mount it with `roamfs mount`")
+        raise Invalid(f"{path} is not a roamfs mount, nor inside one; check the path, or run `roamfs mount`")
     return mounted
 
 
@@ -89,10 +97,7 @@ class Control:
             line = b""
         if not line.endswith(b"\n"):
             raise self._gone()
-        answer = json.loads(line)
-        if "error" in answer:
-            raise RoamfsError(answer["error"], answer["errno"])
-        return answer["result"]
+        return result_of(line)
 
     def fileno(self) -> int:
         return self._socket.fileno()

@@ -74,6 +74,8 @@ class ControlServer:
                 return found
             case {"command": "pins", "device": None | str() as device}:
                 return list(map(_plain, client.pins(device)))
+            case {"command": "devices"}:
+                return list(map(_plain, client.devices.list()))
             case {"command": "device", "action": str(action), "folder": None | str() as folder, "more": dict(more)}:
                 answer = await self._run_on_device(action, folder, more)
                 await self._mounted().catch_kernel_up()

@@ -9,7 +9,7 @@ from roamfs.actors.server import checking, commands
 from roamfs.actors.server.identity import make_invite, read_identity
 from roamfs.actors.wire.address import Address
 from roamfs.ops import admin
-from roamfs.ops.output import count, remark, result
+from roamfs.ops.output import command_line, complain, count, result
 from roamfs.ops.progress import working
 from roamfs.storage.cluster_map import ClusterMap
 from roamfs.storage.data_folder import BACKUP, SHARD, DataFolder
@@ -75,13 +75,13 @@ def _check(folder: DataFolder, cluster: ClusterMap | None, name: str) -> Report:
         if report := asyncio.run(ask_its_shard()):
             return report
         if not shard.is_claimed():
-            raise Unreachable(f"it is on {node}; start the server, or run `roamfs fsck {shard.path}` there")
+            raise Unreachable(f"it is on {node}; start the server, or run `{command_line('fsck', shard.path)}` there")
     return checking.check(shard.folder_of(name, cluster.volumes[name].copy if cluster else 0))
 
 
 def _raise_last(causes: dict[str, str]) -> None:
     lines = [f"{name}: {cause}" for name, cause in causes.items()]
     for line in lines[:-1]:
-        remark(f"roamfs: {line}")
+        complain(line)
     if lines:
         raise RoamfsError(lines[-1])

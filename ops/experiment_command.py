@@ -5,7 +5,6 @@ import contextlib
 import difflib
 import functools
 import os
-import signal
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -21,6 +20,7 @@ from roamfs.experiments.engine.running import Results
 from roamfs.experiments.reports.findings import figures_table, findings
 from roamfs.ops.output import remark, result, table
 from roamfs.ops.progress import bars
+from roamfs.ops.signals import interrupt_on_stop
 from roamfs.storage.errors import Invalid, RoamfsError, describe
 
 Ray = Address | str
@@ -32,7 +32,7 @@ def run(names: Sequence[str], out: Path, seed: int, seeds: int | None, ray: Ray 
         expect_head(ray)
     _expect_writable(out)
     running.prepare_process()
-    _stop_on_signals()
+    interrupt_on_stop()  # so that what has ended is kept
     try:
         with bars({one.experiment.name: len(one.jobs) for one in everything}) as advance:
             _gather(everything, ray, advance)
@@ -106,16 +106,8 @@ def _connected(ray: Ray) -> Iterator[None]:
             held.enter_context(private_ray(Path(home), len(os.sched_getaffinity(0))))
         else:
             join_ray(str(ray))
-        _stop_on_signals()  # Ray sets its own
+        interrupt_on_stop()  # Ray sets its own
         yield
-
-
-def _stop_on_signals() -> None:
-    """As on Ctrl-C, so that what has ended is kept."""
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a script's background job starts with it ignored
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
-            signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def _show(results: Results) -> None:

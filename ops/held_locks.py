@@ -46,5 +46,5 @@ class HeldLocks:
 
     def _find(self, number: int) -> _Held:
         if number not in self._held:
-            raise Invalid("the lock is no longer held")
+            raise Invalid("the lock is no longer held; run the command again")
         return self._held[number]

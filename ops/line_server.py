@@ -7,11 +7,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from roamfs.ops.control import socket_path
-from roamfs.storage.errors import describe
+from roamfs.ops.failures import internal_error
+from roamfs.storage.errors import Invalid, describe
 
 _LONGEST_REQUEST_BYTES = 16 << 20  # more than a command line can hold
 Run = Callable[[object, object], Awaitable[object]]  # of a request and its caller
+log = structlog.get_logger()
 
 
 class LineServer:
@@ -60,10 +64,18 @@ class LineServer:
 
     async def _answer(self, line: bytes, writer: asyncio.StreamWriter) -> None:
         try:
-            answer = {"result": await self._run(json.loads(line), writer)}
-        except ValueError:
-            answer = {"error": "the request is not JSON", "errno": None}
+            answer = {"result": await self._run(_request_of(line), writer)}
         except OSError as error:
             answer = {"error": describe(error), "errno": error.errno}
+        except Exception as error:  # or the command would wait for ever
+            log.exception("a command failed")
+            answer = {"error": f"{internal_error(error)}; report it, with the log", "errno": None}
         if not writer.is_closing():
             writer.write(json.dumps(answer).encode() + b"\n")
+
+
+def _request_of(line: bytes) -> object:
+    try:
+        return json.loads(line)
+    except ValueError:
+        raise Invalid("the request is not JSON") from None

@@ -8,8 +8,8 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
+from roamfs.ops import user_command
 from roamfs.ops.control import Control, locate
-from roamfs.storage.errors import RoamfsError, describe
 
 _GRACE_S = 3
 
@@ -28,10 +28,7 @@ def lock(path: Path, timeout_s: float | None, command: Sequence[str]) -> int:
 
 
 def _run(command: Sequence[str], watch: Control) -> int:
-    try:
-        child = subprocess.Popen(command)
-    except OSError as error:
-        raise RoamfsError(f"cannot run the command ({describe(error)}); check its name") from None
+    child = user_command.start(command)
     signal.signal(signal.SIGINT, lambda *_: None)  # a terminal sends it to the command too
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: child.send_signal(number))

@@ -1,7 +1,6 @@
 """The commands about a running mount as a whole."""
 
 import contextlib
-import json
 import os
 import select
 import sys
@@ -12,7 +11,7 @@ from typing import Any
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control import ANSWER_TIMEOUT_S, Control, find, locate
-from roamfs.ops.output import count, remark, result
+from roamfs.ops.output import command_line, count, json_result, remark, result
 from roamfs.ops.progress import watching
 from roamfs.ops.status_text import describe_pending, describe_status
 from roamfs.storage.errors import Invalid, Unreachable
@@ -25,12 +24,16 @@ _NAMES_SHOWN = 5
 
 def status(path: Path, *, as_json: bool, watch: bool) -> None:
     mounted, inside = locate(path)
-    with Control(mounted) as control:
+    ending = contextlib.suppress(KeyboardInterrupt) if watch else contextlib.nullcontext()
+    with Control(mounted) as control, ending:
         while True:
             figures = control.ask("status") | ({} if inside == "." else control.ask("path_status", None, path=inside))
             if watch and not as_json and sys.stdout.isatty():
                 sys.stdout.write("\x1b[H\x1b[2J")
-            result(json.dumps(figures) if as_json else describe_status(figures, mounted.state))
+            if as_json:
+                json_result(figures)
+            else:
+                result(*describe_status(figures, mounted.state))
             if not watch:
                 return
             time.sleep(_WATCH_S)
@@ -50,7 +53,7 @@ def sync(path: Path, timeout_s: float | None) -> None:
         names = ", ".join(open_files[:_NAMES_SHOWN]) + (", ..." if len(open_files) > _NAMES_SHOWN else "")
         remark(f"Still open for writing, and sent when closed or fsynced: {names}")
     if conflict_count:
-        remark(f"{count(conflict_count, 'conflict')}; see `roamfs conflicts {mounted.point}`.")
+        remark(f"{count(conflict_count, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
 
 
 def unmount(path: Path, timeout_s: float | None) -> None:

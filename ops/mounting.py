@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from roamfs.ops.background import Ready
 from roamfs.ops.control import Control
 from roamfs.ops.control_server import ControlServer
 from roamfs.ops.logs import LogSettings
-from roamfs.ops.output import remark
+from roamfs.ops.output import command_line, remark
 from roamfs.ops.process import run, stop_requested
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import InUse, Invalid, Unreachable
@@ -64,42 +63,41 @@ class Mount:
     async def _serve(self, ready: Ready) -> None:
         stopping = stop_requested()
         async with contextlib.AsyncExitStack() as stack:
-            state, invite, words = self.state, self.invite, f"Mounted on {self.point}."
+            state, invite, lines = self.state, self.invite, [f"Mounted on {self.point}."]
             if self.data:
                 from roamfs.ops.serving import embedded  # most mounts need no server code
 
                 own_invite, address = await stack.enter_async_context(embedded(self.data, self.listen))
                 state, invite = state or places.state_of_server(own_invite.fingerprint), own_invite.line()
-                words = self._welcome(self.data, address)
+                lines = self._welcome(self.data, address)
             assert state
             if not self.foreground:
                 StateFolder(Disk(), state).claim().release()  # so that the log goes only into a folder of ours
                 self.logs.apply(state / "roamfs.log")
             client = await stack.enter_async_context(Client.start(state, invite, self.options))
             if client.salvage_notice:
-                words += f"\nWarning: {client.salvage_notice}."
+                lines.append(f"Warning: {client.salvage_notice}.")
             control = ControlServer(client)
             await stack.enter_async_context(control.listening(state))
             async with session.mounted(client, self.point, state, allow_other=self.allow_other) as control.session:
                 gc.collect()
                 gc.freeze()  # what is here now stays, so later collections need not walk it
                 log.info("mounted", point=str(self.point), state=str(state))
-                ready(words)
+                ready(lines)
                 await asyncio.wait([control.session.serving, stopping], return_when=asyncio.FIRST_COMPLETED)
             if (status := client.status()).pending_ops and status.phase != "disconnected":
                 await control.drain(_LAST_DRAIN_S)
             log.info("unmounted", left_for_next_time=client.status().pending_ops)
 
-    def _welcome(self, data: Path, address: Address) -> str:
-        point, folder = shlex.quote(str(self.point)), shlex.quote(str(data))
+    def _welcome(self, data: Path, address: Address) -> list[str]:
         lines = [
             f"{self.point} is ready. Its server listens on {address} and keeps its data in {data}.",
-            f"Add a laptop:  roamfs invite {folder}    then there:  roamfs mount INVITE FOLDER",
-            f"Stop:          roamfs unmount {point}",
+            f"Add a laptop:  {command_line('invite', data)}    then there:  roamfs mount INVITE FOLDER",
+            f"Stop:          {command_line('unmount', self.point)}",
         ]
         if address.is_loopback:
             lines.append(f"Only this machine can reach it. For others, stop it and add --listen 0.0.0.0:{address.port}")
-        return "\n".join(lines)
+        return lines
 
 
 def is_running(mounted: mount_table.Mounted) -> bool:

@@ -1,13 +1,12 @@
 """The commands about paths inside a running mount: conflicts, pins and history."""
 
 import datetime
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from roamfs.ops.control import Control, find, locate
-from roamfs.ops.output import count, remark, result, table
+from roamfs.ops.output import count, json_result, remark, result, table
 from roamfs.ops.progress import watching
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import show_size
@@ -19,7 +18,7 @@ def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
     with Control(find(path)) as control:
         found = control.ask("conflicts", None, clear=clear)
     if as_json:
-        result(json.dumps(found))
+        json_result(found)
         return
     for conflict in found:
         whose = "yours" if conflict["mine"] else f"{conflict['laptop']}'s"
@@ -63,7 +62,7 @@ def pins(path: Path, device: Path | None, *, as_json: bool) -> None:
     with Control(find(path)) as control:
         found = control.ask("pins", device=device and str(device))
     if as_json:
-        result(json.dumps(found))
+        json_result(found)
     elif found:
         table([(pinned["path"] or ".", _pin_state(pinned, device)) for pinned in found])
     else:
@@ -80,7 +79,10 @@ def evict(paths: Sequence[Path]) -> None:
 def history(path: Path, *, as_json: bool) -> None:
     found = _ask(path, "history", follow=False)
     if as_json:
-        result(json.dumps(found))
+        json_result(found)
+        return
+    if not found:
+        remark("Nothing has been deleted from it. Name a file to see its versions.")
         return
     rows = [
         (
@@ -93,7 +95,7 @@ def history(path: Path, *, as_json: bool) -> None:
         )
         for version in found
     ]
-    table([("VERSION", "SAVED", "BY", "SIZE", "STATE", "PATH"), *rows])
+    table([("version", "saved", "by", "size", "state", "path"), *rows])
 
 
 def restore(path: Path, version: int | None, to: Path | None) -> None:

@@ -3,12 +3,15 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control import Control
-from roamfs.ops.output import count, remark
+from roamfs.ops.output import count, remark, visible
 from roamfs.storage.sizes import show_size
+
+if TYPE_CHECKING:
+    from rich.text import Text
 
 
 @contextlib.contextmanager
@@ -22,12 +25,12 @@ def watching(mounted: Mounted, describe: Callable[[dict[str, Any]], str]) -> Ite
 
     with Control(mounted) as control:
 
-        def line() -> str:
+        def line() -> "Text":
             try:
                 figures = control.ask("status")
             except OSError:
-                return ""
-            return f"{figures['phase']}: {describe(figures)}"
+                return _text("")
+            return _text(f"{figures['phase']}: {describe(figures)}")
 
         with Live(console=Console(stderr=True), get_renderable=line, transient=True, refresh_per_second=2):
             yield
@@ -38,7 +41,7 @@ def working(words: str) -> contextlib.AbstractContextManager[object]:
         return contextlib.nullcontext()
     from rich.console import Console
 
-    return Console(stderr=True).status(words)
+    return Console(stderr=True).status(_text(words))
 
 
 @contextlib.contextmanager
@@ -52,11 +55,12 @@ def bars(totals: Mapping[str, int]) -> Iterator[Callable[[str], None]]:
         if shown.disable and shown.tasks[tasks[name]].finished:
             remark(f"{name}: {count(totals[name], 'trial')} done")
 
-    columns = "{task.description}", progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
+    label = progress.TextColumn("{task.description}", markup=False)
+    columns = label, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()
     with progress.Progress(
         *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
     ) as shown:
-        tasks = {name: shown.add_task(name, total=total) for name, total in totals.items()}
+        tasks = {name: shown.add_task(visible(name), total=total) for name, total in totals.items()}
         yield advance
 
 
@@ -67,10 +71,17 @@ class Counted:
     def add(self, size_bytes: int) -> None:
         self.size_bytes += size_bytes
         if self._status:
-            self._status.update(f"{self._words}: {show_size(self.size_bytes)}")
+            self._status.update(_text(f"{self._words}: {show_size(self.size_bytes)}"))
 
 
 @contextlib.contextmanager
 def counting(words: str) -> Iterator[Counted]:
     with working(words) as status:
         yield Counted(words, status)
+
+
+def _text(words: str) -> "Text":
+    """Rich would read a string as markup."""
+    from rich.text import Text
+
+    return Text(visible(words))

@@ -6,10 +6,9 @@ from pathlib import Path
 import click
 
 from roamfs.actors.wire.address import Address
-from roamfs.ops import flags
+from roamfs.ops import completion, flags
 
 commands = click.Group()
-_name = click.argument("name")
 _dest = click.argument("dest", type=flags.FOLDER)
 _in_volume = click.option("--volume", metavar="NAME", help="Only in this volume.")
 
@@ -17,8 +16,17 @@ _in_volume = click.option("--volume", metavar="NAME", help="Only in this volume.
 @commands.command()
 @flags.data
 @flags.listen
-@click.option("--ray", type=flags.RAY, help="Run the shards on Ray: one of its own, or the cluster with that head.")
-@click.option("--shards", type=flags.SHARDS, metavar="N", help="Shard K has the port K higher.  [default: as before]")
+@click.option(
+    "--ray",
+    type=flags.RAY,
+    help="Run the shards on a Ray of its own, on this machine's cluster, or on the one with that head.",
+)
+@click.option(
+    "--shards",
+    type=flags.SHARDS,
+    metavar="N",
+    help="How many shards. Shard K listens K ports higher.  [default: as before, or 1]",
+)
 @click.option("--folder", type=flags.FOLDER, help="Also keep this folder equal to the volume main, as `bridge` does.")
 @flags.logging
 def serve(
@@ -30,10 +38,13 @@ def serve(
     log_format: str,
     log_level: str,
 ) -> None:
-    """Serve in the foreground.
+    """Run a server in the foreground.
 
-    Makes the folder DATA and the volume `main` if they are new. On a cluster, the shards outlive this command until
-    `roamfs cluster stop`, but only this command brings them back after Ray's head has restarted.
+    DATA is the folder where it keeps its volumes. It and the volume `main` are made if they are new. Let a laptop in
+    with `roamfs invite DATA`.
+
+    On a Ray cluster, the shards outlive this command until `roamfs cluster stop`, but only this command brings them
+    back after Ray's head has restarted.
     """
     from roamfs.ops import served_folder, serving
     from roamfs.ops.logs import LogSettings
@@ -52,9 +63,15 @@ def serve(
 @flags.data
 @click.option("--volume", metavar="NAME", default="main", show_default=True, help="The volume to join.")
 @click.option("--read-only", is_flag=True, help="The laptop may not change anything.")
-@click.option("--host", type=flags.ADDRESS, help="The server's address, as laptops see it.")
+@click.option(
+    "--host", type=flags.ADDRESS, help="The server's address, as laptops see it.  [default: where it last listened]"
+)
 def invite(data: Path, volume: str, read_only: bool, host: Address | None) -> None:
-    """Print the line that lets one laptop join, once, within 7 days."""
+    """Print the line that lets one laptop join, once, within 7 days.
+
+    DATA is the server's folder; the server need not be running. The line is a secret until it is used, with
+    `roamfs mount INVITE MOUNT`.
+    """
     from roamfs.ops import data_commands
 
     data_commands.invite(data, volume, host, read_only=read_only)
@@ -71,9 +88,18 @@ def fsck(data: Path) -> None:
 
 @commands.command()
 @flags.data
-@click.option("--retention", type=flags.AGE, default="30d", show_default=True, help="How much history to keep.")
+@click.option(
+    "--retention",
+    type=flags.AGE,
+    default="30d",
+    show_default=True,
+    help="How much history to keep, such as 12h, 7d or 0.",
+)
 def gc(data: Path, retention: int) -> None:
-    """Free the space of old versions and trim the log, with the server running or not."""
+    """Free the space of old versions, with the server running or not.
+
+    What was overwritten or deleted before the retention can no longer be restored.
+    """
     from roamfs.ops import data_commands
 
     data_commands.gc(data, retention)
@@ -96,7 +122,13 @@ def backup(data: Path, dest: Path, verify: bool) -> None:
 @commands.command()
 @_dest
 @flags.data
-@click.option("--volume", "names", metavar="NAME", multiple=True, help="Only this one. DATA may then be in use.")
+@click.option(
+    "--volume",
+    "names",
+    metavar="NAME",
+    multiple=True,
+    help="Only this volume; DATA may then be in use. May be repeated.",
+)
 def recover(dest: Path, data: Path, names: tuple[str, ...]) -> None:
     """Make the server's folder DATA from the backup in DEST.
 
@@ -109,14 +141,19 @@ def recover(dest: Path, data: Path, names: tuple[str, ...]) -> None:
 
 @commands.group()
 def volume() -> None:
-    """Make, list, limit and move volumes."""
+    """Make, list, limit and move volumes.
+
+    A volume is one shared folder, with laptops of its own. DATA is the server's folder.
+    """
 
 
 @volume.command("create")
 @flags.data
-@_name
-@click.option("--quota", type=flags.QUOTA, help="The most that its files may add up to.")
-@click.option("--shard", type=flags.SHARD, metavar="K", help="[default: the one with the fewest volumes]")
+@flags.name
+@click.option("--quota", type=flags.QUOTA, help="The most that its files may add up to.  [default: no limit]")
+@click.option(
+    "--shard", type=flags.SHARD, metavar="K", help="The shard to hold it.  [default: the one with the fewest volumes]"
+)
 def create_volume(data: Path, name: str, quota: int | None, shard: int | None) -> None:
     """Make an empty volume."""
     from roamfs.ops import cluster_commands
@@ -136,8 +173,8 @@ def list_volumes(data: Path, as_json: bool) -> None:
 
 @volume.command("quota")
 @flags.data
-@_name
-@click.argument("size", metavar="SIZE|off")
+@flags.name
+@click.argument("size", metavar="SIZE|off", type=flags.Kind("SIZE", offer=completion.words("off")))
 def set_quota(data: Path, name: str, size: str) -> None:
     """Set or lift a volume's quota."""
     from roamfs.ops import cluster_commands
@@ -147,7 +184,7 @@ def set_quota(data: Path, name: str, size: str) -> None:
 
 @volume.command("move")
 @flags.data
-@_name
+@flags.name
 @click.argument("shard", type=flags.SHARD)
 def move_volume(data: Path, name: str, shard: int) -> None:
     """Move a volume to another shard, while its laptops stay mounted."""
@@ -158,7 +195,7 @@ def move_volume(data: Path, name: str, shard: int) -> None:
 
 @volume.command("rebuild")
 @flags.data
-@_name
+@flags.name
 def rebuild_volume(data: Path, name: str) -> None:
     """Start a lost volume that has no backup again, from what its laptops hold."""
     from roamfs.ops import backups

@@ -20,10 +20,10 @@ def run(seeds: range, jobs: int, *, with_trace: bool) -> None:
         for outcome in _outcomes(seeds, jobs):
             tally += outcome.tally
             if with_trace:
-                result("\n".join([*outcome.trace, f"seed {outcome.seed}: trace {outcome.digest}"]))
+                result(*outcome.trace, f"seed {outcome.seed}: trace {outcome.digest}")
             if outcome.failure:
                 failed.append(outcome.seed)
-                result(f"seed {outcome.seed}: {outcome.failure}")
+                result(*f"seed {outcome.seed}: {outcome.failure}".split("\n"))
     result(
         ", ".join(f"{what} {number:,}" for what, number in sorted(tally.items()) if what not in ("holds", "carried"))
     )

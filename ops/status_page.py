@@ -1,7 +1,6 @@
 """The status page: one document with no script and nothing to fetch. Whatever a user named is escaped."""
 
 import html
-import re
 import time
 from collections.abc import Sequence
 
@@ -9,14 +8,13 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.server.commands import Overview
 from roamfs.actors.server.traffic import SPAN_S, STEP_S
 from roamfs.ops import overview_text
-from roamfs.ops.output import count
+from roamfs.ops.output import count, visible
 from roamfs.storage.sizes import show_size
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 _REFRESH_S, _LEAST_SPAN_S, _LAPTOPS_SHOWN = 10, 600, 2000
 _WIDTH, _HEIGHT = 480, 110
 _COLOURS = ("#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7")  # apart to colour-blind eyes too
-_UNSEEN = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\udc80-\udcff]")
 _STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
 body { max-width: 66rem; margin: 1.5rem auto; padding: 0 1rem }
@@ -32,7 +30,7 @@ svg { width: 100%; background: #8881; display: block } .axis { display: flex; ju
 
 
 def render(seen: Overview) -> str:
-    verdict = "".join(f'<p class="bad">{_text(problem)}</p>' for problem in seen.problems)
+    verdict = "".join(f'<p class="bad">{_html(problem)}</p>' for problem in seen.problems)
     busiest = sorted(seen.laptops, key=lambda laptop: (-laptop.pending_ops, laptop.phase != "connected"))
     more = len(busiest) - _LAPTOPS_SHOWN
     sections = {
@@ -54,15 +52,14 @@ def render(seen: Overview) -> str:
     )
 
 
-def _text(words: str) -> str:
-    """Characters that would be invisible, or would turn the line around, are spelt out."""
-    return html.escape(_UNSEEN.sub(lambda match: ascii(match[0])[1:-1].replace("\\udc", "\\x"), words))
+def _html(words: str) -> str:
+    return html.escape(visible(words))
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
     def line(cells: Sequence[str], tag: str) -> str:
         is_bad = cells[-1].startswith("down: ")
-        return ('<tr class="bad">' if is_bad else "<tr>") + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells)
+        return ('<tr class="bad">' if is_bad else "<tr>") + "".join(f"<{tag}>{_html(cell)}</{tag}>" for cell in cells)
 
     if len(rows) == 1:
         return '<p class="quiet">None.</p>'

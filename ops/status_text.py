@@ -10,10 +10,11 @@ from roamfs.storage.sizes import show_size
 _BAR_WIDTH = 20
 
 
-def describe_status(figures: dict[str, Any], state: Path) -> str:
+def describe_status(figures: dict[str, Any], state: Path) -> list[str]:
     if "path" in figures:
         return _lines(_path_rows(figures))
     access = ", read-only" if figures["read_only"] else ""
+    has_devices = any(device["name"].startswith("/") for device in figures["devices"])
     rows = [
         ("phase", figures["phase"]),
         ("volume", f"{figures['volume']} on {figures['server']}, as {figures['name']}{access}"),
@@ -28,7 +29,7 @@ def describe_status(figures: dict[str, Any], state: Path) -> str:
         ("conflicts", str(figures["conflicts"])),
         ("cache", f"{show_size(figures['cache_bytes'])} of {show_size(figures['cache_limit_bytes'])}"),
         ("pinned", figures["pinned_bytes"] and _pinned(figures)),
-        *(("reads", _reads(device)) for device in figures["devices"] if device["reads"] or len(figures["devices"]) > 2),
+        *(("reads", _reads(device)) for device in figures["devices"] if device["reads"] or has_devices),
         ("prefetch", _prefetch(figures["prefetch"])),
         ("policy", ", ".join(f"{name} {value}" for name, value in figures["policy"].items())),
         ("state", state),
@@ -37,8 +38,8 @@ def describe_status(figures: dict[str, Any], state: Path) -> str:
     return _lines(rows)
 
 
-def _lines(rows: Sequence[tuple[str, object]]) -> str:
-    return "\n".join(f"{name:<10} {value}" for name, value in rows if value)
+def _lines(rows: Sequence[tuple[str, object]]) -> list[str]:
+    return [f"{name:<10} {value}" for name, value in rows if value]
 
 
 def _path_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:

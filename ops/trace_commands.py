@@ -2,16 +2,17 @@
 
 import contextlib
 import signal
-import subprocess
 import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from roamfs.ops import user_command
 from roamfs.ops.control import Control, locate
-from roamfs.ops.output import count, remark
-from roamfs.storage.errors import Invalid, RoamfsError, describe
+from roamfs.ops.output import command_line, count, remark
+from roamfs.ops.signals import stop_signals
+from roamfs.storage.errors import Invalid, RoamfsError
 from roamfs.storage.traces import HEADER, MOST_STEPS, write_trace
 
 _POLL_S, _LAST_CLOSE_S = 0.2, 0.1
@@ -23,14 +24,14 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
         raise Invalid(f"{file} is inside the mount, and would record itself; keep it somewhere else")
     _expect_replaceable(file)
     stopping, steps = threading.Event(), 0
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in stop_signals():
         signal.signal(number, lambda *_: stopping.set())
     with Control(mounted) as control, contextlib.ExitStack() as ending:
         control.ask("record")
         output = ending.enter_context(tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=file.name, delete=False))
         ending.callback(lambda: Path(output.name).replace(file) if steps else Path(output.name).unlink())
         output.write(HEADER)
-        child = _start(command) if command else None
+        child = user_command.start(command) if command else None
         if not child:
             remark(f"Recording {mounted.point}. Stop with Ctrl-C.")
         is_over = False
@@ -45,8 +46,10 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
         child.terminate()
     status = child.wait() if child else 0
     if not steps:
-        raise RoamfsError(f"nothing used a file in {mounted.point} meanwhile, so there is no trace")
-    remark(f"Recorded {count(steps, 'step')}. Replay them with: roamfs experiment run {file}")
+        raise RoamfsError(
+            f"nothing used a file in {mounted.point} meanwhile, so there is no trace; work in it while recording"
+        )
+    remark(f"Recorded {count(steps, 'step')}. Replay them with: {command_line('experiment', 'run', file)}")
     if answer["dropped"] or not is_over:
         raise RoamfsError("there were more steps than could be kept, so the trace is not whole; record less")
     if status and not stopping.is_set():
@@ -59,23 +62,17 @@ def import_strace(strace: Path, file: Path, under: Path, start: Path) -> None:
     _expect_replaceable(file)
     steps, warnings = read_strace(strace, under, start)
     write_trace(file, steps)
-    for warning in warnings:
-        remark(warning)
-    remark(f"Wrote {count(len(steps), 'step')}. Replay them with: roamfs experiment run {file}")
+    remark(*warnings)
+    remark(f"Wrote {count(len(steps), 'step')}. Replay them with: {command_line('experiment', 'run', file)}")
 
 
 def _expect_replaceable(file: Path) -> None:
     """Two names on a command line are easily swapped."""
+    if not file.parent.is_dir():
+        raise Invalid(f"{file.parent} is not a folder; make it, or keep the trace somewhere else")
     if file.exists() and not file.is_file():
         raise Invalid(f"{file} is not an ordinary file; name one")
     if file.is_file():
         with file.open("rb") as old:
             if not b"roamfs trace".startswith(old.read(12)):
                 raise Invalid(f"{file} exists, and is not a trace; name a new file")
-
-
-def _start(command: Sequence[str]) -> subprocess.Popen[bytes]:
-    try:
-        return subprocess.Popen(command)
-    except OSError as error:
-        raise RoamfsError(f"cannot run the command ({describe(error)}); check its name") from None

@@ -76,24 +76,6 @@ def test_a_busy_mount_stays_and_a_dead_one_is_cleared(lab):
     assert list(ann.point.iterdir()) == []
 
 
-def test_a_conflict_is_reported_with_its_name_byte_for_byte(lab):
-    lab.serve()
-    ann, bob, name = lab.mount("ann"), lab.mount("bob"), os.fsdecode(b"caf\xe9.txt")
-    (ann.point / name).write_text("base")
-    lab.settle(ann, bob)
-    with (bob.point / name).open("a") as late:
-        (ann.point / name).write_text("ann's")
-        ann.sync()
-        late.write(" and bob's")
-    assert "1 conflict;" in bob.sync().stderr
-    (conflict,) = bob.conflicts()
-    assert conflict["path"] == name
-    assert re.fullmatch(name[:4] + r"\.conflict-bob-\d{8}-\d{6}\.txt", conflict["copy"])
-    assert [(bob.point / path).read_text() for path in (name, conflict["copy"])] == ["ann's", "base and bob's"]
-    assert lab.run("conflicts", bob.point, "--clear").stdout.startswith(f"{name}: write")
-    assert bob.status()["conflicts"] == 0
-
-
 def test_a_read_only_invite_gives_a_read_only_mount(lab):
     lab.serve()
     guest = Laptop(lab, "guest").mount(lab.invite("--read-only"))

@@ -1,11 +1,13 @@
 """Each mistake gets one clear line, and harms nothing."""
 
+import io
 import socket
 import subprocess
 
 import pytest
 
 from rig.lab import ROAMFS, Lab, Laptop, free_port
+from roamfs.ops import failures, values
 from roamfs.storage.sizes import parse_size
 
 
@@ -77,11 +79,35 @@ def test_a_missing_fuse_device_is_explained(lab):
         ("mount m --name a/b", "cannot name a laptop"),
         ("mount roamfs1:abc", "then the folder"),
         ("serve d --listen 7700", "not an address"),
-        ("sync m --timeout nan", "not a time"),
+        ("sync m --timeout nan", "roamfs: --timeout: 'nan' is not a time"),
+        ("stauts", "roamfs: no such command 'stauts'; did you mean 'status'?"),
+        ("resolve f", "roamfs: missing option '--keep'; choose from mine, theirs, both, merge"),
+        ("unmount", "roamfs: missing argument 'MOUNT'; see `roamfs unmount --help`"),
     ],
 )
 def test_wrong_usage_exits_2(lab, words, saying):
     lab.refuses(*words.split(), saying=saying, status=2)
+
+
+@pytest.mark.parametrize(
+    ("error", "saying"),
+    [
+        (FileNotFoundError(2, "No such file", "/a"), "roamfs: No such file: /a; check the path"),
+        (KeyError("a"), "roamfs: an internal error stopped it (KeyError: 'a'); run it again with"),
+    ],
+)
+def test_errors_that_are_not_ours_get_a_next_step(capfd, error, saying):
+    with pytest.raises(SystemExit, match="1"), failures.explained():
+        raise error
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith(saying)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_an_invite_is_read_however_it_was_saved(monkeypatch, encoding):
+    saved = "\u201croamfs1:ab-\r\nc_\u201d\r\n".encode(encoding)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(saved)))
+    assert values.read_invite() == "roamfs1:ab-c_"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,18 @@
+"""A bridge's status, in words."""
+
+from typing import Any
+
+_PATHS_SHOWN = 10
+
+
+def describe_bridge(figures: dict[str, Any]) -> list[str]:
+    rows = [("files", f"{figures['files']:,}")]
+    for side, done in figures["done"].items():
+        rows.append((f"in the {side}", ", ".join(f"{number:,} {what}" for what, number in done.items()) or "no change"))
+    if figures["conflicts"]:
+        rows.append(("conflicts", f"{figures['conflicts']:,}; `roamfs conflicts` on any mount lists them"))
+    for kind in ("skipped", "waiting"):
+        rows += [(kind, f"{one['path']}: {one['reason']}") for one in figures[kind][:_PATHS_SHOWN]]
+        if (more := figures[f"{kind}_count"] - _PATHS_SHOWN) > 0:
+            rows.append((kind, f"and {more:,} more"))
+    return [f"{name:<14} {value}" for name, value in rows]
