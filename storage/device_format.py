@@ -18,7 +18,7 @@ from msgspec import Meta, Struct
 from roamfs.storage import chunks, limits
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import Damaged, Invalid
-from roamfs.storage.model import Count, Cursor, Id, Name, Node
+from roamfs.storage.model import MALFORMED, Count, Cursor, Id, Name, Node
 from roamfs.storage.profiles import Profile
 
 FORMAT = 1
@@ -73,7 +73,7 @@ def decode_label(data: bytes, volume_key: bytes) -> Label:
     line, _, tag = match[2].partition(b"\n")
     try:
         label = msgspec.json.decode(line, type=Label)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+    except (UnicodeDecodeError, *MALFORMED):
         raise Damaged("its label is damaged") from None
     if label.volume != volume_mark(volume_key):
         raise Invalid("it belongs to another volume; attach it to a mount of that one")
@@ -105,7 +105,7 @@ class Seal:
     def decode(self, name: str, data: bytes, kind: type[Stored]) -> Stored:
         try:
             return msgspec.msgpack.decode(chunks.expand(self._open(name.encode(), data), LONGEST_FILE_BYTES), type=kind)
-        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        except MALFORMED:
             raise Damaged(f"its {name} file is damaged") from None
 
     def pack(self, blobs: Mapping[bytes, Buffer]) -> bytes:

@@ -12,7 +12,7 @@ import msgspec
 
 from roamfs.storage import chunks, limits
 from roamfs.storage.errors import Damaged
-from roamfs.storage.model import Extent, size_of
+from roamfs.storage.model import MALFORMED, Extent, size_of
 
 _SHORTEST_PAGE = 32
 _decoder = msgspec.msgpack.Decoder(
@@ -46,8 +46,10 @@ def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, chunks.
 def read_page(page_id: bytes, data: chunks.Buffer) -> tuple[Extent, ...]:
     try:
         children: tuple[Extent, ...] = _decoder.decode(data)
-    except msgspec.DecodeError as error:
+    except MALFORMED as error:
         raise Damaged(f"a manifest page is malformed ({error})") from None
+    if any(len(child.chunk) not in (0, chunks.ID_BYTES) for child in children):
+        raise Damaged("a manifest page names a chunk by only part of its id")
     level = chunks.level_of(page_id)
     if level > limits.MANIFEST_LEVELS or any(chunks.level_of(child.chunk) != level - 1 for child in children):
         raise Damaged("a manifest page names chunks of the wrong level")

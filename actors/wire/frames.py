@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import Invalid
-from roamfs.storage.model import Count
+from roamfs.storage.model import MALFORMED, Count
 
 PACKET_FRAMES = 256
 _NO_DATA = memoryview(b"")
@@ -51,12 +51,12 @@ _decode_packet = msgspec.msgpack.Decoder(Packet).decode
 def decode_packet(data: bytes) -> Packet:
     try:
         return _decode_packet(data)
-    except (msgspec.DecodeError, RecursionError) as error:
+    except MALFORMED as error:
         raise Invalid(f"a frame is malformed ({error})") from None
 
 
 def decode_failure(data: bytes | memoryview) -> Failure:
     try:
         return msgspec.msgpack.decode(data, type=Failure)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+    except MALFORMED as error:
         raise Invalid(f"a frame is malformed ({error})") from None

@@ -12,7 +12,7 @@ from roamfs.actors.wire.invite import Ticket, VolumeName
 from roamfs.actors.wire.messages import Ancestry, Space
 from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage.errors import Denied, Invalid, Unreachable
-from roamfs.storage.model import Count, Cursor, Id
+from roamfs.storage.model import MALFORMED, Count, Cursor, Id
 
 WIRE_VERSION = 1
 HANDSHAKE_TIMEOUT_S = 10
@@ -114,10 +114,12 @@ async def greet(connection: Connection, hello: Hello) -> Welcome | Redirect:
     await connection.send(msgspec.msgpack.encode(hello))
     try:
         answer: Answer = msgspec.msgpack.decode(await connection.receive(), type=Answer)
-    except msgspec.DecodeError:
+    except MALFORMED:
         raise Invalid("the server's greeting is malformed; check that both run the same roamfs") from None
     if isinstance(answer, Refusal):
         raise (Unreachable if answer.is_passing else NotAdmitted)(answer.reason)
+    if isinstance(answer, Redirect) and answer.host and not Address(answer.host, answer.port).is_well_formed:
+        raise Invalid(f"the server redirects to {answer.host[:80]!r}, which is not a host; check its shards' addresses")
     return answer
 
 
@@ -131,7 +133,7 @@ async def await_hello(connection: Connection) -> Hello:
                 f"the laptop speaks wire format {version} and the server speaks {WIRE_VERSION}; upgrade the older one"
             )
         return msgspec.msgpack.decode(data, type=Hello)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+    except MALFORMED:
         raise Denied("the greeting is malformed; connect with the roamfs command") from None
 
 

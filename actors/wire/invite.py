@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.wire.address import Address
 from roamfs.storage.errors import Invalid
-from roamfs.storage.model import Count, Id
+from roamfs.storage.model import MALFORMED, Count, Id
 
 PREFIX = "roamfs1:"
 _SIGNATURE_BYTES = 16
@@ -57,9 +57,9 @@ class Invite(Struct, frozen=True, array_like=True):
             data = base64.urlsafe_b64decode(line[len(PREFIX) :] + "==")
             if _checksum(data[:-4]) == data[-4:]:
                 invite = msgspec.msgpack.decode(data[:-4], type=Invite)
-                Address.parse(str(invite.address))
-                return invite
-        except (ValueError, msgspec.DecodeError, Invalid):
+                if invite.address.is_well_formed:
+                    return invite
+        except (ValueError, *MALFORMED):
             pass
         raise Invalid("the invite is cut short or mistyped; copy the whole line again")
 

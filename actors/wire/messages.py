@@ -12,7 +12,7 @@ from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.digests import DIGEST_BYTES
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.history import Past
-from roamfs.storage.model import ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
+from roamfs.storage.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
 from roamfs.storage.records import Record
 from roamfs.storage.volume_tables import DeviceRecord, Outcome
 
@@ -36,6 +36,7 @@ Answer = TypeVar("Answer")
 Blobs = Annotated[dict[ChunkId, memoryview], Meta(max_length=QUERY_CHUNKS)]
 NodeIds = Annotated[Sequence[Id], Meta(max_length=MOST_NODES)]
 Ancestry = Annotated[dict[Count, Count], Meta(max_length=EPOCHS_TOLD)]  # where each earlier epoch ended
+Fences = Annotated[dict[Count, Count], Meta(max_length=limits.BATCH_RECORDS)]
 GroupName = Annotated[str, Meta(max_length=64)]
 LockPath = Annotated[bytes, Meta(max_length=4096)]
 
@@ -141,7 +142,7 @@ class Commit(Request[Outcome | None], frozen=True, tag=9):
     blobs: Blobs
     announce: NodeIds = ()  # before the batch is applied
     withdraw: NodeIds = ()  # after it
-    fences: dict[Count, Count] = {}  # by position, the token of the lock that a record was made under
+    fences: Fences = {}  # by position, the token of the lock that a record was made under
     locks: Annotated[dict[Count, LockPath], Meta(max_length=1024)] = {}  # those still held, by token
     keepsakes: Annotated[Sequence[Node], Meta(max_length=limits.BATCH_RECORDS)] = ()  # what it moves, if asked for
 
@@ -312,7 +313,7 @@ def decoded_bytes(body: Buffer) -> int:
 def decode_request(body: Buffer) -> AnyRequest:
     try:
         request: AnyRequest = _decode_request(chunks.expand(body, MESSAGE_BYTES))
-    except (msgspec.DecodeError, Damaged) as error:
+    except (*MALFORMED, Damaged) as error:
         raise Invalid(f"a request is malformed ({error})") from None
     return request
 
@@ -320,6 +321,6 @@ def decode_request(body: Buffer) -> AnyRequest:
 def decode_answer(request: Request[Answer], body: Buffer) -> Answer:
     try:
         answer: Answer = _ANSWERS[type(request)].decode(chunks.expand(body, MESSAGE_BYTES))
-    except msgspec.DecodeError as error:
+    except MALFORMED as error:
         raise Damaged(f"the server's answer is malformed ({error})") from None
     return answer
