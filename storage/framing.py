@@ -5,13 +5,14 @@ import zlib
 from collections.abc import Iterator
 
 HEADER = struct.Struct("<II")
+_LONGEST_STUMP_BYTES = 1 << 16  # more would take long to search, so it counts as damage
 
 
 def framed(body: bytes) -> bytes:
     return HEADER.pack(len(body), zlib.crc32(body)) + body
 
 
-def bodies(data: bytes) -> Iterator[tuple[memoryview, int]]:
+def bodies(data: bytes | memoryview) -> Iterator[tuple[memoryview, int]]:
     """Each with the offset of its end, up to the first that is torn or damaged."""
     view, offset = memoryview(data), 0
     while offset + HEADER.size <= len(view):
@@ -25,11 +26,11 @@ def bodies(data: bytes) -> Iterator[tuple[memoryview, int]]:
 
 def is_stump(rest: bytes) -> bool:
     """Whether this is no more than a crash leaves: the start of one item, or blocks never written."""
-    rest = rest.rstrip(b"\0")
-    if len(rest) < HEADER.size:
+    view, written_bytes = memoryview(rest), len(rest.rstrip(b"\0"))
+    if written_bytes < HEADER.size:
         return True
     length, _ = HEADER.unpack_from(rest)
-    # A damaged length looks the same, but then whole items follow.
-    return len(rest) < HEADER.size + length and not any(
-        next(bodies(rest[at:]), None) for at in range(1, min(len(rest), 1 << 12))
-    )
+    if written_bytes >= min(HEADER.size + length, _LONGEST_STUMP_BYTES):
+        return False
+    # A damaged length looks the same, but then whole items follow. They may end in zeros.
+    return not any(next(bodies(view[at:]), None) for at in range(written_bytes))

@@ -1,14 +1,18 @@
 """What a journal segment holds."""
 
+import contextlib
 from collections.abc import Iterator
+from typing import Annotated
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from roamfs.storage.framing import bodies, framed
-from roamfs.storage.model import Delta
+from roamfs.storage.model import MALFORMED, Count, Delta
 from roamfs.storage.records import Record, Store
 from roamfs.storage.staging import Needs
+
+_Pack = Annotated[int, Meta(ge=0, lt=1 << 47)]  # later ones must fit a file's name too
 
 
 class _Item(Struct, frozen=True, array_like=True, gc=False):
@@ -29,7 +33,7 @@ class Draft(_Item, frozen=True, tag=1):
 class Entry(_Item, frozen=True, tag=2):
     """A change. It carries its effect, so the local view can be rebuilt with the cache gone."""
 
-    seq: int
+    seq: Count
     record: Record
     delta: Delta
     needs: Needs
@@ -47,7 +51,7 @@ class Discarded(_Item, frozen=True, tag=3):
 class Frozen(_Item, frozen=True, tag=4):
     """These entries are this batch, however often it has to be sent."""
 
-    number: int
+    number: Count
     token: int
     seqs: tuple[int, ...]
 
@@ -55,23 +59,23 @@ class Frozen(_Item, frozen=True, tag=4):
 class Settled(_Item, frozen=True, tag=5):
     """Batches up to this number are done with."""
 
-    number: int
+    number: Count
 
 
 class Synced(_Item, frozen=True, tag=6):
     """So many bytes of these staging packs were on disk when this was written."""
 
-    sizes: dict[int, int]
+    sizes: dict[_Pack, Count]
 
 
 class Head(_Item, frozen=True, tag=7):
     """Opens each segment with what must outlive the ones before it."""
 
-    last_seq: int
-    last_batch: int
-    last_pack: int
-    settled: int
-    synced: dict[int, int]
+    last_seq: Count
+    last_batch: Count
+    last_pack: _Pack
+    settled: Count
+    synced: dict[_Pack, Count]
     drafts: tuple[Draft, ...]
 
 
@@ -86,4 +90,6 @@ def frame(item: Item) -> bytes:
 
 def unframe(segment: bytes) -> Iterator[tuple[Item, int]]:
     """Items, each with the offset of its end, up to the first that is torn or damaged."""
-    return ((_decode(body), end) for body, end in bodies(segment))
+    with contextlib.suppress(*MALFORMED):
+        for body, end in bodies(segment):
+            yield _decode(body), end

@@ -34,6 +34,15 @@ def line_of(step: Step) -> str:
     return f"{min(step.pause_s, _LONGEST_PAUSE_S):.6f} {program} {step.call} {size} {' '.join(map(quote, paths))}\n"
 
 
+def can_hold(step: Step) -> bool:
+    """Whether a trace with this step could be read back."""
+    try:
+        _step_of(line_of(step).split())
+    except Invalid:
+        return False
+    return True
+
+
 def write_trace(path: Path, steps: Iterable[Step]) -> None:
     with path.open("w") as file:
         file.write(HEADER)
