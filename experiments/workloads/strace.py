@@ -5,15 +5,15 @@ import posixpath
 import re
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from roamfs.experiments.workloads.strace_lines import SystemCall, read_log
+from roamfs.experiments.workloads.strace_lines import QUOTED, SHOWN, SystemCall, read_log
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
-from roamfs.storage.traces import MOST_STEPS, Call, Step
+from roamfs.storage.traces import MOST_STEPS, Call, Step, can_hold
 
-_USUAL_BYTES, _ANCESTORS, _LOOK_BACK = 4096, 5, 100
+_USUAL_BYTES, _ANCESTORS, _LOOK_BACK, _PATH_BYTES = 4096, 5, 100, 4096
 _NOT_FILES = b"/proc/", b"/sys/", b"/dev/"
 _FORKS, _OPENS = {"clone", "clone3", "fork", "vfork"}, {"open", "openat", "openat2", "creat"}
 _READS, _WRITES = (
@@ -26,8 +26,9 @@ _NAMING: dict[str, Call] = {"execve": "read", "mkdir": "mkdir", "mkdirat": "mkdi
 _NAMING |= {"unlink": "remove", "unlinkat": "remove", "rmdir": "remove"}
 _NAMING |= {"rename": "rename", "renameat": "rename", "renameat2": "rename"}
 _OTHERS = {"link", "linkat", "lseek", "close", "dup", "dup2", "dup3", "fcntl", "chdir", "fchdir"}
-_PATH = re.compile(r'(?:(AT_FDCWD|[0-9]{1,9})(?:<(.*?)>)?, )?"((?:[^"\\]|\\.)*)"')
-_DESCRIPTOR = re.compile(r"(?:^|, )([0-9]{1,9})(?:<(.*?)>)?(?=,|$)")
+_PATH = re.compile(rf"(?:(AT_FDCWD|[0-9]{{1,9}}){SHOWN}, )?{QUOTED}")
+_DESCRIPTOR = re.compile(rf"(?:^|, )([0-9]{{1,9}}){SHOWN}(?=,|$)")
+_ESCAPES = re.compile(rb'(?:\\(?:x[0-9a-f]{2}|[0-3][0-7]{2}|[0-7]{1,2}(?![0-7])|[\\"fnrtv]))+')
 _SIZE, _KIND = re.compile(r"\bstx?_size=([0-9]{1,16})"), re.compile(r"\bstx?_mode=S_IF([A-Z]+)")
 
 
@@ -79,7 +80,8 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
     for call in log.calls:
         follower.take(call)
     shows_writes = any(call.name in _WRITES or call.name in _COPIES for call in log.calls)
-    steps = list(_steps(follower.uses, os.fsencode(under).rstrip(b"/") + b"/", shows_writes=shows_writes))
+    prefix = os.fsencode(under).rstrip(b"/") + b"/"
+    steps = list(filter(can_hold, _steps(follower.uses, prefix, shows_writes=shows_writes)))
     if not any(step.path for step in steps):
         raise Invalid(f"{path} shows no use of a file under {under}; name the right folder with --under")
     if len(steps) > MOST_STEPS:
@@ -101,13 +103,14 @@ class _Follower:
         # A child's first calls can come before its parent's fork has returned.
         self._forks = {call.result: call for call in calls if call.name in _FORKS and call.result}
         self._start, self._processes = start, dict[int, _Process]()
-        self._has_lone_lines = any(not call.pid for call in calls)
+        self._last_calls = {call.pid: call for call in calls}
 
     def take(self, call: SystemCall) -> None:
         process, name = self._process(call.pid), call.name
         used = [process.descriptors.get(int(fd)) for fd, _ in _DESCRIPTOR.findall(call.arguments)[:2]] + [None] * 2
         if name in _FORKS:
-            self._process(call.result)
+            if call.result in self._last_calls:
+                self._process(call.result)
         elif name in _OPENS:
             self._open(process, call)
         elif name in _READS and used[0]:
@@ -136,17 +139,20 @@ class _Follower:
             process.descriptors |= {call.result: used[0]} if used[0] else {}
         elif name in ("chdir", "fchdir"):
             process.folder[:] = self._paths(process, call)[:1] or [used[0].path if used[0] else process.folder[0]]
+        if call.pid and call is self._last_calls[call.pid]:  # a big build would keep a table for every process
+            self._processes[call.pid] = replace(process, descriptors={})
 
     def _link_from(self, path: bytes) -> _Use | None:
         last = next((use for use in reversed(self.uses[-_LOOK_BACK:]) if path in (use.path, use.source)), None)
         return last if last and last.source == path else None
 
     def _process(self, pid: int) -> _Process:
-        line = [pid]
-        while line[-1] not in self._processes and line[-1] in self._forks and self._forks[line[-1]].pid not in line:
+        line, seen = [pid], {pid}
+        while line[-1] not in self._processes and line[-1] in self._forks and self._forks[line[-1]].pid not in seen:
             line.append(self._forks[line[-1]].pid)
+            seen.add(line[-1])
         if line[-1] not in self._processes:
-            first = self._processes.get(0) if self._has_lone_lines else None
+            first = self._processes.get(0) if 0 in self._last_calls else None
             self.orphans += not first
             self._processes[line[-1]] = first or _Process((line[-1],), [self._start])
         for child in reversed(line[:-1]):
@@ -194,6 +200,8 @@ class _Follower:
                 if descriptor.isdecimal()
                 else process.folder[0]
             )
+            if len(folder) > _PATH_BYTES:
+                return []
             if descriptor == "AT_FDCWD":
                 process.folder[0] = folder
             if not (path := posixpath.normpath(posixpath.join(folder, _unescaped(name)))).startswith(b"/"):
@@ -259,6 +267,6 @@ def _size_on_disk(path: bytes, otherwise: int) -> int | None:
 
 def _unescaped(text: str) -> bytes:
     try:
-        return os.fsencode(text).decode("unicode_escape").encode("latin-1") if "\\" in text else os.fsencode(text)
+        return _ESCAPES.sub(lambda run: run[0].decode("unicode_escape").encode("latin-1"), os.fsencode(text))
     except UnicodeError:
         return text.encode(errors="replace")

@@ -1,6 +1,7 @@
 """Reads the system calls out of strace's output, whatever its flags for times, process ids and descriptors."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,17 +11,20 @@ from roamfs.storage.errors import Invalid
 from roamfs.storage.text_files import numbered_lines
 
 _MOST_CALLS, _DAY_S = 3_000_000, 86_400
+# Each pattern stops at the next `<`, quote or space that could start it again, so a line takes linear time.
+SHOWN = r"(?:<([^<]*?(?:<[^<>]*>)?)>)?"  # what -y says of a descriptor; strace escapes a `<` in a path
+QUOTED = r'(?<!\\)"((?:[^"\\]|\\.)*+)"'
 _START = re.compile(
     r"(?:\[pid +([0-9]{1,9})(?:<[^>]*>)?\] |([0-9]{1,9})(?:<[^>]*>)? )? *"
     r"(?:([0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]{1,9})?|[0-9]{1,12}\.[0-9]{1,9}|[0-9]{10}) )?"
     r"(?:\(\+ *[0-9.]+\) )?(?:\[ *[0-9a-f?]+\] ){0,2}"
 )
 _CALL = re.compile(r"([a-z_][a-z0-9_]*)\(|<\.\.\. ([a-z_][a-z0-9_]*) resumed> ?")
-_RESULT = re.compile(r"(.*)\) += (-?[0-9]{1,19}|0x[0-9a-f]+|\?)(?:<(.*?)>)?(?:\(deleted\))?(?: .*)?", re.DOTALL)
+_RESULT = re.compile(rf"(.*)\) += (-?[0-9]{{1,19}}|0x[0-9a-f]+|\?){SHOWN}(?:\(deleted\))?(?: .*)?", re.DOTALL)
 _UNFINISHED = re.compile(r" ?<(?:unfinished|detached|pid changed to [0-9]+) \.\.\.>$")
-_NOTICE = re.compile(r"(?:\S*/)?strace: Process [0-9]+ (?:at|de)tached[a-z0-9 ]*$")
+_NOTICE = re.compile(r"(?:(?<!\S)\S*/)?strace: Process [0-9]+ (?:at|de)tached[a-z0-9 ]*$")
 _REMARK = ("+++ ", "--- ", "[ Process ", "strace: ", " > ", "> ", "| ")
-_DATA = re.compile(r'(?<!\\)"(?:[^"\\]|\\.)*"')
+_DATA = re.compile(QUOTED)
 
 
 class SystemCall(NamedTuple):
@@ -58,13 +62,13 @@ class _Clock:
 
 
 def read_log(path: Path, wanted: Collection[str], without_data: Collection[str]) -> Log:
-    log, clock, interrupted, is_strace = Log(), _Clock(), "", False
-    begun: dict[int, tuple[str, str]] = {}
+    log, clock, interrupted, is_strace = Log(), _Clock(), list[str](), False
+    begun = defaultdict[str, dict[int, str]](dict)  # by call and process
     for number, text in numbered_lines(path, "strace output"):
-        line, interrupted = interrupted + text, ""
-        if "strace: Process " in line and (notice := _NOTICE.search(line)):  # it can land in the middle of a call
-            interrupted = line[: notice.start()]
+        if "strace: Process " in text and (notice := _NOTICE.search(text)):  # it can land in the middle of a call
+            interrupted.append(text[: notice.start()])
             continue
+        line, interrupted = "".join(interrupted) + text, []
         start = _START.match(line)
         assert start
         pid, rest = int(start[1] or start[2] or 0), line[start.end() :]
@@ -76,15 +80,15 @@ def read_log(path: Path, wanted: Collection[str], without_data: Collection[str])
             continue
         name, time_s, rest = call[1] or call[2], clock.read(start[3]), rest[call.end() :]
         if call[2]:  # a lone process's lines have no id, so one half may lack it
-            owners = [one for one in (pid, 0, *([] if pid else begun)) if begun.get(one, ("",))[0] == name]
-            if not owners:
+            halves = begun[name]
+            owner = pid if pid in halves else 0 if pid or 0 in halves else next(iter(halves), 0)
+            if owner not in halves:
                 continue
-            rest = begun.pop(owners[0])[1] + rest
+            rest = halves.pop(owner) + rest
         if unfinished := _UNFINISHED.search(rest):
-            begun[pid], is_strace = (
-                (name, rest[: unfinished.start()] + " " * rest[: unfinished.start()].endswith(",")),
-                True,
-            )
+            half, is_strace = rest[: unfinished.start()], True
+            if not call[2]:  # else strace has let go of the process, and no more will come
+                begun[name][pid] = half + " " * half.endswith(",")
         elif not (result := _RESULT.fullmatch(rest)):
             log.skipped.append(number)
         else:
