@@ -15,7 +15,7 @@ from roamfs.storage.errors import refused
 from roamfs.storage.ids import ID_END
 from roamfs.storage.model import Place
 
-_MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
+MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
 
 
 @dataclass(slots=True, eq=False)
@@ -42,8 +42,8 @@ class Inode:
 
 
 class Inodes:
-    def __init__(self, most: int = _MOST_INODES) -> None:
-        self.crowded, self._most = Signal(), most
+    def __init__(self) -> None:
+        self.crowded = Signal()
         root = Inode(ROOT, ROOT, is_directory=True)
         self._by_number, self._by_node = {ROOT: root}, {ROOT: root}
         self._twins: dict[int, list[Inode]] = {}  # where the kernel knew both sides of a merge
@@ -70,7 +70,7 @@ class Inodes:
             inode = self._by_node[node] = self._by_number[number] = Inode(
                 number, node, attributes.is_dir, cached_version=attributes.version
             )
-            if len(self._by_number) > self._most:
+            if len(self._by_number) > MOST_INODES:
                 self.crowded.fire()
         inode.lookups += 1
         return inode
@@ -78,7 +78,7 @@ class Inodes:
     def surplus(self) -> list[Inode]:
         """The files that the kernel has known longest. A directory stays, since a program may be in it."""
         files = (inode for inode in self._by_number.values() if not (inode.is_directory or inode.handles))
-        return list(itertools.islice(files, max(len(self._by_number) - self._most * 19 // 20, 0)))
+        return list(itertools.islice(files, max(len(self._by_number) - MOST_INODES * 19 // 20, 0)))
 
     def merge(self, old: int, new: int) -> None:
         """A directory that was merged into another keeps its number, so programs that are in it notice nothing."""

@@ -5,7 +5,6 @@ The calls can block on a lock held by a request that we have yet to answer, so t
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Iterable
 
 import pyfuse3
@@ -16,7 +15,7 @@ from roamfs.storage.model import Place
 from roamfs.storage.view import Changed
 
 _MOST_PLACES = 500_000
-_SHED_AT_ONCE, _SHED_EVERY_S = 256, 0.5
+_SHED_AT_ONCE, _SHED_AFTER_S = 256, 0.5
 _NO_SUCH_NAME = b"/"
 
 
@@ -30,7 +29,7 @@ class Invalidator:
         self._stopping = False
         self._changed = Signal()
         self._surplus: list[Inode] = []
-        self._shed_at_s = 0.0
+        self._will_look = False
         inodes.crowded.listen(self._note_surplus)
 
     def note(self, changed: Changed) -> None:
@@ -68,15 +67,19 @@ class Invalidator:
             self._changed.fire()
 
     def _note_surplus(self) -> None:
-        if not self._surplus and time.monotonic() >= self._shed_at_s:
-            self._surplus, self._shed_at_s = self._inodes.surplus(), time.monotonic() + _SHED_EVERY_S
+        def look() -> None:
+            self._surplus, self._will_look = self._inodes.surplus(), False
             self._changed.fire()
+
+        if not self._will_look:
+            self._will_look = True
+            asyncio.get_running_loop().call_later(_SHED_AFTER_S, look)
 
     async def _shed_some(self) -> None:
         """Few at a time, so that news from other laptops does not wait."""
         links = [link for inode in self._surplus[-_SHED_AT_ONCE:] if not inode.handles for link in inode.links]
-        await asyncio.to_thread(_invalidate, self._as_the_kernel_knows(links), set(), {})
         del self._surplus[-_SHED_AT_ONCE:]
+        await asyncio.to_thread(_invalidate, self._as_the_kernel_knows(links), set(), {})
 
     def _as_the_kernel_knows(self, places: Iterable[Place]) -> set[Place]:
         return {(number, name) for at, name in places for number in self._inodes.numbers_of(at)}

@@ -4,6 +4,8 @@ import os
 import re
 import time
 
+from roamfs.storage.descriptors import opened
+
 _ANCESTORS, _REMEMBERED, _REMEMBER_S = 5, 4096, 60
 _IDS = re.compile(rb"\nTgid:\t(\d+)\n.*?\nPPid:\t(\d+)\n", re.DOTALL)
 
@@ -30,11 +32,8 @@ class Lineages:
 def _above(thread: int) -> int:
     """From `status`. Reading `stat` waits for an exec, which may be waiting for this mount."""
     try:
-        fd = os.open(f"/proc/{thread}/status", os.O_RDONLY)
-        try:
+        with opened(f"/proc/{thread}/status", os.O_RDONLY) as fd:
             match = _IDS.search(os.read(fd, 512))
-        finally:
-            os.close(fd)
     except OSError:
         return 0
     return 0 if not match else int(match[1]) if int(match[1]) != thread else int(match[2])

@@ -24,7 +24,6 @@ from roamfs.storage.volume import Volume
 from roamfs.storage.volume_tables import Tables, chunk_arrival_ns, decode_log_entry, decode_node
 
 DAY_NS = 24 * 3600 * 10**9
-RETENTION_NS = 30 * DAY_NS
 # What lets a laptop's late changes find their directories and copies. It holds no content.
 _BEARINGS_NS = 365 * DAY_NS
 _ROWS_A_STEP, _PAGES_A_STEP, _BYTES_A_STEP = 2000, 64, 4 * limits.MIB

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -101,8 +102,15 @@ class Database:
         except lmdb.Error as error:
             raise self._translate(error) from error
 
+    def _is_disk_full(self) -> bool:
+        """LMDB reports a write that was cut short as an I/O error."""
+        try:
+            return shutil.disk_usage(self.path).free < limits.MIB
+        except OSError:
+            return False
+
     def _translate(self, error: lmdb.Error) -> RoamfsError:
-        if isinstance(error, lmdb.DiskError):
+        if isinstance(error, lmdb.DiskError) or (type(error) is lmdb.Error and self._is_disk_full()):
             return RoamfsError(f"the disk that holds {self.path} is full", errno.ENOSPC)
         if isinstance(error, lmdb.CorruptedError | lmdb.InvalidError | lmdb.PageNotFoundError | lmdb.NotFoundError):
             return Damaged(f"{self.path} is damaged ({error})")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TypeVar, TypeVarTuple
 
 from roamfs.storage.chunks import Buffer
+from roamfs.storage.descriptors import opened
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -44,16 +45,13 @@ class Disk:
 
     def free_memory_of(self, path: Path) -> None:
         """Have the kernel drop its copy of a file. What is not on disk yet stays, and is started on its way."""
-        with contextlib.suppress(OSError), path.open("rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        with contextlib.suppress(OSError), opened(path, os.O_RDONLY) as fd:
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def sync(self, path: Path, label: str) -> None:
         """Make a file, or a folder's list of names, survive power loss."""
-        fd = os.open(path, os.O_RDONLY)
-        try:
+        with opened(path, os.O_RDONLY) as fd:
             os.fsync(fd)
-        finally:
-            os.close(fd)
 
     def rename(self, source: Path, target: Path, label: str) -> None:
         source.replace(target)

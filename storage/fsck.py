@@ -43,6 +43,7 @@ class _Checker:
         self._volume, self._tables = volume, tables
         self._bad_chunks: set[bytes] = set()
         self._sound_pages: set[bytes] = set()  # versions of a big file share most of theirs
+        self._reached = {ROOT}
         self.report = Report()
 
     def problems(self) -> Iterator[tuple[bytes | None, str]]:
@@ -106,10 +107,12 @@ class _Checker:
     def _reaches_root(self, directory: Node) -> bool:
         seen: set[int] = set()
         node: Node | None = directory
-        while node and node.links and node.id not in seen:
+        while node and node.links and node.id not in seen and node.id not in self._reached:
             seen.add(node.id)
             node = self._tables.node(node.links[0][0])
-        return ROOT in seen
+        if is_reached := node is not None and node.id in self._reached:
+            self._reached |= seen
+        return is_reached
 
     def _check_content(self, extents: tuple[Extent, ...]) -> None:
         if not self._tables.holds(extents) or any(extent.chunk in self._bad_chunks for extent in extents):

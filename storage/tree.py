@@ -113,7 +113,7 @@ class _Edit:
             if directory == ROOT:
                 return
             directory = self.get(directory).links[0][0]
-        raise refused(errno.ELOOP)
+        raise refused(errno.ENAMETOOLONG)
 
     def attach(self, node_id: int, place: Place) -> None:
         node = self.get(node_id)

@@ -17,6 +17,7 @@ from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.batches import Applier, Batch, Committed, Offering
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.database import Database, Transaction
+from roamfs.storage.descriptors import opened
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, InUse
 from roamfs.storage.model import Delta, Extent, new_root, size_of
@@ -58,6 +59,15 @@ class Work:
         return len(self.batch.records if self.batch else self.offering.nodes if self.offering else ())
 
 
+def for_data_bytes(free_bytes: int, total_bytes: int, *, is_small: bool = False) -> int:
+    """A reserve stays free, so that files can still be removed and a pack rewritten.
+
+    Small saves may use half of it, since a remove can be in their batch.
+    """
+    reserve_bytes = min(2 * _PACK_BYTES, total_bytes // 8)
+    return max(free_bytes - reserve_bytes // (2 if is_small else 1), 0)
+
+
 def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
     """The folder appears whole or not at all, so one that lacks its tree is damaged, never new."""
     fresh = folder.with_name(f".{folder.name}.new")
@@ -91,8 +101,7 @@ class Volume:
     @contextlib.contextmanager
     def guard(self, *, to_collect: bool) -> Iterator[None]:
         """Collecting removes packs that a reader's snapshot, perhaps in another process, would still point to."""
-        fd = os.open(self.folder, os.O_RDONLY)
-        try:
+        with opened(self.folder, os.O_RDONLY) as fd:
             try:
                 fcntl.flock(fd, (fcntl.LOCK_EX if to_collect else fcntl.LOCK_SH) | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -100,8 +109,6 @@ class Volume:
                     f"{self.folder} is being collected, checked or copied; try again when that has ended"
                 ) from None
             yield
-        finally:
-            os.close(fd)
 
     def space(self) -> tuple[int, int]:
         return self._disk.space(self.packs.folder)

@@ -112,7 +112,7 @@ class Laptop:
         conflicts = self.conflicts = ConflictList(state.conflicts(), ledger, feed, server)
         closing.push_async_callback(conflicts.close)
         self.resolver = Resolver(conflicts, self.namespace, files, member.laptop, options.auto_merge, disk, state.path)
-        self.restorer = Restorer(self.namespace, files, link, server)
+        self.restorer = Restorer(self.namespace, files, server)
         housekeeper = self.housekeeper = Housekeeper(
             state, files, conflicts, self._pinned_directories, link, cache_queue, disk
         )

@@ -18,6 +18,7 @@ from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.client.prefetch.notes import Entered, Program
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import groups, limits, tree
+from roamfs.storage.depth import DepthGuard
 from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, Mint
 from roamfs.storage.model import TIME_LIMIT_NS, Node, Place, SharingChoice
@@ -43,6 +44,7 @@ class Namespace:
         self._knowing, self._looking, self._files, self._mint = feed.knowing, feed.looking, files, mint
         self._ledger, self._view, self._now_ns = files.ledger, files.ledger.view, files.now_ns
         self._origins: OrderedDict[int, _Origin] = OrderedDict()
+        self._depths = DepthGuard(self._view.peek)
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
         tree.check_name(name)
@@ -95,6 +97,8 @@ class Namespace:
     ) -> Attributes:
         """A directory, symlink, FIFO, socket, device or empty file, as the type in `mode` says."""
         _check_words(rdev, mode << 16)
+        if stat.S_ISDIR(mode):
+            self._depths.expect_room_under(directory)
         node, (uid, gid) = self._mint(), _checked_owner(owner)
         version = self._mint() if stat.S_ISREG(mode) else 0
         await self._submit(lambda now: Create(now, node, (directory, name), mode, uid, gid, version, target, rdev))

@@ -99,9 +99,8 @@ class OpenFile:
 
     async def publish(self) -> None:
         async with self.content.lock:
-            if (
-                self.refused_at is not None and self.unpublished
-            ):  # a full disk here must not cost everyone the last whole version
+            # A full disk here must not cost everyone the last whole version.
+            if self.refused_at is not None and self.unpublished:
                 self._ledger.discard(self.key)
                 self.unpublished, self.superseded = False, True
                 self._ledger.announce(Changed({self.node.id}))

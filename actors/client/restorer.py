@@ -8,7 +8,6 @@ from msgspec import Struct
 
 from roamfs.actors.client import paths
 from roamfs.actors.client.attributes import Attributes
-from roamfs.actors.client.link import Link
 from roamfs.actors.client.namespace import Namespace
 from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.client.server_device import Reach, call
@@ -35,8 +34,8 @@ class Version(Struct, frozen=True, kw_only=True):
 
 
 class Restorer:
-    def __init__(self, tree: Namespace, files: OpenFiles, link: Link, server: ActorRef) -> None:
-        self._tree, self._files, self._link, self._server = tree, files, link, server
+    def __init__(self, tree: Namespace, files: OpenFiles, server: ActorRef) -> None:
+        self._tree, self._files, self._server = tree, files, server
 
     async def history(self, names: Sequence[bytes]) -> list[Version]:
         await self._send_recent_changes()

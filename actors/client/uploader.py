@@ -66,13 +66,23 @@ class Uploader:
         ):
             upload.unfolded = await self._load(pages)
             wanted = list(dict.fromkeys(_children_of(upload.unfolded) + wanted))
-        await self._send_lacking(wanted, upload)
+        await self.send_chunks(wanted, upload)
 
     async def send_content(self, content: Manifest, upload: Upload) -> None:
-        await self._send_lacking(_named_in(content), upload)
+        await self.send_chunks(_named_in(content), upload)
 
     async def send_chunks(self, wanted: list[bytes], upload: Upload) -> None:
-        await self._send_lacking(wanted, upload)
+        """From the top down: a page that the server has stands for all that is under it."""
+        for start in range(0, len(wanted), QUERY_CHUNKS):
+            lacking = await self._lacking(asked := wanted[start : start + QUERY_CHUNKS], upload)
+            upload.progress(sum(where.length for where in self._staging.locate(set(asked) - set(lacking)).values()))
+            await self._put([chunk for chunk in lacking if not chunks.level_of(chunk)], upload)
+            pages = [chunk for chunk in lacking if chunks.level_of(chunk)]
+            for first in range(0, len(pages), _PAGES_AT_ONCE):
+                loaded = await self._load(pages[first : first + _PAGES_AT_ONCE])
+                below = {page: data for page, data in loaded.items() if page not in upload.unfolded}
+                await self.send_chunks(_children_of(below), upload)
+                await self._put(list(loaded), upload)
 
     async def make_sendable(self, record: Store, upload: Upload) -> Store:
         """After its upload: with holes for whatever neither side has, such as a base that has been collected."""
@@ -108,19 +118,6 @@ class Uploader:
         return await call(
             self._server, request, upload.urgency, generation=upload.generation, timeout_s=STORE_TIMEOUT_S
         )
-
-    async def _send_lacking(self, wanted: list[bytes], upload: Upload) -> None:
-        """From the top down: a page that the server has stands for all that is under it."""
-        for start in range(0, len(wanted), QUERY_CHUNKS):
-            lacking = await self._lacking(asked := wanted[start : start + QUERY_CHUNKS], upload)
-            upload.progress(sum(where.length for where in self._staging.locate(set(asked) - set(lacking)).values()))
-            await self._put([chunk for chunk in lacking if not chunks.level_of(chunk)], upload)
-            pages = [chunk for chunk in lacking if chunks.level_of(chunk)]
-            for first in range(0, len(pages), _PAGES_AT_ONCE):
-                loaded = await self._load(pages[first : first + _PAGES_AT_ONCE])
-                below = {page: data for page, data in loaded.items() if page not in upload.unfolded}
-                await self._send_lacking(_children_of(below), upload)
-                await self._put(list(loaded), upload)
 
     async def _put(self, wanted: list[bytes], upload: Upload) -> None:
         async def send(group: list[bytes]) -> None:

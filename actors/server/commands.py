@@ -11,7 +11,7 @@ from roamfs.storage import fsck
 from roamfs.storage.collection import Collected
 from roamfs.storage.model import Count
 
-_FULL_BYTES = 1 << 20
+_FULL_BYTES = 5 << 20  # the next piece of an upload would not fit
 ShardNumber = Annotated[int, Meta(ge=0)]
 
 

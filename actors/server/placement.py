@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from roamfs.actors.runtime.actor import Actor, ActorRef, Host, Message
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.server import commands, orders, survey
 from roamfs.actors.server.fleet import Fleet, Plan
 from roamfs.actors.server.identity import found_server, last_address
@@ -35,7 +35,7 @@ class Placement(Actor):
     def __init__(self, plan: Plan, host: Host, env: Environment | None, attend: Attend | None) -> None:
         self._plan, self._host, self._env, self._attend = plan, host, env, attend
         self._opened = contextlib.AsyncExitStack()
-        self._rounds: list[asyncio.Task[bool]] = []
+        self._rounds = SideTasks()
         self._ends_shards = not host.has_processes  # else they go on serving through a restart of this actor
         self._stopping: asyncio.Task[None] | None = None
 
@@ -104,8 +104,7 @@ class Placement(Actor):
     async def _refresh(self, numbers: range, patience_s: float) -> None:
         """A round that takes longer goes on by itself."""
         keepers = (self._fleet.keepers[number] for number in numbers)
-        rounds = [asyncio.create_task(keeper.try_refresh()) for keeper in keepers if not keeper.is_stuck]
-        self._rounds = [*(task for task in self._rounds if not task.done()), *rounds]
+        rounds = [self._rounds.start(keeper.try_refresh()) for keeper in keepers if not keeper.is_stuck]
         if rounds:
             await asyncio.wait(rounds, timeout=patience_s)
 
@@ -137,6 +136,6 @@ class Placement(Actor):
             await self._steward.tidy()
 
     async def _let_go(self) -> None:
-        await end_all(self._rounds)
+        await self._rounds.end()
         if self._ends_shards:
             await asyncio.gather(*(keeper.stop() for keeper in self._fleet.keepers))

@@ -54,7 +54,7 @@ from roamfs.storage.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.cluster_map import Home
 from roamfs.storage.errors import Invalid, Refused
-from roamfs.storage.volume import DATABASE_FILE, LOCKED_FILE, CheckedChunk, Volume, Work
+from roamfs.storage.volume import DATABASE_FILE, LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 from roamfs.storage.volume_tables import Laptop, Outcome
 
 _CHECK_INLINE_BYTES = 16 * limits.KIB
@@ -194,9 +194,11 @@ class ServedVolume:
         return found
 
     async def _put(self, laptop: Laptop, request: Put) -> None:
+        self._expect_room(request.blobs, is_small=request.plain)
         await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
 
     async def _commit(self, session: Session, request: Commit) -> Outcome | None:
+        self._expect_room(request.blobs, is_small=True)
         checked = await self._check(request.blobs, compress=True)
         await session.wait_for_batch(request.after)
         self.consistency.announce(session, request.announce)
@@ -237,8 +239,13 @@ class ServedVolume:
             return check_all()
         return await self._env.disk.run(check_all)
 
+    def _expect_room(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
+        if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self.volume.space(), is_small=is_small):
+            raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
+
     def _space(self) -> Space:
         (free_bytes, total_bytes), quota_bytes = self.volume.space(), self.home.quota_bytes
+        free_bytes = for_data_bytes(free_bytes, total_bytes)
         if quota_bytes is None:
             return Space(free_bytes, total_bytes)
         left_bytes = max(quota_bytes - self._used_bytes, -limits.FILE_BYTES)

@@ -28,7 +28,7 @@ from roamfs.storage.cluster_map import Home
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import Damaged, Invalid, Unreachable, describe
 from roamfs.storage.folders import FolderLock
-from roamfs.storage.volume import Volume, create_volume
+from roamfs.storage.volume import Volume, create_volume, for_data_bytes
 
 SUPERVISION = Supervision(mailbox_capacity=16_384)  # every connected laptop keeps one poll in it
 log = structlog.get_logger()
@@ -191,7 +191,7 @@ class Shard(Actor):
         if self._listener:
             address = self._listener.address
             with contextlib.suppress(OSError):
-                free_bytes = self._env.disk.space(self._folder.path)[0]
+                free_bytes = for_data_bytes(*self._env.disk.space(self._folder.path))
         traffic = copy.deepcopy(self._reception.traffic)
         return Report(
             self._token, is_obeyed, self._life, os.getpid(), address, self._problem, volumes, traffic, free_bytes

@@ -7,22 +7,25 @@ import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
+from http import HTTPStatus
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import aiohttp
 
 from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.door import Door, abort
 from roamfs.actors.wire.transport import PACKET_BYTES, Connection, Listener
 from roamfs.storage.errors import Denied, InUse, Invalid, Unreachable
 
 if TYPE_CHECKING:
     from aiohttp import web
+    from aiohttp.typedefs import Handler
 
 ROUTE = "/roamfs"
 _GOODBYE_TIMEOUT_S = 0.5
 _REQUEST_TIMEOUT_S = 10
-_MOST_CONNECTIONS = 4096
+MOST_CONNECTIONS = 4096
 
 
 class _Socket:
@@ -30,8 +33,9 @@ class _Socket:
         self,
         opened: "aiohttp.ClientWebSocketResponse | web.WebSocketResponse",
         hang_up: Callable[[], Awaitable[None]],
+        on_first_send: Callable[[], None] | None = None,
     ) -> None:
-        self._socket, self._hang_up = opened, hang_up
+        self._socket, self._hang_up, self._on_first_send = opened, hang_up, on_first_send
         self._usual_control = b""
 
     def compete(self, is_competing: bool) -> None:
@@ -42,6 +46,9 @@ class _Socket:
             tcp.setsockopt(*option, b"cubic" if is_competing else self._usual_control)
 
     async def send(self, packet: bytes) -> None:
+        if self._on_first_send:
+            self._on_first_send()
+            self._on_first_send = None
         try:
             await self._socket.send_bytes(packet)
         except (OSError, aiohttp.ClientError, RuntimeError):
@@ -69,10 +76,11 @@ class _Socket:
 
 
 class _Listening:
-    def __init__(self, runner: "web.AppRunner", address: Address) -> None:
-        self._runner, self.address = runner, address
+    def __init__(self, door: Door, runner: "web.AppRunner", address: Address) -> None:
+        self._door, self._runner, self.address = door, runner, address
 
     async def close(self) -> None:
+        await self._door.close()
         await self._runner.cleanup()
 
 
@@ -106,29 +114,36 @@ class WebSocketTransport:
         async def upgrade(request: web.Request) -> web.StreamResponse:
             async def hang_up() -> None:
                 if request.transport:
-                    with contextlib.suppress(AttributeError):  # from Python 3.11.2, if it has been closed twice
-                        request.transport.abort()
+                    abort(request.transport)
 
-            if runner.server and len(runner.server.connections) > _MOST_CONNECTIONS:
+            if runner.server and len(runner.server.connections) > MOST_CONNECTIONS:
                 raise web.HTTPServiceUnavailable(text="too many connections")
             opened = web.WebSocketResponse(compress=False, max_msg_size=PACKET_BYTES)
             await opened.prepare(request)
-            await serve(_Socket(opened, hang_up))
+            # The first packet answers the greeting. After any answer but a welcome, the connection is closed.
+            await serve(_Socket(opened, hang_up, lambda: door.let_stay(request.protocol)))
             return opened
+
+        async def answer_once(request: web.Request, handler: "Handler") -> web.StreamResponse:
+            """Else a client could be using the connection again just as the door closes it."""
+            response = await handler(request)
+            response.force_close()
+            return response
 
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         context.num_tickets = 0
         context.load_cert_chain(certificate)
-        application = web.Application()
+        application = web.Application(middlewares=[web.middleware(answer_once)])
         application.router.add_get(ROUTE, upgrade)
         if self._add_routes:
             self._add_routes(application)
         runner = web.AppRunner(application, access_log=None, keepalive_timeout=_REQUEST_TIMEOUT_S, shutdown_timeout=1)
         bound = bind(address)
         await runner.setup()
-        await web.SockSite(runner, bound, ssl_context=context, backlog=1024).start()
-        return _Listening(runner, Address(address.host, bound.getsockname()[1]))
+        assert runner.server
+        door = Door(bound, context, runner.server)
+        return _Listening(door, runner, Address(address.host, bound.getsockname()[1]))
 
 
 def bind(address: Address) -> socket.socket:
@@ -150,6 +165,9 @@ def bind(address: Address) -> socket.socket:
 def _cause(error: BaseException) -> str:
     if isinstance(error, aiohttp.ClientConnectorError):
         error = error.os_error
+    if isinstance(error, aiohttp.WSServerHandshakeError):
+        is_busy = error.status == HTTPStatus.SERVICE_UNAVAILABLE
+        return "it has too many connections" if is_busy else f"it answers with HTTP status {error.status}"
     if isinstance(error, ssl.SSLError):
         return "it does not speak TLS"
     if isinstance(error, OSError) and error.errno:

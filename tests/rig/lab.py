@@ -71,7 +71,7 @@ class Lab:
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
         self.env |= {"HOME": str(self.root), "ROAMFS_LOG_FORMAT": "json"}
         self.server, self.expect_clean, self.allowed = None, True, []
-        self._processes = []
+        self.program, self._processes = [ROAMFS], []
 
     def run(self, *words, status=0, **more):
         done = subprocess.run(
@@ -104,7 +104,7 @@ class Lab:
         with (self.root / f"{name}.log").open("ab") as log:
             before = times_ready()
             process = subprocess.Popen(
-                [*self.inside(name), ROAMFS, *map(str, words)], env=self.env, stdout=log, stderr=log
+                [*self.inside(name), *self.program, *map(str, words)], env=self.env, stdout=log, stderr=log
             )
         self._processes.append(process)
         wait_until(lambda: times_ready() > before or process.poll() is not None, f"{name} to start")

@@ -25,7 +25,8 @@ class Tour:
         self._names.pop(directory, None)
         self._listed[directory] = None
         if len(self._listed) > _LISTED_KEPT:
-            del self._listed[next(d for d in self._listed if d not in set(self.above(directory)))]
+            ancestors = set(self.above(directory))
+            del self._listed[next(other for other in self._listed if other not in ancestors)]
 
     def was_listed(self, directory: int | None) -> bool:
         return directory in self._listed

@@ -148,7 +148,7 @@ async def test_a_full_server_is_reported_and_nothing_is_lost(world, logged):
         await ann.write_file("f", noise(3 * MIB))
         with fails_with(errno.ENOSPC):
             await ann.sync()
-        assert "the server says: No space" in ann.status().problem
+        assert "the server says: its disk is full" in ann.status().problem
         world.server.disk.capacity = None
         await ann.sync()
         assert await (await world.laptop("bob")).contents() == {b"f": noise(3 * MIB)}

@@ -10,8 +10,9 @@ from rig.data import KIB, MIB, fails_with, noise
 from rig.scenes import Desk
 from roamfs.actors.client import ROOT
 from roamfs.actors.server.commands import Collect
-from roamfs.storage.collection import DAY_NS, RETENTION_NS
+from roamfs.storage.collection import DAY_NS
 
+RETENTION_NS = 30 * DAY_NS
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import ssl
 
 import msgspec
 import pytest
@@ -17,7 +18,7 @@ from roamfs.actors.server.commands import Survey
 from roamfs.actors.server.fleet import Plan
 from roamfs.actors.server.identity import make_invite
 from roamfs.actors.server.placement import start_server
-from roamfs.actors.wire import frames, handshake
+from roamfs.actors.wire import door, frames, handshake, websocket
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.frames import Frame, Kind, Packet
 from roamfs.actors.wire.websocket import WebSocketTransport
@@ -114,6 +115,47 @@ async def test_a_bad_frame_ends_that_connection_with_the_reason(invite, logged, 
     while not logged.seen:
         await asyncio.sleep(0.01)
     assert words in logged.seen[0]["cause"]
+
+
+async def stranger(address, saying):
+    """With nothing to say, it does not even begin TLS."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    reader, writer = await asyncio.open_connection(*address, ssl=None if saying is None else context)
+    writer.write(saying or b"")
+    return reader, writer
+
+
+async def is_hung_up_on(reader, writer):
+    with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+        return not await reader.read()
+    return True
+
+
+async def test_a_connection_that_never_says_who_it_is_is_closed_and_a_laptops_is_not(invite, monkeypatch):
+    async with connected(invite()) as laptop:
+        monkeypatch.setattr(door, "STRANGER_S", 1)
+        for silent in [await stranger(invite().address, saying) for saying in (None, b"", b"GET / HTTP/1.1\r\nX: ")]:
+            assert await is_hung_up_on(*silent)
+        await laptop.send(request(b"\0\x91\x02"))
+        assert frames.decode_packet(await laptop.receive()).received == 1
+
+
+async def test_silent_connections_make_way_for_a_laptop(invite, monkeypatch, tmp_path):
+    monkeypatch.setattr(door, "MOST_STRANGERS", 4)
+    monkeypatch.setattr(door, "STRANGER_S", 1000)
+    silent = [await stranger(invite().address, None) for _ in range(4)]
+    await join(tmp_path / "newcomer", invite())
+    assert await is_hung_up_on(*silent[0])
+    for _, writer in silent:
+        writer.close()
+
+
+async def test_a_connection_too_many_is_told_so(invite, monkeypatch):
+    monkeypatch.setattr(websocket, "MOST_CONNECTIONS", 1)
+    with pytest.raises(Unreachable, match="it has too many connections"):
+        async with connected(invite()):
+            pass
 
 
 async def test_a_malformed_request_fails_alone(invite):

@@ -1,0 +1,80 @@
+"""Accepts TLS connections, and bounds how many have yet to show who they are, and for how long."""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from roamfs.actors.runtime.waiting import SideTasks, Signal
+
+MOST_STRANGERS = 256
+STRANGER_S = 20
+CROWDED_STRANGER_S = 3  # before it makes way for a newcomer; enough for a handshake on a long path
+_BACKLOG = 1024
+_LOOK_AGAIN_S = 0.1
+
+
+@dataclass(eq=False)
+class _Stranger:
+    came_at_s: float
+    task: asyncio.Task[None] = field(init=False)
+    transport: asyncio.Transport | None = None
+    is_known: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Door:
+    def __init__(self, bound: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]) -> None:
+        self._bound, self._context, self._protocol = bound, context, protocol
+        self._loop, self._tasks, self._left = asyncio.get_running_loop(), SideTasks(), Signal()
+        self._strangers: dict[asyncio.Protocol, _Stranger] = {}  # the oldest first
+        bound.setblocking(False)
+        bound.listen(_BACKLOG)
+        self._tasks.start(self._accept())
+
+    def let_stay(self, protocol: asyncio.Protocol) -> None:
+        if stranger := self._strangers.get(protocol):
+            stranger.is_known.set()
+
+    async def close(self) -> None:
+        await self._tasks.end()
+        self._bound.close()
+
+    async def _accept(self) -> NoReturn:
+        while True:
+            while not await self._left.until(lambda: len(self._strangers) < MOST_STRANGERS, _LOOK_AGAIN_S):
+                self._make_way()
+            try:
+                accepted, _ = await self._loop.sock_accept(self._bound)
+            except OSError:  # out of descriptors, or the caller has gone already
+                await asyncio.sleep(_LOOK_AGAIN_S)
+                continue
+            protocol = self._protocol()
+            stranger = self._strangers[protocol] = _Stranger(self._loop.time())
+            stranger.task = self._tasks.start(self._watch(accepted, protocol, stranger))
+            await asyncio.sleep(0)  # it starts, and so owns its socket, before anything can cancel it
+
+    def _make_way(self) -> None:
+        overdue_s = self._loop.time() - CROWDED_STRANGER_S
+        for stranger in self._strangers.values():
+            if stranger.came_at_s <= overdue_s or (stranger.transport and stranger.transport.is_closing()):
+                stranger.task.cancel()
+
+    async def _watch(self, accepted: socket.socket, protocol: asyncio.Protocol, stranger: _Stranger) -> None:
+        try:
+            async with asyncio.timeout(STRANGER_S):
+                opening = self._loop.connect_accepted_socket(lambda: protocol, accepted, ssl=self._context)
+                stranger.transport, _ = await opening
+                await stranger.is_known.wait()
+        finally:
+            del self._strangers[protocol]
+            self._left.fire()
+            if stranger.transport and not stranger.is_known.is_set():
+                abort(stranger.transport)
+
+
+def abort(transport: asyncio.Transport) -> None:
+    with contextlib.suppress(AttributeError):  # from Python 3.11.2, if it has been closed twice
+        transport.abort()
