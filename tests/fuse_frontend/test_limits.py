@@ -41,14 +41,14 @@ def descending(top, levels, *, making):
 def test_a_tree_far_deeper_than_a_path_can_name_reaches_another_laptop(pair):
     ann, bob, settle = pair
     (ann / "moved").mkdir()
-    with descending(ann, limits.TREE_DEPTH, making=True) as bottom:
+    with descending(ann, limits.TREE_DEPTH - 1, making=True) as bottom:
         os.symlink("deep", "link", dir_fd=bottom)
         with fails_with(errno.ENAMETOOLONG):
             os.mkdir("deeper", dir_fd=bottom)
         with fails_with(errno.ENAMETOOLONG):
             os.rename(ann / "moved", "moved", dst_dir_fd=bottom)
     settle()
-    with descending(bob, limits.TREE_DEPTH, making=False) as bottom:
+    with descending(bob, limits.TREE_DEPTH - 1, making=False) as bottom:
         assert os.readlink("link", dir_fd=bottom) == "deep"
 
 

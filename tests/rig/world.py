@@ -41,11 +41,11 @@ class World:
         self.server, self.laptops, self.expect_clean = world.new_server(root, self.chance), [], True
         self.network, self.clock = self.server.link.network, self.server.clock
 
-    async def laptop(self, name, *, options=None, invite=None, **shape):
+    async def laptop(self, name, *, options=None, invite=None, is_new=True, **shape):
         laptop = Laptop(self.root / name, Link(self.network, **shape), self.chance)
         laptop.world = self
         laptop.options = Options(name=name, **options or {})
-        await laptop.start(invite or self.server.invite())
+        await laptop.start((invite or self.server.invite()) if is_new else None)
         self.laptops.append(laptop)
         return laptop
 
