@@ -3,7 +3,6 @@
 import sys
 
 import click
-from click.shell_completion import get_completion_class
 
 from roamfs.ops import (
     benchmark_cli,
@@ -17,6 +16,7 @@ from roamfs.ops import (
     server_cli,
 )
 from roamfs.ops.output import result
+from roamfs.ops.shells import SHELLS
 
 _shell = click.Group()
 _SECTIONS = {
@@ -30,7 +30,7 @@ _SECTIONS = {
 
 
 @_shell.command()
-@click.argument("name", metavar="bash|zsh|fish", type=click.Choice(["bash", "zsh", "fish"]))
+@click.argument("name", metavar="bash|zsh|fish", type=click.Choice(list(SHELLS)))
 def completion(name: str) -> None:
     """Print the script that makes Tab complete roamfs commands.
 
@@ -39,9 +39,7 @@ def completion(name: str) -> None:
     zsh, in ~/.zshrc after compinit:      eval "$(roamfs completion zsh)"
     fish, in ~/.config/fish/config.fish:  roamfs completion fish | source
     """
-    script = get_completion_class(name)
-    assert script
-    result(*script(roamfs, {}, "roamfs", "_ROAMFS_COMPLETE").source().splitlines())
+    result(*SHELLS[name](roamfs, {}, "roamfs", "_ROAMFS_COMPLETE").source().splitlines())
 
 
 class _Sectioned(click.Group):

@@ -1,4 +1,4 @@
-"""Shell completion: what is offered for each kind of value.
+"""What Tab offers for each kind of value.
 
 A shell that lists a stuck mount hangs for good. So paths are left to the shell only where every mount answers.
 """
@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Callable
 from pathlib import Path
 
-from click.shell_completion import BashComplete, CompletionItem, add_completion_class
+from click.shell_completion import CompletionItem
 
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
@@ -67,17 +67,3 @@ def _answers(mounted: Mounted) -> bool:
     except OSError:
         return False
     return True
-
-
-@add_completion_class
-class _Bash(BashComplete):
-    def get_completion_args(self) -> tuple[list[str], str]:
-        """Bash splits HOST:PORT and --flag=value into three words each."""
-        before, typed = super().get_completion_args()
-        joined: list[str] = []
-        for last, word in zip(["", *before], before, strict=False):
-            if joined and ":" in (last, word):
-                joined[-1] += word
-            elif word != "=":
-                joined.append(word)
-        return joined, typed

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import click
 import pytest
-from click.shell_completion import BashComplete
 
 from rig.lab import ROAMFS
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops import completion
 from roamfs.ops.cli import roamfs
 from roamfs.ops.control import socket_path
+from roamfs.ops.shells import SHELLS
 
 
-def offered(line):
+def offered(line, shell="bash"):
     *before, typed = line.split(" ")
-    found = BashComplete(roamfs, {}, "roamfs", "_").get_completions(before, typed)
+    found = SHELLS[shell](roamfs, {}, "roamfs", "_").get_completions(before, typed)
     return [item.value if item.type == "plain" else f"<{item.type}>" for item in found]
 
 
@@ -47,6 +47,11 @@ def leaves(group=roamfs, prefix=""):
 )
 def test_what_is_offered(line, expected):
     assert offered(line) == expected
+
+
+@pytest.mark.parametrize("shell", ["zsh", "fish"])
+def test_a_flag_is_kept_where_the_whole_word_is_replaced(shell):
+    assert offered("resolve / --keep=th", shell) == ["--keep=theirs"]
 
 
 def test_the_shell_is_kept_away_from_a_mount_that_does_not_answer(tmp_path, monkeypatch):
