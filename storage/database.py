@@ -5,6 +5,7 @@ import errno
 import os
 import shutil
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
@@ -13,6 +14,7 @@ import lmdb
 
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged, RoamfsError
+from roamfs.storage.mapped_pages import release_pages_of
 
 if TYPE_CHECKING:
     Transaction: TypeAlias = lmdb.Transaction[bytes]
@@ -21,13 +23,14 @@ else:
     Transaction = Table = object
 
 Result = TypeVar("Result")
+RELEASE_FROM_BYTES, _RELEASE_EVERY_S = 64 * limits.MIB, 2
 
 
 class Database:
     def __init__(
         self, path: Path, tables: Sequence[str], *, readonly: bool = False, map_bytes: int = 64 * limits.MIB
     ) -> None:
-        self.path = path
+        self.path, self._release_at_s = path, 0.0
         # LMDB may only grow its map while this process has no reader.
         self._remapping, self._copying = threading.RLock(), threading.Lock()
         with self._translating():
@@ -43,6 +46,7 @@ class Database:
                 raise
 
     def get(self, table: Table, key: bytes) -> bytes | None:
+        self._bound_memory()
         try:
             with self._remapping, self._env.begin() as txn:
                 return txn.get(key, db=table)
@@ -51,6 +55,7 @@ class Database:
 
     def get_many(self, table: Table, keys: Iterable[bytes]) -> list[tuple[bytes, bytes]]:
         """Those that are there."""
+        self._bound_memory()
         try:
             with self._remapping, self._env.begin(table) as txn:
                 return [(key, value) for key in keys if (value := txn.get(key)) is not None]
@@ -59,11 +64,13 @@ class Database:
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Transaction]:
+        self._bound_memory()
         with self._translating(), self._remapping, self._env.begin() as txn:
             yield txn
 
     def write(self, change: Callable[[Transaction], Result]) -> Result:
         """Commit durably. `change` runs again if the map had to grow, so it must touch nothing else."""
+        self._bound_memory()
         with self._translating():
             while True:
                 try:
@@ -84,7 +91,16 @@ class Database:
         return sum(f["psize"] * (f["branch_pages"] + f["leaf_pages"] + f["overflow_pages"]) for f in figures)
 
     def close(self) -> None:
-        self._env.close()
+        with self._remapping:
+            self._env.close()
+
+    def _bound_memory(self) -> None:
+        """Else every page that was ever read would count as this process's memory."""
+        if time.monotonic() >= self._release_at_s:
+            self._release_at_s = time.monotonic() + _RELEASE_EVERY_S
+            with self._remapping, contextlib.suppress(OSError):
+                if self.path.stat().st_size >= RELEASE_FROM_BYTES:
+                    release_pages_of(self.path)
 
     def _guard_against_short_file(self, *, readonly: bool) -> None:
         """A read past the end is SIGBUS, while a page of zeros is an error. LMDB itself may leave a few unwritten."""

@@ -1,4 +1,4 @@
-"""Bounds that both ends enforce. docs/semantics.md lists the ones that users can meet."""
+"""Bounds that both ends enforce. docs/limits.md lists the ones that users can meet."""
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 
@@ -7,7 +7,7 @@ SYMLINK_BYTES = 4095
 FILE_BYTES = 1 << 50
 LINKS_PER_FILE = 1000
 TREE_DEPTH = 4096
-XATTR_BYTES_PER_FILE = 64 * KIB
+XATTRS_PER_FILE, XATTR_BYTES_PER_FILE = 256, 64 * KIB
 
 CHUNK_BYTES = 128 * KIB
 INLINE_EXTENTS = 16

@@ -14,7 +14,6 @@ from roamfs.storage.ids import ID_END, ROOT
 
 TIME_LIMIT_NS = (1 << 63) - 1
 MALFORMED = DecodeError, RecursionError  # what decoding raises; it recurses to skip a field that it does not know
-_MOST_XATTRS = limits.XATTR_BYTES_PER_FILE // len("user.x")
 
 Id = Annotated[int, Meta(ge=0, lt=ID_END)]
 Count = Annotated[int, Meta(ge=0, le=TIME_LIMIT_NS)]
@@ -64,7 +63,7 @@ class Node(Struct, frozen=True, array_like=True, gc=False):
     target: Target = b""
     rdev: Word = 0
     subdirs: Count = 0
-    xattrs: Annotated[tuple[tuple[Name, bytes], ...], Meta(max_length=_MOST_XATTRS)] = ()
+    xattrs: Annotated[tuple[tuple[Name, bytes], ...], Meta(max_length=limits.XATTRS_PER_FILE)] = ()
     sharing: SharingChoice = SharingChoice.GUESS
     inherits: bool = False  # the content is that of the file it replaced, until its own is stored
 

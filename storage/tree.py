@@ -6,7 +6,7 @@ trace. ESTALE means that the tree is not as the record's author saw it.
 
 import errno
 import stat
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from typing import Any, Protocol
 
 from msgspec.structs import replace
@@ -243,8 +243,9 @@ def _set_xattr(edit: _Edit, record: SetXattr) -> None:
     edit.update(node, xattrs=tuple(xattrs.items()))
 
 
-def _fit(xattrs: Iterable[tuple[bytes, bytes]]) -> bool:
-    return sum(len(name) + len(value) for name, value in xattrs) <= limits.XATTR_BYTES_PER_FILE
+def _fit(xattrs: Collection[tuple[bytes, bytes]]) -> bool:
+    size_bytes = sum(len(name) + len(value) for name, value in xattrs)
+    return len(xattrs) <= limits.XATTRS_PER_FILE and size_bytes <= limits.XATTR_BYTES_PER_FILE
 
 
 _RULES: dict[type, Callable[[_Edit, Any], None]] = {

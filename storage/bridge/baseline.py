@@ -18,7 +18,7 @@ from roamfs.storage.disk import AppendFile, Disk
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.framing import bodies, framed, is_stump
 from roamfs.storage.ids import ROOT
-from roamfs.storage.model import Cursor
+from roamfs.storage.model import MALFORMED, Cursor
 
 MAGIC = b"roamfs bridge 1\n"
 _LEAST_CHANGES = 10_000  # before the file is worth rewriting
@@ -134,8 +134,12 @@ class Baseline:
         if not data.startswith(MAGIC) and data.startswith(MAGIC[:-2]):
             raise Invalid(f"{self._path} is from a later roamfs; upgrade this one")
         data, end, is_marked = data.removeprefix(MAGIC), 0, False
+        damaged = Damaged(f"{self._path} is damaged; pass --afresh to merge the two sides again, deleting nothing")
         for body, end in bodies(data):  # noqa: B007 - the last is wanted
-            item = _decode(body)
+            try:
+                item = _decode(body)
+            except MALFORMED:
+                raise damaged from None
             if isinstance(item, Change):
                 self.unproven.append(item)
                 self._changes += 1
@@ -149,7 +153,7 @@ class Baseline:
                 for name, facts in item.children.items():
                     self._attach(Entry(directory, name, facts))
         if not is_marked or not is_stump(data[end:]):
-            raise Damaged(f"{self._path} is damaged; pass --afresh to merge the two sides again, deleting nothing")
+            raise damaged
         return len(MAGIC) + end
 
     def _rewrite(self) -> None:

@@ -1,10 +1,12 @@
 """One decision in the making: plain records, tried out on a volume that is not changed."""
 
+import errno
 from collections.abc import Iterator
 
 from roamfs.storage import tree
 from roamfs.storage.conflicts.model import Cause, Clash, Decision, Grave, Memory, Note, NoteKey
 from roamfs.storage.conflicts.names import copy_name, is_backup_name
+from roamfs.storage.errors import refused
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.model import Delta, Manifest, Node, Place
 from roamfs.storage.records import Create, Record, Remove, Rename, Store
@@ -52,6 +54,8 @@ class Trial:
         return next(self.children(directory), None) is None
 
     def do(self, record: Record) -> None:
+        if isinstance(record, Create) and self.node(record.node):  # as when it is named as its own directory
+            raise refused(errno.EEXIST)
         delta = tree.apply(self, record)
         for node in delta.nodes:
             if not node.links and (last := self.node(node.id)):

@@ -128,6 +128,10 @@ def test_only_user_xattrs_are_kept_and_their_size_is_bounded(pair):
     with fails_with(errno.EOPNOTSUPP):
         os.setxattr(path, "other.name", b"")
     assert os.listxattr(path) == ["user.big"]
+    for number in range(255):
+        os.setxattr(path, f"user.{number}", b"")
+    with fails_with(errno.ENOSPC):
+        os.setxattr(path, "user.more", b"")
 
 
 def test_chown_clears_setuid(pair):

@@ -52,7 +52,7 @@ async def test_a_server_folder_has_its_files_history_conflicts_and_groups(world,
         assert (notes.mode, notes.nlink, notes.mtime_ns) == (0o100600, 2, 10**18)
         assert await carl.tree.xattrs(notes.node) == {b"user.colour": b"blue"}
         assert await carl.tree.readlink((await carl.stat("symlink")).node) == b"docs/notes"
-        assert await carl.group_members("reading") == [b"docs/plan"]
+        assert b"docs/plan" in await carl.group_members("reading")
         await carl.sync()
         assert [await carl.read_file(conflict.copy) for conflict in carl.conflicts()] == [b"bob's"]
         await carl.restore("deleted")

@@ -113,7 +113,7 @@ async def test_a_host_that_cannot_be_looked_up_is_refused_wherever_it_comes_from
 
 
 def test_a_request_holds_no_more_fences_or_xattrs_than_it_could_use():
-    most_xattrs = ((b"user.x", b""),) * (limits.XATTR_BYTES_PER_FILE // 6)
+    most_xattrs = ((b"user.x", b""),) * limits.XATTRS_PER_FILE
 
     def requests(more):
         yield messages.Commit(1, 1, 0, 0, [], {}, fences=dict.fromkeys(range(limits.BATCH_RECORDS + more), 1))
