@@ -67,7 +67,7 @@ def detach(point: Path, *, lazily: bool = False) -> None:
     if done.returncode and "busy" in done.stderr:
         raise InUse(f"{point} is busy; close the programs and leave the shells that use it, then try again")
     if done.returncode:
-        raise RoamfsError(f"cannot unmount {point} ({done.stderr.strip()})")
+        raise RoamfsError(f"cannot unmount {point} ({done.stderr.strip()}); see to that, and try again")
 
 
 def fusermount() -> str:

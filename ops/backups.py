@@ -14,6 +14,7 @@ from roamfs.actors.server import checking, commands, copying
 from roamfs.actors.server.identity import read_identity
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.fuse_frontend import mount_table
 from roamfs.ops import admin
 from roamfs.ops.data_commands import print_report
 from roamfs.ops.output import command_line, complain, result
@@ -34,6 +35,8 @@ def backup(data: Path, dest: Path, *, verify: bool) -> None:
     source, target = DataFolder(data), DataFolder(dest, BACKUP)
     source.expect_ready()
     _expect_apart(data, dest)
+    if mount_table.holding(dest.resolve()):
+        raise Invalid(f"{dest} is in a mount, where laptops could read the server's keys; name another folder")
     target.claim(_DISK)
     with contextlib.closing(target.lock()):
         if target.certificate.exists():

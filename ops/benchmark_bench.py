@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ from pathlib import Path
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.identity import make_invite
 from roamfs.fuse_frontend import mount_table
+from roamfs.ops import signals
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.errors import RoamfsError
 
@@ -75,7 +75,7 @@ class Bench:
 
 @contextlib.contextmanager
 def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Bench]:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it clears up
+    signals.interrupt_on_stop()  # so that it clears up
     with tempfile.TemporaryDirectory(prefix="roamfs-", dir=parent) as root:
         bench = Bench(Path(root).resolve())
         try:

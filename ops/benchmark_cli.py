@@ -44,7 +44,9 @@ def file(size: int, folder: Path | None) -> None:
     "--laptops", type=click.IntRange(1, 4000), default=1000, show_default=True, metavar="N", help="How many connect."
 )
 @click.option("--writers", type=click.IntRange(1), default=100, show_default=True, metavar="N", help="How many write.")
-@click.option("--seconds", type=click.FloatRange(0.1, 30), default=10, show_default=True, help="For each load.")
+@click.option(
+    "--seconds", type=click.FloatRange(0.1, 30), default=10, show_default=True, metavar="N", help="For each load."
+)
 @_folder
 @click.option("--ray", type=click.Choice(["local"]), help="Run the shard as a Ray actor.")
 def shard(laptops: int, writers: int, seconds: float, folder: Path | None, ray: str | None) -> None:

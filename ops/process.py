@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import signal
 import sys
 from collections.abc import Coroutine
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import uvloop
 
 from roamfs.actors.runtime.descriptor_limit import raise_descriptor_limit
-from roamfs.ops import allocator
+from roamfs.ops import allocator, signals
 
 
 def tune() -> None:
@@ -36,7 +35,6 @@ def run(main: Coroutine[Any, Any, None]) -> None:
 def stop_requested() -> asyncio.Future[Any]:
     loop = asyncio.get_running_loop()
     requested: asyncio.Future[None] = loop.create_future()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) is not signal.SIG_IGN:  # honour nohup
-            loop.add_signal_handler(number, lambda: None if requested.done() else requested.set_result(None))
+    for number in signals.stop_signals():
+        loop.add_signal_handler(number, lambda: None if requested.done() else requested.set_result(None))
     return requested

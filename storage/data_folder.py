@@ -58,7 +58,7 @@ class DataFolder:
                 raise Damaged(f"{self.certificate} is missing; bring it back from a backup")
             if self.kind == BACKUP:
                 raise Invalid(f"{self.path} is not a roamfs backup; name a folder that `roamfs backup` wrote")
-            raise Invalid(f"{self.path} is not a roamfs data folder; `roamfs serve {self.path}` makes one")
+            raise Invalid(f"{self.path} is not a roamfs data folder; name the folder that was given to `roamfs serve`")
 
     def lock(self) -> folders.FolderLock:
         return folders.FolderLock(self.path, "server" if self.kind == SERVER else "command")

@@ -35,7 +35,7 @@ class Database:
         self._remapping, self._copying = threading.RLock(), threading.Lock()
         with self._translating():
             self._env = lmdb.open(
-                str(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly
+                os.fsencode(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly
             )
             try:
                 self._guard_against_short_file(readonly=readonly)
@@ -127,7 +127,7 @@ class Database:
 
     def _translate(self, error: lmdb.Error) -> RoamfsError:
         if isinstance(error, lmdb.DiskError) or (type(error) is lmdb.Error and self._is_disk_full()):
-            return RoamfsError(f"the disk that holds {self.path} is full", errno.ENOSPC)
+            return RoamfsError(f"the disk that holds {self.path} is full; free some space", errno.ENOSPC)
         if isinstance(error, lmdb.CorruptedError | lmdb.InvalidError | lmdb.PageNotFoundError | lmdb.NotFoundError):
             return Damaged(f"{self.path} is damaged ({error})")
         return RoamfsError(f"cannot use {self.path} ({error})")

@@ -67,6 +67,7 @@ class Client:
         """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
         if not structlog.is_configured():  # left alone, it prints everything on standard output
             structlog.configure(
+                processors=[structlog.processors.format_exc_info, structlog.processors.KeyValueRenderer()],
                 wrapper_class=structlog.make_filtering_bound_logger("warning"),
                 logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
             )

@@ -16,7 +16,7 @@ from roamfs.storage.limits import KIB
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _EXPRESS_CREDIT_S = 0.5
 _YIELD_FOR_S, _FOREGROUND_FOR_S = 0.12, 2
-_YIELD_AFTER_BYTES = 32 * KIB
+_YIELD_AFTER_BYTES, _LONGEST_SHORT_REQUEST_BYTES = 32 * KIB, 2 * KIB
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
 _ACKNOWLEDGE_EVERY = 2
@@ -111,10 +111,17 @@ class Channel:
         for frame in arrived:
             self._tally.received_bytes[frame.priority] += len(frame.data)
         if size_bytes >= SMALLEST_FRAME_BYTES:
-            if any(frame.priority is Priority.FETCH for frame in arrived):
+            if any(map(self._is_foreground_data, arrived)):
                 self.expect_foreground(now_s)
             self._burst_bytes = size_bytes + (self._burst_bytes if now_s < self._burst_until_s else 0)
             self._burst_until_s = now_s + _YIELD_FOR_S
+
+    def _is_foreground_data(self, frame: Frame) -> bool:
+        """A short request for data is not, though it may come in one packet with an upload."""
+        if frame.priority is not Priority.FETCH or frame.kind is not Kind.REQUEST:
+            return frame.priority is Priority.FETCH
+        earlier = self._partial.get((True, frame.call))
+        return len(frame.data) + (earlier.size_bytes if earlier else 0) > _LONGEST_SHORT_REQUEST_BYTES
 
     def assemble(self, frame: Frame) -> memoryview | None:
         """The whole message, if this frame ends one."""

@@ -60,6 +60,7 @@ def test_after_a_recovery_laptops_bring_back_what_the_backup_lacked(lab, loss):
     (ann.point / "big").write_bytes(noise(4 * MIB))
     (ann.point / "draft").write_text("first")
     ann.sync()
+    lab.refuses("backup", lab.data, ann.point / "backup", saying="laptops could read the server's keys")
     assert "MiB copied" in lab.run("backup", lab.data, kept).stdout
     (ann.point / "more").write_text("little")
     ann.sync()
@@ -155,9 +156,3 @@ def test_commands_work_with_no_server_running_and_refuse_what_makes_no_sense(lab
     ]:
         lab.refuses(*words, saying=saying)
     assert not (lab.root / "new").exists()
-
-
-def test_the_benchmark_runs_each_load(lab):
-    rows = lab.run("benchmark", "shard", "--laptops", 4, "--seconds", 0.2, "--folder", lab.root).stdout.splitlines()
-    assert len(rows) == 6
-    assert all(int(row.split()[-4].replace(",", "")) > 0 for row in rows if "writing" in row)

@@ -83,8 +83,6 @@ def test_every_command_and_flag_has_help_and_is_in_the_manual():
     manual = (Path(__file__).parents[2] / "docs/commands.md").read_text()
     shared = manual[manual.index("## Flags of") : manual.index("## Config file")]
     for name, command in leaves():
-        if name.startswith("benchmark"):  # its flags are left to --help
-            continue
         *group, last = name.split()
         start = group[0] + r" (?:\w+\\\|)*" if group else ""
         rows = re.findall(rf"^\|.*`{start}{last}\b.*", manual, re.MULTILINE)

@@ -85,7 +85,7 @@ class Lab:
             **more,
         )
         assert status in (None, done.returncode), done.stderr
-        assert "Traceback" not in done.stderr, done.stderr
+        assert "Traceback" not in done.stderr and "an internal error" not in done.stderr, done.stderr
         return done
 
     def refuses(self, *words, saying, status=1):

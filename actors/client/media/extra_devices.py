@@ -56,7 +56,7 @@ class ExtraDevices:
             return self.attached[path]
         cause = self.attached[path].port.loss if path in self.attached else self.missing.get(path)
         advice = f"{cause}; put it back" if cause else "`roamfs device list` shows those that are"
-        raise Refused(f"{path} is not attached: {advice}", errno.ENODEV)
+        raise Refused(f"{path} is not attached; {advice}", errno.ENODEV)
 
     async def add(
         self, path: Path, size_bytes: int | None, profile: Profile, max_delay_s: float, encrypt: bool

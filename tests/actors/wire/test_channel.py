@@ -1,0 +1,23 @@
+import pytest
+
+from rig.data import KIB, MIB
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.wire.channel import Channel
+from roamfs.actors.wire.frames import Kind
+from roamfs.actors.wire.outbox import Outgoing
+
+
+@pytest.mark.parametrize(("request_bytes", "yields"), [(KIB, False), (64 * KIB, True)], ids=["fetch", "pulled upload"])
+def test_a_prefetch_gives_way_to_data_that_is_waited_for_but_not_to_a_request_for_some(request_bytes, yields):
+    laptop, server, has_yielded = Channel(), Channel(), False
+    server.outbox.add(Outgoing(Kind.ANSWER, 1, Priority.PREFETCH, memoryview(bytes(4 * MIB))), 0)
+    laptop.outbox.add(Outgoing(Kind.REQUEST, 2, Priority.STORE_DATA, memoryview(bytes(4 * MIB))), 0)
+    laptop.outbox.add(Outgoing(Kind.REQUEST, 3, Priority.FETCH, memoryview(bytes(request_bytes))), 0)
+    for step in range(6):
+        for half, (sender, receiver) in enumerate([(laptop, server), (server, laptop)]):
+            now_s = 0.02 * step + 0.01 * half
+            while packet := sender.next_packet(now_s, acknowledge=True):
+                for frame in receiver.receive(packet, now_s + 0.01):
+                    receiver.assemble(frame)
+        has_yielded |= server.pacer.is_yielding
+    assert has_yielded == yields
