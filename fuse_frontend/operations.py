@@ -16,6 +16,7 @@ from roamfs.fuse_frontend.files import Files
 from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.replies import Replies, handler
 from roamfs.storage import limits
+from roamfs.storage.view import Unknown
 
 _STATFS_BLOCK_BYTES = 4096
 _DOTS = [b".", b".."]
@@ -223,10 +224,13 @@ class Operations(pyfuse3.Operations):
                 if not pyfuse3.readdir_reply(token, name, await self._dot(directory.node, position), position + 1):
                     return
                 continue
-            # An answer that has begun must not wait: what it holds could go stale before the kernel has it.
-            if replied and not self._tree.knows(directory.node, name):
-                return
-            if found := await self._tree.lookup(directory.node, name):
+            try:
+                found = self._tree.lookup_now(directory.node, name)
+            except Unknown:
+                if replied:  # an answer that has begun must not wait: it could go stale before the kernel has it
+                    return
+                found = await self._tree.lookup(directory.node, name)
+            if found:
                 entry = self._entry(found)
                 if not pyfuse3.readdir_reply(token, name, entry, position + 1):
                     self._inodes.forget(entry.st_ino, 1)

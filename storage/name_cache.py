@@ -7,6 +7,7 @@ picture of some moment, and the change feed can bring it up to date.
 import enum
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 import structlog
@@ -21,6 +22,9 @@ from roamfs.storage.model import Cursor, Delta, Node, Place
 _TABLES = ("nodes", "entries", "listings", "meta")
 _encode = msgspec.msgpack.encode
 _decode_node = msgspec.msgpack.Decoder(Node).decode
+_ROWS_KEPT = 4096
+_Key = TypeVar("_Key")
+_Row = TypeVar("_Row")
 log = structlog.get_logger()
 
 
@@ -62,9 +66,11 @@ class NameCache:
         for layer in self._layers:
             if node_id in layer.nodes or layer.wipes:
                 return layer.nodes.get(node_id)
+        if node := self._read_nodes.get(node_id):
+            return node
         data = self._get(self._nodes, to_key(node_id))
         try:
-            return _decode_node(data) if data else None
+            return _kept(self._read_nodes, node_id, _decode_node(data)) if data else None
         except msgspec.DecodeError as error:
             self._start_afresh(error)
             return None
@@ -73,8 +79,10 @@ class NameCache:
         for layer in self._layers:
             if directory in layer.listings or layer.wipes:
                 return layer.listings.get(directory, Listing.NONE)
+        if listing := self._read_listings.get(directory):
+            return listing
         data = self._get(self._listings, to_key(directory))
-        return Listing(data[0]) if data else Listing.NONE
+        return _kept(self._read_listings, directory, Listing(data[0])) if data else Listing.NONE
 
     def entry(self, place: Place) -> int | None:
         """None if unknown, `NOTHING` if known to be absent."""
@@ -84,8 +92,9 @@ class NameCache:
             if child is not None or layer.wipes:
                 break
         else:
-            data = self._get(self._entries, to_key(directory) + name)
-            child = from_key(data) if data else None
+            child = self._read_entries.get(place)
+            if child is None and (data := self._get(self._entries, to_key(directory) + name)):
+                child = _kept(self._read_entries, place, from_key(data))
         return NOTHING if child is None and self.listing(directory) is Listing.ALL else child
 
     def children(self, directory: int) -> dict[bytes, int]:
@@ -170,6 +179,7 @@ class NameCache:
                 self._start_afresh(error)
             raise
         del self._layers[1:]
+        self._forget_reads()
         self._saved = marks
         self.size_bytes = 0 if self._layers[0].wipes else self._database.used_bytes()
 
@@ -194,6 +204,12 @@ class NameCache:
     def _open(self, path: Path) -> None:
         self._database = Database(path, _TABLES)
         self._nodes, self._entries, self._listings, self._meta = (self._database.tables[name] for name in _TABLES)
+        self._forget_reads()
+
+    def _forget_reads(self) -> None:
+        """A call looks at the same few rows several times. These copies hold until the file changes."""
+        self._read_nodes, self._read_entries = dict[int, Node](), dict[Place, int]()
+        self._read_listings = dict[int, Listing]()
 
     def close(self) -> None:
         self._database.close()
@@ -231,3 +247,10 @@ class NameCache:
                 txn.delete(prefix, db=self._listings)
                 for name, _ in list(scan(txn, self._entries, prefix)):
                     txn.delete(prefix + name, db=self._entries)
+
+
+def _kept(rows: dict[_Key, _Row], key: _Key, row: _Row) -> _Row:
+    if len(rows) >= _ROWS_KEPT:
+        rows.clear()
+    rows[key] = row
+    return row

@@ -23,7 +23,6 @@ from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, Mint
 from roamfs.storage.model import TIME_LIMIT_NS, Node, Place, SharingChoice
 from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
-from roamfs.storage.view import Unknown
 
 _ORIGINS_REMEMBERED = 1024
 _LONGEST_SAVE_NS = 120 * 10**9
@@ -53,14 +52,12 @@ class Namespace:
             self._files.notify(Entered(directory, not self._view.knows((directory, name))))
         return await self._looking(lambda: self._lookup((directory, name)))
 
-    def knows(self, directory: int, name: bytes) -> bool:
-        """Whether `lookup` can answer without the server."""
-        try:
-            with self._view.borrowing() if self._view.has_borrowed and self._view.lenders else contextlib.nullcontext():
-                self._lookup((directory, name))
-        except Unknown:
-            return False
-        return True
+    def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
+        """Raises `Unknown` if only the server could say."""
+        if not (self._view.has_borrowed and self._view.lenders):
+            return self._lookup((directory, name))
+        with self._view.borrowing():
+            return self._lookup((directory, name))
 
     async def attributes(self, subject: Subject) -> Attributes:
         return await self._looking(lambda: self._attributes(subject))
@@ -120,7 +117,7 @@ class Namespace:
             origin = self._origins.get(node.id) if node.is_file and len(node.links) == 1 else None
             is_untouched = origin and origin.version == node.version and now_ns - origin.time_ns < _LONGEST_SAVE_NS
             was_at = origin.place if origin and is_untouched else None
-            successor = self._view.entry(was_at) if was_at and self.knows(*was_at) else NOTHING
+            successor = self._view.entry(was_at) if was_at and self._view.knows(was_at) else NOTHING
             backup = (was_at, successor) if successor not in (NOTHING, node.id) else (None, NOTHING)
             return Remove(now_ns, node.id, (directory, name), node.version, *backup, len(node.links) == 1)
 

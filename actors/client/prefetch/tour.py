@@ -65,9 +65,9 @@ class Tour:
                 self._names.popitem(last=False)
         return self._names[directory]
 
-    def children(self, directory: int, after: bytes = b"") -> Iterator[tuple[Place, Node]]:
+    def children(self, directory: int, after: bytes = b"", before: bytes = b"") -> Iterator[tuple[Place, Node]]:
         names, view = self.names(directory), self._view
-        for at in range(bisect.bisect_right(names, after), len(names)):
+        for at in range(bisect.bisect_right(names, after), bisect.bisect_left(names, before) if before else len(names)):
             if view.knows(place := (directory, names[at])) and (node := view.peek(view.entry(place))):
                 yield place, node
 

@@ -4,6 +4,7 @@
 whether it does a directory's files before its subdirectories. Of a large file it fetches only the start.
 """
 
+import itertools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from roamfs.storage.spans import WHOLE, Spans
 _START: Spans = ((0, 512 * KIB),)
 _ONE_READ_BYTES = 16 * KIB  # the kernel reads this much for any peek
 _WALKS_KEPT, _KINDS_KEPT, _MOST_LAPSES, _MOST_SKIPPED = 4, 256, 2, 2
+_MOST_PASSED = 4096
 _MANNER = Manner(needs_proof=True)
 
 
@@ -105,8 +107,9 @@ class Walks:
     def _learn_order(self, last: Place, place: Place) -> None:
         tour = self._tour
         if place[0] == last[0]:
-            between = next(tour.subdirectories(last[0], last[1]), None) if last[1] < place[1] else None
-            self._files_first |= bool(between and between[0][1] < place[1] and not tour.was_listed(between[1].id))
+            passed = () if self._files_first else tour.children(last[0], last[1], before=place[1])
+            between = next((node for _, node in itertools.islice(passed, _MOST_PASSED) if node.is_dir), None)
+            self._files_first |= bool(between and not tour.was_listed(between.id))
         elif (own := tour.place_of(last[0])) and own[0] == place[0]:
             self._files_first = False  # back to the files of the directory above
 
