@@ -17,7 +17,7 @@ test: NEEDS := test
 # The tests start hundreds of processes, which would each compile the source if PYTHONDONTWRITEBYTECODE is set.
 test: lint
 	$(BIN)/python -m compileall -q $(SOURCE)
-	$(BIN)/pytest -q -n 3 --dist loadfile
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/has-test-tools
 	$(BIN)/ruff check .

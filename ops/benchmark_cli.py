@@ -23,7 +23,7 @@ def benchmark() -> None:
 )
 @_folder
 def tree(files: int, per_directory: int, folder: Path | None) -> None:
-    """Write many small files on one mount, then list and read them on another."""
+    """Write many small files on one mount, then list them and read up to 100,000 on another."""
     from roamfs.ops import benchmark_mounts
 
     benchmark_mounts.tree(files, per_directory, folder)

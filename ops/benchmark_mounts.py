@@ -19,7 +19,7 @@ from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.limits import KIB, MIB
 
 _SMALL_FILE_BYTES, _PATCH_BYTES = KIB, 4 * KIB
-_PATCHES = 200
+_PATCHES, _MOST_READ = 200, 100_000
 
 
 class _Rows:
@@ -64,8 +64,8 @@ def tree(files: int, per_directory: int, parent: Path | None) -> None:
             with rows.timing(f"list with sizes, {warmth}"):
                 sizes = (entry.stat().st_size for directory in os.scandir(reader) for entry in os.scandir(directory))
                 _expect(sum(sizes), files * _SMALL_FILE_BYTES)
-        with rows.timing("read, cold"):
-            for number in range(files):
+        with rows.timing(f"read {min(files, _MOST_READ):,} files, cold"):
+            for number in range(min(files, _MOST_READ)):
                 _expect((reader / name_of(number)).read_bytes(), _noise(number, _SMALL_FILE_BYTES))
         rows.finish(bench)
 

@@ -69,7 +69,7 @@ def test_a_busy_mount_stays_and_a_dead_one_is_cleared(lab):
     ann = lab.mount("ann")
     with (ann.point / "f").open("w"):
         lab.refuses("unmount", ann.point, saying="is busy")
-        assert "Still open for writing, and sent when closed or fsynced: f" in ann.sync().stderr
+        assert "Still open for writing, and sent when closed or fsynced: f" in ann.lab.run("sync", ann.point).stderr
     ann.kill()
     lab.refuses("status", ann.point, saying="has died")
     assert "dead mount" in lab.run("unmount", ann.point).stderr

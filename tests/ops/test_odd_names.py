@@ -41,7 +41,7 @@ def file(shared_lab):
         (ann.point / NAME).write_text("ann's")
         ann.sync()
         late.write(" and bob's")
-    assert "1 conflict;" in bob.sync().stderr
+    assert "1 conflict;" in bob.lab.run("sync", bob.point).stderr
     lab.run("pin", bob.point / NAME)
     lab.run("group", "add", "odd", bob.point / NAME)
     return bob.point / NAME

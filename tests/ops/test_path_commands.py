@@ -25,7 +25,7 @@ def test_resolving_by_hand_and_by_pattern(lab):
     ann.sync()
     bob.mount("--auto-merge", "*.md", "--auto-merge", "*.tex")
     wait_until(lambda: (bob.point / "auto.md").read_text() == MERGED)
-    assert "5 conflicts" in bob.sync().stderr
+    assert "5 conflicts" in bob.lab.run("sync", bob.point).stderr
     assert "yours is kept as both.conflict-bob-" in lab.run("conflicts", bob.point).stdout
     with (bob.point / "merge").open() as held:
         assert [(bob.point / name).read_text() for name in names[1:]] == 5 * ["ann\n2\n3\n"]

@@ -12,8 +12,11 @@ import time
 from pathlib import Path
 
 from rig.cables import SERVER_IP, Cables
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.server.identity import make_invite
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops.control import Control
+from roamfs.ops.control import Control, find
+from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 
 ROAMFS = str(Path(sys.executable).with_name("roamfs"))
 PATIENCE_S = 90
@@ -53,13 +56,18 @@ class Laptop:
         self.lab.cables.mend(self.name)
 
     def sync(self):
-        return self.lab.run("sync", self.point, "--timeout", PATIENCE_S)
+        self._ask("sync", timeout_s=PATIENCE_S)
 
     def status(self):
-        return json.loads(self.lab.run("status", self.point, "--json").stdout)
+        return self._ask("status")
 
     def conflicts(self):
         return json.loads(self.lab.run("conflicts", self.point, "--json").stdout)
+
+    def _ask(self, question, **arguments):
+        """As the command does, without the cost of a process."""
+        with Control(find(self.point)) as control:
+            return control.ask(question, 2 * PATIENCE_S, **arguments)
 
 
 class Lab:
@@ -70,6 +78,7 @@ class Lab:
         self.address = f"{SERVER_IP if with_cables else '127.0.0.1'}:{self.port}"
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
         self.env |= {"HOME": str(self.root), "ROAMFS_LOG_FORMAT": "json"}
+        self.env["SSL_CERT_FILE"] = os.devnull  # aiohttp takes 0.1 s to load authorities, which roamfs never asks
         self.server, self.expect_clean, self.allowed = None, True, []
         self.program, self._processes = [ROAMFS], []
 
@@ -123,6 +132,8 @@ class Lab:
         self.server.wait()
 
     def invite(self, *words):
+        if not words:
+            return make_invite(DataFolder(self.data), FIRST_VOLUME, env=Environment()).line()
         return self.run("invite", self.data, *words).stdout.strip()
 
     def mount(self, name, *words):
