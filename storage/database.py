@@ -14,7 +14,7 @@ import lmdb
 
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged, RoamfsError
-from roamfs.storage.mapped_pages import release_pages_of
+from roamfs.storage.mapped_pages import mapped_bytes, release_pages_of
 
 if TYPE_CHECKING:
     Transaction: TypeAlias = lmdb.Transaction[bytes]
@@ -23,14 +23,14 @@ else:
     Transaction = Table = object
 
 Result = TypeVar("Result")
-RELEASE_FROM_BYTES, _RELEASE_EVERY_S = 64 * limits.MIB, 2
+RELEASE_FROM_BYTES, _LOOK_EVERY_S = 64 * limits.MIB, 0.02  # one fault can map 2 MiB
 
 
 class Database:
     def __init__(
         self, path: Path, tables: Sequence[str], *, readonly: bool = False, map_bytes: int = 64 * limits.MIB
     ) -> None:
-        self.path, self._release_at_s = path, 0.0
+        self.path, self._look_at_s = path, 0.0
         # LMDB may only grow its map while this process has no reader.
         self._remapping, self._copying = threading.RLock(), threading.Lock()
         with self._translating():
@@ -70,15 +70,10 @@ class Database:
 
     def write(self, change: Callable[[Transaction], Result]) -> Result:
         """Commit durably. `change` runs again if the map had to grow, so it must touch nothing else."""
-        self._bound_memory()
         with self._translating():
-            while True:
-                try:
-                    with self._env.begin(write=True) as txn:
-                        return change(txn)
-                except lmdb.MapFullError:
-                    with self._copying, self._remapping:
-                        self._env.set_mapsize(2 * self._env.info()["map_size"])
+            result = self._commit(change)
+        self._bound_memory()
+        return result
 
     def copy_to(self, fd: int) -> None:
         """As of one instant, while reads and writes go on. Pages keep their places, so two copies differ little."""
@@ -94,12 +89,21 @@ class Database:
         with self._remapping:
             self._env.close()
 
+    def _commit(self, change: Callable[[Transaction], Result]) -> Result:
+        while True:
+            try:
+                with self._env.begin(write=True) as txn:
+                    return change(txn)
+            except lmdb.MapFullError:
+                with self._copying, self._remapping:
+                    self._env.set_mapsize(2 * self._env.info()["map_size"])
+
     def _bound_memory(self) -> None:
         """Else every page that was ever read would count as this process's memory."""
-        if time.monotonic() >= self._release_at_s:
-            self._release_at_s = time.monotonic() + _RELEASE_EVERY_S
+        if time.monotonic() >= self._look_at_s:
+            self._look_at_s = time.monotonic() + _LOOK_EVERY_S
             with self._remapping, contextlib.suppress(OSError):
-                if self.path.stat().st_size >= RELEASE_FROM_BYTES:
+                if self.path.stat().st_size >= RELEASE_FROM_BYTES and mapped_bytes() >= 2 * RELEASE_FROM_BYTES:
                     release_pages_of(self.path)
 
     def _guard_against_short_file(self, *, readonly: bool) -> None:

@@ -9,6 +9,11 @@ from pathlib import Path
 _libc = ctypes.CDLL(None)
 
 
+def mapped_bytes() -> int:
+    """Of all files, those that are on this process's account."""
+    return int(Path("/proc/self/statm").read_bytes().split()[2]) * mmap.PAGESIZE
+
+
 def release_pages_of(path: Path) -> None:
     """The caller must keep the file from being unmapped meanwhile: on other memory, this call would wipe it."""
     with contextlib.suppress(OSError):

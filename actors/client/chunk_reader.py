@@ -65,7 +65,7 @@ class ChunkReader:
         return len(self._running)
 
     async def read(self, wanted: Sequence[bytes], *, is_following: bool = False) -> dict[bytes, Buffer]:
-        found = await self._read_own(wanted, passes_on=True)
+        found = await self._read_own(wanted, is_for_a_program=True)
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
         if missing:
             found |= self._recall(missing)  # a transfer may have ended meanwhile
@@ -82,7 +82,7 @@ class ChunkReader:
 
     async def read_local(self, wanted: Sequence[bytes], *, with_devices: bool = True) -> dict[bytes, Buffer]:
         """Without the server."""
-        found = await self._read_own(wanted, passes_on=False)
+        found = await self._read_own(wanted, is_for_a_program=False)
         if with_devices and self.router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
             found |= await self.router.read_devices(rest, self._keep)
         return found
@@ -195,19 +195,17 @@ class ChunkReader:
         await self.router.spread(blobs)
         return found
 
-    async def _read_own(self, wanted: Sequence[bytes], *, passes_on: bool) -> dict[bytes, Buffer]:
+    async def _read_own(self, wanted: Sequence[bytes], *, is_for_a_program: bool) -> dict[bytes, Buffer]:
         found = self._recall(wanted)
-        if passes_on:  # whoever started a transfer has looked here
-            wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
-        if not wanted:
-            return found
         if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
             found |= self._keep(await self._staging.packs.fetch(staged))
+        if is_for_a_program:  # whoever started a transfer has looked in the caches
+            wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
         for cache in self._caches:
             if (missing := [c for c in wanted if c not in found]) and (blobs := await _read_from(cache, missing)):
                 found |= (sound := self._keep(blobs))
                 self.own_reads, self.own_read_bytes = self.own_reads + 1, self.own_read_bytes + _size_of(blobs)
-                if passes_on and self.router.routes:
+                if is_for_a_program and self.router.routes:
                     await self.router.spread({chunk: blobs[chunk] for chunk in sound})
         return found
 

@@ -11,7 +11,7 @@ def resident_kib(path):
 
 
 def test_pages_that_were_read_stop_counting_as_memory_and_can_be_read_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(database, "_RELEASE_EVERY_S", 0)
+    monkeypatch.setattr(database, "_LOOK_EVERY_S", 0)
     with contextlib.closing(database.Database(tmp_path / "big.lmdb", ["values"])) as big:
         table, value = big.tables["values"], noise(8 * MIB)
         big.write(lambda txn: txn.put(b"key", value, db=table))
