@@ -14,8 +14,8 @@ from collections.abc import Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
-_LINGER_S, _PATIENCE = 0.00006, 4
-_TURN_S = 0.001  # the longest that waiting requests are served before the rest of the loop gets a turn
+_LINGER_S, _PATIENCE = 0.0002, 8
+_TURN_S = 0.004  # the longest that waiting requests are served before the rest of the loop gets a turn
 
 
 class ClosedResourceError(Exception):
