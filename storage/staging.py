@@ -89,7 +89,7 @@ class Staging:
     def contents(self, packs: Collection[int]) -> dict[int, list[tuple[bytes, Location]]]:
         found: dict[int, list[tuple[bytes, Location]]] = {pack: [] for pack in packs}
         with self._lock:
-            for chunk_id, location in self._index.items() if found else ():
+            for chunk_id, location in self._index.items():
                 if location.pack in found:
                     found[location.pack].append((chunk_id, location))
         return found

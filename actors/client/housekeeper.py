@@ -117,7 +117,7 @@ class Housekeeper:
                 await self._journal.sync()  # what cancelled their changes must not be lost while they are
         for pack, contents in (await self._disk.run(staging.contents, unneeded)).items() if unneeded else ():
             try:
-                if contents:
+                if contents and staging.packs.path(pack).exists():  # a release that was cut short may have moved it
                     await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
             finally:
                 await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])

@@ -28,7 +28,13 @@ def test_a_quick_set_of_seeds():
 
 
 @pytest.mark.parametrize(
-    "number", [6957, 8482], ids=["a directory is merged before mkdir returns", "a file changes during the first pin"]
+    "number",
+    [6957, 8482, 10217],
+    ids=[
+        "a directory is merged before mkdir returns",
+        "a file changes during the first pin",
+        "a pack's release is cut short",
+    ],
 )
 def test_seeds_that_once_failed(number):
     assert not simulate(number).failure
