@@ -56,7 +56,7 @@ class Laptop:
         self.lab.cables.mend(self.name)
 
     def sync(self):
-        self._ask("sync", timeout_s=PATIENCE_S)
+        self._ask("sync", timeout_s=float(PATIENCE_S))
 
     def status(self):
         return self._ask("status")
