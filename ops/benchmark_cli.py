@@ -6,10 +6,11 @@ import click
 
 from roamfs.ops import flags
 
+commands = click.Group()
 _folder = click.option("--folder", type=flags.FOLDER, help="On the disk to measure.  [default: the temporary folder]")
 
 
-@click.group()
+@commands.group()
 def benchmark() -> None:
     """Measure roamfs on this machine, with a server of its own. Run nothing else meanwhile."""
 

@@ -24,7 +24,7 @@ _SECTIONS = {
     "Files in a mount": [path_cli.commands, prefetch_cli.commands],
     "Other disks and folders": [device_cli.commands, bridge_cli.commands],
     "Servers": [server_cli.commands],
-    "Measuring": [experiment_cli.commands, click.Group(commands=[benchmark_cli.benchmark])],
+    "Measuring": [experiment_cli.commands, benchmark_cli.commands],
     "This shell": [_shell],
 }
 

@@ -6,7 +6,6 @@ A shell that lists a stuck mount hangs for good. So paths are left to the shell 
 import os
 import shlex
 from collections.abc import Callable
-from pathlib import Path
 
 from click.shell_completion import CompletionItem
 
@@ -32,9 +31,9 @@ def folders(typed: str) -> list[CompletionItem]:
 
 
 def profiles(typed: str) -> list[CompletionItem]:
-    from roamfs.storage import profiles
+    from roamfs.storage.profiles import SHIPPED
 
-    return words(*sorted(path.stem for path in Path(profiles.__file__).parent.glob("*.toml")))(typed) or paths(typed)
+    return words(*SHIPPED)(typed) or paths(typed)
 
 
 def experiments(typed: str) -> list[CompletionItem]:

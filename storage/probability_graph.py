@@ -14,7 +14,7 @@ from msgspec import Meta, Struct
 
 from roamfs.storage import spans
 from roamfs.storage.errors import Damaged
-from roamfs.storage.model import Count, Place
+from roamfs.storage.model import MALFORMED, Count, Place
 from roamfs.storage.spans import Spans
 
 MOST_FILES = 10_000  # of each of the two kinds
@@ -104,7 +104,7 @@ class ProbabilityGraph:
                 _File(f.place, f.day, f.opens, f.read, {stored.files[to].place: count for to, count in f.arcs})
                 for f in stored.files
             ]
-        except (msgspec.DecodeError, IndexError, RecursionError) as error:
+        except (*MALFORMED, IndexError) as error:
             raise Damaged(f"the record of habits is damaged ({error})") from None
         for kind, part in ((self._new, files[: stored.new_count]), (self._known, files[stored.new_count :])):
             kind.update((file.place, file) for file in part if day - file.day <= _FORGET_AFTER_DAYS)

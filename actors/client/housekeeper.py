@@ -112,10 +112,11 @@ class Housekeeper:
     async def _release_staging(self) -> None:
         staging = self._journal.staging
         unneeded = staging.unneeded(lambda: self._journal.needed_packs() | self._files.needed_packs())
-        if unneeded:
-            with contextlib.suppress(OSError):  # on a full disk, this step is what makes room
-                await self._journal.sync()  # what cancelled their changes must not be lost while they are
-        for pack, contents in (await self._disk.run(staging.contents, unneeded)).items() if unneeded else ():
+        if not unneeded:
+            return
+        with contextlib.suppress(OSError):  # on a full disk, this step is what makes room
+            await self._journal.sync()  # what cancelled their changes must not be lost while they are
+        for pack, contents in (await self._disk.run(staging.contents, unneeded)).items():
             try:
                 if contents and staging.packs.path(pack).exists():  # a release that was cut short may have moved it
                     await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)

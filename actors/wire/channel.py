@@ -24,7 +24,7 @@ _LAZY_BYTES = 64 * KIB
 
 
 class _Partial:
-    """Part of a message. A view keeps its whole packet alive, so only a frame that is most of one stays a view."""
+    """Part of a message. A view keeps its whole packet alive, so only a large frame stays a view."""
 
     def __init__(self) -> None:
         self.parts: list[memoryview | bytearray] = []

@@ -29,7 +29,7 @@ class Door:
     def __init__(self, bound: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]) -> None:
         self._bound, self._context, self._protocol = bound, context, protocol
         self._loop, self._tasks, self._left = asyncio.get_running_loop(), SideTasks(), Signal()
-        self._strangers: dict[asyncio.Protocol, _Stranger] = {}  # the oldest first
+        self._strangers: dict[asyncio.Protocol, _Stranger] = {}
         bound.setblocking(False)
         bound.listen(_BACKLOG)
         self._tasks.start(self._accept())

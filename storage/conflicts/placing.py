@@ -84,8 +84,6 @@ def drop_if_same(trial: Trial, place: Place) -> None:
 
 def revive(trial: Trial, node: Node, place: Place) -> None:
     """By plain records, which check it: the node may be a laptop's word."""
-    if trial.node(node.id):
-        raise refused(errno.EEXIST)
     now = trial.time_ns
     trial.do(Create(now, node.id, place, node.mode, node.uid, node.gid, 0, node.target, node.rdev))
     if node.content is not None:

@@ -11,7 +11,7 @@ from roamfs.storage.errors import Invalid
 from roamfs.storage.toml_files import TomlFile
 
 _FOLDER = Path(__file__).parent
-_SHIPPED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
+SHIPPED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 _Amount = Annotated[float, Meta(ge=0, le=100_000)]
 
 
@@ -31,10 +31,10 @@ class Profile(Struct, frozen=True, kw_only=True, rename="kebab"):
 
 def load_profile(wanted: str) -> Profile:
     """By the name of one that ships, or the path of a file."""
-    if wanted in _SHIPPED:
+    if wanted in SHIPPED:
         return _shipped(wanted)
     if "/" not in wanted and not wanted.endswith(".toml"):
-        raise Invalid(f"there is no profile {wanted!r}; use {', '.join(_SHIPPED)}, or the path of a .toml file")
+        raise Invalid(f"there is no profile {wanted!r}; use {', '.join(SHIPPED)}, or the path of a .toml file")
     return _read(Path(wanted))
 
 
