@@ -18,6 +18,7 @@ class SimulatedDisk(Disk):
     def __init__(self) -> None:
         self.steps: list[str] = []  # such as "sync journal"
         self.fails: Callable[[str], bool] = lambda step: False
+        self.read_fails: Callable[[str], bool] = lambda step: False  # such as "list packs"
         self.capacity: tuple[Path, int] | None = None  # a folder, and how much it may hold
         self.latency_s = 0.0
         self._synced_bytes: dict[Path, int] = {}
@@ -37,12 +38,32 @@ class SimulatedDisk(Disk):
         except OSError:
             return None
 
+    def names_in(self, folder: Path) -> list[str]:
+        self._read_step("list", folder)
+        return super().names_in(folder)
+
+    def size_of(self, path: Path) -> int | None:
+        self._read_step("stat", path)
+        return super().size_of(path)
+
+    def read_file(self, path: Path) -> bytes:
+        self._read_step("read", path)
+        return super().read_file(path)
+
+    def read(self, path: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        self._read_step("read", Path(path))
+        return super().read(path, ranges)
+
+    def create(self, path: Path, label: str) -> int:
+        self._step("open", label)
+        fd = super().create(path, label)
+        self._unlisted.add(path)
+        self._synced_bytes[path] = 0
+        return fd
+
     def open(self, path: Path, label: str) -> int:
         self._step("open", label)
-        if not path.exists():
-            self._unlisted.add(path)
-            self._synced_bytes[path] = 0
-        self._synced_bytes.setdefault(path, path.stat().st_size if path.exists() else 0)
+        self._synced_bytes.setdefault(path, path.stat().st_size)
         return super().open(path, label)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int, label: str) -> None:
@@ -108,3 +129,7 @@ class SimulatedDisk(Disk):
         self.steps.append(step)
         if self.fails(step):
             raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    def _read_step(self, action: str, path: Path) -> None:
+        if self.read_fails(f"{action} {path.name}"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO), str(path))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
 
+from roamfs.storage import files
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.descriptors import opened
 
@@ -32,8 +33,13 @@ class Disk:
             running.exception()
             raise
 
+    def create(self, path: Path, label: str) -> int:
+        """Fails if the name is taken, so a wrong idea of what exists cannot overwrite it."""
+        return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+
     def open(self, path: Path, label: str) -> int:
-        return os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+        """To write to a file that exists."""
+        return os.open(path, os.O_WRONLY)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int, label: str) -> None:
         for start in range(0, len(parts), _PARTS_PER_CALL):
@@ -58,6 +64,17 @@ class Disk:
 
     def remove(self, path: Path, label: str) -> None:
         path.unlink(missing_ok=True)
+
+    def names_in(self, folder: Path) -> list[str]:
+        return files.names_in(folder)
+
+    def size_of(self, path: Path) -> int | None:
+        """None if there is no such file."""
+        status = files.status_of(path)
+        return status.st_size if status else None
+
+    def read_file(self, path: Path) -> bytes:
+        return path.read_bytes()
 
     def read(self, path: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
         fd = os.open(path, os.O_RDONLY)
@@ -86,6 +103,7 @@ class Disk:
     def replace_file(self, path: Path, data: bytes, label: str) -> None:
         """Put a whole file in place, durably and for the owner's eyes only."""
         fresh = path.with_name(path.name + ".new")
+        fresh.unlink(missing_ok=True)  # left by a try that was cut short
         with contextlib.closing(AppendFile(self, fresh, label)) as file:
             file.append(data)
         self.sync(fresh, label)
@@ -94,13 +112,17 @@ class Disk:
 
 
 class AppendFile:
-    """A file that grows by whole items. It starts out cut to `size`."""
+    """A file that grows by whole items. It is new, or with `size` one that has been read and is sound up to there."""
 
-    def __init__(self, disk: Disk, path: Path, label: str, size: int = 0) -> None:
-        self.path, self.size = path, size
+    def __init__(self, disk: Disk, path: Path, label: str, size: int | None = None) -> None:
+        self.path = path
+        self.size = size or 0
         self._disk, self._label = disk, label
-        self._fd = disk.open(path, label)
-        os.ftruncate(self._fd, size)
+        if size is None:
+            self._fd = disk.create(path, label)
+        else:
+            self._fd = disk.open(path, label)
+            os.ftruncate(self._fd, size)
 
     def append(self, *parts: Buffer) -> None:
         try:

@@ -40,7 +40,7 @@ class Journal:
             for item, _ in segment.items:
                 self._absorb(item)
             self._closed_segments[segment.path] = self.last_seq
-        path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), 0)
+        path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), None)
         self._closed_segments.pop(path, None)
         self._file = AppendFile(disk, path, "journal", size)
         self._unsynced_paths = {folder, *self._closed_segments}

@@ -107,7 +107,7 @@ class Replica:
     def begin(self, name: str) -> int:
         """A descriptor on the next version, which starts out as the last."""
         fresh = self._fresh(name)
-        fd = self._disk.open(fresh, "copy")
+        fd = self._disk.create(fresh, "copy")
         try:
             if self.held_bytes(name):
                 shutil.copyfile(self._folder / name, fresh)

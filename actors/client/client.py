@@ -6,7 +6,7 @@ import errno
 import functools
 import os
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,6 +33,7 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
 from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.storage.chunks import Buffer
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
@@ -225,6 +226,10 @@ class Client:
     async def fsync(self) -> None:
         """Make every change to names and attributes so far survive power loss on this laptop."""
         await self._laptop.ledger.make_durable()
+
+    async def read_chunks(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        """By id, from wherever they are. Raises unless all can be had."""
+        return await self._laptop.files.reader.read(wanted)
 
     def recording(self) -> contextlib.AbstractContextManager[Recording]:
         return self._laptop.files.recorder.recording()

@@ -144,6 +144,10 @@ class Laptop:
         await self._start("extra devices", lambda: Loop(devices.run))
         await devices.started()
 
+    def notices(self) -> list[str]:
+        """What the user should know, though it holds nothing up."""
+        return list(filter(None, [self.state.salvage_notice()]))
+
     async def _start(self, name: str, make: Callable[[], Actor], supervision: Supervision = Supervision()) -> ActorRef:
         actor = await LocalHost().start(name, make, supervision)
         self._closing.push_async_callback(actor.stop)

@@ -43,6 +43,7 @@ class Status(Struct, frozen=True, kw_only=True):
     volume: str
     read_only: bool
     problem: str | None
+    notices: list[str]
     round_trip_s: float | None
     upload_bytes_per_s: int | None
     download_bytes_per_s: int | None
@@ -83,6 +84,7 @@ def status_of(laptop: Laptop) -> Status:
         volume=laptop.member.volume,
         read_only=laptop.member.read_only,
         problem=describe(problem) if problem else laptop.state.salvage_notice(),
+        notices=laptop.notices(),
         round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
         upload_bytes_per_s=upload_rate,
         download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
