@@ -33,6 +33,8 @@ class BareLaptop:
         self.polls = 0
         self._rpc, self._seq, self._env = rpc, seq, env
         self._mint, self._numbers, self._heard = Mint(env.chance), itertools.count(1), Signal()
+        self._run = self._mint()
+        self._seqs = itertools.count(1)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -60,7 +62,8 @@ class BareLaptop:
     async def commit(self, records: list[Record], blobs: Blobs | None = None) -> None:
         """Returns when a mount would count it as sent: it is durable, and the feed has brought its result."""
         number = next(self._numbers)
-        request = Commit(number, number, 0, number - 1, records, dict(blobs or {}))
+        origins = [(self._run, next(self._seqs)) for _ in records]
+        request = Commit(number, number, 0, number - 1, records, dict(blobs or {}), origins=origins)
         outcome = await self.call(request, Priority.STORE_ATTR)
         if outcome is None or not await self._heard.until(lambda: self._seq >= outcome.seq, _TIMEOUT_S):
             raise RoamfsError("the server did not take a batch")

@@ -5,6 +5,7 @@ LMDB does its own writing, and counts as durable at each commit.
 
 import asyncio
 import errno
+import io
 import os
 import random
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ class SimulatedDisk(Disk):
         self.steps: list[str] = []  # such as "sync journal"
         self.fails: Callable[[str], bool] = lambda step: False
         self.read_fails: Callable[[str], bool] = lambda step: False  # such as "list packs"
+        self.hides: Callable[[str], bool] = lambda name: False  # from a listing that seems to succeed
         self.capacity: tuple[Path, int] | None = None  # a folder, and how much it may hold
         self.latency_s = 0.0
         self._synced_bytes: dict[Path, int] = {}
@@ -40,11 +42,15 @@ class SimulatedDisk(Disk):
 
     def names_in(self, folder: Path) -> list[str]:
         self._read_step("list", folder)
-        return super().names_in(folder)
+        return [name for name in super().names_in(folder) if not self.hides(name)]
 
     def size_of(self, path: Path) -> int | None:
         self._read_step("stat", path)
         return super().size_of(path)
+
+    def open_to_read(self, path: Path) -> io.FileIO:
+        self._read_step("read", path)
+        return super().open_to_read(path)
 
     def read_file(self, path: Path) -> bytes:
         self._read_step("read", path)

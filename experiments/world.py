@@ -27,6 +27,10 @@ ADDRESS = Address("server", 7700)
 START_NS = 1_800_000_000 * 10**9
 
 
+def copy_folder(source: Path, target: Path) -> None:
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns("*-lock"))
+
+
 class Machine:
     def __init__(self, folder: Path, link: Link, chance: random.Random, skew_ns: int = 0) -> None:
         self.name, self.folder, self.link = folder.name, folder, link
@@ -46,7 +50,7 @@ class Machine:
 
     def die(self, *, power_loss: bool, tearing: random.Random | None = None) -> None:
         """Keep the folder as it is at this instant. Nothing that the process goes on to do gets out."""
-        shutil.copytree(self.folder, self._kept, ignore=shutil.ignore_patterns("*-lock"))
+        copy_folder(self.folder, self._kept)
         if power_loss:
             self.disk.after_power_loss(self.folder, self._kept, tearing)
         self.is_dead, self._was_cut, self._next_disk = True, self.link.is_cut, self.disk.after_restart(power_loss)
@@ -60,6 +64,12 @@ class Machine:
         self.disk, self.is_dead = self._next_disk, False
         if not self._was_cut:
             self.link.mend()
+
+    def replace_folder(self, copy: Path) -> None:
+        """While it is stopped."""
+        shutil.rmtree(self.folder)
+        copy_folder(copy, self.folder)
+        self.disk = self.disk.after_restart(power_loss=True)
 
     async def crash(self, *, power_loss: bool = False) -> None:
         self.die(power_loss=power_loss)
@@ -100,12 +110,21 @@ class Server(Machine):
         with self._volume() as volume:
             return fsck.check(volume).problems
 
-    def _volume(self) -> contextlib.closing[Volume]:
+    def packs(self) -> list[Path]:
+        return sorted((self._volume_folder() / "packs").iterdir())
+
+    def suspects(self) -> list[bytes]:
+        """What `fsck` would have marked. The server must be stopped."""
+        with self._volume() as volume:
+            return fsck.check(volume).suspects
+
+    def _volume_folder(self) -> Path:
         data = DataFolder(self.folder)
         home = data.read_map().volumes[FIRST_VOLUME]
-        return contextlib.closing(
-            Volume(Disk(), data.of_shard(home.shard).folder_of(FIRST_VOLUME, home.copy), readonly=True)
-        )
+        return data.of_shard(home.shard).folder_of(FIRST_VOLUME, home.copy)
+
+    def _volume(self) -> contextlib.closing[Volume]:
+        return contextlib.closing(Volume(Disk(), self._volume_folder(), readonly=True))
 
 
 class Laptop(Machine):

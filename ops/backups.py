@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import functools
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -16,15 +15,15 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops import admin
-from roamfs.ops.data_commands import print_report
-from roamfs.ops.output import command_line, complain, result
+from roamfs.ops.fsck_command import print_report
+from roamfs.ops.output import command_line, complain, count, remark, result
 from roamfs.ops.progress import counting, working
-from roamfs.storage import folders
+from roamfs.storage import files, folders, pack_checks
 from roamfs.storage.cluster_map import ClusterMap, Home, Seat
 from roamfs.storage.data_folder import BACKUP, FORMAT, RECOVERY, SERVER, SERVER_MAP, SHARD, DataFolder
 from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
 from roamfs.storage.sizes import show_size
-from roamfs.storage.volume import create_volume
+from roamfs.storage.volume import Volume, create_volume
 from roamfs.storage.volume_copy import restore
 
 _ENV = Environment()
@@ -39,7 +38,7 @@ def backup(data: Path, dest: Path, *, verify: bool) -> None:
         raise Invalid(f"{dest} is in a mount, where laptops could read the server's keys; name another folder")
     target.claim(_DISK)
     with contextlib.closing(target.lock()):
-        if target.certificate.exists():
+        if files.exists(target.certificate):
             _expect_same_server(target, source, "name a new or empty folder")
         _copy_secrets(source, target)
         failed, damaged = admin.administer(data, lambda server: _copy_volumes(server, source, target, verify))
@@ -51,7 +50,7 @@ def backup(data: Path, dest: Path, *, verify: bool) -> None:
         )
 
 
-def recover(dest: Path, data: Path, names: Sequence[str]) -> None:
+def recover(dest: Path, data: Path, names: Sequence[str], *, allows_damage: bool = False) -> None:
     is_shard = folders.kind_of(dest) == SHARD and folders.kind_of(data) == SERVER  # one that has outlived its server
     source = DataFolder(dest, SHARD if is_shard else BACKUP)
     source.expect_ready()
@@ -61,14 +60,19 @@ def recover(dest: Path, data: Path, names: Sequence[str]) -> None:
         if unknown := [name for name in names if name not in homes]:
             raise Invalid(f"{dest} has no volume {unknown[0]!r}; it has {', '.join(sorted(homes))}")
         if folders.kind_of(data) != SERVER:
-            problems = _recover_server(source, data, {name: homes[name] for name in names or sorted(homes)})
+            chosen = {name: homes[name] for name in names or sorted(homes)}
+            problems = _recover_server(source, data, chosen, allows_damage)
         elif names:
             _expect_same_server(source, DataFolder(data), "recover it into a new folder")
-            problems = sum(_recover_volume(source, DataFolder(data), name, homes[name]) for name in names)
+            problems = sum(
+                _recover_volume(source, DataFolder(data), name, homes[name], allows_damage) for name in names
+            )
         else:
             raise Invalid(f"{data} holds a server already; name a new folder, or replace one volume with --volume")
     if problems:
-        raise Damaged("it is recovered, but the backup had the damage named above; write those files again")
+        raise Damaged(
+            "it is recovered, but the backup had the damage named above; laptops that hold those files mend them"
+        )
 
 
 async def _copy_volumes(
@@ -77,16 +81,25 @@ async def _copy_volumes(
     """Returns those that failed, and those that are damaged at the source."""
     seen, identity, failed, damaged = await server.ask(commands.Survey()), read_identity(source), [], []
     front = Address.parse(seen.address or seen.listen).from_here()
-    kept = target.read_map().volumes if target.map.exists() else {}
+    kept = target.read_map().volumes if files.exists(target.map) else {}
     for volume in seen.volumes:
-        name, folder = volume.name, target.volumes / volume.name
+        name = volume.name
         try:
             if volume.problem:
                 raise RoamfsError(f"on shard {volume.shard}, {volume.problem}")
-            with counting(f"backing up {name}") as copied:
-                transport = WebSocketTransport()
-                if await copying.pull(transport, front, identity, name, folder, _DISK, copied.add, compares_all=verify):
-                    damaged.append(name)
+            with counting(f"backing up {name}") as progress:
+                copied = await copying.pull(
+                    WebSocketTransport(),
+                    front,
+                    identity,
+                    name,
+                    target.volumes / name,
+                    _DISK,
+                    progress.add,
+                    compares_all=verify,
+                    checks_tree=True,
+                    on_other_history=functools.partial(_set_aside, target, name),
+                )
         except OSError as error:
             complain(f"{name}: {describe(error)}")
             failed.append(name)
@@ -94,20 +107,33 @@ async def _copy_volumes(
         current = source.read_map()
         kept[name] = replace(current.volumes[name], shard=0, copy=0, left_on=None)
         target.save_map(_DISK, ClusterMap(current.id, [Seat()], kept))
-        result(f"{name}: backed up ({show_size(copied.size_bytes)} copied)")
+        size = show_size(progress.size_bytes)
+        if copied.lacking:
+            result(f"{name}: incomplete ({size} copied); {count(len(copied.lacking), 'chunk')} could not be had whole")
+        else:
+            result(f"{name}: backed up ({size} copied)")
+        if copied.sent_back:
+            result(f"{name}: mended {count(copied.sent_back, 'damaged chunk')} on the server from this backup")
+        if copied.damaged_at_source:
+            damaged.append(name)
     _DISK.replace_file(target.path / SERVER_MAP, source.map.read_bytes(), "map")
     return failed, damaged
 
 
-def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home]) -> int:
+def _set_aside(target: DataFolder, name: str) -> None:
+    kept = target.set_aside(_DISK, name, _ENV.chance.randrange(1, 1 << 48))
+    remark(f"{name} has been rebuilt, or has gone back past this backup, so the earlier copy is kept as {kept}.")
+
+
+def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home], allows_damage: bool) -> int:
     """Until the last step, the folder is marked as something that no server will open."""
     target = DataFolder(data, RECOVERY)
     read_identity(source)
     target.claim(_DISK)
     with contextlib.closing(target.lock()):
-        shutil.rmtree(target.volumes, ignore_errors=True)
+        files.remove_tree(target.volumes)
         _copy_secrets(source, target)
-        problems = sum(_bring_back(source, name, target.volumes / name) for name in homes)
+        problems = sum(_bring_back(source, name, allows_damage, target.volumes / name, False) for name in homes)
         target.save_map(_DISK, ClusterMap(_ENV.chance.getrandbits(48), [Seat()], homes))
         folders.mark(_DISK, data, SERVER, FORMAT)
     serve = command_line("serve", data)
@@ -116,7 +142,7 @@ def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home]) -> i
 
 
 def rebuild(data: Path, name: str) -> None:
-    def start_empty(folder: Path) -> int:
+    def start_empty(folder: Path, _: bool) -> int:
         create_volume(_DISK, folder, _ENV.chance.getrandbits(62), _ENV.clock.now_ns())
         return 0
 
@@ -128,17 +154,21 @@ def rebuild(data: Path, name: str) -> None:
     _replace_volume(DataFolder(data), name, Home(0), start_empty)
 
 
-def _recover_volume(source: DataFolder, target: DataFolder, name: str, home: Home) -> int:
-    return _replace_volume(target, name, home, functools.partial(_bring_back, source, name))
+def _recover_volume(source: DataFolder, target: DataFolder, name: str, home: Home, allows_damage: bool) -> int:
+    return _replace_volume(target, name, home, functools.partial(_bring_back, source, name, allows_damage))
 
 
-def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[Path], int]) -> int:
+def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[Path, bool], int]) -> int:
+    """`fill` is told whether the volume that it replaces is being served."""
+
     async def fill_and_adopt(server: admin.Server) -> int:
         volumes = (await server.ask(commands.Survey())).volumes
         if any(volume.name == name and volume.moving_to == 0 for volume in volumes):
             raise Invalid(f"{name} is being moved; try again when that has ended")
-        shutil.rmtree(target.incoming(name), ignore_errors=True)
-        problems, copy = fill(target.incoming(name)), _ENV.chance.randrange(1, 1 << 48)
+        files.remove_tree(target.incoming(name))
+        is_served = any(volume.name == name and not volume.problem for volume in volumes)
+        problems = fill(target.incoming(name), is_served)
+        copy = _ENV.chance.randrange(1, 1 << 48)
         target.seal(_DISK, name, copy)
         with working("waiting for its shard to let go, which takes a minute if it is out of reach"):
             await server.ask(commands.AdoptVolume(name, copy, home.quota_bytes, home.revoked))
@@ -149,17 +179,27 @@ def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[P
     return problems
 
 
-def _bring_back(source: DataFolder, name: str, folder: Path) -> int:
+def _bring_back(source: DataFolder, name: str, allows_damage: bool, folder: Path, is_served: bool) -> int:
     """How many problems it has."""
     with counting(f"recovering {name}") as copied:
         restore(_DISK, source.volumes / name, folder, _ENV.chance.getrandbits(62), _ENV.clock.now_ns(), copied.add)
     with working(f"checking {name}"):
-        return print_report(name, checking.check(folder))
+        report = checking.check(folder)
+    problems = print_report(name, report)
+    if problems and not allows_damage and (report.absent_packs or is_served):
+        cause = "lacks packs" if report.absent_packs else "is damaged, and the volume is still being served"
+        files.remove_tree(folder)
+        raise Damaged(f"nothing was replaced, since the backup of {name} {cause}; use another, or pass --allow-damage")
+    if report.suspects:
+        with contextlib.closing(Volume(_DISK, folder)) as volume:
+            pack_checks.give_up_lost_bytes(volume)
+            pack_checks.mark_now(volume, report.suspects)
+    return problems
 
 
 def _copy_secrets(source: DataFolder, target: DataFolder) -> None:
     for path in (source.invite_key, source.operator_secret, source.address, source.certificate):
-        if path.exists():
+        if files.exists(path):
             _DISK.replace_file(target.path / path.name, path.read_bytes(), "identity")
 
 

@@ -1,6 +1,7 @@
 """`volume`, `client` and `cluster`."""
 
 import asyncio
+import os
 import socket
 import time
 from pathlib import Path
@@ -59,8 +60,15 @@ def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
 
 
 def revoke(data: Path, laptop: str, volume: str | None) -> None:
-    words, is_heard = admin.ask(data, commands.Revoke(laptop, volume))
+    async def revoke_and_survey(server: admin.Server) -> tuple[tuple[str, bool], commands.Overview]:
+        revoked = await server.ask(commands.Revoke(laptop, volume))
+        return revoked, await server.ask(commands.Survey(with_laptops=True, is_fresh=False))
+
+    (words, is_heard), seen = admin.administer(data, revoke_and_survey)
     result(f"Revoked {words}. What it has cached or has not sent stays on its disk.")
+    for other in seen.laptops:
+        if other.copy_of and f"({other.copy_of})" in words and other.phase != "revoked":
+            remark(f"{other.name} ({other.id}) began as a copy of it, and still has access.")
     if not is_heard:
         remark("Its shard is out of reach. That shard stops within a minute, and will hear before it serves again.")
 
@@ -80,6 +88,9 @@ def status(data: Path, *, as_json: bool) -> None:
         table(overview_text.shard_rows(seen))
         result("")
         table(overview_text.volume_rows(seen))
+        if len(damage := overview_text.damage_rows(seen)) > 1:
+            result("")
+            table(damage)
         result("", f"Status page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
     if seen.problems:
         raise RoamfsError(seen.problems[0])
@@ -111,7 +122,8 @@ def stop(data: Path) -> None:
 def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
     fields = msgspec.structs.asdict(volume)
     figures = fields.pop("figures")
-    return fields | {name: getattr(figures, name, None) for name in VolumeFigures.__struct_fields__}
+    fields |= {name: getattr(figures, name, None) for name in VolumeFigures.__struct_fields__}
+    return fields | {"damaged_paths": figures and list(map(os.fsdecode, figures.damaged_paths))}
 
 
 def _print_json(value: object) -> None:

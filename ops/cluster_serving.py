@@ -27,6 +27,7 @@ from roamfs.actors.wire.address import Address
 from roamfs.ops import admin, process, serving
 from roamfs.ops.logs import LogSettings
 from roamfs.ops.signals import interrupt_on_stop
+from roamfs.storage import files
 from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 
@@ -57,9 +58,9 @@ class ClusterServer:
 
     def _refuse_early(self) -> None:
         folder = DataFolder(self.data)
-        if folder.map.exists() and admin.has_shard(folder) and not admin.is_in_use(folder):
+        if files.exists(folder.map) and admin.has_shard(folder) and not admin.is_in_use(folder):
             return
-        server = asyncio.run(admin.running_server(folder)) if folder.map.exists() else None
+        server = asyncio.run(admin.running_server(folder)) if files.exists(folder.map) else None
         if server is None:
             serving.refuse_early(folder, self.listen)
             return

@@ -5,7 +5,7 @@ import errno
 import os
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import click
 
@@ -82,3 +82,12 @@ def _forget_unwritten() -> None:
             sys.stdout.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def raise_last(causes: Mapping[str, str]) -> None:
+    """For work on several volumes: one line for each that failed, the last of which ends the command."""
+    lines = [f"{name}: {cause}" for name, cause in causes.items()]
+    for line in lines[:-1]:
+        complain(line)
+    if lines:
+        raise RoamfsError(lines[-1])

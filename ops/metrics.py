@@ -1,5 +1,6 @@
 """A server's overview, for Prometheus. docs/operations.md lists the series."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -9,6 +10,8 @@ from prometheus_client.registry import Collector
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.server.commands import Overview
+from roamfs.actors.server.orders import VolumeFigures
+from roamfs.ops.output import visible
 
 _PHASES = ("connected", "reintegrating", "disconnected", "revoked")
 _Sample = tuple[tuple[object, ...], float | None]
@@ -43,12 +46,24 @@ class _Series(Collector):
         yield _family("volume_used_bytes", "The size of its files.", "volume", ((at, f.used_bytes) for at, f in served))
         yield _family("volume_conflicts", "Open conflicts.", "volume", ((at, f.conflicts) for at, f in served))
         yield _family("volume_records_total", "Changes committed.", "volume", ((at, f.records) for at, f in served))
+        yield from _damage(served)
         by_phase = (((*at, phase), phases[at[0], phase]) for at, _ in served for phase in _PHASES)
         yield _family("laptops", "Laptops that have joined.", "volume phase", by_phase)
         yield _family("pending_ops", "Changes that laptops hold.", "volume", ((at, ops[at[0]]) for at, _ in served))
         yield _family("pending_bytes", "Data that laptops hold.", "volume", ((at, sizes[at[0]]) for at, _ in served))
         traffic = (((way, priority.name), counts[priority]) for way, counts in ways for priority in Priority)
         yield _family("traffic_bytes_total", "Messages to and from laptops.", "direction priority", traffic)
+
+
+def _damage(served: list[tuple[tuple[str], VolumeFigures]]) -> Iterator[Metric]:
+    for name, meaning, field in (
+        ("damaged_chunks", "Chunks that are marked as damaged.", "damaged_chunks"),
+        ("damaged_files", "Current files with a damaged chunk.", "damaged_files"),
+        ("damage_found_total", "Chunks that have been found damaged.", "damage_found"),
+    ):
+        yield _family(f"volume_{name}", meaning, "volume", ((at, getattr(f, field)) for at, f in served))
+    paths = (((*at, visible(os.fsdecode(path))), 1) for at, figures in served for path in figures.damaged_paths)
+    yield _family("volume_damaged_file", "The first few damaged files.", "volume path", paths)
 
 
 def _family(name: str, meaning: str, labels: str, samples: Iterable[_Sample]) -> Metric:

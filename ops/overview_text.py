@@ -34,6 +34,8 @@ def volume_rows(seen: Overview) -> Rows:
             else 3 * (_UNKNOWN,)
         )
         state = "ok" if volume.moving_to is None else f"moving to shard {volume.moving_to}"
+        if figures and volume.damage:
+            state = f"{volume.damage} ({count(figures.damaged_chunks, 'chunk')})"
         rows.append(
             (
                 volume.name,
@@ -44,6 +46,16 @@ def volume_rows(seen: Overview) -> Rows:
                 f"down: {volume.problem}" if volume.problem else state,
             )
         )
+    return rows
+
+
+def damage_rows(seen: Overview) -> Rows:
+    rows: Rows = [("volume", "damaged file")]
+    for volume in seen.volumes:
+        if figures := volume.figures:
+            rows += [(volume.name, os.fsdecode(path)) for path in figures.damaged_paths]
+            if (more := (figures.damaged_files or 0) - len(figures.damaged_paths)) > 0:
+                rows.append((volume.name, f"and {more:,} more; `roamfs fsck` lists them"))
     return rows
 
 

@@ -28,7 +28,10 @@ def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
     if not found:
         remark("No conflicts.")
     elif not clear:
-        remark("End each with: roamfs resolve PATH --keep mine|theirs|both|merge")
+        if any(conflict["kind"] != "lost" for conflict in found):
+            remark("End each with: roamfs resolve PATH --keep mine|theirs|both|merge")
+        if any(conflict["kind"] == "lost" for conflict in found):
+            remark("Take a lost version off this list with: roamfs resolve PATH --keep both")
 
 
 def resolve(paths: Sequence[Path], keep: str) -> None:
@@ -50,7 +53,8 @@ def pin(paths: Sequence[Path], device: Path | None, *, wait: bool) -> None:
     for path in paths:
         with watching(find(path), left):
             pinned = _ask(path, "pin", wait=wait, device=device and str(device))
-        remark(f"Pinned {path}: {_pin_state(pinned, device)}.")
+        later = "" if pinned["complete"] else " The rest is fetched in the background, while the server is in reach."
+        remark(f"Pinned {path}: {_pin_state(pinned, device)}.{later}")
 
 
 def unpin(paths: Sequence[Path], device: Path | None) -> None:
@@ -103,10 +107,12 @@ def restore(path: Path, version: int | None, to: Path | None) -> None:
     if other != mounted:
         raise Invalid(f"{to} is in another mount; restore inside {mounted.point}, and copy from there")
     restored = _ask(path, "restore", follow=False, version=version, to=target)
-    remark(
-        f"Restored {to or path}"
-        + (f": {count(restored, 'file and folder', 'files and folders')}." if restored > 1 else ".")
-    )
+    if not restored:
+        remark(f"{to or path} already holds all that it did then.")
+    elif restored == 1:
+        remark(f"Restored {to or path}.")
+    else:
+        remark(f"Restored {to or path}: {restored:,} files and folders.")
 
 
 def _ask(path: Path, command: str, *, follow: bool = True, **arguments: object) -> Any:
@@ -122,4 +128,10 @@ def _pin_state(pinned: dict[str, Any], device: Path | None) -> str:
     sizes = f"{count(pinned['files'], 'file')}, {show_size(pinned['size_bytes'])}"
     if pinned["complete"]:
         return f"{sizes}, all on {device or 'this laptop'}"
-    return f"{sizes}, {show_size(pinned['missing_bytes'])} to fetch" if pinned["missing_bytes"] else f"{sizes} so far"
+    if not pinned["files"]:
+        return "nothing is available offline yet, since its files are not known here"
+    if pinned["missing_bytes"] == pinned["size_bytes"]:
+        return f"nothing is available offline yet; {sizes} to fetch"
+    if pinned["missing_bytes"]:
+        return f"{sizes}, {show_size(pinned['missing_bytes'])} to fetch"
+    return f"{sizes} available offline; it may hold more that is not known here yet"

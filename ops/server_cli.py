@@ -79,11 +79,15 @@ def invite(data: Path, volume: str, read_only: bool, host: Address | None) -> No
 
 @commands.command()
 @flags.data
-def fsck(data: Path) -> None:
-    """Check a server's volumes, running or not, or a backup. Changes nothing."""
-    from roamfs.ops import data_commands
+@click.option("--repair", is_flag=True, help="Give up packs that are missing, and wait for laptops to mend the damage.")
+def fsck(data: Path, repair: bool) -> None:
+    """Check a server's volumes, running or not, or a backup.
 
-    data_commands.fsck(data)
+    Data that it finds damaged on a server is marked, so that laptops which hold it send it again.
+    """
+    from roamfs.ops import fsck_command
+
+    fsck_command.fsck(data, repair=repair)
 
 
 @commands.command()
@@ -129,14 +133,17 @@ def backup(data: Path, dest: Path, verify: bool) -> None:
     multiple=True,
     help="Only this volume; DATA may then be in use. May be repeated.",
 )
-def recover(dest: Path, data: Path, names: tuple[str, ...]) -> None:
+@click.option(
+    "--allow-damage", is_flag=True, help="Use a backup that lacks packs, or replace a served volume with a damaged one."
+)
+def recover(dest: Path, data: Path, names: tuple[str, ...], allow_damage: bool) -> None:
     """Make the server's folder DATA from the backup in DEST.
 
     Laptops notice that the server has gone back in time, and offer it the newer versions that they hold.
     """
     from roamfs.ops import backups
 
-    backups.recover(dest, data, names)
+    backups.recover(dest, data, names, allows_damage=allow_damage)
 
 
 @commands.group()
@@ -239,7 +246,7 @@ def cluster() -> None:
 @flags.data
 @flags.as_json
 def status(data: Path, as_json: bool) -> None:
-    """Show the shards and the volumes. Exits 1 unless all are being served."""
+    """Show the shards and the volumes. Exits 1 unless all are being served, with no damaged file."""
     from roamfs.ops import cluster_commands
 
     cluster_commands.status(data, as_json=as_json)

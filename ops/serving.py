@@ -21,6 +21,7 @@ from roamfs.actors.wire.websocket import WebSocketTransport, bind
 from roamfs.ops import process, web_routes
 from roamfs.ops.admin_server import administering
 from roamfs.ops.logs import LogSettings
+from roamfs.storage import files
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.errors import InUse, RoamfsError
 
@@ -45,7 +46,7 @@ def serve(data: Path, listen: Address, shards: int | None, logs: LogSettings, *,
 
 def refuse_early(folder: DataFolder, listen: Address) -> None:
     """Before making anything, or waiting for Ray."""
-    if folder.map.exists():
+    if files.exists(folder.map):
         folder.expect_ready()
         folder.lock().release()
     bind(listen).close()

@@ -33,9 +33,11 @@ def render(seen: Overview) -> str:
     verdict = "".join(f'<p class="bad">{_html(problem)}</p>' for problem in seen.problems)
     busiest = sorted(seen.laptops, key=lambda laptop: (-laptop.pending_ops, laptop.phase != "connected"))
     more = len(busiest) - _LAPTOPS_SHOWN
+    damage = overview_text.damage_rows(seen)
     sections = {
         "Shards": _table(overview_text.shard_rows(seen)),
         "Volumes": _table(overview_text.volume_rows(seen)),
+        **({"Damaged files": _table(damage)} if len(damage) > 1 else {}),
         "Traffic by priority": _traffic(seen),
         "Recent conflicts": _table(overview_text.conflict_rows(seen)),
         "Laptops": _table(overview_text.laptop_rows(busiest[:_LAPTOPS_SHOWN], seen.time_ns))

@@ -47,7 +47,7 @@ class _Routes:
 
     async def health(self, _: web.Request) -> web.Response:
         """Anyone may ask, so it names nothing and troubles no shard."""
-        is_well = not (await self._survey(Survey(is_fresh=False))).problems
+        is_well = not (await self._survey(Survey(is_fresh=False))).outages
         return web.Response(status=200 if is_well else 503, text="ok\n" if is_well else "degraded\n", headers=_HEADERS)
 
     async def _survey(self, survey: Survey) -> Overview:

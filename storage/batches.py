@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from roamfs.storage.conflicts import offers, rules
 from roamfs.storage.conflicts.model import Decision
+from roamfs.storage.holdings import Holdings
 from roamfs.storage.model import Cursor, Extent, Node, size_of
 from roamfs.storage.packs import Packs
-from roamfs.storage.records import Create, Link, Record, Rename, Store
+from roamfs.storage.records import NO_ORIGIN, Create, Link, Origin, Record, Rename, Store
 from roamfs.storage.volume_memory import VolumeMemory
 from roamfs.storage.volume_tables import Laptop, LogEntry, Logged, Outcome, Tables
 
@@ -27,6 +28,8 @@ class Batch:
     keepsakes: Sequence[Node] = ()
     asked_at_sweep: int | None = None  # when its laptop was asked for what the volume lacks, if it was
     most_used_bytes: int | None = None  # past this, nothing may grow
+    origins: Sequence[Origin] = ()  # of the records, if the laptop gives them
+    superseded: Sequence[Origin] = ()  # changes of attributes that were cancelled in favour of these records
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,12 +58,16 @@ class Committed:
     clashes_changed: bool = False
     used: list[Extent] = field(default_factory=list)  # content that has gained a reference
     used_bytes: int = 0
+    damaged: int = 0  # chunks newly found to be so
+    mended: int = 0
+    repeated: int = 0  # records that had been applied before
 
 
 class Applier:
-    def __init__(self, tables: Tables, packs: Packs, stamp: int, now_ns: int, sweeps: int) -> None:
+    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, stamp: int, now_ns: int, sweeps: int) -> None:
         self.done = Committed(tables.head())
         self._tables, self._packs, self._stamp, self._now_ns, self._sweeps = tables, packs, stamp, now_ns, sweeps
+        self._holdings = holdings
         self._ended_epochs = tables.ended_epochs()
 
     def take_offer(self, offering: Offering) -> list[int]:
@@ -69,9 +76,9 @@ class Applier:
         ours, theirs = self._ended_epochs, {**offering.ancestry, as_of.epoch: as_of.seq}
         fork = max((min(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()), default=None)
         picture = offers.Picture(laptop.id, laptop.name, as_of, fork if fork and fork < as_of.seq else None)
-        memory, wanted = VolumeMemory(tables, self._packs, {}), []
+        memory, wanted = VolumeMemory(tables, self._packs, self._holdings, {}), []
         for position in _known_first(tables, nodes):
-            is_held = tables.holds(nodes[position].content or ())
+            is_held = self._holdings.holds(nodes[position].content or ())
             decision, is_wanted = offers.decide(memory, nodes[position], picture, self._now_ns, is_held=is_held)
             wanted += [position] * is_wanted
             if decision.delta.nodes or decision.clashes:
@@ -83,29 +90,36 @@ class Applier:
     def apply(self, batch: Batch) -> Outcome | Lacks:
         tables, laptop = self._tables, batch.laptop
         earlier = tables.outcome(laptop.id, batch.number)
-        # The same number with another token is new work from a state folder that was rolled back.
+        # The same number with another token comes from a state folder that was rolled back.
         if earlier and earlier.token == batch.token:
             return earlier
-        memory = VolumeMemory(tables, self._packs, {node.id: node for node in batch.keepsakes})
-        unheld = {record for record in batch.records if isinstance(record, Store) and not tables.holds(record.content)}
-        if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(memory, batch.records)):
+        receipts = tables.receipts
+        origins = batch.origins or [NO_ORIGIN] * len(batch.records)
+        new = {at: record for at, record in enumerate(batch.records) if not receipts.has(record, origins[at])}
+        stores = [record for record in new.values() if isinstance(record, Store)]
+        memory = VolumeMemory(tables, self._packs, self._holdings, {node.id: node for node in batch.keepsakes})
+        unheld = {record for record in stores if not self._holdings.holds(record.content)}
+        if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(memory, list(new.values()))):
             return Lacks.DATA
         is_full = batch.most_used_bytes is not None and tables.used_bytes() > batch.most_used_bytes
-        if is_full and any(isinstance(record, Store) and _grows(tables, record) for record in batch.records):
+        if is_full and any(_grows(tables, record) for record in stores):
             return Lacks.ROOM
         homes: dict[int, int] = {}
-        for position, sent in enumerate(batch.records):
+        for position, sent in new.items():
             record = self._held_part(sent) if unheld and isinstance(sent, Store) and sent in unheld else sent
             lost_lock = position in batch.lost_locks
             decision = rules.decide(memory, record, laptop.id, laptop.name, self._now_ns, lost_lock=lost_lock)
             self._log(laptop, record, decision)
+            receipts.keep(sent, origins[position], now_ns=self._now_ns)
             homes |= decision.homes
+        receipts.keep_origins(batch.superseded)
+        self.done.repeated += len(batch.records) - len(new)
         outcome = Outcome(batch.token, self.done.head.seq, tuple(homes.items()), bool(batch.lost_locks))
         tables.keep_outcome(laptop.id, batch.number, outcome, batch.settled)
         return outcome
 
     def _held_part(self, record: Store) -> Store:
-        content = tuple(part if self._tables.holds((part,)) else Extent(b"", part.length) for part in record.content)
+        content = tuple(part if self._holdings.holds((part,)) else Extent(b"", part.length) for part in record.content)
         return replace(record, content=content, incomplete=True)
 
     def _log(self, laptop: Laptop, record: Record | None, decision: Decision) -> None:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import astuple, replace
 
+from roamfs.storage import limits
 from roamfs.storage.journal_items import Entry
 from roamfs.storage.model import size_of
-from roamfs.storage.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
+from roamfs.storage.records import Create, Exchange, Link, Origin, Record, Remove, Rename, SetAttr, SetXattr, Store
 
 
 class _Rule(NamedTuple):
@@ -68,7 +69,15 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
         for old in moot:
             needs |= {pack: max(end, needs.get(pack, 0)) for pack, end in old.needs.items()}
             data_bytes = min(data_bytes + old.data_bytes, size_of(record.content))
-    return replace(entry, record=record, needs=needs, data_bytes=data_bytes, cancels=tuple(old.seq for old in moot))
+    cancels = tuple(old.seq for old in moot)
+    superseded = _origins_of(moot) if isinstance(record, SetAttr) else ()
+    return replace(entry, record=record, needs=needs, data_bytes=data_bytes, cancels=cancels, superseded=superseded)
+
+
+def _origins_of(moot: Sequence[Entry]) -> tuple[Origin, ...]:
+    """They get receipts too. Else a copy of the journal could bring back a mode that has been taken back."""
+    origins = [origin for old in moot if old.run for origin in ((old.run, old.seq), *old.superseded)]
+    return tuple(origins[: limits.SUPERSEDED_CHANGES])
 
 
 def _is_alone(entry: Entry, node: int) -> bool:

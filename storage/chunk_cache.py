@@ -5,6 +5,7 @@ synced, and room is made by dropping the pack that was used longest ago. Pinned 
 which is synced, since they must be there after a power loss with no server in reach.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Mapping, Set
 from pathlib import Path
 
@@ -12,9 +13,11 @@ from roamfs.storage import limits
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.database import Database, Transaction
 from roamfs.storage.disk import Disk
+from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.packs import Location, Packs
 
 _MEMORY_BYTES = 16 * limits.MIB  # the kernel has the files themselves, so more would be held twice
+_LAST_PACK = b"last pack"  # in the index, whose rows may outlive a pack and must never lead into a new one
 
 
 def pack_bytes_for(cache_bytes: int) -> int:
@@ -30,9 +33,13 @@ class ChunkCache:
     ) -> None:
         folder.mkdir(mode=0o700, exist_ok=True)
         self._disk, self._pack_bytes, self._synced = disk, pack_bytes, synced
+        self.packs = Packs(disk, folder, "cache", pack_bytes, _MEMORY_BYTES)
         self._database = Database(folder / "index.lmdb", ["chunks"])
         self._index = self._database.tables["chunks"]
-        self.packs = Packs(disk, folder, "cache", pack_bytes, _MEMORY_BYTES)
+        with contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._database.close)
+            self.packs.find([from_key(self._database.get(self._index, _LAST_PACK) or b"")])
+            on_failure.pop_all()
         self._uses = self.packs.last_number
         self._now = now
         self._last_use = {pack: (pack, now()) for pack in self.packs.sizes}  # in what order, and when
@@ -131,4 +138,5 @@ class ChunkCache:
 
     def _put(self, located: list[tuple[bytes, Location]]) -> None:
         items = [(chunk_id, location.encode()) for chunk_id, location in located]
+        items.append((_LAST_PACK, to_key(self.packs.last_number)))
         self._database.write(lambda txn: txn.cursor(self._index).putmulti(items))

@@ -19,7 +19,7 @@ from roamfs.storage.database import Transaction, scan
 from roamfs.storage.errors import Damaged
 from roamfs.storage.ids import from_key
 from roamfs.storage.model import Extent
-from roamfs.storage.packs import LOCATION_BYTES, MAGIC, Location, stored_bytes
+from roamfs.storage.packs import MAGIC, Location, stored_bytes
 from roamfs.storage.volume import Volume
 from roamfs.storage.volume_tables import Tables, chunk_arrival_ns, decode_log_entry, decode_node
 
@@ -185,7 +185,7 @@ class Collection:
                 else:
                     dead.append(chunk_id)
             self._volume.sweeps += bool(dead)
-            self.collected.chunks += self._delete("chunks", dead)
+            self.collected.chunks += self._unindex(dead)
             yield
 
     def _rewrite(self, pack: int) -> Iterator[None]:
@@ -199,18 +199,23 @@ class Collection:
                     yield
         if moved == self._live_chunks[pack]:  # else the pack is damaged, and what lies beyond that stays readable
             self.collected.freed_bytes += packs.sizes[pack] - self._live_bytes[pack]
+            self._database.write(lambda txn: Tables(self._database, txn).packs.set_end(pack, 0))
             packs.remove(pack)
             yield
 
     def _move(self, live: dict[bytes, Location]) -> int:
-        blobs, index = list(self._volume.packs.read(live).items()), self._database.tables["chunks"]
+        """A damaged chunk stays where it is, and so does its pack."""
+        packs = self._volume.packs
+        read = packs.read_readable(live)
+        blobs = [(chunk_id, read[chunk_id]) for chunk_id in chunks.sound(read)]
+        packs.suspect(live.keys() - dict(blobs).keys())
         if blobs:
             locations = self._volume.append_durably(blobs)
 
             def point_there(txn: Transaction) -> None:
+                tables = Tables(self._database, txn)
                 for (chunk_id, _), location in zip(blobs, locations, strict=True):
-                    row = txn.get(chunk_id, db=index) or b""
-                    txn.put(chunk_id, location.encode() + row[LOCATION_BYTES:], db=index)
+                    tables.relocate(chunk_id, location)
 
             self._database.write(point_there)
         return len(blobs)
@@ -226,6 +231,17 @@ class Collection:
             if len(rows) < _ROWS_A_STEP:
                 return
             start = rows[-1][0] + b"\0"
+
+    def _unindex(self, dead: list[bytes]) -> int:
+        def unindex(txn: Transaction) -> None:
+            marks = Tables(self._database, txn).packs
+            for chunk_id in dead:
+                txn.delete(chunk_id, db=self._database.tables["chunks"])
+                marks.unmark(chunk_id)
+
+        if dead:
+            self._database.write(unindex)
+        return len(dead)
 
     def _delete(self, table: str, keys: list[bytes]) -> int:
         if keys:

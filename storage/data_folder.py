@@ -1,12 +1,11 @@
 """The folders that hold volumes: a server's, a further shard's, and a backup."""
 
 import re
-import shutil
 from pathlib import Path
 
 import msgspec
 
-from roamfs.storage import folders
+from roamfs.storage import files, folders
 from roamfs.storage.cluster_map import ClusterMap
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, Invalid
@@ -53,8 +52,8 @@ class DataFolder:
     def expect_ready(self) -> None:
         if self.kind == SERVER and folders.kind_of(self.path) == RECOVERY:
             raise Invalid(f"the recovery into {self.path} was cut short; run `roamfs recover` again")
-        if not self.is_claimed() or not self.certificate.exists():
-            if self.is_claimed() and self.map.exists():
+        if not self.is_claimed() or not files.exists(self.certificate):
+            if self.is_claimed() and files.exists(self.map):
                 raise Damaged(f"{self.certificate} is missing; bring it back from a backup")
             if self.kind == BACKUP:
                 raise Invalid(f"{self.path} is not a roamfs backup; name a folder that `roamfs backup` wrote")
@@ -82,7 +81,7 @@ class DataFolder:
         disk.replace_file(self.map, msgspec.json.format(msgspec.json.encode(changed, order="deterministic")), "map")
 
     def volume_names(self) -> list[str]:
-        return sorted(path.name for path in self.volumes.glob("*") if _VOLUME_NAME.fullmatch(path.name))
+        return [name for name in files.names_in(self.volumes) if _VOLUME_NAME.fullmatch(name)]
 
     # A copy of a volume gathers as incoming, is sealed under a number, and is put in place once the map names it.
 
@@ -94,28 +93,34 @@ class DataFolder:
         disk.sync(self.volumes, "volume")
 
     def is_sealed(self, name: str, copy: int) -> bool:
-        return self._sealed(name, copy).exists()
+        return files.exists(self._sealed(name, copy))
 
     def folder_of(self, name: str, copy: int) -> Path:
         """Where the copy that the map names is, even if its shard has not put it in place yet."""
         return self._sealed(name, copy) if self.is_sealed(name, copy) else self.volumes / name
 
     def put_in_place(self, disk: Disk, name: str, copy: int) -> None:
-        """What was there may hold something that no other copy has, so it is set aside."""
-        if (self.volumes / name).exists():
-            disk.rename(self.volumes / name, self.volumes / f"{name}.replaced-{copy:x}", "volume")
+        self.set_aside(disk, name, copy)
         disk.rename(self._sealed(name, copy), self.volumes / name, "volume")
         disk.sync(self.volumes, "volume")
-        for abandoned in self.volumes.glob(f".{name}.sealed-*"):
-            shutil.rmtree(abandoned)
+        for other in disk.names_in(self.volumes):
+            if other.startswith(f".{name}.sealed-"):  # abandoned, and its source was kept
+                files.remove_tree(self.volumes / other)
+
+    def set_aside(self, disk: Disk, name: str, number: int) -> Path:
+        """A volume that is being replaced may hold something that no other copy has. Returns where it is kept."""
+        kept = self.volumes / f"{name}.replaced-{number:x}"
+        if files.exists(self.volumes / name):
+            disk.rename(self.volumes / name, kept, "volume")
+        return kept
 
     def remove_volume(self, disk: Disk, name: str) -> None:
         going = self.volumes / f".{name}.going"
-        shutil.rmtree(going, ignore_errors=True)
-        if (self.volumes / name).exists():
+        files.remove_tree(going)
+        if files.exists(self.volumes / name):
             disk.rename(self.volumes / name, going, "volume")
             disk.sync(self.volumes, "volume")
-            shutil.rmtree(going)
+            files.remove_tree(going)
 
     def _sealed(self, name: str, copy: int) -> Path:
         return self.volumes / f".{name}.sealed-{copy:x}"

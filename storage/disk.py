@@ -5,6 +5,7 @@ Calls that change something carry a label, so a test can fail exactly one step o
 
 import asyncio
 import contextlib
+import io
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -72,6 +73,9 @@ class Disk:
         """None if there is no such file."""
         status = files.status_of(path)
         return status.st_size if status else None
+
+    def open_to_read(self, path: Path) -> io.FileIO:
+        return io.FileIO(path)
 
     def read_file(self, path: Path) -> bytes:
         return path.read_bytes()

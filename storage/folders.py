@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+from roamfs.storage import files
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import InUse, Invalid
 
@@ -15,7 +16,7 @@ _HARMLESS = {_LOCK_FILE, f"{_FORMAT_FILE}.new", "lost+found", "shards"}
 def kind_of(folder: Path) -> str | None:
     try:
         match = re.fullmatch(r"roamfs ([a-z ]+) \d+\s*", (folder / _FORMAT_FILE).read_text(errors="replace"))
-    except OSError:
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
     return match[1] if match else None
 
@@ -38,11 +39,13 @@ def claim(disk: Disk, folder: Path, kind: str, version: int) -> None:
     """Mark a new or empty folder as ours, or check the mark that it has."""
     if has_format(folder, kind, version):
         return
+    new_parents = [parent for parent in folder.absolute().parents if not files.exists(parent)]
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if {path.name for path in folder.iterdir()} - _HARMLESS:
+    if set(disk.names_in(folder)) - _HARMLESS:
         raise Invalid(f"{folder} holds other files and is not a roamfs {kind} folder; name a new or empty folder")
     mark(disk, folder, kind, version)
-    disk.sync(folder.absolute().parent, "format")
+    for made in (folder.absolute(), *new_parents):
+        disk.sync(made.parent, "format")
 
 
 def mark(disk: Disk, folder: Path, kind: str, version: int) -> None:

@@ -1,5 +1,6 @@
 """Checks a volume's tree, log and chunks against each other, on one snapshot, so a server may be running."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,10 +11,13 @@ from roamfs.storage import groups, manifest, tree
 from roamfs.storage.errors import Damaged, Refused, describe
 from roamfs.storage.ids import ROOT
 from roamfs.storage.model import Extent, Node
+from roamfs.storage.packs import Packs
 from roamfs.storage.volume import Volume
 from roamfs.storage.volume_tables import Tables
 
 _MOST_PROBLEMS = 1000
+_MOST_PACKS_NAMED = 20
+Problem = tuple[bytes | None, str]  # a path, and what is wrong
 
 
 @dataclass
@@ -21,45 +25,73 @@ class Report:
     nodes: int = 0
     log_entries: int = 0
     chunks: int = 0
-    problems: list[tuple[bytes | None, str]] = field(default_factory=list)  # a path, and what is wrong
+    problems: list[Problem] = field(default_factory=list)
+    suspects: list[bytes] = field(default_factory=list)  # chunks whose marks of damage are not as they were found
+    absent_packs: int = 0
+    damaged_chunks: int = 0
 
 
 def check(volume: Volume) -> Report:
     with volume.guard(to_collect=False), volume.reading() as tables:
-        checker = _Checker(volume, tables)
-        try:
-            for problem in checker.problems():
-                checker.report.problems.append(problem)
-                if len(checker.report.problems) == _MOST_PROBLEMS:
-                    checker.report.problems.append((None, "there may be more; the check stopped here"))
-                    break
-        except msgspec.DecodeError as error:
-            checker.report.problems.append((None, f"a table holds a malformed value ({error})"))
-    return checker.report
+        checker = _Checker(tables, volume.packs)
+        return checker.gather(checker.problems())
+
+
+def check_tree(tables: Tables) -> Report:
+    """All but the chunks' bytes."""
+    checker = _Checker(tables, None)
+    return checker.gather(checker.problems_of_tables())
 
 
 class _Checker:
-    def __init__(self, volume: Volume, tables: Tables) -> None:
-        self._volume, self._tables = volume, tables
+    def __init__(self, tables: Tables, packs: Packs | None) -> None:
+        self._tables = tables
+        self._packs = packs
         self._bad_chunks: set[bytes] = set()
         self._sound_pages: set[bytes] = set()  # versions of a big file share most of theirs
         self._reached = {ROOT}
         self.report = Report()
 
-    def problems(self) -> Iterator[tuple[bytes | None, str]]:
-        for chunk_id, location in self._tables.all_chunks():
-            self.report.chunks += 1
-            try:
-                self._volume.packs.verified(chunk_id, location)
-            except OSError:
-                self._bad_chunks.add(chunk_id)
-        yield from self._tree_problems()
-        yield from self._history_problems()
-        yield from self._log_problems()
+    def gather(self, problems: Iterator[Problem]) -> Report:
+        found = self.report.problems
+        try:
+            found += itertools.islice(problems, _MOST_PROBLEMS)
+            if len(found) == _MOST_PROBLEMS:
+                found.append((None, "there may be more; the check stopped here"))
+        except msgspec.DecodeError as error:
+            found.append((None, f"a table holds a malformed value ({error})"))
+        return self.report
+
+    def problems(self) -> Iterator[Problem]:
+        yield from self._pack_problems()
+        yield from self.problems_of_tables()
         if self._bad_chunks:
             yield None, f"damaged or missing chunks: {len(self._bad_chunks)}"
 
-    def _tree_problems(self) -> Iterator[tuple[bytes | None, str]]:
+    def problems_of_tables(self) -> Iterator[Problem]:
+        yield from self._tree_problems()
+        yield from self._history_problems()
+        yield from self._log_problems()
+
+    def _pack_problems(self) -> Iterator[Problem]:
+        assert self._packs
+        marks = self._tables.packs
+        unexplained: set[int] = set()  # packs with a bad chunk that has no mark
+        for chunk_id, location in self._tables.all_chunks():
+            self.report.chunks += 1
+            is_bad = self._packs.sound(chunk_id, location) is None
+            if is_bad:
+                self._bad_chunks.add(chunk_id)
+            if is_bad != marks.is_damaged(chunk_id):
+                self.report.suspects.append(chunk_id)
+                unexplained.add(location.pack)
+        absent = self._packs.absent(unexplained)
+        self.report.damaged_chunks = len(self._bad_chunks)
+        self.report.absent_packs = len(absent)
+        for pack in absent[:_MOST_PACKS_NAMED]:
+            yield None, f"{self._packs.path(pack)} is missing"
+
+    def _tree_problems(self) -> Iterator[Problem]:
         tables, subdirs = self._tables, Counter[int]()
         if tables.node(ROOT) is None:
             yield None, "the root directory is missing"
@@ -101,7 +133,7 @@ class _Checker:
                 yield "it cannot be reached from the root"
         try:
             self._check_content(node.content or ())
-        except OSError as error:
+        except Damaged as error:
             yield describe(error)
 
     def _reaches_root(self, directory: Node) -> bool:
@@ -115,28 +147,28 @@ class _Checker:
         return is_reached
 
     def _check_content(self, extents: tuple[Extent, ...]) -> None:
-        if not self._tables.holds(extents) or any(extent.chunk in self._bad_chunks for extent in extents):
+        if not self._tables.indexes(extents) or any(extent.chunk in self._bad_chunks for extent in extents):
             raise Damaged("its content is damaged or missing")
         for extent in filter(manifest.is_page, extents):
-            if extent.chunk in self._sound_pages:
+            if self._packs is None or extent.chunk in self._sound_pages:
                 continue
             location = self._tables.locate(extent.chunk)
             assert location
-            self._check_content(manifest.read_page(extent.chunk, self._volume.packs.verified(extent.chunk, location)))
+            self._check_content(manifest.read_page(extent.chunk, self._packs.verified(extent.chunk, location)))
             self._sound_pages.add(extent.chunk)
 
-    def _history_problems(self) -> Iterator[tuple[bytes | None, str]]:
+    def _history_problems(self) -> Iterator[Problem]:
         tables = self._tables
         for node_id, row in tables.history.all_versions():
             node = tables.last_known(node_id)
             if node is None or node.version != row.version or not tables.node(node_id):
                 try:
                     self._check_content(row.content)
-                except OSError:
+                except Damaged:
                     path = tree.path_of(tables.last_known, node.links[0]) if node else None
                     yield path, "an earlier version is damaged or missing"
 
-    def _log_problems(self) -> Iterator[tuple[bytes | None, str]]:
+    def _log_problems(self) -> Iterator[Problem]:
         """The last word of the log on each object must be what the tree holds."""
         differing: set[int] = set()
         previous = None

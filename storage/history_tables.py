@@ -65,7 +65,7 @@ class HistoryTables:
         for grave in decision.graves:
             txn.put(to_key(grave.node.id), _encode(grave), db=self._graves)
         for key, note in decision.notes.items():
-            txn.put(_encode(key), _encode(note), db=self._notes)
+            self.keep_note(key, note)
         for place, clash in decision.clashes.items():
             if clash:
                 txn.put(place_key(place), _encode(clash), db=self._clashes)
@@ -73,6 +73,9 @@ class HistoryTables:
                 txn.delete(place_key(place), db=self._clashes)
         if decision.clashes:
             txn.put(_CLASHES_CHANGED, to_key(seq), db=self._marks)
+
+    def keep_note(self, key: NoteKey, note: Note) -> None:
+        self._txn.put(_encode(key), _encode(note), db=self._notes)
 
     def keep_departure(self, place: Place, seq: int, departure: Departure) -> None:
         self._txn.put(place_key(place) + to_key(seq), _encode(departure), db=self._departures)

@@ -8,10 +8,12 @@ import asyncio
 import contextlib
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from roamfs.storage import limits
 from roamfs.storage.disk import AppendFile, Disk
 from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, frame
-from roamfs.storage.journal_recovery import recover, segment_path
+from roamfs.storage.journal_recovery import first_needed, recover, segment_number, segment_path
 from roamfs.storage.staging import Staging
 
 _SEGMENT_BYTES = 4 * limits.MIB
@@ -35,6 +37,7 @@ class Journal:
         self._syncing = asyncio.Lock()
 
         self._closed_segments: dict[Path, int] = {}  # each with the last seq in it
+        self._next_file: AppendFile | None = None  # made, but its head could not be written yet
         segments = recover(disk, folder, self.staging, salvage)
         for segment in segments:
             for item, _ in segment.items:
@@ -42,11 +45,16 @@ class Journal:
             self._closed_segments[segment.path] = self.last_seq
         path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), None)
         self._closed_segments.pop(path, None)
+        self._first_segment = segment_number(segments[0].path if segments else path)
         self._file = AppendFile(disk, path, "journal", size)
         self._unsynced_paths = {folder, *self._closed_segments}
         self._appended += 1  # what a killed process wrote may still be only in memory
         if not size:
             self._file.append(frame(self._head()))
+        elif 0 < first_needed(segments) < self._first_segment:  # damage has cut off the item that said so
+            self.append(Settled(self._settling, self._first_segment))
+        for batch in list(self.batches.values()):  # and perhaps the one that settled the entries of a spent segment
+            self.batches[batch.number] = replace(batch, seqs=tuple(seq for seq in batch.seqs if seq in self.entries))
 
     def append(self, item: Item) -> None:
         if self._file.size >= _SEGMENT_BYTES:
@@ -82,11 +90,15 @@ class Journal:
     async def settle(self, number: int) -> None:
         """Forget the batches up to `number`, whose outcomes are now safe elsewhere."""
         if number > self._settling:
-            self.append(Settled(number))
+            self.append(Settled(number, self._first_segment))
         if not self.entries and self._file.size >= _IDLE_SEGMENT_BYTES:
             self._start_segment()
         oldest = next(iter(self.entries), self.last_seq + 1)
         spent = [path for path, last_seq in self._closed_segments.items() if last_seq < oldest]
+        if spent:  # so that recovery can tell a segment that was spent from one that is missing
+            first_segment = segment_number(spent[-1]) + 1
+            self.append(Settled(self._settling, first_segment))
+            self._first_segment = first_segment
         await self.sync()
         self.settled = max(self.settled, number)
         for path in spent:
@@ -95,6 +107,8 @@ class Journal:
 
     def close(self) -> None:
         self._file.close()
+        if self._next_file:
+            self._next_file.close()
         self.staging.close()
 
     async def _sync_paths(self, paths: list[Path], label: str) -> None:
@@ -111,18 +125,24 @@ class Journal:
 
     def _head(self) -> Head:
         last_pack, drafts = self.staging.packs.last_number, tuple(self.drafts.values())
-        return Head(self.last_seq, self.last_batch, last_pack, self._settling, self._synced_packs, drafts)
+        return Head(
+            last_seq=self.last_seq,
+            last_batch=self.last_batch,
+            last_pack=last_pack,
+            settled=self._settling,
+            synced=self._synced_packs,
+            drafts=drafts,
+            first_segment=self._first_segment,
+        )
 
     def _start_segment(self) -> None:
         old = self._file
-        new = AppendFile(self._disk, segment_path(self._folder, int(old.path.stem, 16) + 1), "journal")
-        try:
-            new.append(frame(self._head()))
-        except OSError:
-            new.close()
-            raise
+        path = segment_path(self._folder, segment_number(old.path) + 1)
+        new = self._next_file = self._next_file or AppendFile(self._disk, path, "journal")
+        new.append(frame(self._head()))
         old.close()
         self._file = new
+        self._next_file = None
         self._closed_segments[old.path] = self.last_seq
         self._unsynced_paths |= {old.path, self._folder}
         self._appended += 1

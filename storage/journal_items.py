@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from roamfs.storage.framing import bodies, framed
 from roamfs.storage.model import MALFORMED, Count, Delta
-from roamfs.storage.records import Record, Store
+from roamfs.storage.records import Origin, Record, Store
 from roamfs.storage.staging import Needs
 
 _Pack = Annotated[int, Meta(ge=0, lt=1 << 47)]  # later ones must fit a file's name too
@@ -42,6 +42,8 @@ class Entry(_Item, frozen=True, tag=2):
     ends_draft: int = 0
     cancels: tuple[int, ...] = ()  # entries that it makes moot, perhaps itself too
     fence: int = 0  # the token of the lock that it was made under
+    run: Count = 0  # with `seq`, its origin
+    superseded: tuple[Origin, ...] = ()  # earlier changes of attributes that it stands for
 
 
 class Discarded(_Item, frozen=True, tag=3):
@@ -60,6 +62,7 @@ class Settled(_Item, frozen=True, tag=5):
     """Batches up to this number are done with."""
 
     number: Count
+    first_segment: Count = 0  # those before it are no longer needed
 
 
 class Synced(_Item, frozen=True, tag=6):
@@ -77,6 +80,7 @@ class Head(_Item, frozen=True, tag=7):
     settled: Count
     synced: dict[_Pack, Count]
     drafts: tuple[Draft, ...]
+    first_segment: Count = 0
 
 
 Item = Draft | Entry | Discarded | Frozen | Settled | Synced | Head

@@ -4,9 +4,7 @@ What comes back is always a prefix of what was written: the longest with no torn
 still waiting has its data. Skipping an item instead could turn "copy, then remove" into "remove".
 """
 
-import os
-import shutil
-import tempfile
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +13,10 @@ import structlog
 from roamfs.storage.disk import Disk
 from roamfs.storage.framing import is_stump
 from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, unframe
+from roamfs.storage.setting_aside import keep_aside
 from roamfs.storage.staging import Staging
+
+_SEGMENT_NAME = re.compile(r"[0-9a-f]{12}\.log")
 
 log = structlog.get_logger()
 
@@ -24,6 +25,7 @@ log = structlog.get_logger()
 class Segment:
     path: Path
     items: list[tuple[Item, int]]
+    file_bytes: int
     sound: bool
 
     @property
@@ -35,31 +37,77 @@ def segment_path(folder: Path, number: int) -> Path:
     return folder / f"{number:012x}.log"
 
 
+def segment_number(path: Path) -> int:
+    return int(path.stem, 16)
+
+
 def recover(disk: Disk, folder: Path, staging: Staging, salvage: Path) -> list[Segment]:
     """Load staging and return the sound prefix. If more than a stump is lost, the files are kept in `salvage`."""
-    segments = [_read(path) for path in sorted(folder.glob("[0-9a-f]" * 12 + ".log"))]
+    segments = [_read(disk, segment_path(folder, number)) for number in _segment_numbers(disk, folder)]
+    items = [item for segment in segments for item, _ in segment.items]
     synced: dict[int, int] = {}
-    for segment in segments:
-        for item, _ in segment.items:
-            if isinstance(item, Head | Synced):
-                synced |= item.synced if isinstance(item, Head) else item.sizes
+    for item in items:
+        if isinstance(item, Head | Synced):
+            synced |= item.synced if isinstance(item, Head) else item.sizes
+    staging.packs.find({*synced, *(pack for item in items if isinstance(item, Entry | Draft) for pack in item.needs)})
     sound = synced | {pack: staging.load(pack, synced.get(pack, 0)) for pack in sorted(staging.sizes())}
+    lost = _first_loss(segments, _Lacking(sound)) if _has_its_start(segments, staging) else (0, 0)
+    if lost is None:
+        return segments
+    packs = [staging.packs.path(pack) for pack in sorted(staging.sizes())]
+    log.warning(
+        "the journal is cut short by power loss or damage; later changes are set aside",
+        kept_in=str(keep_aside(disk, salvage, "journal", {"": [*packs, *(segment.path for segment in segments)]})),
+    )
+    index, count = lost
+    for segment in reversed(segments[index + 1 :]):
+        disk.remove(segment.path, "journal")
+    del segments[index + 1 :]
+    if segments:
+        del segments[index].items[count:]
+    return segments
 
-    lacking, whole = _Lacking(sound), (0, 0)  # a segment, and how many of its items
-    is_torn = False
+
+def _segment_numbers(disk: Disk, folder: Path) -> list[int]:
+    """They are consecutive, so one that the listing has missed is found by asking for its neighbours' neighbours."""
+    numbers = {int(name[:12], 16) for name in disk.names_in(folder) if _SEGMENT_NAME.fullmatch(name)}
+    unasked = [1, *(number + step for number in numbers for step in (-1, 1))]
+    while unasked:
+        number = unasked.pop()
+        if number > 0 and number not in numbers and disk.size_of(segment_path(folder, number)) is not None:
+            numbers.add(number)
+            unasked += number - 1, number + 1
+    return sorted(numbers)
+
+
+def _has_its_start(segments: list[Segment], staging: Staging) -> bool:
+    if not segments:
+        return not any(staging.sizes().values())
+    return not 0 < first_needed(segments) < segment_number(segments[0].path)
+
+
+def first_needed(segments: list[Segment]) -> int:
+    """The segment that the journal last said it starts with. 0 if it has not said."""
+    marks = [
+        item.first_segment for segment in segments for item, _ in segment.items if isinstance(item, Head | Settled)
+    ]
+    return marks[-1] if marks else 0
+
+
+def _first_loss(segments: list[Segment], lacking: "_Lacking") -> tuple[int, int] | None:
+    """Where the sound prefix ends: a segment, and how many of its items. None if all is sound."""
+    whole = 0, 0
     for index, segment in enumerate(segments):
         for count, (item, _) in enumerate(segment.items, 1):
             lacking.take(item)
             whole = whole if lacking else (index, count)
-        if is_torn := not segment.sound or (segment is not segments[-1] and segment.size < segment.path.stat().st_size):
-            break
-    if is_torn or lacking:
-        _keep_aside(folder, salvage)
-        index, count = whole
-        for lost in reversed(segments[index + 1 :]):
-            disk.remove(lost.path, "journal")
-        del segments[index + 1 :], segments[index].items[count:]
-    return segments
+        if not segment.sound:
+            return whole
+        if segment is not segments[-1]:
+            is_next_there = segment_number(segments[index + 1].path) == segment_number(segment.path) + 1
+            if segment.size < segment.file_bytes or not is_next_there:
+                return whole
+    return whole if lacking else None
 
 
 class _Lacking:
@@ -92,19 +140,8 @@ class _Lacking:
         return any(end > self._sound_bytes.get(pack, 0) for pack, end in holder.needs.items())
 
 
-def _read(path: Path) -> Segment:
-    data = path.read_bytes()
-    segment = Segment(path, list(unframe(data)), sound=True)
+def _read(disk: Disk, path: Path) -> Segment:
+    data = disk.read_file(path)
+    segment = Segment(path, list(unframe(data)), len(data), sound=True)
     segment.sound = is_stump(data[segment.size :])
     return segment
-
-
-def _keep_aside(folder: Path, salvage: Path) -> None:
-    salvage.mkdir(mode=0o700, exist_ok=True)
-    kept = Path(tempfile.mkdtemp(prefix="journal-", dir=salvage))
-    log.warning("the journal is cut short by power loss or damage; later changes are set aside", kept_in=str(kept))
-    for path in folder.iterdir():
-        if path.suffix == ".pack":
-            os.link(path, kept / path.name)  # never written again, so a link is as good as a copy
-        else:
-            shutil.copy(path, kept)

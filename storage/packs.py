@@ -1,12 +1,14 @@
 """Pack files: chunks laid end to end, each behind its id and length, so a pack can be indexed from itself."""
 
 import contextlib
+import errno
 import itertools
 import operator
 import os
+import re
 import struct
 from collections import deque
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +16,15 @@ from typing import NamedTuple
 from roamfs.storage import chunks
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.disk import AppendFile, Disk
+from roamfs.storage.errors import Damaged
 
 MAGIC = b"roamfs pack 1\n"
 _HEADER = struct.Struct(f"<{chunks.ID_BYTES}sI")
 _LOCATION = struct.Struct("<QII")
 LOCATION_BYTES = _LOCATION.size
+_FILE_NAME = re.compile(r"[0-9a-f]{12}\.pack")
+_BAD_BLOCK_ERRORS = (errno.EIO, errno.EBADMSG, errno.EUCLEAN)
+_MOST_SUSPECTS = 100_000
 
 
 class Location(NamedTuple):
@@ -67,6 +73,28 @@ def file_name(pack: int) -> str:
     return f"{pack:012x}.pack"
 
 
+def number_of(name: str) -> int | None:
+    """None unless that is the name of a pack."""
+    return int(name[:12], 16) if _FILE_NAME.fullmatch(name) else None
+
+
+def numbers_in(disk: Disk, folder: Path) -> list[int]:
+    return [number for number in map(number_of, disk.names_in(folder)) if number is not None]
+
+
+def header_of(chunk_id: bytes, length: int) -> bytes:
+    return _HEADER.pack(chunk_id, length)
+
+
+@contextlib.contextmanager
+def ignoring_bad_blocks() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _BAD_BLOCK_ERRORS:
+            raise
+
+
 def stored_bytes(location: Location) -> int:
     return _HEADER.size + location.length
 
@@ -80,16 +108,32 @@ class Packs:
         self.folder = folder
         self._disk, self._label, self._pack_bytes = disk, label, pack_bytes
         self._prefix = f"{folder}/"
-        self.sizes = {int(path.stem, 16): path.stat().st_size for path in folder.glob("[0-9a-f]" * 12 + ".pack")}
-        self.last_number = max(self.sizes, default=0)
+        self.sizes: dict[int, int] = {}
+        self.last_number = 0
+        self.suspects: set[bytes] = set()  # chunks that a read could not verify, until the owner takes them
         self.active = 0
         self._file: AppendFile | None = None
+        self.find(numbers_in(disk, folder))
+
+    def find(self, named: Iterable[int]) -> None:
+        """Look for packs by name, as a listing may miss some. New packs get higher numbers even than absent ones."""
+        for pack in named:
+            self.last_number = max(self.last_number, pack)
+            if pack not in self.sizes and (size_bytes := self._disk.size_of(self.path(pack))) is not None:
+                self.sizes[pack] = size_bytes
+
+    def absent(self, named: Set[int]) -> list[int]:
+        """Those that are not on the disk now."""
+        unlisted = named - set(numbers_in(self._disk, self.folder))
+        return [pack for pack in sorted(unlisted) if self._disk.size_of(self.path(pack)) is None]
 
     def path(self, pack: int) -> Path:
         return Path(self._name(pack))
 
     def next_number(self) -> int:
         self.last_number += 1
+        while self._disk.size_of(self.path(self.last_number)) is not None:
+            self.last_number += 1
         return self.last_number
 
     def append(self, blobs: Sequence[tuple[bytes, Buffer]], codec: bytes = b"") -> list[Location]:
@@ -122,8 +166,32 @@ class Packs:
                     blobs |= run.blobs_in(data)
         return blobs
 
+    def read_readable(self, locations: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
+        """As `read`, but blobs on a bad part of the disk are left out too. Any other failure is raised."""
+        with ignoring_bad_blocks():
+            return self.read(locations)
+        blobs: dict[bytes, Buffer] = {}
+        for chunk_id, location in locations.items():
+            with ignoring_bad_blocks():
+                blobs |= self.read({chunk_id: location})
+        return blobs
+
+    def sound(self, chunk_id: bytes, location: Location) -> Buffer | None:
+        """The chunk, or None if it is damaged."""
+        data = chunks.sound(self.read_readable({chunk_id: location})).get(chunk_id)
+        if data is None:
+            self.suspect([chunk_id])
+        return data
+
+    def suspect(self, chunk_ids: Iterable[bytes]) -> None:
+        if len(self.suspects) < _MOST_SUSPECTS:
+            self.suspects.update(chunk_ids)
+
     def verified(self, chunk_id: bytes, location: Location) -> Buffer:
-        return chunks.verified(chunk_id, self.read({chunk_id: location}).get(chunk_id, b""))
+        data = self.sound(chunk_id, location)
+        if data is None:
+            raise Damaged(f"chunk {chunk_id.hex()[:16]} is damaged or missing")
+        return data
 
     async def fetch(self, locations: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
         """`read` for the event loop."""
@@ -137,7 +205,7 @@ class Packs:
 
     def scan(self, pack: int) -> Generator[tuple[bytes, Location], None, None]:
         """What a pack holds, up to the first entry that is cut short or makes no sense."""
-        with self.path(pack).open("rb", buffering=0) as file:
+        with self._disk.open_to_read(self.path(pack)) as file:
             size, offset = os.fstat(file.fileno()).st_size, len(MAGIC)
             if file.read(offset) != MAGIC:
                 return
@@ -150,7 +218,10 @@ class Packs:
                 offset = location.end
 
     def contents(self, pack: int) -> list[tuple[bytes, Location]]:
-        return list(self.scan(pack)) if self.path(pack).exists() else []
+        try:
+            return list(self.scan(pack))
+        except FileNotFoundError:
+            return []
 
     def remove(self, pack: int) -> None:
         if pack == self.active:

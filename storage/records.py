@@ -5,7 +5,10 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from roamfs.storage import limits
-from roamfs.storage.model import Id, Manifest, Mode, Name, Nanoseconds, Place, SharingChoice, Target, Word
+from roamfs.storage.model import Count, Id, Manifest, Mode, Name, Nanoseconds, Place, SharingChoice, Target, Word
+
+Origin = tuple[Count, Count]  # the run of a mount that made a change, and the change's number in its journal
+NO_ORIGIN: Origin = (0, 0)
 
 
 class _Change(Struct, frozen=True, array_like=True, gc=False):

@@ -1,9 +1,8 @@
 """A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
 
 import contextlib
+import errno
 import os
-import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -11,13 +10,16 @@ from typing import TypeVar
 import msgspec
 import structlog
 
-from roamfs.storage import folders
+from roamfs.storage import files, folders
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.disk import Disk
-from roamfs.storage.errors import Damaged
+from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
+from roamfs.storage.model import Cursor, Place
+from roamfs.storage.setting_aside import keep_aside
 
 FORMAT = CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
+_MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
 Stored = TypeVar("Stored")
 log = structlog.get_logger()
 
@@ -37,6 +39,8 @@ class Membership(msgspec.Struct, frozen=True):
     shard: tuple[str, int] = ("", 0)  # where the volume last was; blanks stand for the host and port above
     voucher: bytes = b""
     device_key: bytes = b""
+    turn: int = 0  # the number of the last that the server is known to have accepted
+    tried_tokens: tuple[int, ...] = ()  # of turns since then, of which it may have accepted one
 
 
 class Conflicts(msgspec.Struct, frozen=True):
@@ -45,6 +49,22 @@ class Conflicts(msgspec.Struct, frozen=True):
     seq: int = 0
     count: int = 0
     items: list[Conflict] = []
+
+
+class Loss(msgspec.Struct, frozen=True):
+    """A version that this laptop knew of, and that a recovered server does not have."""
+
+    path: bytes
+    place: Place
+    node: int
+    version: int
+    size_bytes: int
+    mtime_ns: int
+
+
+class Losses(msgspec.Struct, frozen=True):
+    items: list[Loss] = []
+    unlisted: int = 0  # beyond the most that are listed
 
 
 class Pin(msgspec.Struct, frozen=True):
@@ -60,11 +80,12 @@ class StateFolder:
         self._disk = disk
         self._membership, self._pins = path / "membership.json", path / "pins.json"
         self._habits, self._devices = path / "habits", path / "devices.json"
+        self._losses = path / "lost.json"
         self._conflicts = path / "cache" / "conflicts.json"
 
     def claim(self) -> folders.FolderLock:
         folders.claim(self._disk, self.path, "laptop state", FORMAT)
-        return folders.FolderLock(self.path, "bridge" if self.baseline.exists() else "mount")
+        return folders.FolderLock(self.path, "bridge" if files.exists(self.baseline) else "mount")
 
     def membership(self) -> Membership | None:
         return self._load(self._membership, Membership)
@@ -79,6 +100,12 @@ class StateFolder:
 
     def save_conflicts(self, conflicts: Conflicts) -> None:
         self._disk.replace_file(self._conflicts, msgspec.json.encode(conflicts), "conflicts")
+
+    def losses(self) -> Losses:
+        return self._load(self._losses, Losses) or Losses()
+
+    def save_losses(self, losses: Losses) -> None:
+        self._disk.replace_file(self._losses, msgspec.json.encode(losses), "losses")
 
     def pins(self) -> list[Pin]:
         return self._load(self._pins, list[Pin]) or []
@@ -101,58 +128,65 @@ class StateFolder:
         self._disk.replace_file(self._habits, data, "habits")
 
     def has_gone_back(self) -> bool:
-        return self._gone_back.exists()
+        return files.exists(self._gone_back)
 
     def note_gone_back(self, *, has: bool = True) -> None:
         """Whether the server has, since a bridge's baseline was made."""
         if not has:
             self._disk.remove(self._gone_back, "baseline")
-        elif self.baseline.exists():
+        elif files.exists(self.baseline):
             self._disk.replace_file(self._gone_back, b"", "baseline")
 
     def salvage_notice(self) -> str | None:
-        if self.salvage.is_dir() and any(self.salvage.iterdir()):
+        try:
+            names = files.names_in(self.salvage)
+        except OSError as error:
+            return f"cannot tell whether any changes were set aside ({describe(error)}); see to that"
+        if any(not name.startswith(".") for name in names):
             return (
-                "some recent changes were lost to power failure, damage or a restored server; check your files, "
-                f"then delete {self.salvage}, which holds what was left of them"
+                "some recent changes were lost to power failure, damage or a restored server; "
+                f"`roamfs salvage` lists and recovers what is left of them, in {self.salvage}"
             )
         return None
 
-    def set_cache_aside(self) -> None:
+    def set_cache_aside(self, as_of: Cursor) -> None:
         """When a server has gone back in time, the cache may hold the only copy of what it lost."""
-        self.salvage.mkdir(mode=0o700, exist_ok=True)
-        for older in self.salvage.glob("cache-*"):
-            shutil.rmtree(older)
-        kept = Path(tempfile.mkdtemp(prefix="cache-", dir=self.salvage))
-        for folder in (self.path / "cache", self.journal):
-            shutil.copytree(
-                folder, kept / folder.name, copy_function=_link_or_copy, ignore=shutil.ignore_patterns("*-lock")
-            )
+        kind = f"cache-{as_of.seq}-{as_of.stamp:x}"
+        if any(name.startswith(f"{kind}-") for name in self._disk.names_in(self.salvage)):
+            return  # by a try that the link cut short
+        parts = ["journal", *(f"cache/{name}" for name in self._disk.names_in(self.path / "cache"))]
+        sources = {
+            part: [self.path / part / name for name in self._disk.names_in(self.path / part) if name[-5:] != "-lock"]
+            for part in parts
+            if files.is_folder(self.path / part)
+        }
+        keep_aside(self._disk, self.salvage, kind, sources)
 
     def open_cache(self, name: str, opener: Callable[[Path], Stored]) -> Stored:
-        """Open one part of the cache, starting it afresh if it is damaged."""
-        folder = self.path / "cache" / name
-        for last_try in (False, True):
-            try:
-                folders.claim(self._disk, folder, "cache", CACHE_FORMAT)
-                return opener(folder)
-            except (OSError, msgspec.DecodeError) as error:
-                if last_try:
-                    raise
-                log.warning("starting a damaged cache afresh", folder=str(folder), cause=str(error))
-                shutil.rmtree(folder, ignore_errors=True)
-        raise AssertionError
+        """Open one part of the cache, starting it afresh if it is damaged. A failure to read it is not damage."""
 
-    @staticmethod
-    def _load(path: Path, kind: type[Stored]) -> Stored | None:
+        def open_once() -> Stored:
+            folders.claim(self._disk, folder, "cache", CACHE_FORMAT)
+            opened = opener(folder)
+            with contextlib.suppress(OSError):  # LMDB syncs its file, but not the file's name
+                self._disk.sync(folder, "cache")
+            return opened
+
+        folder = self.path / "cache" / name
         try:
-            return msgspec.json.decode(path.read_bytes(), type=kind)
+            return open_once()
+        except (OSError, msgspec.DecodeError) as error:
+            if isinstance(error, OSError) and not isinstance(error, Damaged | Invalid) and error.errno not in _MISLAID:
+                advice = f"try again, or if that goes on delete {folder}, which the server can fill again"
+                raise RoamfsError(f"cannot open the cache ({describe(error)}); {advice}", error.errno) from None
+            log.warning("starting a damaged cache afresh", folder=str(folder), cause=str(error))
+        files.remove_tree(folder)
+        return open_once()
+
+    def _load(self, path: Path, kind: type[Stored]) -> Stored | None:
+        try:
+            return msgspec.json.decode(self._disk.read_file(path), type=kind)
         except FileNotFoundError:
             return None
         except msgspec.DecodeError as error:
             raise Damaged(f"{path} is damaged ({error}); bring it back from a backup") from None
-
-
-def _link_or_copy(source: str, target: str) -> None:
-    """A pack only ever grows, so a link is as good as a copy."""
-    (os.link if source.endswith(".pack") else shutil.copy)(source, target)

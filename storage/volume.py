@@ -8,21 +8,22 @@ unindexed bytes in a pack and nothing else.
 import contextlib
 import fcntl
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from roamfs.storage import chunks, limits, manifest
+from roamfs.storage import chunks, files, limits, manifest
 from roamfs.storage.batches import Applier, Batch, Committed, Offering
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.database import Database, Transaction
 from roamfs.storage.descriptors import opened
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, InUse
+from roamfs.storage.holdings import Holdings, WholePages
 from roamfs.storage.model import Delta, Extent, new_root, size_of
 from roamfs.storage.packs import Location, Packs
-from roamfs.storage.volume_tables import TABLES, DeviceRecord, Laptop, LogEntry, Tables
+from roamfs.storage.volume_tables import TABLES, DeviceRecord, Laptop, LogEntry, Tables, Turn, Upgrade
 
 DATABASE_FILE, LOCKED_FILE = "tree.lmdb", "locked"
 _PACK_BYTES = 256 * limits.MIB
@@ -44,6 +45,14 @@ class CheckedChunk:
         return CheckedChunk(chunk_id, blob, size_of(children) if children else len(data), children)
 
 
+class Finding(NamedTuple):
+    """What a read of a chunk showed. It counts only if the chunk still lies there."""
+
+    chunk: bytes
+    location: Location
+    is_sound: bool
+
+
 @dataclass(frozen=True, slots=True)
 class Work:
     """One caller's part of a group."""
@@ -53,6 +62,8 @@ class Work:
     newcomer: Laptop | None = None
     offering: Offering | None = None
     device: DeviceRecord | None = None
+    turn: tuple[int, Turn] | None = None  # with its laptop
+    findings: Sequence[Finding] = ()
 
     @property
     def records(self) -> int:
@@ -71,11 +82,17 @@ def for_data_bytes(free_bytes: int, total_bytes: int, *, is_small: bool = False)
 def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
     """The folder appears whole or not at all, so one that lacks its tree is damaged, never new."""
     fresh = folder.with_name(f".{folder.name}.new")
-    shutil.rmtree(fresh, ignore_errors=True)
+    files.remove_tree(fresh)
     (fresh / "packs").mkdir(mode=0o700, parents=True)
     first = LogEntry(stamp, now_ns, 0, None, Delta((new_root(os.getuid(), os.getgid(), now_ns),)))
+
+    def begin(txn: Transaction) -> None:
+        tables = Tables(database, txn)
+        tables.begin_epoch(first)
+        tables.set_upgrade(Upgrade())
+
     with contextlib.closing(Database(fresh / DATABASE_FILE, TABLES)) as database:
-        database.write(lambda txn: Tables(database, txn).begin_epoch(first))
+        database.write(begin)
     disk.sync(fresh, "volume")
     disk.rename(fresh, folder, "volume")
     disk.sync(folder.parent, "volume")
@@ -84,14 +101,27 @@ def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
 class Volume:
     def __init__(self, disk: Disk, folder: Path, *, readonly: bool = False) -> None:
         path = folder / DATABASE_FILE
-        if not path.is_file() or not path.stat().st_size:
+        if not files.is_file(path) or not disk.size_of(path):
             raise Damaged(f"{path} is missing; put it back, or bring it back with `roamfs recover`")
         self._disk, self.folder = disk, folder
-        self.database = Database(path, TABLES, readonly=readonly)
         self.packs = Packs(disk, folder / "packs", "pack", _PACK_BYTES)
+        self.database = Database(path, TABLES, readonly=readonly)
         self.sweeps = 0  # rises whenever chunks are collected
         self.newly_used: list[Extent] | None = None  # while they are, what commits have come to rely on
         self._synced_pack = 0
+        self._whole_pages = WholePages()
+        try:
+            self.find_required_packs()
+        except BaseException:
+            self.database.close()
+            raise
+
+    def find_required_packs(self) -> None:
+        with self.reading() as tables:
+            self.packs.find([*tables.packs.ends(), tables.packs.last_number()])
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.reading, self.packs, self._whole_pages)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[Tables]:
@@ -115,17 +145,22 @@ class Volume:
 
     def commit(self, group: Sequence[Work], stamp: int, now_ns: int) -> Committed:
         """Make a group durable, all or nothing. One thread at a time."""
-        added = self._append_chunks(group)
+        added, replaced = self._append_chunks(group)
 
         def change(txn: Transaction) -> Committed:
             tables = Tables(self.database, txn)
-            for chunk, location in added:
-                if tables.holds(chunk.children):
-                    tables.index(chunk.id, location, chunk.covered_bytes, now_ns)
-            applier = Applier(tables, self.packs, stamp, now_ns, self.sweeps)
+            findings = [*replaced, *(finding for work in group for finding in work.findings)]
+            damaged, mended = _mark(tables, findings)
+            mended += _index(tables, added, now_ns)
+            holdings = Holdings(lambda: contextlib.nullcontext(tables), self.packs, self._pages_for(damaged))
+            applier = Applier(tables, self.packs, holdings, stamp, now_ns, self.sweeps)
+            applier.done.damaged = damaged
+            applier.done.mended = mended
             for work in group:
                 if work.newcomer:
                     tables.enrol(work.newcomer)
+                if work.turn:
+                    tables.take_turn(*work.turn)
                 if work.device:
                     tables.register(work.device)
                 if work.offering:
@@ -163,11 +198,47 @@ class Volume:
         self.packs.close()
         self.database.close()
 
-    def _append_chunks(self, group: Sequence[Work]) -> list[tuple[CheckedChunk, Location]]:
+    def _pages_for(self, newly_damaged: int) -> WholePages:
+        """A transaction that may yet fail must not teach others what holds only after its own marks."""
+        return WholePages() if newly_damaged else self._whole_pages
+
+    def _append_chunks(self, group: Sequence[Work]) -> tuple[list[tuple[CheckedChunk, Location]], list[Finding]]:
+        """Also returns the stored copies that they replace. With good bytes in hand, a stored copy is not trusted."""
         offered = {chunk.id: chunk for work in group for chunk in work.chunks}
         with self.reading() as tables:
-            new = [chunk for chunk in offered.values() if tables.locate(chunk.id) is None]
+            stored = {chunk_id: location for chunk_id in offered if (location := tables.locate(chunk_id))}
+        sound = chunks.sound(self.packs.read_readable(stored))
+        findings = [Finding(chunk_id, location, chunk_id in sound) for chunk_id, location in stored.items()]
+        new = [chunk for chunk in offered.values() if chunk.id not in sound]
         if not new:
-            return []
+            return [], findings
         new.sort(key=lambda chunk: chunks.level_of(chunk.id))
-        return list(zip(new, self.append_durably([(chunk.id, chunk.blob) for chunk in new]), strict=True))
+        locations = self.append_durably([(chunk.id, chunk.blob) for chunk in new])
+        return list(zip(new, locations, strict=True)), findings
+
+
+def _mark(tables: Tables, findings: Sequence[Finding]) -> tuple[int, int]:
+    """Returns how many chunks are newly damaged, and how many no longer."""
+    damaged = mended = 0
+    for chunk_id, location, is_sound in findings:
+        if tables.locate(chunk_id) != location:
+            continue
+        if not is_sound:
+            damaged += tables.packs.mark(chunk_id)
+        elif tables.packs.unmark(chunk_id):
+            tables.packs.require(location)  # its pack may have been given up
+            mended += 1
+    return damaged, mended
+
+
+def _index(tables: Tables, added: Sequence[tuple[CheckedChunk, Location]], now_ns: int) -> int:
+    """Returns how many damaged chunks they mend."""
+    mended = 0
+    has_damage = bool(added and tables.packs.damaged_count())
+    for chunk, location in added:
+        if tables.indexes(chunk.children):
+            tables.index(chunk.id, location, chunk.covered_bytes, now_ns)
+            mended += has_damage and tables.packs.unmark(chunk.id)
+    if added:
+        tables.packs.require(added[-1][1])  # they all lie in one pack, in order
+    return mended

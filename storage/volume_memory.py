@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from roamfs.storage import chunks, limits, manifest
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import Damaged
+from roamfs.storage.holdings import Holdings
 from roamfs.storage.model import Extent, Manifest, Node, size_of
 from roamfs.storage.packs import Packs
 from roamfs.storage.volume_tables import Tables
@@ -13,9 +14,10 @@ _MOST_COMPARED_BYTES = 64 * limits.MIB  # read while a commit waits; beyond it, 
 
 
 class VolumeMemory:
-    def __init__(self, tables: Tables, packs: Packs, keepsakes: Mapping[int, Node]) -> None:
+    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, keepsakes: Mapping[int, Node]) -> None:
         """`keepsakes` are objects as a laptop still holds them, for when the volume no longer does."""
         self._tables, self._packs, self._keepsakes = tables, packs, keepsakes
+        self._holdings = holdings
         self.node, self.entry, self.is_empty, self.children = (
             tables.node,
             tables.entry,
@@ -38,6 +40,9 @@ class VolumeMemory:
     def head_seq(self) -> int:
         return self._tables.head().seq
 
+    def has_had_damage(self) -> bool:
+        return bool(self._tables.packs.found_count())
+
     def same_bytes(self, one: Manifest, other: Manifest) -> bool:
         if one == other or size_of(one) != size_of(other):
             return one == other
@@ -50,7 +55,7 @@ class VolumeMemory:
     def _is_whole(self, node: Node) -> bool:
         if not node.is_file:
             return bool(node.links) and node.content is None
-        return bool(node.version) and node.content is not None and self._tables.holds(node.content)
+        return bool(node.version) and node.content is not None and self._holdings.holds(node.content)
 
     def _compare(self, left: list[Extent], right: list[Extent]) -> bool:
         """The same bytes may be cut differently. Each list is a stack of what is still to compare."""

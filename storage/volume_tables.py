@@ -12,7 +12,9 @@ from roamfs.storage.database import Database, Transaction, scan
 from roamfs.storage.history_tables import HISTORY_TABLES, Departure, HistoryTables
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.model import Count, Cursor, Delta, Extent, Id, Node, Place
+from roamfs.storage.pack_tables import PackTables
 from roamfs.storage.packs import LOCATION_BYTES, Location
+from roamfs.storage.receipts import Receipts
 from roamfs.storage.records import Record
 
 _TREE_TABLES = ("nodes", "entries", "log", "chunks", "outcomes", "laptops", "facts")
@@ -45,6 +47,33 @@ class Laptop(Struct, frozen=True, array_like=True):
     credential_hash: bytes
     enrolled_ns: int
     former: int = 0  # its id before it joined again
+    original: int = 0  # the laptop whose state folder it began as a copy of
+
+
+class Turn(Struct, frozen=True, array_like=True):
+    """One run of a mount, by which the server tells a state folder from a copy of it."""
+
+    number: Count  # one more than that of the last turn that the server is known to have accepted
+    token: Count
+    earlier: Annotated[tuple[Count, ...], Meta(max_length=limits.TURN_TOKENS)] = ()  # tried with the same number
+
+    def follows(self, last: "Turn | None") -> bool:
+        """Whether it comes from the folder that had the last turn."""
+        if last is None or self.number > last.number:
+            return True
+        return self.number == last.number and last.token in (self.token, *self.earlier)
+
+
+class Upgrade(Struct, frozen=True, array_like=True):
+    """How far `storage/upgrade.py` has got."""
+
+    last_chunk: bytes | None = None  # None once it has seen them all
+    last_seq: int = 0
+    end_seq: int = 0  # the last that an earlier release logged
+
+    @property
+    def is_done(self) -> bool:
+        return self.last_chunk is None and self.last_seq >= self.end_seq
 
 
 class DeviceRecord(Struct, frozen=True, array_like=True):
@@ -57,7 +86,7 @@ class DeviceRecord(Struct, frozen=True, array_like=True):
 
 
 Logged = tuple[int, LogEntry, int]  # with its number, and its size in bytes
-_USED, _EPOCH, _ENDED = b"used", b"epoch", b"ended"
+_USED, _EPOCH, _ENDED, _UPGRADE, _TURN = b"used", b"epoch", b"ended", b"upgrade", b"turn/"
 _encode = msgspec.msgpack.encode
 decode_node = msgspec.msgpack.Decoder(Node).decode
 decode_log_entry = msgspec.msgpack.Decoder(LogEntry).decode
@@ -77,6 +106,21 @@ class Tables:
         self._names: dict[int, str] = {}
         self.history = HistoryTables(database, txn)
 
+    @property
+    def packs(self) -> PackTables:
+        return PackTables(self._txn, self._facts)
+
+    @property
+    def receipts(self) -> Receipts:
+        return Receipts(self._txn, self._facts, self.history)
+
+    def upgrade(self) -> Upgrade:
+        data = self._txn.get(_UPGRADE, db=self._facts)
+        return msgspec.msgpack.decode(data, type=Upgrade) if data else Upgrade(b"", 0, self.head().seq)
+
+    def set_upgrade(self, reached: Upgrade) -> None:
+        self._txn.put(_UPGRADE, _encode(reached), db=self._facts)
+
     # The tree: nodes by id, and ids by directory and name.
 
     def node(self, node_id: int) -> Node | None:
@@ -93,8 +137,8 @@ class Tables:
         for name, child in scan(self._txn, self._entries, to_key(directory), after + b"\0"):
             yield name, from_key(child)
 
-    def all_nodes(self) -> Iterator[Node]:
-        return (decode_node(data) for _, data in scan(self._txn, self._nodes, b""))
+    def all_nodes(self, after: int = 0) -> Iterator[Node]:
+        return (decode_node(data) for _, data in scan(self._txn, self._nodes, b"", to_key(after + 1)))
 
     def all_entries(self) -> Iterator[tuple[Place, int]]:
         for key, child in scan(self._txn, self._entries, b""):
@@ -204,8 +248,8 @@ class Tables:
         data = self._txn.get(chunk_id, db=self._chunks)
         return Location.decode(data) if data else None
 
-    def holds(self, extents: tuple[Extent, ...]) -> bool:
-        """Whether these can be read. A page is only ever indexed after all that it names."""
+    def indexes(self, extents: tuple[Extent, ...]) -> bool:
+        """Whether they are there, damaged or not. A page is only ever indexed after all that it names."""
         for extent in extents:
             if extent.chunk:
                 data = self._txn.get(extent.chunk, db=self._chunks)
@@ -216,11 +260,17 @@ class Tables:
     def index(self, chunk_id: bytes, location: Location, covered_bytes: int, now_ns: int) -> None:
         self._txn.put(chunk_id, location.encode() + to_key(now_ns) + to_key(covered_bytes), db=self._chunks)
 
+    def relocate(self, chunk_id: bytes, location: Location) -> None:
+        row = self._txn.get(chunk_id, db=self._chunks) or b""
+        self._txn.put(chunk_id, location.encode() + row[LOCATION_BYTES:], db=self._chunks)
+        self.packs.require(location)
+
     def chunk_count(self) -> int:
         return int(self._txn.stat(self._chunks)["entries"])
 
-    def all_chunks(self) -> Iterator[tuple[bytes, Location]]:
-        return ((chunk_id, Location.decode(data)) for chunk_id, data in scan(self._txn, self._chunks, b""))
+    def all_chunks(self, after: bytes = b"") -> Iterator[tuple[bytes, Location]]:
+        rows = scan(self._txn, self._chunks, b"", after + b"\0")
+        return ((chunk_id, Location.decode(data)) for chunk_id, data in rows)
 
     # Outcomes, by laptop and batch number.
 
@@ -250,7 +300,17 @@ class Tables:
         return (msgspec.msgpack.decode(data, type=Laptop) for _, data in scan(self._txn, self._laptops, b""))
 
     def enrol(self, laptop: Laptop) -> None:
-        """One that joins again under a new id keeps its outcomes, so that no batch is applied twice."""
-        if self._txn.put(to_key(laptop.id), _encode(laptop), db=self._laptops, overwrite=False) and laptop.former:
-            for number, data in list(scan(self._txn, self._outcomes, to_key(laptop.former))):
+        """One that goes on from another keeps its outcomes, since it may send the same batches again."""
+        before = laptop.former or laptop.original
+        if self._txn.put(to_key(laptop.id), _encode(laptop), db=self._laptops, overwrite=False) and before:
+            for number, data in list(scan(self._txn, self._outcomes, to_key(before))):
                 self._txn.put(to_key(laptop.id) + number, data, db=self._outcomes)
+
+    def last_turn(self, laptop: int) -> Turn | None:
+        data = self._txn.get(_TURN + to_key(laptop), db=self._facts)
+        return msgspec.msgpack.decode(data, type=Turn) if data else None
+
+    def take_turn(self, laptop: int, turn: Turn) -> None:
+        """Unless a copy of its folder has been quicker."""
+        if turn.follows(self.last_turn(laptop)):
+            self._txn.put(_TURN + to_key(laptop), _encode(Turn(turn.number, turn.token)), db=self._facts)

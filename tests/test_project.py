@@ -74,3 +74,34 @@ def test_the_example_in_the_manual_runs(lab):
     command = [sys.executable, "-c", example, lab.root / "state", lab.invite()]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
     assert done.stdout == "[b'hello.txt'] b'hello'\n"
+
+
+HIDE_ERRORS = {
+    "glob",
+    "rglob",
+    "exists",
+    "lexists",
+    "is_dir",
+    "is_file",
+    "is_symlink",
+    "isdir",
+    "isfile",
+    "islink",
+    "walk",
+}
+
+
+def calls_that_hide_errors(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Call):
+            is_method = isinstance(node.func, ast.Attribute) and ast.unparse(node.func.value) != "files"
+            if (is_method and node.func.attr in HIDE_ERRORS) or any(k.arg == "ignore_errors" for k in node.keywords):
+                yield f"{path.relative_to(PROJECT)}:{node.lineno}"
+
+
+def test_no_failure_of_the_disk_can_read_as_nothing_there():
+    """storage/files.py has the calls to use instead."""
+    paths = [
+        path for folder in ("storage", "actors", "fuse_frontend", "ops") for path in (PROJECT / folder).rglob("*.py")
+    ]
+    assert [call for path in paths for call in calls_that_hide_errors(path)] == []

@@ -80,9 +80,11 @@ class ChunkReader:
                 raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
         return found
 
-    async def read_local(self, wanted: Sequence[bytes], *, with_devices: bool = True) -> dict[bytes, Buffer]:
-        """Without the server."""
-        found = await self._read_own(wanted, is_for_a_program=False)
+    async def read_local(
+        self, wanted: Sequence[bytes], *, with_devices: bool = True, strictly: bool = False
+    ) -> dict[bytes, Buffer]:
+        """Without the server. With `strictly`, for what may be the only copy, a cache's failure is raised."""
+        found = await self._read_own(wanted, is_for_a_program=False, strictly=strictly)
         if with_devices and self.router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
             found |= await self.router.read_devices(rest, self._keep)
         return found
@@ -195,14 +197,17 @@ class ChunkReader:
         await self.router.spread(blobs)
         return found
 
-    async def _read_own(self, wanted: Sequence[bytes], *, is_for_a_program: bool) -> dict[bytes, Buffer]:
+    async def _read_own(
+        self, wanted: Sequence[bytes], *, is_for_a_program: bool, strictly: bool = False
+    ) -> dict[bytes, Buffer]:
         found = self._recall(wanted)
         if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
             found |= self._keep(await self._staging.packs.fetch(staged))
         if is_for_a_program:  # whoever started a transfer has looked in the caches
             wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
         for cache in self._caches:
-            if (missing := [c for c in wanted if c not in found]) and (blobs := await _read_from(cache, missing)):
+            missing = [chunk for chunk in wanted if chunk not in found]
+            if missing and (blobs := await _read_from(cache, missing, strictly=strictly)):
                 found |= (sound := self._keep(blobs))
                 self.own_reads, self.own_read_bytes = self.own_reads + 1, self.own_read_bytes + _size_of(blobs)
                 if is_for_a_program and self.router.routes:
@@ -233,11 +238,13 @@ class ChunkReader:
         return found
 
 
-async def _read_from(cache: ActorRef, wanted: Sequence[bytes]) -> Mapping[bytes, Buffer]:
+async def _read_from(cache: ActorRef, wanted: Sequence[bytes], *, strictly: bool = False) -> Mapping[bytes, Buffer]:
     try:
         return await cache.ask(ReadBlobs(wanted, Urgency(Priority.FETCH)), Priority.FETCH)
-    except OSError:  # a cache that fails is a cache that misses
-        return {}
+    except OSError:
+        if strictly:
+            raise
+        return {}  # the server has them too
 
 
 def _size_of(blobs: Mapping[bytes, Buffer]) -> int:

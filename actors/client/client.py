@@ -146,7 +146,7 @@ class Client:
 
     def is_mine(self, conflict: Conflict) -> bool:
         """Whether this laptop is the one that came late."""
-        return conflict.clash.laptop == self._laptop.member.laptop
+        return self._laptop.conflicts.is_mine(conflict.clash)
 
     async def refresh_conflicts(self) -> None:
         """Ask the server, if it is there: the paths in the list may have been renamed."""
@@ -156,14 +156,16 @@ class Client:
 
     async def clear_conflicts(self) -> None:
         """Empty the list, for all laptops. The copies stay where they are."""
-        for conflict in self.conflicts():
-            self._laptop.conflicts.dismiss(conflict.clash, self._laptop.env.clock.now_ns())
+        clashes = [conflict.clash for conflict in self.conflicts()]
+        self._laptop.conflicts.dismiss(clashes, self._laptop.env.clock.now_ns())
+        await self.fsync()
 
     async def resolve(self, path: PathLike, keep: Choice) -> None:
         path = b"/".join(names_of(path))
         if not any(path in (conflict.path, conflict.copy) for conflict in self.conflicts()):
             await self.refresh_conflicts()
         await self._laptop.resolver.resolve(names_of(path), keep)
+        await self.fsync()
 
     async def history(self, path: PathLike) -> list[Version]:
         return await self._laptop.restorer.history(names_of(path))
@@ -171,12 +173,18 @@ class Client:
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""
         with self._laptop.ledger.announcing():
-            return await self._laptop.restorer.restore(names_of(path), version, names_of(path if to is None else to))
+            target = names_of(path if to is None else to)
+            restored = await self._laptop.restorer.restore(names_of(path), version, target)
+        await self.fsync()
+        return restored
 
     async def pin(self, path: PathLike, *, wait: bool = False, device: PathLike | None = None) -> PinStatus:
         if device is None:
-            return await self._laptop.pins.add(names_of(path), wait=wait)
-        return await self.devices.pin(device, names_of(path), wait=wait)
+            pinned = await self._laptop.pins.add(names_of(path), wait=wait)
+        else:
+            pinned = await self.devices.pin(device, names_of(path), wait=wait)
+        await self._laptop.housekeeper.persist()
+        return pinned
 
     async def unpin(self, path: PathLike, *, device: PathLike | None = None) -> None:
         if device is None:
@@ -198,13 +206,19 @@ class Client:
         found = [(await self.stat(path)).node for path in wanted]
         nodes = list(filter(None, map(self._laptop.ledger.view.peek, found)))
         await self._laptop.prefetcher.ask(Wish(nodes, wait))
+        if wait:
+            await self._laptop.housekeeper.persist()
 
     async def add_to_group(self, group: str, *members: PathLike) -> int:
         """A folder stands for the files now under it. Returns how many files that was."""
-        return await groups.add(self._laptop, group, list(map(names_of, members)))
+        added = await groups.add(self._laptop, group, list(map(names_of, members)))
+        await self.fsync()
+        return added
 
     async def remove_from_group(self, group: str, *members: PathLike) -> int:
-        return await groups.remove(self._laptop, group, list(map(names_of, members)))
+        removed = await groups.remove(self._laptop, group, list(map(names_of, members)))
+        await self.fsync()
+        return removed
 
     async def groups(self) -> dict[str, int]:
         """Each with its number of files."""
@@ -255,3 +269,4 @@ class Client:
         if link.connected:
             with contextlib.suppress(OSError):
                 await asyncio.wait_for(self.tree.lookup(ROOT, _ANY_NAME), _FIRST_CONTACT_S)
+                await self._laptop.housekeeper.persist()

@@ -1,7 +1,14 @@
-"""The volume's open conflicts, as this laptop last heard of them. The list is kept for use without the server."""
+"""The volume's open conflicts, as this laptop last heard of them. The list is kept for use without the server.
 
+Versions that were lost in a recovery are listed with them, though only this laptop knows of those.
+"""
+
+from collections.abc import Sequence
+
+from roamfs.actors.client.enrolment import Dialler
 from roamfs.actors.client.feed import Feed
 from roamfs.actors.client.ledger import Ledger
+from roamfs.actors.client.lost_versions import LostVersions
 from roamfs.actors.client.server_device import Reach, call
 from roamfs.actors.client.shared_work import SharedWork
 from roamfs.actors.runtime.actor import ActorRef
@@ -15,8 +22,12 @@ from roamfs.storage.state_folder import Conflicts
 
 
 class ConflictList:
-    def __init__(self, heard: Conflicts, ledger: Ledger, feed: Feed, server: ActorRef) -> None:
+    def __init__(
+        self, heard: Conflicts, lost: LostVersions, ledger: Ledger, feed: Feed, server: ActorRef, dialler: Dialler
+    ) -> None:
         self.heard = heard
+        self._lost = lost
+        self._dialler = dialler
         self._ledger, self._feed, self._server = ledger, feed, server
         records = (entry.record for entry in ledger.journal.entries.values())
         self._dismissed = {(record.place, record.opened_ns) for record in records if isinstance(record, Dismiss)}
@@ -27,21 +38,34 @@ class ConflictList:
         return self._feed.conflicts not in (None, (self.heard.seq, self.heard.count))
 
     def items(self) -> list[Conflict]:
-        """Without those that this laptop has just ended."""
-        return [conflict for conflict in self.heard.items if self._is_open(conflict.clash)]
+        member = self._dialler.member
+        return self._lost.as_conflicts(member.laptop, member.name) + self._of_the_volume()
 
     def count(self) -> int:
         _, total = self._feed.conflicts or (0, self.heard.count)
-        return len(self.items()) + max(total - len(self.heard.items), 0)
+        return self._lost.count + len(self._of_the_volume()) + max(total - len(self.heard.items), 0)
 
-    def dismiss(self, clash: Clash, now_ns: int) -> None:
-        self._ledger.submit(Dismiss(now_ns, NOTHING, clash.place, clash.time_ns))
-        self._dismissed.add((clash.place, clash.time_ns))
+    def is_mine(self, clash: Clash) -> bool:
+        """Whether this laptop is the one that came late."""
+        return clash.laptop == self._dialler.member.laptop
+
+    def dismiss(self, clashes: Sequence[Clash], now_ns: int) -> None:
+        self._lost.dismiss(clash for clash in clashes if clash.cause is Cause.LOST)
+        for clash in clashes:
+            if clash.cause is not Cause.LOST:
+                self._ledger.submit(Dismiss(now_ns, NOTHING, clash.place, clash.time_ns))
+                self._dismissed.add((clash.place, clash.time_ns))
+
+    @property
+    def has_losses(self) -> bool:
+        return bool(self._lost.count)
 
     async def catch_up(self) -> None:
         for _ in range(2):  # a fetch that had already begun may be too old
             if self.is_stale:
                 await self.refresh()
+        if self._feed.caught_up:
+            self._lost.forget_those_that_are_back()
 
     async def refresh(self) -> None:
         await self._fetching.share(None, self._fetch)
@@ -63,6 +87,10 @@ class ConflictList:
             self.heard = heard
             self._dismissed &= {(conflict.clash.place, conflict.clash.time_ns) for conflict in items}
             self._ledger.changed.fire()
+
+    def _of_the_volume(self) -> list[Conflict]:
+        """Without those that this laptop has just ended."""
+        return [conflict for conflict in self.heard.items if self._is_open(conflict.clash)]
 
     def _is_open(self, clash: Clash) -> bool:
         if (clash.place, clash.time_ns) in self._dismissed:

@@ -16,6 +16,7 @@ class ReadBlobs(Message[Mapping[bytes, Buffer]]):
     urgency: Urgency
     stall_s: float | None = None  # give up after this long with no progress, if sooner than usual
     is_following: bool = False  # it goes on from an earlier read of the same file
+    is_doubted: bool = False  # the device has just given damaged copies of these
 
 
 @dataclass(slots=True)

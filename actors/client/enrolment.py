@@ -6,49 +6,105 @@ import re
 import secrets
 import socket
 
+import structlog
 from msgspec.structs import replace
 
+from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire import handshake
 from roamfs.actors.wire.address import Address
-from roamfs.actors.wire.handshake import WIRE_VERSION, Hello, NotAdmitted, Welcome
+from roamfs.actors.wire.handshake import ALL_FEATURES, WIRE_VERSION, Feature, Hello, NotAdmitted, Welcome
 from roamfs.actors.wire.invite import Invite, Ticket
 from roamfs.actors.wire.transport import Connection, Transport
-from roamfs.storage.disk import Disk
+from roamfs.storage import limits
 from roamfs.storage.errors import Invalid
 from roamfs.storage.state_folder import Membership, StateFolder
+from roamfs.storage.volume_tables import Turn
+
+_KEPT_TOKENS = limits.TURN_TOKENS // 2  # of the first that were tried, and of the latest
+
+log = structlog.get_logger()
 
 
 class Dialler:
-    """Remembers where the last call led."""
+    """Keeps the membership up to date: where the last call led, and which turn the server has accepted."""
 
-    def __init__(self, member: Membership, state: StateFolder, transport: Transport, disk: Disk) -> None:
-        self._member, self._state, self._transport, self._disk = member, state, transport, disk
+    def __init__(self, member: Membership, state: StateFolder, transport: Transport, env: Environment) -> None:
+        self.member = member
+        self.copy_notice: str | None = None
+        self.old_server_notice: str | None = None
+        self._state = state
+        self._transport = transport
+        self._disk = env.disk
+        self._turn = Turn(member.turn + 1, env.chance.getrandbits(62), member.tried_tokens)
+        self._is_turn_saved = False
 
     @property
     def address(self) -> Address:
-        member = self._member
+        member = self.member
         return handshake.located(Address(*member.shard), Address(member.host, member.port))
 
     @property
     def device_key(self) -> bytes:
-        return self._member.device_key.ljust(32, b"\0")
+        return self.member.device_key.ljust(32, b"\0")
 
     async def dial(self, hello: Hello) -> tuple[Connection, Welcome]:
-        connection, welcome, member = await _dial(self._member, hello, self._transport)
-        if member != self._member:
-            self._member = member
+        turn = await self._saved_turn()
+        connection, welcome, member = await _dial(self.member, replace(hello, turn=turn), self._transport)
+        if turn and Feature.TURNS in welcome.features:
+            member = replace(member, turn=turn.number, tried_tokens=())
+        if turn and welcome.copy:
+            member = self._as_copy(member, turn, *welcome.copy)
+        self._note_features(welcome)
+        if member != self.member:
+            self.member = member
             try:
-                with contextlib.suppress(OSError):  # the front can be asked again
+                with contextlib.suppress(OSError):  # the server tells it all again
                     await self._disk.run(self._state.save_membership, member)
             except BaseException:
                 await connection.close()
                 raise
         return connection, welcome
 
+    async def _saved_turn(self) -> Turn | None:
+        """It is saved before the server can accept it, or after a crash this folder would look like a copy."""
+        if not self._is_turn_saved:
+            tokens = (*self._turn.earlier, self._turn.token)
+            kept = dict.fromkeys((*tokens[:_KEPT_TOKENS], *tokens[-_KEPT_TOKENS:]))
+            member = replace(self.member, tried_tokens=tuple(kept))
+            try:
+                await self._disk.run(self._state.save_membership, member)
+            except OSError:  # a full disk must not keep the changes that would free it from going
+                return None
+            self.member = member
+            self._is_turn_saved = True
+        return self._turn
+
+    def _as_copy(self, member: Membership, turn: Turn, laptop: int, name: str) -> Membership:
+        log.warning("this state folder is a copy; it goes on as a new laptop", was=member.name, now=name)
+        self.copy_notice = (
+            f"another copy of this state folder has been used as {member.name}, so this one goes on as a new laptop, "
+            f"{name}; its unsent changes are kept, and none is applied twice"
+        )
+        credential = handshake.credential_of_copy(member.credential, turn)
+        return replace(member, laptop=laptop, name=name, credential=credential)
+
+    def _note_features(self, welcome: Welcome) -> None:
+        lacking = [feature for feature in ALL_FEATURES if feature not in welcome.features]
+        if not lacking:
+            self.old_server_notice = None
+        elif not self.old_server_notice:
+            log.warning("the server runs an older roamfs; ask its operator to upgrade it", lacks=lacking)
+            self.old_server_notice = (
+                "the server runs an older roamfs, which cannot mend damaged data or tell a copy of a state folder; "
+                "ask its operator to upgrade it"
+            )
+
 
 def hello_from(member: Membership) -> Hello:
     voucher = Ticket(member.volume, member.laptop, member.read_only, 0, member.voucher) if member.voucher else None
-    return Hello(WIRE_VERSION, member.volume, member.laptop, member.name, member.credential, voucher)
+    return Hello(
+        WIRE_VERSION, member.volume, member.laptop, member.name, member.credential, voucher, features=ALL_FEATURES
+    )
 
 
 async def enrol(state: StateFolder, invite: Invite | None, name: str | None, transport: Transport) -> Membership:

@@ -18,7 +18,7 @@ from roamfs.actors.client.link import Link
 from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.storage import limits
+from roamfs.storage import files, limits
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import describe
 from roamfs.storage.state_folder import StateFolder
@@ -84,6 +84,13 @@ class Housekeeper:
                 log.warning("cannot update the state folder; will try again", cause=describe(problem))
             self.problem = problem
 
+    async def persist(self) -> None:
+        """Make all that this laptop has changed, learnt and fetched so far outlast the process. Raises if it cannot."""
+        async with self._tidying:
+            await self._cache_queue.ask(Flush())
+            await self._names.save()
+        await self._ledger.make_durable()
+
     async def keep_open_files(self) -> None:
         try:
             await self._files.draft_all()
@@ -118,7 +125,9 @@ class Housekeeper:
             await self._journal.sync()  # what cancelled their changes must not be lost while they are
         for pack, contents in (await self._disk.run(staging.contents, unneeded)).items():
             try:
-                if contents and staging.packs.path(pack).exists():  # a release that was cut short may have moved it
+                if contents and files.exists(
+                    staging.packs.path(pack)
+                ):  # a release that was cut short may have moved it
                     await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
             finally:
                 await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])

@@ -17,8 +17,10 @@ from roamfs.actors.client.head_start import HeadStart
 from roamfs.actors.client.housekeeper import Housekeeper
 from roamfs.actors.client.ledger import Ledger
 from roamfs.actors.client.link import Link
+from roamfs.actors.client.lost_versions import LostVersions
 from roamfs.actors.client.media.extra_devices import ExtraDevices
 from roamfs.actors.client.media.router import Router
+from roamfs.actors.client.mender import Mender
 from roamfs.actors.client.namespace import Namespace
 from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.client.options import Options
@@ -46,7 +48,6 @@ from roamfs.actors.wire.messages import Changes
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage import chunks
 from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
-from roamfs.storage.errors import describe
 from roamfs.storage.ids import Mint
 from roamfs.storage.journal import Journal
 from roamfs.storage.name_cache import NameCache
@@ -59,15 +60,19 @@ log = structlog.get_logger()
 
 class Laptop:
     def __init__(self, member: Membership, closing: contextlib.AsyncExitStack) -> None:
-        self.member = member
+        self._enrolled = member
         self.trouble = Trouble()
         self.watchers: list[Callable[[Changed], None]] = []
         self._closing = closing
 
+    @property
+    def member(self) -> Membership:
+        return self.dialler.member
+
     async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
         self.state, self.options, self.env = state, options, env
         self.link = Link(env.clock.monotonic, load_profile(options.link_profile))
-        disk, link, closing, member = env.disk, self.link, self._closing, self.member
+        disk, link, closing, member = env.disk, self.link, self._closing, self._enrolled
         pack_bytes, mint, now = pack_bytes_for(options.cache_bytes), Mint(env.chance), env.clock.monotonic
 
         journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
@@ -78,13 +83,13 @@ class Laptop:
         pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
         closing.callback(pinned.close)
         view = View(names)
-        ledger = self.ledger = Ledger(journal, view, self._announce, env.clock, read_only=member.read_only)
+        ledger = self.ledger = Ledger(journal, view, self._announce, env.clock, run=mint(), read_only=member.read_only)
         room = self.room = Room(options, cache, pinned, ledger, link, disk)
 
         room.device = await self._start("disk device", lambda: DiskDevice(cache, disk, room.for_cache_bytes))
         pool, burst_bytes = WritePool(pack_bytes, pack_bytes // 4), pack_bytes // 4
         cache_queue = await self._start("disk write queue", lambda: CacheQueue(room.device, pool, burst_bytes, 1))
-        dialler = self.dialler = Dialler(member, state, transport, disk)
+        dialler = self.dialler = Dialler(member, state, transport, env)
         server = self.server = await self._start(
             "server device", lambda: ServerDevice(link, lambda: dialler.dial(self._hello()), options, env)
         )
@@ -95,6 +100,8 @@ class Laptop:
         feed = self.feed = Feed(view, link, server, self._announce, self._take_news, self._rescue)
         closing.push_async_callback(feed.close)
         self._uploader = Uploader(journal.staging, reader, link, server, disk)
+        self._mender = Mender(reader, link, server)
+        self.lost = LostVersions(state, names)
         parts = QueueParts(ledger, feed, self._uploader, link, server, self.trouble)
         reporter = self.reporter = Reporter(ledger, feed, link, server)
         freshness, self.responder = Freshness(view, feed, reader, server), Responder(parts, options)
@@ -109,10 +116,10 @@ class Laptop:
         pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), keeper, room, link)
         devices = self.devices = ExtraDevices(self)
         ledger.on_change = self._note_own_change
-        conflicts = self.conflicts = ConflictList(state.conflicts(), ledger, feed, server)
+        conflicts = self.conflicts = ConflictList(state.conflicts(), self.lost, ledger, feed, server, dialler)
         closing.push_async_callback(conflicts.close)
-        self.resolver = Resolver(conflicts, self.namespace, files, member.laptop, options.auto_merge, disk, state.path)
-        self.restorer = Restorer(self.namespace, files, server)
+        self.resolver = Resolver(conflicts, self.namespace, files, options.auto_merge, disk, state.path)
+        self.restorer = Restorer(self.namespace, files, self._uploader, server)
         housekeeper = self.housekeeper = Housekeeper(
             state, files, conflicts, self._pinned_directories, link, cache_queue, disk
         )
@@ -130,6 +137,7 @@ class Laptop:
         await self._start("head start", lambda: Loop(HeadStart(files, self._uploader, link, options).run))
         await self._start("change feed", lambda: Loop(feed.run))
         await self._start("conflict list", lambda: Loop(lambda: self.resolver.run(link)))
+        await self._start("mender", lambda: Loop(self._mender.run))
         await self._start("pins", lambda: Loop(pins.run))
         await self._start("reporter", lambda: Loop(reporter.run))
 
@@ -146,7 +154,13 @@ class Laptop:
 
     def notices(self) -> list[str]:
         """What the user should know, though it holds nothing up."""
-        return list(filter(None, [self.state.salvage_notice()]))
+        dialler = self.dialler
+        found = self.lost.notice(), self.state.salvage_notice(), dialler.old_server_notice, dialler.copy_notice
+        return list(filter(None, found))
+
+    def lasting_problem(self) -> str | None:
+        """The first notice that needs someone to act."""
+        return next((notice for notice in self.notices() if notice != self.dialler.copy_notice), None)
 
     async def _start(self, name: str, make: Callable[[], Actor], supervision: Supervision = Supervision()) -> ActorRef:
         actor = await LocalHost().start(name, make, supervision)
@@ -165,19 +179,22 @@ class Laptop:
 
     async def _rescue(self, generation: int) -> None:
         self.state.note_gone_back()
+        names = self.ledger.view.base
+        reoffer = Reoffer(names, self._uploader, self.server, generation)
         if not self.member.read_only:
-            await Reoffer(self.ledger.view.base, self._uploader, self.server, generation).run()
+            self.lost.add(await reoffer.run())
             return
         log.warning(
             "the server has gone back to an earlier state; the old cache is set aside", kept_in=str(self.state.salvage)
         )
-        try:
-            self.state.set_cache_aside()
-        except OSError as error:
-            log.error("the old cache could not be set aside", cause=describe(error))
+        self.lost.add(await reoffer.find_lost())
+        await self.housekeeper.persist()
+        assert names.cursor
+        self.state.set_cache_aside(names.cursor)
 
     def _take_news(self, changes: Changes) -> None:
         self._shared.learn(changes.shared)
+        self._mender.hear(changes.damage)
         if self.ledger.backlog.has_parked:  # there may be room now
             self.ledger.changed.fire()
         for question in changes.questions:

@@ -37,9 +37,11 @@ class Ledger:
         announce: Callable[[Changed], None],
         clock: Clock,
         *,
+        run: int,
         read_only: bool,
     ) -> None:
         self.journal, self.view, self.read_only = journal, view, read_only
+        self._run = run  # new at each start, so that no copy of the state folder makes a change with the same origin
         self.changed = Signal()
         self.backlog = Backlog()
         self.fences: dict[int, bytes] = {}  # the paths of the locks that are held, by token
@@ -109,13 +111,18 @@ class Ledger:
                         return token
         return 0
 
-    def store(self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int) -> None:
+    def store(
+        self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int, *, has_origin: bool = True
+    ) -> None:
         """Never refused: if the file has moved on, the server keeps this version as a conflict copy."""
         try:
             delta = tree.apply(self.view, record)
         except (Refused, Unknown):
             delta = Delta()
-        self._add(Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft, (), fence))
+        self._add(
+            Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft, (), fence),
+            has_origin=has_origin,
+        )
 
     def discard(self, draft: int) -> None:
         if draft in self.journal.drafts:
@@ -157,8 +164,8 @@ class Ledger:
         oldest = self.backlog.oldest()
         return oldest is None or oldest.age > seq
 
-    def _add(self, entry: Entry) -> None:
-        entry = self.backlog.trim(entry)
+    def _add(self, entry: Entry, *, has_origin: bool = True) -> None:
+        entry = self.backlog.trim(replace(entry, run=self._run if has_origin else 0))
         self.journal.append(entry)
         growth_bytes = self._growth_bytes(entry)
         self.view.lay(entry)
@@ -190,4 +197,5 @@ class Ledger:
             return
         if draft.blank and node:
             record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
-        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence)
+        # A copy of the state folder may promote the same draft, so the server is to know it by its version.
+        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence, has_origin=False)

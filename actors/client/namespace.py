@@ -194,6 +194,7 @@ class Namespace:
         await self._update(node, lambda now, node: SetAttr(now, node.id, sharing=choice))
         if shared:
             self._ledger.backlog.raise_for(node, Priority.STORE_FAST)
+        await self._ledger.make_durable()
 
     async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
         """A value of None removes it."""

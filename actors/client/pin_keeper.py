@@ -96,13 +96,20 @@ class PinKeeper:
         rest = [chunk for chunk in group if chunk not in local]
         if rest and (self.problem is None or isinstance(self.problem, Damaged)):
             try:
-                fetched = await self._server.ask(ReadBlobs(rest, Urgency(Priority.PREFETCH)), Priority.PREFETCH)
+                blobs |= await self._fetch(rest, is_doubted=False)
+                if wrong := [chunk for chunk in rest if chunk not in blobs]:
+                    blobs |= await self._fetch(wrong, is_doubted=True)
             except OSError as error:
                 self.problem = error
                 return blobs
-            blobs |= {chunk: fetched[chunk] for chunk in await self._disk.run(chunks.sound, fetched) if chunk in rest}
             if len(blobs) < len(group):
                 self.problem = Damaged(
                     "part of a pinned file is missing or damaged on the server; run `roamfs fsck` there"
                 )
         return blobs
+
+    async def _fetch(self, wanted: list[bytes], *, is_doubted: bool) -> dict[bytes, Buffer]:
+        """The sound blobs."""
+        request = ReadBlobs(wanted, Urgency(Priority.PREFETCH), is_doubted=is_doubted)
+        fetched = await self._server.ask(request, Priority.PREFETCH)
+        return {chunk: fetched[chunk] for chunk in await self._disk.run(chunks.sound, fetched) if chunk in wanted}

@@ -136,7 +136,19 @@ class RecordLane:
             if token in set(fences.values()) - self._ledger.broken_fences
         }
         request = Commit(
-            batch.number, batch.token, after, journal.settled, records, blobs, *news, fences, locks, keepsakes
+            number=batch.number,
+            token=batch.token,
+            after=after,
+            settled=journal.settled,
+            records=records,
+            blobs=blobs,
+            announce=news[0],
+            withdraw=news[1],
+            fences=fences,
+            locks=locks,
+            keepsakes=keepsakes,
+            origins=[(parcel.entry.run, parcel.entry.seq) for parcel in parcels],
+            superseded=[origin for parcel in parcels for origin in parcel.entry.superseded],
         )
         outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
         if outcome is None:

@@ -3,6 +3,7 @@
 It runs before the cursor moves and before any unsent change goes, and can be cut short and run again.
 """
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator
 
@@ -28,24 +29,41 @@ class Reoffer:
     def __init__(self, names: NameCache, uploader: Uploader, server: ActorRef, generation: int) -> None:
         self._names, self._uploader, self._server, self._generation = names, uploader, server, generation
 
-    async def run(self) -> None:
+    async def run(self) -> list[Node]:
+        """Returns the files whose versions neither side holds."""
         log.warning("the server has gone back to an earlier state; offering it what this laptop holds")
+        lost: list[Node] = []
+        for group in await self._differing():
+            if wanted := await self._offer(group):
+                extents = tuple(extent for node in wanted for extent in node.content or ())
+                await self._uploader.send_content(extents, self._upload())
+                lost += await self._offer(wanted)
+        return self._logged(lost)
+
+    async def find_lost(self) -> list[Node]:
+        """For a laptop that may offer nothing: the files whose versions the server lacks."""
+        lost: list[Node] = []
+        for group in await self._differing():
+            files = [node for node in group if node.content and not node.inherits]
+            lacks = await self._uploader.server_lacks([node.content or () for node in files], self._upload())
+            lost += itertools.compress(files, lacks)
+        return self._logged(lost)
+
+    async def _differing(self) -> Iterator[list[Node]]:
         parts = [
             part async for group in differing_ranges(self._names, self._server, self._generation) for part in group
         ]
         parts.sort(key=self._depth)  # a directory before what is in it
-        lacking_count, lacking_paths = 0, list[str]()
-        for group in _groups(self._nodes_in(parts)):
-            if wanted := await self._offer(group):
-                extents = tuple(extent for node in wanted for extent in node.content or ())
-                await self._uploader.send_content(extents, Upload(Urgency(Priority.STORE_FAST), self._generation))
-                lacking = await self._offer(wanted)
-                lacking_count += len(lacking)
-                lacking_paths += (self._path(node) for node in lacking[: _NAMES_LOGGED - len(lacking_paths)])
-        if lacking_count:
-            log.warning(
-                "some files had newer versions that this laptop does not hold", count=lacking_count, paths=lacking_paths
-            )
+        return _groups(self._nodes_in(parts))
+
+    def _upload(self) -> Upload:
+        return Upload(Urgency(Priority.STORE_FAST), self._generation)
+
+    def _logged(self, lost: list[Node]) -> list[Node]:
+        if lost:
+            paths = list(map(self._path, lost[:_NAMES_LOGGED]))
+            log.warning("some files had newer versions that this laptop cannot give back", count=len(lost), paths=paths)
+        return lost
 
     async def _offer(self, nodes: list[Node]) -> list[Node]:
         assert self._names.cursor

@@ -37,12 +37,11 @@ class Resolver:
         conflicts: ConflictList,
         tree: Namespace,
         files: OpenFiles,
-        laptop: int,
         patterns: Sequence[str],
         disk: Disk,
         scratch: Path,
     ) -> None:
-        self._conflicts, self._tree, self._files, self._laptop = conflicts, tree, files, laptop
+        self._conflicts, self._tree, self._files = conflicts, tree, files
         self._patterns, self._disk, self._scratch = [os.fsencode(pattern) for pattern in patterns], disk, scratch
         self._not_clean: dict[Place, tuple[int, int]] = {}  # each with the versions that were tried
         self._resolving = asyncio.Lock()
@@ -55,9 +54,9 @@ class Resolver:
                 if keep == "merge":
                     await self._merge_or_explain(conflict)
                 elif keep == "both":
-                    self._conflicts.dismiss(conflict.clash, self._files.now_ns())
+                    self._conflicts.dismiss([conflict.clash], self._files.now_ns())
                 else:
-                    await self._take_side(conflict, late=(keep == "mine") == (conflict.clash.laptop == self._laptop))
+                    await self._take_side(conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.clash))
 
     async def merge_matching(self) -> bool:
         """Merge what the patterns cover, where that is clean. Whether anything was."""
@@ -83,8 +82,8 @@ class Resolver:
         names, cursor = self._files.ledger.view.base, None
 
         def has_work() -> bool:
-            may_merge = self._patterns and self._conflicts.heard.items and names.cursor != cursor
-            return link.connected and bool(self._conflicts.is_stale or may_merge)
+            may_end_some = self._conflicts.has_losses or (self._patterns and self._conflicts.heard.items)
+            return link.connected and bool(self._conflicts.is_stale or (may_end_some and names.cursor != cursor))
 
         while True:
             await link.changed.until(has_work)
@@ -115,9 +114,9 @@ class Resolver:
             raise Refused(f"{show(names)} has no conflict; `roamfs conflicts` lists them", errno.ENOENT)
         if keep in ("both", "merge"):
             return found
-        found = [c for c in found if c.clash.laptop == self._laptop] or found
+        found = [c for c in found if self._conflicts.is_mine(c.clash)] or found
         found = [c for c in found if c.copy] or found  # one about the file itself may be moot after those
-        winners = [c for c in found if c.copy and (keep == "mine") == (c.clash.laptop == self._laptop)]
+        winners = [c for c in found if c.copy and (keep == "mine") == self._conflicts.is_mine(c.clash)]
         if len(winners) > 1:
             raise Invalid(f"{show(names)} has {len(winners)} conflict copies; name the one to keep instead")
         return found
@@ -127,12 +126,12 @@ class Resolver:
         if not clash.is_copy and clash.cause not in _HAS_SIDES:
             raise Invalid(f"the conflict on {show([conflict.path])} has only one side; end it with --keep both")
         stands = late if clash.cause is Cause.BROUGHT_BACK else not late
-        if clash.is_copy and clash.wanted and (late or clash.laptop == self._laptop):
+        if clash.is_copy and clash.wanted and (late or self._conflicts.is_mine(clash)):
             await self._expect_sent(clash.wanted)
         if (stands and clash.is_copy) or not (stands or clash.wanted):
             await self._expect_sent(clash.place)
         if stands and not clash.is_copy:
-            self._conflicts.dismiss(clash, self._files.now_ns())
+            self._conflicts.dismiss([clash], self._files.now_ns())
         elif stands or clash.wanted is None:
             await self._remove(clash.place, conflict.copy or conflict.path)
         else:
@@ -170,7 +169,7 @@ class Resolver:
             ) from None
 
     async def _sides(self, clash: Clash, *, hurry: bool) -> tuple[Attributes, Attributes]:
-        if clash.wanted and clash.laptop == self._laptop:
+        if clash.wanted and self._conflicts.is_mine(clash):
             await self._expect_sent(clash.wanted, hurry=hurry)
         original = await self._tree.lookup(*clash.wanted) if clash.is_copy and clash.wanted else None
         copy = await self._tree.lookup(*clash.place)

@@ -1,6 +1,8 @@
 """Earlier versions and deleted things. Bringing one back is an ordinary change, made of chunks that the server has."""
 
+import enum
 import errno
+import itertools
 import stat
 from collections.abc import Sequence
 
@@ -11,10 +13,11 @@ from roamfs.actors.client.attributes import Attributes
 from roamfs.actors.client.namespace import Namespace
 from roamfs.actors.client.open_files import OpenFiles
 from roamfs.actors.client.server_device import Reach, call
+from roamfs.actors.client.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import ActorRef
-from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.wire.messages import Deleted, History
-from roamfs.storage.errors import Damaged, InUse, Invalid, Refused, Unreachable, describe
+from roamfs.storage.errors import Damaged, InUse, Invalid, Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.history import Past
 from roamfs.storage.model import Node, Place
 
@@ -33,8 +36,17 @@ class Version(Struct, frozen=True, kw_only=True):
     time_ns: int
 
 
+class _Taken(enum.Enum):
+    """What becomes of something else that has a name which is being restored."""
+
+    STAYS = enum.auto()
+    FAILS = enum.auto()  # it stays, and the command fails once the rest is back
+    IS_REPLACED = enum.auto()  # if both are files or both are symlinks; otherwise it fails
+
+
 class Restorer:
-    def __init__(self, tree: Namespace, files: OpenFiles, server: ActorRef) -> None:
+    def __init__(self, tree: Namespace, files: OpenFiles, uploader: Uploader, server: ActorRef) -> None:
+        self._uploader = uploader
         self._tree, self._files, self._server = tree, files, server
 
     async def history(self, names: Sequence[bytes]) -> list[Version]:
@@ -60,7 +72,8 @@ class Restorer:
             ]
             emptied = source.node if not earlier or await self._deleted_from(source.node) else earlier[-1]
             has_lost = bool(await self._deleted_from(emptied))
-            restored = await self._fill(emptied, await self._directory(target), None) if has_lost else 0
+            taken = _Taken.STAYS if target == names else _Taken.FAILS
+            restored = await self._fill(emptied, await self._directory(target), target, taken) if has_lost else 0
             if not restored:
                 raise Refused(f"nothing has been deleted from {paths.show(names)}; name a file in it", errno.ENOENT)
             return restored
@@ -70,6 +83,8 @@ class Restorer:
         present = await paths.find(self._tree, target)
         if present and (target != names or stat.S_IFMT(present.mode) != stat.S_IFMT(past.node.mode)):
             raise Refused(f"{paths.show(target)} is in the way; move it, or name another place", errno.EEXIST)
+        if await self._damaged([past]):
+            raise _damaged_version(paths.show(names))
         if present and present.is_file:
             await self._overwrite(present.node, past.node)
             return 1
@@ -78,8 +93,10 @@ class Restorer:
             if present:
                 await self._tree.remove(*place)
             made = await self._make(place, past.node)
-        filled = await self._fill(past.node.id, present.node if present else made, None) if past.node.is_dir else 0
-        return filled + (not (present and present.is_dir))
+            return 1 + (await self._fill(past.node.id, made, target, _Taken.FAILS) if past.node.is_dir else 0)
+        if past.state == "current":
+            raise Invalid(f"that version of {paths.show(names)} is the folder as it is now; name a file in it")
+        return await self._fill(past.node.id, present.node, target, _Taken.IS_REPLACED)
 
     async def _send_recent_changes(self) -> None:
         try:
@@ -125,18 +142,62 @@ class Restorer:
             directory = found
         return directory.node
 
-    async def _fill(self, old: int, new: int, gone_ns: int | None) -> int:
-        """Bring back what went from a directory in one sweep, to names that are free."""
-        restored, waiting = 0, [(old, new, gone_ns)]
+    async def _fill(self, old: int, new: int, names: Sequence[bytes], taken: _Taken) -> int:
+        """Bring back what went from a directory in one sweep. Returns how many things that changed."""
+        restored = 0
+        failures: list[RoamfsError] = []
+        waiting: list[tuple[int, int, Sequence[bytes], int | None]] = [(old, new, names, None)]
         while waiting:
-            old, new, gone_ns = waiting.pop()
-            for past in _last_sweep(await self._deleted_from(old), gone_ns):
+            old, new, names, gone_ns = waiting.pop()
+            sweep = _last_sweep(await self._deleted_from(old), gone_ns)
+            damaged = await self._damaged(sweep)
+            for past in sweep:
+                inside = [*names, past.name]
                 present = await self._tree.lookup(new, past.name)
-                made = present.node if present else await self._make((new, past.name), past.node)
-                restored += not present
                 if past.node.is_dir and (not present or present.is_dir):
-                    waiting.append((past.node.id, made, past.left_ns))
+                    made = present.node if present else await self._make((new, past.name), past.node)
+                    restored += not present
+                    waiting.append((past.node.id, made, inside, past.left_ns))
+                elif present and (taken is _Taken.STAYS or self._is_as_it_was(present, past.node)):
+                    continue
+                elif past.name in damaged:
+                    failures.append(_damaged_version(paths.show(inside)))
+                elif await self._put((new, past.name), past.node, present, taken):
+                    restored += 1
+                else:
+                    failures.append(
+                        Refused(f"{paths.show(inside)} is in the way; move it, and try again", errno.EEXIST)
+                    )
+        if failures:
+            left = f"restored {restored:,}, but not {len(failures):,} more"
+            raise RoamfsError(f"{left}: {failures[0]}", failures[0].errno)
         return restored
+
+    async def _put(self, place: Place, old: Node, present: Attributes | None, taken: _Taken) -> bool:
+        """Whether it could."""
+        if present and (taken is not _Taken.IS_REPLACED or stat.S_IFMT(present.mode) != stat.S_IFMT(old.mode)):
+            return False
+        if present and present.is_file:
+            await self._overwrite(present.node, old)
+            await self._tree.set_attributes(present.node, mode=old.mode)
+            return True
+        if present:
+            await self._tree.remove(*place)
+        await self._make(place, old)
+        return True
+
+    def _is_as_it_was(self, present: Attributes, old: Node) -> bool:
+        file = self._files.current.get(present.node)
+        now = self._files.ledger.view.peek(present.node)
+        if now is None or (file and file.unpublished):
+            return False
+        return (now.mode, now.content, now.target) == (old.mode, old.content, old.target)
+
+    async def _damaged(self, pasts: Sequence[Past]) -> set[bytes]:
+        """The names of those whose content the server cannot give."""
+        upload = Upload(Urgency(Priority.FETCH), await self._server.ask(Reach()))
+        lacks = await self._uploader.server_lacks([past.node.content or () for past in pasts], upload)
+        return {past.name for past in itertools.compress(pasts, lacks)}
 
     async def _make(self, place: Place, old: Node) -> int:
         tree, owner = self._tree, (old.uid, old.gid)
@@ -154,7 +215,11 @@ class Restorer:
     async def _deleted_from(self, directory: int) -> list[Past]:
         found: list[Past] = []
         after: bytes | None = b""
-        while after is not None and len(found) < _MOST_DELETED:
+        while after is not None:
+            if len(found) >= _MOST_DELETED:
+                raise RoamfsError(
+                    f"over {_MOST_DELETED:,} names were deleted from one folder; name them one by one", errno.E2BIG
+                )
             before = after
             page, after = await call(self._server, Deleted(directory, before), Priority.FETCH, generation=None)
             if after is not None and after <= before:
@@ -190,3 +255,7 @@ def _version(path: bytes, past: Past, number: int | None) -> Version:
 
 def _no_history(names: Sequence[bytes]) -> Refused:
     return Refused(f"no earlier version of {paths.show(names)} is kept; check the name", errno.ENOENT)
+
+
+def _damaged_version(path: str) -> Damaged:
+    return Damaged(f"that version of {path} is damaged on the server; ask its operator to run `roamfs fsck`")

@@ -89,7 +89,8 @@ class ServerDevice(Actor):
             case _Call():
                 return self._call(message)
             case ReadBlobs(chunks, urgency, stall_s):
-                return self._call(_Call(Fetch(list(chunks)), urgency, stall_s or CALL_TIMEOUT_S, None))
+                fetch = Fetch(list(chunks), verify=message.is_doubted)
+                return self._call(_Call(fetch, urgency, stall_s or CALL_TIMEOUT_S, None))
             case Reach():
                 return self._reach(self._now())
         return super().receive(message)

@@ -83,7 +83,7 @@ def status_of(laptop: Laptop) -> Status:
         server=str(laptop.dialler.address),
         volume=laptop.member.volume,
         read_only=laptop.member.read_only,
-        problem=describe(problem) if problem else laptop.state.salvage_notice(),
+        problem=describe(problem) if problem else laptop.lasting_problem(),
         notices=laptop.notices(),
         round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
         upload_bytes_per_s=upload_rate,

@@ -39,6 +39,8 @@ async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: boo
         cause = describe(problem) if problem else "run it again to go on waiting"
         raise TimedOut(f"{_left(laptop)} after {timeout_s:g} s: {cause}") from None
     await laptop.housekeeper.tidy()
+    if with_pins and laptop.pins.listing():  # tidying only logs a failure, and pins are no use without their names
+        await laptop.housekeeper.persist()
 
 
 async def _await_last_closes(laptop: Laptop) -> None:

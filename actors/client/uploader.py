@@ -84,6 +84,14 @@ class Uploader:
                 await self.send_chunks(_children_of(below), upload)
                 await self._put(list(loaded), upload)
 
+    async def server_lacks(self, contents: Sequence[Manifest], upload: Upload) -> list[bool]:
+        """For each, whether the server lacks any of it."""
+        wanted = _named_in(extent for content in contents for extent in content)
+        lacking: set[bytes] = set()
+        for start in range(0, len(wanted), QUERY_CHUNKS):
+            lacking.update(await self._lacking(wanted[start : start + QUERY_CHUNKS], upload))
+        return [any(extent.chunk in lacking for extent in content) for content in contents]
+
     async def make_sendable(self, record: Store, upload: Upload) -> Store:
         """After its upload: with holes for whatever neither side has, such as a base that has been collected."""
         parts = await self._holding_parts(record.content, upload)
@@ -172,7 +180,7 @@ class Uploader:
         if len(found) < len(wanted):
             found |= await self._disk.run(self._staging.read, [chunk for chunk in wanted if chunk not in found])
         if len(found) < len(wanted):
-            found |= await self._reader.read_local([chunk for chunk in wanted if chunk not in found])
+            found |= await self._reader.read_local([chunk for chunk in wanted if chunk not in found], strictly=True)
         return found
 
 

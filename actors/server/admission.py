@@ -2,14 +2,18 @@
 
 import hashlib
 import hmac
+import itertools
 from collections.abc import Container
 
-from roamfs.actors.wire.handshake import Hello
+from roamfs.actors.wire.handshake import Hello, credential_of_copy
 from roamfs.actors.wire.invite import Ticket
+from roamfs.storage import limits
 from roamfs.storage.errors import Denied
+from roamfs.storage.ids import FIRST_MINTED, ID_END, from_key
 from roamfs.storage.volume_tables import Laptop, Tables
 
 _NEW_INVITE = "get a new one with `roamfs invite`"
+_REVOKED = "this laptop's access has been revoked; its unsent changes stay here until it has a new invite"
 
 
 def identify(tables: Tables, hello: Hello, key: bytes, revoked: Container[int], now_ns: int) -> tuple[Laptop, bool]:
@@ -29,13 +33,39 @@ def identify(tables: Tables, hello: Hello, key: bytes, revoked: Container[int], 
             raise Denied(f"this invite has already been used; {_NEW_INVITE}")
         raise Denied("the server does not know this laptop; mount again with a new invite")
     if laptop.id in revoked:
-        raise Denied("this laptop's access has been revoked; its unsent changes stay here until it has a new invite")
+        raise Denied(_REVOKED)
     return laptop, is_new
+
+
+def identify_copy(
+    tables: Tables, hello: Hello, original: Laptop, revoked: Container[int], now_ns: int
+) -> tuple[Laptop, bool]:
+    """The laptop that a copy of a state folder becomes, and whether it has yet to be enrolled.
+
+    Its id follows from its turn, so a greeting that is sent again finds the same one.
+    """
+    assert hello.turn
+    digest = _digest(credential_of_copy(hello.credential, hello.turn))
+    copy_id = FIRST_MINTED + from_key(digest[:8]) % (ID_END - FIRST_MINTED)
+    if copy_id in revoked:
+        raise Denied(_REVOKED)
+    if known := tables.laptop(copy_id):
+        return known, False
+    laptops = list(tables.laptops())
+    if sum(bool(other.original) and other.id not in revoked for other in laptops) >= limits.COPIES_OF_LAPTOPS:
+        raise Denied("this state folder is a copy, and the volume has too many; mount again with a new invite")
+    name = _free_name(hello.name, {other.name for other in laptops})
+    return Laptop(copy_id, name, original.read_only, digest, now_ns, original=original.id), True
 
 
 def voucher(volume: str, laptop: Laptop, key: bytes) -> Ticket:
     """It never expires, and is good only with the laptop's credential."""
     return Ticket(volume, laptop.id, laptop.read_only, 0).signed(key + laptop.credential_hash)
+
+
+def _free_name(wanted: str, taken: Container[str]) -> str:
+    numbered = (f"{wanted[:26]}-{number}" for number in itertools.count(2))
+    return next(name for name in itertools.chain([wanted], numbered) if name not in taken)
 
 
 def _former(tables: Tables, hello: Hello) -> int:

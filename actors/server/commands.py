@@ -9,9 +9,10 @@ from roamfs.actors.server.orders import ConflictView, LaptopView, VolumeFigures
 from roamfs.actors.wire.meter import Tally
 from roamfs.storage import fsck
 from roamfs.storage.collection import Collected
-from roamfs.storage.model import Count
+from roamfs.storage.model import ChunkId, Count
 
 _FULL_BYTES = 5 << 20  # the next piece of an upload would not fit
+HOW_TO_MEND = "to mend one, save it again, connect a laptop that holds it, or run `roamfs backup` to a backup that does"
 ShardNumber = Annotated[int, Meta(ge=0)]
 
 
@@ -33,6 +34,17 @@ class VolumeView(Struct, frozen=True):
     problem: str | None
     figures: VolumeFigures | None
 
+    @property
+    def damage(self) -> str | None:
+        if not (self.figures and self.figures.damaged_chunks):
+            return None
+        files = self.figures.damaged_files
+        if files is None:
+            return "stored data is damaged"
+        if not files:
+            return "stored data is damaged, but in no current file"
+        return "1 file is damaged" if files == 1 else f"{files:,} files are damaged"
+
 
 class Overview(Struct, frozen=True):
     time_ns: int
@@ -48,6 +60,11 @@ class Overview(Struct, frozen=True):
 
     @property
     def problems(self) -> list[str]:
+        damaged = (volume for volume in self.volumes if volume.figures and volume.figures.damaged_files != 0)
+        return [*self.outages, *(f"{volume.name}: {volume.damage}; {HOW_TO_MEND}" for volume in damaged)]
+
+    @property
+    def outages(self) -> list[str]:
         down = {shard.number: f"shard {shard.number}: {shard.problem}" for shard in self.shards if shard.problem}
         full = (s.number for s in self.shards if s.free_bytes is not None and s.free_bytes < _FULL_BYTES)
         return [
@@ -116,8 +133,35 @@ class Check(_Command, Message[fsck.Report], frozen=True):
     name: str
 
 
+class Recheck(_Command, Message[None], frozen=True):
+    """The shard reads these chunks, and marks those that are damaged."""
+
+    is_long = True
+    name: str
+    chunks: list[ChunkId]
+
+
+class GiveUpPacks(_Command, Message[None], frozen=True):
+    """The chunks of missing packs are marked as damaged, so that the volume is served without them."""
+
+    is_long = True
+    name: str
+
+
 class Stop(_Command, Message[None], frozen=True):
     pass
 
 
-AnyCommand = Survey | CreateVolume | SetQuota | MoveVolume | AdoptVolume | Revoke | Collect | Check | Stop
+AnyCommand = (
+    Survey
+    | CreateVolume
+    | SetQuota
+    | MoveVolume
+    | AdoptVolume
+    | Revoke
+    | Collect
+    | Check
+    | Recheck
+    | GiveUpPacks
+    | Stop
+)

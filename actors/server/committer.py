@@ -5,7 +5,7 @@ import contextlib
 from collections import OrderedDict, deque
 from collections.abc import Callable
 
-from roamfs.actors.runtime.actor import ActorGone
+from roamfs.actors.runtime.actor import ActorGone, Reply
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
@@ -13,6 +13,7 @@ from roamfs.storage.batches import Committed, Result
 from roamfs.storage.collection import Collected, Collection
 from roamfs.storage.volume import Volume, Work
 
+OWN_WORK = 0  # in place of a laptop
 _GROUP_BYTES = 16 * limits.MIB
 _GROUP_RECORDS = limits.BATCH_RECORDS
 _Job = tuple[Work, "asyncio.Future[Result]"]
@@ -40,12 +41,15 @@ class Committer:
         """Its steps and the commits take turns."""
         collection = Collection(self._volume, retention_ns, self._env.clock.now_ns())
         with contextlib.closing(collection.steps()) as steps:
-            while True:
-                async with self._turn:
-                    if self._is_paused:
-                        raise _closed()
-                    if await self._env.disk.run(lambda: next(steps, True)):
-                        return collection.collected
+            while not await self.between_commits(lambda: next(steps, True)):
+                pass
+        return collection.collected
+
+    async def between_commits(self, step: Callable[[], Reply]) -> Reply:
+        async with self._turn:
+            if self._is_paused:
+                raise _closed()
+            return await self._env.disk.run(step)
 
     async def pause(self) -> None:
         """Once this returns, the volume does not change."""

@@ -2,10 +2,13 @@
 
 The sender lists its files. The receiver names spans of one, each with a digest of what it holds there, and gets a
 packet for each: the bytes, or nothing if they are the same.
+
+If the receiver finds chunks damaged, it names them on a second connection, and sends the good copies that it has.
 """
 
 import asyncio
 import contextlib
+import functools
 import hmac
 import os
 from collections.abc import AsyncIterator, Callable
@@ -14,17 +17,20 @@ from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta
+from msgspec.structs import replace
 
 from roamfs.actors.server.identity import Identity
+from roamfs.actors.server.served_volume import ServedVolume
 from roamfs.actors.wire import handshake
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage import limits
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, RoamfsError, TimedOut, describe
-from roamfs.storage.model import Count
+from roamfs.storage.model import ChunkId, Count
+from roamfs.storage.replica import Copied, Replica, head_of
 from roamfs.storage.volume import DATABASE_FILE, Volume
-from roamfs.storage.volume_copy import Replica, Snapshot, digest
+from roamfs.storage.volume_copy import Snapshot, digest
 
 OPERATOR = 0  # in place of a laptop's id
 _PACK_BLOCK_BYTES, _TREE_BLOCK_BYTES, _END_BYTES = 256 * limits.KIB, 32 * limits.KIB, 256
@@ -64,6 +70,14 @@ async def send(connection: Connection, volume: Volume, disk: Disk) -> None:
             await _hear(connection)  # hanging up first could lose those words
 
 
+async def take_report(connection: Connection, served: ServedVolume) -> None:
+    while packet := await _hear(connection):
+        suspects, blobs = _decode(packet, tuple[list[ChunkId], dict[ChunkId, bytes]])
+        await served.damage.recheck(suspects)
+        await served.mend(blobs)
+        await _say(connection, b"")
+
+
 async def pull(
     transport: Transport,
     address: Address,
@@ -74,23 +88,62 @@ async def pull(
     progress: Callable[[int], None] = lambda size_bytes: None,
     *,
     compares_all: bool = False,
-) -> int:
-    """Bring a folder up to date with a volume, durably. Returns how many damaged chunks it met at the source."""
-    hello = handshake.Hello(handshake.WIRE_VERSION, name, OPERATOR, "operator", _credential(identity))
-    connection, _, _ = await handshake.dial(transport, address, identity.fingerprint, hello)
+    checks_tree: bool = False,
+    on_other_history: Callable[[], None] | None = None,
+) -> Copied:
+    """Bring a folder up to date with a volume, durably.
+
+    `on_other_history` is called first if the volume does not go on from the copy that the folder has.
+    """
+    cursor = await disk.run(head_of, folder) if on_other_history else None
+    hello = handshake.Hello(
+        wire=handshake.WIRE_VERSION,
+        volume=name,
+        laptop=OPERATOR,
+        name="operator",
+        credential=_credential(identity),
+        cursor=cursor,
+        features=handshake.ALL_FEATURES,
+    )
+    connection, welcome, _ = await handshake.dial(transport, address, identity.fingerprint, hello)
     try:
         sizes: dict[str, int] = {}
         while files := _decode(await _hear(connection), list[tuple[str, Count]]):
             sizes.update(files)
+        if on_other_history and cursor and not welcome.knows_cursor:
+            on_other_history()
         replica = Replica(disk, folder, sizes)
         await disk.run(replica.prepare)
         receiver = _Receiver(connection, replica, disk, progress)
         for file, size_bytes in sizes.items():
-            await receiver.update(file, size_bytes, may_skip=not compares_all)
+            await receiver.update(file, size_bytes, may_skip=not compares_all and file not in replica.with_damage)
         await _say(connection, b"")
         with contextlib.suppress(OSError):  # it hangs up once it has let go of its snapshot
             await _hear(connection)
-        return await disk.run(replica.finish)
+    finally:
+        await connection.close()
+    copied = await disk.run(functools.partial(replica.finish, verifies_all=compares_all, checks_tree=checks_tree))
+    if copied.damaged_at_source and handshake.Feature.MENDING in welcome.features:
+        with contextlib.suppress(OSError):  # the copy stands, and its caller reports the damage
+            reporting = replace(hello, reports_damage=True)
+            connection, _, _ = await handshake.dial(transport, address, identity.fingerprint, reporting)
+            await _report(connection, copied, replica, disk)
+    return copied
+
+
+async def _report(connection: Connection, copied: Copied, replica: Replica, disk: Disk) -> None:
+    async def tell(suspects: list[bytes], blobs: dict[bytes, bytes]) -> None:
+        await _say(connection, msgspec.msgpack.encode((suspects, blobs)))
+        await _hear(connection)
+
+    try:
+        suspects = copied.damaged_at_source
+        for start in range(0, len(suspects), _NAMES_IN_A_PACKET):
+            await tell(suspects[start : start + _NAMES_IN_A_PACKET], {})
+        for chunk_id, location in copied.kept.items():
+            await tell([], {chunk_id: await disk.run(replica.blob, location)})
+            copied.sent_back += 1
+        await _say(connection, b"")
     finally:
         await connection.close()
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.actors.wire.invite import Invite, Ticket
+from roamfs.storage import files
 from roamfs.storage.cluster_map import ClusterMap, Home, Seat
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.disk import Disk
@@ -33,7 +34,7 @@ class Identity:
 def found_server(data: DataFolder, env: Environment) -> None:
     """Fill the folder if it is new. One that has lost its map is not new."""
     disk = env.disk
-    if data.map.exists() or data.address.exists():
+    if files.exists(data.map) or files.exists(data.address):
         data.expect_ready()
     else:
         data.claim(disk)
@@ -42,7 +43,7 @@ def found_server(data: DataFolder, env: Environment) -> None:
                 _create_identity(disk, data)
                 create_volume(disk, data.volumes / FIRST_VOLUME, env.chance.getrandbits(62), env.clock.now_ns())
             data.save_map(disk, ClusterMap(env.chance.getrandbits(48), [Seat()], {FIRST_VOLUME: Home(0)}))
-    if not data.operator_secret.exists():
+    if not files.exists(data.operator_secret):
         disk.replace_file(data.operator_secret, f"{secrets.token_urlsafe(24)}\n".encode(), "identity")
 
 

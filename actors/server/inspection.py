@@ -11,7 +11,19 @@ CONFLICTS_SHOWN = 20
 
 def figures(served: ServedVolume) -> VolumeFigures:
     with served.volume.reading() as tables:
-        return VolumeFigures(tables.used_bytes(), len(served.sessions), tables.head().seq, tables.history.clash_count())
+        used_bytes = tables.used_bytes()
+        records = tables.head().seq
+        conflicts = tables.history.clash_count()
+    return VolumeFigures(
+        used_bytes=used_bytes,
+        connected=len(served.sessions),
+        records=records,
+        conflicts=conflicts,
+        damaged_chunks=served.damage.count,
+        damage_found=served.damage.found_count,
+        damaged_files=served.damaged_files.count(),
+        damaged_paths=served.damaged_files.paths(),
+    )
 
 
 def inspect(served: ServedVolume, now_ns: int) -> tuple[list[LaptopView], list[ConflictView]]:
@@ -36,7 +48,15 @@ def _view(served: ServedVolume, laptop: Laptop, now_ns: int) -> LaptopView:
     else:
         progress, seen_ns = served.departed.get(laptop.id, (Progress(), None))
         phase = "revoked" if laptop.id in served.home.revoked else "disconnected"
-    backlog = progress.pending_ops, progress.pending_bytes
     return LaptopView(
-        id_text(laptop.id), laptop.name, served.name, laptop.read_only, phase, *backlog, seen_ns, laptop.enrolled_ns
+        id=id_text(laptop.id),
+        name=laptop.name,
+        volume=served.name,
+        read_only=laptop.read_only,
+        phase=phase,
+        pending_ops=progress.pending_ops,
+        pending_bytes=progress.pending_bytes,
+        last_seen_ns=seen_ns,
+        enrolled_ns=laptop.enrolled_ns,
+        copy_of=id_text(laptop.original) if laptop.original else None,
     )

@@ -13,6 +13,7 @@ from pathlib import Path
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import LOCK_LEASE_S
+from roamfs.storage import files
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.volume_tables import Laptop
 
@@ -29,7 +30,7 @@ class _Grant:
 class Locks:
     def __init__(self, clock: Clock, marker: Path) -> None:
         self._now, self._marker = clock.monotonic, marker
-        self._grace_until_s = self._now() + LOCK_LEASE_S * marker.exists()
+        self._grace_until_s = self._now() + LOCK_LEASE_S * files.exists(marker)
         self._held: dict[int, _Grant] = {}
         self._latest: OrderedDict[int, _Grant] = OrderedDict()  # held or not, those that nobody has had since
         self._released = Signal()

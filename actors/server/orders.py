@@ -18,6 +18,10 @@ class VolumeFigures(Struct, frozen=True):
     connected: int
     records: int
     conflicts: int
+    damaged_chunks: int = 0
+    damage_found: int = 0  # chunks, in the volume's life
+    damaged_files: int | None = 0  # None while they are being counted
+    damaged_paths: list[bytes] = []  # of the first few
 
 
 class LaptopView(Struct, frozen=True):
@@ -30,6 +34,7 @@ class LaptopView(Struct, frozen=True):
     pending_bytes: int
     last_seen_ns: int | None
     enrolled_ns: int
+    copy_of: str | None = None  # the id of the laptop whose state folder it began as a copy of
 
 
 class ConflictView(Struct, frozen=True):
@@ -84,6 +89,16 @@ class Sweep(AboutVolume, Message[Collected]):
 
 @dataclass(frozen=True)
 class Verify(AboutVolume, Message[fsck.Report]):
+    pass
+
+
+@dataclass(frozen=True)
+class Recheck(AboutVolume, Message[None]):
+    chunks: list[bytes]
+
+
+@dataclass(frozen=True)
+class GiveUpPacks(AboutVolume, Message[None]):
     pass
 
 

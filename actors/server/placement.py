@@ -78,6 +78,10 @@ class Placement(Actor):
                 return self._collect(retention_ns)
             case commands.Check(name):
                 return self._fleet.keeper_of(name).ask(orders.Verify(name))
+            case commands.Recheck(name, chunks):
+                return self._fleet.keeper_of(name).ask(orders.Recheck(name, chunks))
+            case commands.GiveUpPacks(name):
+                return self._give_up_packs(name)
             case commands.Stop():
                 self._ends_shards, self._stopping = True, asyncio.create_task(self.ref.stop())
                 return None
@@ -122,6 +126,12 @@ class Placement(Actor):
             except OSError as error:
                 results[name] = describe(error)
         return results
+
+    async def _give_up_packs(self, name: str) -> None:
+        keeper = self._fleet.keeper_of(name)
+        await keeper.refresh()  # a shard that has not noticed yet closes the volume
+        await keeper.ask(orders.GiveUpPacks(name))
+        await keeper.refresh()
 
     async def _watch_folder(self, lock: FolderLock) -> NoReturn:
         """Else the shards would go on from a map that is gone, beside a server recovered in its place."""

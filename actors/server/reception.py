@@ -78,7 +78,10 @@ class Reception:
             visit.volume = volume
             if copying.is_operator(hello, volume.identity):
                 await handshake.answer_hello(connection, volume.welcome(hello))
-                await copying.send(connection, volume.volume, self._env.disk)
+                if hello.reports_damage:
+                    await copying.take_report(connection, volume)
+                else:
+                    await copying.send(connection, volume.volume, self._env.disk)
             else:
                 await self._run_session(connection, visit, volume, hello)
         except (Denied, Invalid, Damaged) as error:
@@ -119,6 +122,8 @@ class Reception:
         laptop = await volume.admit(hello)
         if volume.is_frozen:
             return
+        if laptop.id != hello.laptop:
+            log.info("a copy of a laptop's state folder goes on as a new laptop", laptop=laptop.name)
         session, earlier = volume.new_session(laptop, hello), volume.sessions.get(laptop.id)
         visit.laptop, volume.sessions[laptop.id] = laptop.id, session
         try:

@@ -4,17 +4,20 @@ import errno
 import hmac
 from collections.abc import Mapping
 
+import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server import admission, queries, vouching
 from roamfs.actors.server.audience import Audience
-from roamfs.actors.server.committer import Committer
+from roamfs.actors.server.committer import OWN_WORK, Committer
 from roamfs.actors.server.consistency import Consistency
+from roamfs.actors.server.damage import Damage
+from roamfs.actors.server.damaged_files import DamagedFiles
 from roamfs.actors.server.identity import Identity
 from roamfs.actors.server.locks import Locks
 from roamfs.actors.server.session import Session
-from roamfs.actors.wire.handshake import Hello, Welcome
+from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
 from roamfs.actors.wire.messages import (
     EPOCHS_TOLD,
     MESSAGE_BYTES,
@@ -34,10 +37,12 @@ from roamfs.actors.wire.messages import (
     Lacking,
     List,
     ListConflicts,
+    ListDamaged,
     ListGroups,
     Lock,
     Lookup,
     Members,
+    Mend,
     Offer,
     Poll,
     Progress,
@@ -49,17 +54,19 @@ from roamfs.actors.wire.messages import (
     Unlock,
     Vouch,
 )
-from roamfs.storage import chunks, interest, limits
+from roamfs.storage import chunks, files, interest, limits, pack_checks
 from roamfs.storage.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.cluster_map import Home
-from roamfs.storage.errors import Invalid, Refused
+from roamfs.storage.errors import Invalid, Refused, Unreachable
 from roamfs.storage.volume import DATABASE_FILE, LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 from roamfs.storage.volume_tables import Laptop, Outcome
 
 _CHECK_INLINE_BYTES = 16 * limits.KIB
 _QUOTA_STEPS = 256  # laptops hear how much is left whenever it changes by one
 _LEAST_SLACK_BYTES = 16 * limits.MIB
+
+log = structlog.get_logger()
 
 
 class ServedVolume:
@@ -72,11 +79,24 @@ class ServedVolume:
         with volume.reading() as tables:
             self._audience, self._used_bytes = Audience(tables.head()), tables.used_bytes()
         self.consistency = Consistency(volume, self.sessions, self._audience, env.clock)
+        self.damage = Damage(name, volume, self.committer, self.sessions, env)
+        self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
         self._locks = Locks(env.clock, volume.folder / LOCKED_FILE)
+        self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
 
     def is_on_disk(self) -> bool:
         """Writes to files that have been deleted would be acknowledged, and lost."""
-        return (self.volume.folder / DATABASE_FILE).exists()
+        try:
+            status = files.status_of(self.volume.packs.folder)
+            stamp = status and (status.st_dev, status.st_ino, status.st_ctime_ns)
+            if not (stamp and files.exists(self.volume.folder / DATABASE_FILE)):
+                return False
+            if stamp != self._packs_stamp and pack_checks.absent_packs(self.volume):
+                return False
+        except OSError:
+            return True  # that says nothing either way, so it is asked again next round
+        self._packs_stamp = stamp
+        return True
 
     def set_terms(self, home: Home, *, is_frozen: bool) -> None:
         if home.quota_bytes != self.home.quota_bytes:
@@ -85,34 +105,60 @@ class ServedVolume:
         self.home, self.is_frozen = home, is_frozen
 
     async def admit(self, hello: Hello) -> Laptop:
+        """Each step is checked again once it is committed, since another may win the same invite or turn."""
         while True:
-            with self.volume.reading() as tables:
-                terms = self.identity.key, self.home.revoked, self._env.clock.now_ns()
-                laptop, is_new = admission.identify(tables, hello, *terms)
-            if not is_new:
+            laptop, work = self._next_step(hello)
+            if work is None:
                 return laptop
-            await self.committer.commit(laptop.id, Work(newcomer=laptop))  # another may win the same invite
+            try:
+                await self.committer.commit(laptop.id, work)
+            except OSError:
+                if work.newcomer:
+                    raise
+                return laptop  # a full disk must not keep readers out
+
+    def _next_step(self, hello: Hello) -> tuple[Laptop, Work | None]:
+        now_ns = self._env.clock.now_ns()
+        with self.volume.reading() as tables:
+            laptop, is_new = admission.identify(tables, hello, self.identity.key, self.home.revoked, now_ns)
+            if hello.turn and not hello.turn.follows(tables.last_turn(laptop.id)):
+                laptop, is_new = admission.identify_copy(tables, hello, laptop, self.home.revoked, now_ns)
+            last = tables.last_turn(laptop.id)
+        turn = hello.turn
+        if turn and last and not turn.follows(last):  # the copy has been copied in its turn
+            raise Unreachable("another copy of this state folder is connecting; mount again")
+        if turn and (last is None or (last.number, last.token) != (turn.number, turn.token)):
+            return laptop, Work(newcomer=laptop if is_new else None, turn=(laptop.id, turn))
+        return laptop, Work(newcomer=laptop) if is_new else None
 
     def new_session(self, laptop: Laptop, hello: Hello) -> Session:
         promised = interest.Interest(
             bytes(chunks.expand(hello.interest, interest.SIZE_BYTES) if hello.interest else b"")
         )
-        return Session(self.volume, laptop, promised, self._audience, self._space, self._env.clock)
+        return Session(self.volume, laptop, promised, self._audience, self._space, self._env.clock, _agreed(hello))
 
     def welcome(self, hello: Hello, session: Session | None = None) -> Welcome:
         with self.volume.reading() as tables:
             head, knows_cursor = tables.head(), hello.cursor is not None and tables.knows(hello.cursor)
             conflicts, ancestry = tables.history.clash_mark(), dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:])
+        welcome = Welcome(head, knows_cursor, self._space(), features=_agreed(hello))
         if session is None:
-            return Welcome(head, knows_cursor, self._space())
+            return welcome
         session.owe(head.seq)
-        device_key = hmac.digest(self.identity.key, b"devices of " + self.name.encode(), "sha256")
-        voucher = admission.voucher(self.name, session.laptop, self.identity.key)
-        return Welcome(head, knows_cursor, self._space(), conflicts, voucher, ancestry, device_key)
+        laptop = session.laptop
+        return replace(
+            welcome,
+            conflicts=conflicts,
+            voucher=admission.voucher(self.name, laptop, self.identity.key),
+            ancestry=ancestry,
+            device_key=hmac.digest(self.identity.key, b"devices of " + self.name.encode(), "sha256"),
+            copy=None if laptop.id == hello.laptop else (laptop.id, laptop.name),
+        )
 
     def join(self, session: Session) -> None:
         self._audience.join(session)
         self.consistency.join(session)
+        self.damage.tell(session)
 
     def leave(self, session: Session) -> None:
         self._audience.leave(session)
@@ -131,6 +177,7 @@ class ServedVolume:
             case Poll(after):
                 return session.poll(after)
             case Put():
+                session.has_put_since_commit = True
                 return self._put(laptop, request)
             case Offer(as_of, nodes, ancestry):
                 return self.committer.commit(laptop.id, Work(offering=Offering(laptop, as_of, nodes, ancestry)))
@@ -154,8 +201,16 @@ class ServedVolume:
                 return self._locks.renew(laptop, path, token)
             case Unlock(token):
                 self._locks.release(laptop, token)
-            case Fetch(wanted):
-                return self._fetch(wanted)
+            case Fetch(wanted, verify):
+                # A laptop that cannot report damage has everything verified for it.
+                return self.damage.fetch(wanted, verify=verify or Feature.MENDING not in session.features)
+            case Lacking(asked, announce):
+                self.consistency.announce(session, announce)
+                return self._lacking(session, asked)
+            case ListDamaged(after):
+                return self.damage.page(after)
+            case Mend(blobs):
+                return self.mend(blobs)
             case Compare() | ListConflicts() | History() | Deleted() | Members() | ListGroups():
                 with self.volume.reading() as tables:
                     return queries.look_back(tables, request)
@@ -163,12 +218,15 @@ class ServedVolume:
                 return self._read(session, request)
         return None
 
-    def _read(self, session: Session, request: Lacking | Head | GetNode | Lookup | List | Explore) -> object:
-        if isinstance(request, Lacking):
-            self.consistency.announce(session, request.announce)
+    async def mend(self, blobs: Mapping[bytes, Buffer]) -> None:
         with self.volume.reading() as tables:
-            if isinstance(request, Lacking):
-                return [at for at, chunk_id in enumerate(request.chunks) if tables.locate(chunk_id) is None]
+            wanted = {chunk_id: blob for chunk_id, blob in blobs.items() if tables.packs.is_damaged(chunk_id)}
+        if wanted:
+            self._expect_room(wanted, is_small=True)
+            await self.committer.commit(OWN_WORK, Work(await self._check(wanted)))
+
+    def _read(self, session: Session, request: Head | GetNode | Lookup | List | Explore) -> Found:
+        with self.volume.reading() as tables:
             found = queries.answer(tables, session, request)
         self.consistency.tell_of(session, found.delta.nodes)
         return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.doubts])
@@ -183,21 +241,23 @@ class ServedVolume:
         self.consistency.join(session)
         return replace(found, announced=sorted(session.doubts))
 
-    async def _fetch(self, wanted: list[bytes]) -> dict[bytes, Buffer]:
-        found: dict[bytes, Buffer] = {}
-        for _ in range(2):  # a collection may move chunks between the two steps
-            with self.volume.reading() as tables:
-                located = {i: where for i in wanted if i not in found and (where := tables.locate(i))}
-            found |= await self.volume.packs.fetch(located)
-            if located.keys() <= found.keys():
-                break
-        return found
+    async def _lacking(self, session: Session, asked: list[bytes]) -> list[int]:
+        holdings = self.volume.holdings()
+        lacking = await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
+        if lacking or session.has_put_since_commit:
+            return lacking
+        # The laptop has good bytes and is about to be told to keep them, so this is the time to find rot.
+        if await self.damage.finds_more_under(asked):
+            return await self._env.disk.run(self.volume.holdings().lacking, asked)
+        return []
 
     async def _put(self, laptop: Laptop, request: Put) -> None:
         self._expect_room(request.blobs, is_small=request.plain)
         await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
 
     async def _commit(self, session: Session, request: Commit) -> Outcome | None:
+        if len(request.origins) not in (0, len(request.records)):
+            raise Invalid("a batch has origins for only some of its records")
         self._expect_room(request.blobs, is_small=True)
         checked = await self._check(request.blobs, compress=True)
         await session.wait_for_batch(request.after)
@@ -208,11 +268,22 @@ class ServedVolume:
                 self._locks.renew(session.laptop, path, token)
             lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
             asked_at, sweeps = session.asked_for_data.get(request.number), self.volume.sweeps
-            numbers = request.number, request.token, request.settled
             quota_bytes = self.home.quota_bytes
             # Laptops keep to the quota themselves. The slack is for those that spend the last of it at the same time.
             most_bytes = None if quota_bytes is None else quota_bytes + max(quota_bytes // 10, _LEAST_SLACK_BYTES)
-            batch = Batch(session.laptop, *numbers, request.records, lost, request.keepsakes, asked_at, most_bytes)
+            batch = Batch(
+                laptop=session.laptop,
+                number=request.number,
+                token=request.token,
+                settled=request.settled,
+                records=request.records,
+                lost_locks=lost,
+                keepsakes=request.keepsakes,
+                asked_at_sweep=asked_at,
+                most_used_bytes=most_bytes,
+                origins=request.origins,
+                superseded=request.superseded,
+            )
             outcome = await self.committer.commit(session.laptop.id, Work(checked, batch))
             if outcome is Lacks.ROOM:
                 raise Refused("the volume is far over its quota; have the quota raised", errno.EDQUOT)
@@ -220,6 +291,7 @@ class ServedVolume:
                 session.asked_for_data = {request.number: sweeps}
                 return None
             self.consistency.committed(session, request.records)
+            session.has_put_since_commit = False
         assert isinstance(outcome, Outcome)
         self.consistency.withdraw(session, request.withdraw)
         session.applied(request.number, outcome.seq)
@@ -256,3 +328,10 @@ class ServedVolume:
         step_bytes = None if quota_bytes is None else quota_bytes // _QUOTA_STEPS + 1
         has_moved = bool(step_bytes and before_bytes // step_bytes != self._used_bytes // step_bytes)
         self._audience.publish(committed, space_changed=has_moved)
+        self.damage.notice(committed)
+        if committed.repeated:
+            log.info("skipped changes that had been applied before", volume=self.name, count=committed.repeated)
+
+
+def _agreed(hello: Hello) -> tuple[str, ...]:
+    return tuple(feature for feature in ALL_FEATURES if feature in hello.features)

@@ -33,6 +33,7 @@ class Session:
         audience: Audience,
         space: Callable[[], Space],
         clock: Clock,
+        features: tuple[str, ...],
     ) -> None:
         with volume.reading() as tables:
             head = tables.head()
@@ -45,6 +46,9 @@ class Session:
         self._last_batch, self._is_nudged = 0, False
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
         self.is_over = False
+        self.features = features
+        self.damage = 0  # as it goes in `Changes`
+        self.has_put_since_commit = False
         self.announced: set[int] = set()  # by this laptop
         self.doubts: set[int] = set()  # by others, and told to this one
         self._doubt_news: dict[int, bool] = {}
@@ -163,7 +167,7 @@ class Session:
             del self._doubt_news[node]
         shared, questions = list(self._shared_news), self._questions
         self._shared_news, self._questions = {}, []
-        return replace(changes, announced=announced, shared=shared, questions=questions)
+        return replace(changes, announced=announced, shared=shared, questions=questions, damage=self.damage)
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
         with self._volume.reading() as tables:

@@ -7,30 +7,36 @@ crash cannot take writes for a volume that has moved meanwhile.
 import asyncio
 import contextlib
 import copy
+import dataclasses
 import errno
 import math
 import os
-import shutil
 from typing import Any, NoReturn
 
 import structlog
 
 from roamfs.actors.runtime.actor import Actor, ActorGone, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.waiting import together
 from roamfs.actors.server import checking, copying, inspection, orders
 from roamfs.actors.server.identity import Identity
 from roamfs.actors.server.orders import Assign, Report, VolumeFigures
 from roamfs.actors.server.reception import Reception, Serve
 from roamfs.actors.server.served_volume import ServedVolume
+from roamfs.actors.server.upkeep import Upkeep
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.transport import Listener, Transport
+from roamfs.storage import files, fsck, pack_checks, upgrade
 from roamfs.storage.cluster_map import Home
+from roamfs.storage.collection import Collected
 from roamfs.storage.data_folder import DataFolder
-from roamfs.storage.errors import Damaged, Invalid, Unreachable, describe
+from roamfs.storage.errors import Damaged, Invalid, RoamfsError, Unreachable, describe
 from roamfs.storage.folders import FolderLock
 from roamfs.storage.volume import Volume, create_volume, for_data_bytes
 
 SUPERVISION = Supervision(mailbox_capacity=16_384)  # every connected laptop keeps one poll in it
+_FIGURES_WAIT_S = 0.5
+
 log = structlog.get_logger()
 
 
@@ -45,6 +51,8 @@ class Shard(Actor):
         self._listener: Listener | None = None
         self._problem: str | None = "it has had no orders yet"
         self._unserved: dict[str, str] = {}
+        self._upkeep: dict[str, Upkeep] = {}
+        self._repairing: set[str] = set()
         self._changing, self._leased = asyncio.Lock(), asyncio.Event()
 
     async def start(self) -> None:
@@ -63,9 +71,13 @@ class Shard(Actor):
             case orders.Inspect(name):
                 return inspection.inspect(self._served(name), self._env.clock.now_ns())
             case orders.Sweep(name, retention_ns):
-                return self._served(name).committer.collect(retention_ns)
+                return self._collect(self._served(name), retention_ns)
+            case orders.Recheck(name, chunks):
+                return self._served(name).damage.recheck(chunks)
+            case orders.GiveUpPacks(name):
+                return self._give_up_packs(name)
             case orders.Verify(name):
-                return checking.check_apart(self._folder.volumes / name)
+                return self._verify(name)
             case orders.Make() | orders.Pull() | orders.Drop():
                 return self._change_folder(message)
         return super().receive(message)
@@ -77,6 +89,36 @@ class Shard(Actor):
         if name not in self._volumes:
             raise Unreachable(self._unserved.get(name) or self._problem or f"the volume {name} has just moved")
         return self._volumes[name]
+
+    async def _collect(self, served: ServedVolume, retention_ns: int) -> Collected:
+        try:
+            return await served.committer.collect(retention_ns)
+        finally:
+            if self._volumes.get(served.name) is served:
+                served.damage.refresh()  # damaged chunks that nothing names have gone
+
+    async def _verify(self, name: str) -> fsck.Report:
+        """It marks what it finds, since the list may be too long to send."""
+        report = await checking.check_apart(self._folder.volumes / name)
+        if name in self._volumes:
+            await self._volumes[name].damage.recheck(report.suspects)
+        return dataclasses.replace(report, suspects=[])
+
+    async def _give_up_packs(self, name: str) -> None:
+        def give_up() -> None:
+            with contextlib.closing(Volume(self._env.disk, self._folder.volumes / name)) as volume:
+                while upgrade.is_due(volume):
+                    upgrade.step(volume)
+                pack_checks.give_up_lost_bytes(volume)
+
+        async with self._changing:
+            if name not in self._unserved or name in self._repairing:
+                return
+            self._repairing.add(name)
+        try:
+            await self._env.disk.run(give_up)
+        finally:
+            self._repairing.remove(name)
 
     async def _obey(self, order: Assign) -> Report:
         async with self._changing:
@@ -113,6 +155,7 @@ class Shard(Actor):
             else:
                 await self._apply(volume, home, is_frozen=name in order.frozen)
         reception.changed.fire()
+        await together(*(upkeep.catch_up(_FIGURES_WAIT_S) for upkeep in self._upkeep.values()))
         self._listener = self._listener or await self._listen(order.listen)
 
     def _open_folder(self, identity: Identity, *, has_volumes: bool) -> None:
@@ -121,7 +164,7 @@ class Shard(Actor):
             raise Damaged(f"{folder.path} is missing; put it back, or bring its volumes back with `roamfs recover`")
         folder.claim(disk)
         self._lock = folder.lock_as_shard()
-        if not folder.certificate.exists():
+        if not files.exists(folder.certificate):
             disk.replace_file(folder.certificate, identity.certificate, "identity")
         elif folder.certificate.read_bytes() != identity.certificate:
             raise Invalid(f"{folder.path} belongs to another server; move it away")
@@ -130,13 +173,17 @@ class Shard(Actor):
     async def _open_volume(self, name: str, home: Home) -> ServedVolume:
         folder, disk = self._folder, self._env.disk
         assert self._identity
+        if name in self._repairing:
+            raise Unreachable("it is being repaired")
         if folder.is_sealed(name, home.copy):
             await disk.run(folder.put_in_place, disk, name, home.copy)
         with contextlib.ExitStack() as on_failure:
             volume = on_failure.enter_context(contextlib.closing(Volume(disk, folder.volumes / name)))
+            await disk.run(_make_ready, volume)
             served = self._volumes[name] = ServedVolume(name, volume, home, self._identity, self._env)
             on_failure.pop_all()
         self.spawn(served.committer.run())
+        self._upkeep[name] = Upkeep(served)
         return served
 
     async def _apply(self, volume: ServedVolume, home: Home, *, is_frozen: bool) -> None:
@@ -167,16 +214,22 @@ class Shard(Actor):
             await disk.run(folder.remove_volume, disk, name)
             return
         if isinstance(order, orders.Make):
-            shutil.rmtree(folder.incoming(name), ignore_errors=True)
+            await disk.run(files.remove_tree, folder.incoming(name))
             await disk.run(create_volume, disk, folder.incoming(name), env.chance.getrandbits(62), env.clock.now_ns())
             await disk.run(disk.sync, folder.path, "volume")
         else:
             try:
-                await copying.pull(self._transport, order.source, self._identity, name, folder.incoming(name), disk)
+                incoming = folder.incoming(name)
+                copied = await copying.pull(self._transport, order.source, self._identity, name, incoming, disk)
             except OSError as error:
                 if error.errno == errno.ENOSPC:  # else what has come is kept for the next try
-                    shutil.rmtree(folder.incoming(name), ignore_errors=True)
+                    await disk.run(files.remove_tree, folder.incoming(name))
                 raise
+            if copied.lacking:
+                raise Damaged(
+                    "some of its data is damaged, and would not arrive; mend the files that `roamfs fsck` names, "
+                    "or delete them and run `roamfs gc --retention 0`"
+                )
         if order.copy:
             await disk.run(folder.seal, disk, name, order.copy)
 
@@ -213,6 +266,7 @@ class Shard(Actor):
         volume = self._volumes.pop(name)
         self._reception.changed.fire()
         try:
+            await self._upkeep.pop(name).stop()
             await self._reception.hang_up(lambda visit: visit.volume is volume)
             await volume.committer.end()
         finally:
@@ -228,3 +282,10 @@ class Shard(Actor):
         if self._lock:
             self._lock.release()
             self._lock = None
+
+
+def _make_ready(volume: Volume) -> None:
+    if upgrade.is_due(volume):
+        with contextlib.suppress(RoamfsError):  # a full disk; it is tried again while the volume serves reads
+            upgrade.step(volume)
+    pack_checks.expect_packs(volume)

@@ -28,6 +28,7 @@ _QUICK = (
     | messages.ListConflicts
     | messages.History
     | messages.Deleted
+    | messages.ListDamaged
 )
 
 

@@ -1,6 +1,12 @@
-"""The first exchange on a connection. Its messages are maps, so any release can read another's version."""
+"""The first exchange on a connection. Its messages are maps, so any release can read another's version.
+
+The wire's version stays the same for as long as a released laptop can be served. What has been added since is a
+feature: the laptop lists those that it has, the server answers with those that both have, and only these are used.
+"""
 
 import asyncio
+import enum
+import hmac
 import re
 from typing import Annotated
 
@@ -13,13 +19,25 @@ from roamfs.actors.wire.messages import Ancestry, Space
 from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage.errors import Denied, Invalid, Unreachable
 from roamfs.storage.model import MALFORMED, Count, Cursor, Id
+from roamfs.storage.volume_tables import Turn
 
 WIRE_VERSION = 1
 HANDSHAKE_TIMEOUT_S = 10
 LAPTOP_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,31}")  # it goes into the names of conflict copies
 FRONT = Address("", 0)
 _MOST_REDIRECTS = 4
+LaptopName = Annotated[str, Meta(pattern=rf"\A{LAPTOP_NAME.pattern}\Z")]
 Credential = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Features = Annotated[tuple[Annotated[str, Meta(max_length=32)], ...], Meta(max_length=64)]
+
+
+class Feature(enum.StrEnum):
+    RECEIPTS = "receipts"  # records come with their origins, and none is applied twice
+    TURNS = "turns"  # a copy of a state folder is told from its original, and becomes a laptop of its own
+    MENDING = "mending"  # a laptop reports damaged chunks, and sends good copies of them
+
+
+ALL_FEATURES = tuple(feature.value for feature in Feature)
 
 
 class _Versioned(Struct, frozen=True):
@@ -29,13 +47,16 @@ class _Versioned(Struct, frozen=True):
 class Hello(_Versioned, frozen=True):
     volume: VolumeName
     laptop: Id
-    name: Annotated[str, Meta(pattern=rf"\A{LAPTOP_NAME.pattern}\Z")]
+    name: LaptopName
     credential: Credential
     ticket: Ticket | None = None  # the invite's at first contact, and from then on the voucher
     cursor: Cursor | None = None
     interest: bytes = b""  # a blob
     most_bytes_per_s: Annotated[int, Meta(ge=1024)] | None = None  # for the server to send
     former: tuple[Id, Credential] | None = None  # of a laptop that joins again
+    features: Features = ()
+    turn: Turn | None = None
+    reports_damage: bool = False  # an operator's connection that follows a copy, and makes none
 
 
 class Welcome(Struct, frozen=True, tag=True):
@@ -46,6 +67,8 @@ class Welcome(Struct, frozen=True, tag=True):
     voucher: Ticket | None = None  # lets this laptop back into a volume recovered from before it joined
     ancestry: Ancestry = {}
     device_key: Annotated[bytes, Meta(max_length=32)] = b""  # signs and encrypts the volume's portable devices
+    features: Features = ()
+    copy: tuple[Id, LaptopName] | None = None  # the state folder is a copy, and from now on is this laptop
 
 
 class Refusal(Struct, frozen=True, tag=True):
@@ -65,6 +88,11 @@ Answer = Welcome | Refusal | Redirect
 
 class NotAdmitted(Denied):
     """The right server has refused this laptop."""
+
+
+def credential_of_copy(credential: bytes, turn: Turn) -> bytes:
+    """Both ends work it out, so it is never sent. The original does not know the turn's token."""
+    return hmac.digest(credential, b"copy %d" % turn.token, "sha256")
 
 
 async def dial(

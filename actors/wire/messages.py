@@ -13,7 +13,7 @@ from roamfs.storage.digests import DIGEST_BYTES
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.history import Past
 from roamfs.storage.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
-from roamfs.storage.records import Record
+from roamfs.storage.records import Origin, Record
 from roamfs.storage.volume_tables import DeviceRecord, Outcome
 
 MESSAGE_BYTES = 16 * limits.MIB
@@ -68,6 +68,7 @@ class Changes(Struct, frozen=True, array_like=True):
     questions: Sequence[Question] = ()
     conflicts: tuple[Count, Count] = (0, 0)  # when the list last changed, and how long it is
     skipped: bool = False  # the log up to `cursor` has been collected, so the laptop must compare what it knows
+    damage: Count = 0  # 0 while the volume has no damaged chunk, and otherwise new whenever one more is found
 
 
 class Found(Struct, frozen=True, array_like=True):
@@ -117,6 +118,7 @@ class List(Request[Found], frozen=True, tag=5):
 
 class Fetch(Request[Blobs], frozen=True, tag=6):
     chunks: Annotated[list[ChunkId], Meta(max_length=FETCH_CHUNKS)]
+    verify: bool = False  # an earlier answer was damaged, so the server is to check its copies
 
 
 class Lacking(Request[list[int]], frozen=True, tag=7):
@@ -145,6 +147,8 @@ class Commit(Request[Outcome | None], frozen=True, tag=9):
     fences: Fences = {}  # by position, the token of the lock that a record was made under
     locks: Annotated[dict[Count, LockPath], Meta(max_length=1024)] = {}  # those still held, by token
     keepsakes: Annotated[Sequence[Node], Meta(max_length=limits.BATCH_RECORDS)] = ()  # what it moves, if asked for
+    origins: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS)] = ()  # of each record, or of none
+    superseded: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS * limits.SUPERSEDED_CHANGES)] = ()
 
 
 class Access(Request[Found], frozen=True, tag=10):
@@ -259,6 +263,18 @@ class Vouch(Request[Found], frozen=True, tag=27):
     directories: Annotated[list[tuple[Id, Annotated[bytes, Meta(max_length=16)]]], Meta(max_length=MOST_NODES)]
 
 
+class ListDamaged(Request[list[ChunkId]], frozen=True, tag=28):
+    """Answered with a page of the chunks that the server would like good copies of."""
+
+    after: Annotated[bytes, Meta(max_length=chunks.ID_BYTES)]
+
+
+class Mend(Request[None], frozen=True, tag=29):
+    """Only damaged chunks are taken, so a laptop that may only read can send it too."""
+
+    blobs: Blobs
+
+
 AnyRequest = (
     Poll
     | Head
@@ -287,6 +303,8 @@ AnyRequest = (
     | Register
     | Attach
     | Vouch
+    | ListDamaged
+    | Mend
 )
 _decode_request = msgspec.msgpack.Decoder(AnyRequest).decode
 _ANSWERS: dict[type, msgspec.msgpack.Decoder[Any]] = {

@@ -21,6 +21,7 @@ class Cause(enum.IntEnum):
     DAMAGED = 8
     INCOMPLETE = 9
     REFUSED = 10
+    LOST = 11  # listed by a laptop for itself, and never sent
 
 
 WORDS = {
@@ -32,8 +33,12 @@ WORDS = {
     Cause.NOT_MOVED: ("rename", "{} moved it, but another laptop's change was in the way"),
     Cause.LOST_LOCK: ("lock", "{} changed it under a lock that had been lost"),
     Cause.DAMAGED: ("damaged", "a version was damaged on {} before it was sent"),
-    Cause.INCOMPLETE: ("incomplete", "{} changed a version that is no longer kept; parts that it never read are zeros"),
+    Cause.INCOMPLETE: (
+        "incomplete",
+        "{} changed a version that is damaged or no longer kept; parts that it never read are zeros",
+    ),
     Cause.REFUSED: ("refused", "a change from {} could not be applied"),
+    Cause.LOST: ("lost", "{} was lost when the server went back to a backup"),
 }
 
 
@@ -84,6 +89,7 @@ class Topic(enum.IntEnum):
     WORKED_ON = 8  # an object: when it last changed; `version` is the lost epoch, if an offer from one did it
     OFFERED = 9  # an object and a lost epoch: how far the laptop that offered it had got, and what it showed
     SEEN_AT = 10  # the same, from a laptop that lacked the content
+    APPLIED = 11  # a record that came with no origin: its receipt
 
 
 class Note(Struct, frozen=True, array_like=True):
@@ -124,6 +130,9 @@ class Memory(Tree, Protocol):
         """A file's version at that point in the log, or 0."""
 
     def head_seq(self) -> int: ...
+
+    def has_had_damage(self) -> bool:
+        """Whether any chunk of the volume has ever been found damaged."""
 
     def same_bytes(self, one: Manifest, other: Manifest) -> bool: ...
 

@@ -14,12 +14,15 @@ from roamfs.storage.records import Remove, Store
 def store(trial: Trial, record: Store) -> None:
     node_id, base = tracing.holder(trial, record.node, record.base)
     node = trial.node(node_id)
-    if record.incomplete and (not base or (node and node.version == base and not trial.note((Topic.HOLEY, base)))):
+    is_over_whole = node is not None and node.version == base and not trial.note((Topic.HOLEY, base))
+    if record.incomplete and (not base or (is_over_whole and not trial.memory.has_had_damage())):
         _refuse_damaged(trial, record, node, (node_id, base))
         return
     if record.incomplete:
         trial.remember((Topic.HOLEY, record.version))
-    if node and node.version == base and _may_overwrite(trial, node, record):
+    if record.incomplete and is_over_whole:  # the holes may be the server's damage, which can still be mended
+        _keep_late_version(trial, record, node_id, base)
+    elif node and node.version == base and _may_overwrite(trial, node, record):
         trial.do(record if (node_id, base) == (record.node, record.base) else replace(record, node=node_id, base=base))
         _after_store(trial, record, node_id)
     elif node and _has_bytes(trial, node, record):

@@ -37,3 +37,12 @@ def snapshot(root, *, times=False):
             facts["mtime"] = status.st_mtime_ns
         found[name] = facts
     return found
+
+
+def flip(path, offset):
+    """One bit, as rot does."""
+    with path.open("r+b") as file:
+        file.seek(offset)
+        flipped = file.read(1)[0] ^ 1
+        file.seek(offset)
+        file.write(bytes([flipped]))

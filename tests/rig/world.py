@@ -53,7 +53,7 @@ class World:
         """Returns how much was copied."""
         identity, copied = read_identity(DataFolder(self.server.folder)), []
         folder = self.root / "backup" / name
-        await copying.pull(
+        self.copied = await copying.pull(
             Link(self.network), world.ADDRESS, identity, name, folder, disk or SimulatedDisk(), copied.append
         )
         return sum(copied)

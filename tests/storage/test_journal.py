@@ -98,3 +98,37 @@ async def test_a_pack_that_was_never_synced_and_is_gone_counts_as_lost_unless_no
         with opened(tmp_path / "j") as journal:
             assert list(journal.entries)[:2] == ([1, 3] if is_cancelled else [1, 2] if again else [1])
             add(journal, b"x")
+
+
+def three_segments(folder, monkeypatch):
+    monkeypatch.setattr("roamfs.storage.journal._SEGMENT_BYTES", 1)
+    with opened(folder) as journal:
+        for number in range(2):
+            add(journal, noise(100, number))
+    monkeypatch.undo()
+    return sorted(folder.glob("*.log"))
+
+
+@pytest.mark.parametrize("gone", [[0], [1], [0, 1, 2]])
+def test_a_segment_that_is_missing_is_noticed_and_the_rest_set_aside(tmp_path, monkeypatch, logged, gone):
+    logged.allow("the journal")
+    segments = three_segments(tmp_path / "j", monkeypatch)
+    for index in gone:
+        segments[index].unlink()
+    files = {path.name: path.read_bytes() for path in (tmp_path / "j").iterdir()}
+    for _ in range(2):
+        with opened(tmp_path / "j") as journal:
+            assert list(journal.entries) == []
+    (kept,) = (tmp_path / "j.salvage").iterdir()
+    assert {path.name: path.read_bytes() for path in kept.iterdir()} == files
+
+
+def test_nothing_is_cut_until_what_is_set_aside_is_durable(tmp_path, monkeypatch, logged):
+    logged.allow("the journal")
+    segments = three_segments(tmp_path / "j", monkeypatch)
+    segments[1].unlink()
+    disk = SimulatedDisk()
+    disk.fails = "sync salvage".__eq__
+    with pytest.raises(OSError, match="Input/output"):
+        opened(tmp_path / "j", disk)
+    assert segments[2].exists()

@@ -59,12 +59,13 @@ class Router:
             try:
                 if route:
                     came = await self._from_device(route, {c: held[route][c] for c in rest}, request)
+                    sound = verify({chunk: came[chunk] for chunk in rest if chunk in came})
                 else:
-                    came = await self._from_server(rest, request)
+                    came, sound = await self._sound_from_server(rest, request, verify)
             except OSError as error:
                 failure = failure if route else error
                 continue
-            found |= (sound := verify({chunk: came[chunk] for chunk in rest if chunk in came}))
+            found |= sound
             blobs |= {chunk: came[chunk] for chunk in sound}
             if route and (wrong := [chunk for chunk in rest if chunk not in sound]):
                 self._note_misses(route, wrong)
@@ -146,6 +147,19 @@ class Router:
         stall_s = _STALL_TIMES * expected_s + (_OFFLINE_STALL_S if is_only_hope else _LEAST_STALL_S)
         asked = ReadBlobs(list(sizes), request.urgency, stall_s, is_following)
         return await route.queue.ask(asked, request.urgency.priority)
+
+    async def _sound_from_server(
+        self, wanted: list[bytes], request: ReadBlobs, verify: Verify
+    ) -> tuple[Blobs, dict[bytes, Buffer]]:
+        """Blobs, and the chunks in the sound ones. The server hears of the others, and may be able to mend them."""
+        came = await self._from_server(wanted, request)
+        sound = verify({chunk: came[chunk] for chunk in wanted if chunk in came})
+        if wrong := [chunk for chunk in wanted if chunk in came and chunk not in sound]:
+            doubted = ReadBlobs(wrong, request.urgency, request.stall_s, is_doubted=True)
+            again = await self._server.ask(doubted, request.urgency.priority)
+            came = {**came, **{chunk: again[chunk] for chunk in wrong if chunk in again}}
+            sound |= verify({chunk: came[chunk] for chunk in wrong})
+        return came, sound
 
     async def _from_server(self, wanted: list[bytes], request: ReadBlobs) -> Blobs:
         link, now, urgency = self._link, self._env.clock.monotonic, request.urgency

@@ -6,7 +6,7 @@ import errno
 
 import pytest
 
-from rig.data import KIB, MIB, fails_with, noise
+from rig.data import KIB, MIB, fails_with, flip, noise
 from roamfs.actors.server.checking import check
 from roamfs.actors.server.commands import Collect
 from roamfs.experiments.disks import SimulatedDisk
@@ -77,19 +77,81 @@ async def test_a_backup_that_fails_at_any_step_leaves_the_last_one_whole(world):
 
 
 @pytest.mark.parametrize("damage", ["deleted", "cut short", "changed"])
-async def test_a_pack_that_the_server_has_lost_stays_in_the_backup(world, damage):
-    world.expect_clean = False
+async def test_a_pack_that_the_server_has_lost_stays_in_the_backup(world, logged, damage):
+    logged.allow("stored data is damaged")
+    world.expect_clean = damage != "deleted"
     async with world:
         await saved(ann := await world.laptop("ann"), "f", noise(300 * KIB))
+        await ann.evict("f")
         await world.back_up()
-        (pack,) = (world.server.folder / "volumes/main/packs").iterdir()
+        (pack,) = world.server.packs()
         if damage == "changed":
-            with pack.open("r+b") as file:
-                file.seek(100 * KIB)
-                file.write(bytes(8))
+            flip(pack, 100 * KIB)
             await saved(ann, "g", b"so that the pack grows")
         else:
             pack.unlink() if damage == "deleted" else pack.write_bytes(pack.read_bytes()[:100])
+        await world.back_up()
+        assert check(world.root / "backup/main").problems == []
+
+
+async def test_a_damaged_chunk_that_was_copied_to_another_pack_is_not_taken_over_the_good_one(world, logged):
+    logged.allow("stored data is damaged")
+    async with world:
+        ann = await world.laptop("ann")
+        await saved(ann, "f", noise(300 * KIB))
+        await saved(ann, "gone", noise(300 * KIB, 1))
+        await world.back_up()
+        await saved(ann, "gone", b"")
+        await world.server.ask(Collect(0))
+        await ann.stop()
+        (pack,) = world.server.packs()
+        flip(pack, 100 * KIB)
+        await world.back_up()
+        assert check(world.root / "backup/main").problems == []
+        assert (len(world.copied.kept), world.copied.sent_back) == (1, 1)
+
+
+async def test_every_backup_says_that_it_is_incomplete_until_the_damage_is_mended(world, logged):
+    logged.allow("stored data is damaged")
+    async with world:
+        ann = await world.laptop("ann")
+        await saved(ann, "f", noise(300 * KIB))
+        await ann.evict("f")
+        flip(world.server.packs()[0], 100 * KIB)
+        for _ in range(2):
+            await world.back_up()
+            assert len(world.copied.lacking) == 1
+        await saved(ann, "again", noise(300 * KIB))
+        await world.back_up()
+        assert world.copied.damaged_at_source == []
+        assert check(world.root / "backup/main").problems == []
+
+
+async def test_a_damaged_pack_that_came_in_a_try_that_was_cut_short_is_still_verified(world, logged):
+    logged.allow("stored data is damaged")
+    world.expect_clean = False
+    async with world:
+        await saved(ann := await world.laptop("ann"), "f", noise(300 * KIB))
+        await ann.stop()
+        flip(world.server.packs()[0], 100 * KIB)
+        disk = SimulatedDisk()
+        disk.fails = lambda _: disk.steps.count("open copy") == 2
+        with fails_with(errno.EIO):
+            await world.back_up(disk=disk)
+        assert packs(world.root / "backup/main")
+        await world.back_up()
+        assert len(world.copied.lacking) == 1
+
+
+async def test_a_listing_that_fails_or_misses_packs_never_shrinks_the_backup(world):
+    async with world:
+        await saved(await world.laptop("ann"), "f", noise(300 * KIB))
+        await world.back_up()
+        world.server.disk.read_fails = "list packs".__eq__
+        with fails_with(errno.EIO):
+            await world.back_up()
+        world.server.disk.read_fails = lambda _: False
+        world.server.disk.hides = lambda _: True
         await world.back_up()
         assert check(world.root / "backup/main").problems == []
 

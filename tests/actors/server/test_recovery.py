@@ -162,17 +162,74 @@ async def test_a_laptop_notices_even_when_the_log_has_since_grown_and_been_trimm
         assert await agreed(world, before) == "d/f=new e/a=1 e/b=2 e/c=3"
 
 
-async def test_a_version_that_nobody_holds_goes_back_and_is_named_in_the_log(world, logged):
+async def evicted_after_the_backup(world, *names):
+    before, ann, *others = await backed_up(world, "ann", *names)
+    await ann.laptop.write_file("d/f", noise(MIB))
+    await ann.laptop.write_file("d/new", noise(MIB, 1))
+    await world.settle()
+    for other in others:
+        await other.laptop.contents()
+    await ann.laptop.evict("")
+    await ann.laptop.stop()
+    await ann.laptop.start()
+    return before, ann, *others
+
+
+def lost(laptop):
+    return [conflict.path for conflict in laptop.conflicts() if conflict.kind == "lost"]
+
+
+async def test_versions_that_nobody_holds_are_listed_until_the_user_clears_them(world):
     async with world:
-        before, ann = await backed_up(world, "ann")
-        await ann.laptop.write_file("d/f", noise(MIB))
-        await ann.laptop.sync()
-        await ann.laptop.evict("")
-        await ann.laptop.stop()
-        await ann.laptop.start()
+        before, desk = await evicted_after_the_backup(world)
+        ann = desk.laptop
         await world.recover()
+        await ann.sync(60)
+        await ann.crash(power_loss=True)
+        await ann.start()
+        await ann.sync(60)
+        assert lost(ann) == [b"d/f", b"d/new"]
+        assert ann.status().conflicts == 2
+        assert "2 files have lost their latest version" in ann.status().problem
+
+        await ann.resolve("d/new", "both")
+        await ann.crash(power_loss=True)
+        await ann.start()
+        assert lost(ann) == [b"d/f"]
+        await ann.clear_conflicts()
+        assert (ann.status().conflicts, ann.status().problem) == (0, None)
         assert await agreed(world, before) == ""
-        assert [event["paths"] for event in logged.seen if "paths" in event] == [["d/f"]]
+
+
+async def test_a_lost_version_leaves_the_list_when_a_colleague_gives_it_back(world):
+    async with world:
+        _, ann, bob = await evicted_after_the_backup(world, "bob")
+        await recover_unseen(world)
+        await come_back(ann)
+        assert lost(ann.laptop) == [b"d/f", b"d/new"]
+        await come_back(bob, ann)
+        assert lost(ann.laptop) == []
+        assert await ann.laptop.read_file("d/new") == noise(MIB, 1)
+
+
+async def test_a_reader_lists_what_was_lost_and_keeps_the_cache_of_each_recovery(world):
+    async with world:
+        _, ann = await backed_up(world, "ann")
+        reader = await world.laptop("reader", invite=world.server.invite(read_only=True))
+        for number in range(2):
+            writer = await world.laptop(f"writer{number}")
+            await writer.write_file(f"n{number}", noise(100, number))
+            await writer.sync()
+            await writer.stop()
+            await reader.sync()
+            await reader.contents()
+            await ann.laptop.stop()
+            await world.recover()
+            await reader.sync(60)
+        assert lost(reader) == [b"n0", b"n1"]
+        assert len(list((reader.folder / "salvage").iterdir())) == 2
+        await reader.clear_conflicts()
+        assert lost(reader) == []
 
 
 async def test_a_folder_put_back_by_hand_is_noticed_too_and_both_versions_are_kept(world, tmp_path):

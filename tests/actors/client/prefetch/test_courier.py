@@ -7,7 +7,7 @@ import pytest
 
 from rig.data import KIB, MIB, noise
 from rig.reading import far_laptop, read, received_bytes, round_trips, served
-from roamfs.actors.server.served_volume import ServedVolume
+from roamfs.actors.server.damage import Damage
 from roamfs.experiments.engine.experiment import Trial
 from roamfs.experiments.papers.prefetch_cost import waits
 
@@ -38,12 +38,12 @@ async def test_a_read_joins_a_guess_and_takes_it_past_the_others_and_no_byte_com
 
 
 async def test_a_stalled_guess_is_dropped_and_a_read_that_had_joined_it_asks_again(world, monkeypatch):
-    async def stalling(self, wanted):
+    async def stalling(self, wanted, verify):
         await asyncio.sleep(3600 if is_stalling else 0)
-        return await fetch(self, wanted)
+        return await fetch(self, wanted, verify=verify)
 
-    fetch, is_stalling = ServedVolume._fetch, True
-    monkeypatch.setattr(ServedVolume, "_fetch", stalling)
+    fetch, is_stalling = Damage.fetch, True
+    monkeypatch.setattr(Damage, "fetch", stalling)
     async with world:
         await served(world, FILES)
         bob = await far_laptop(world, prefetch=False)
