@@ -3,13 +3,39 @@
 import stat
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from roamfs.actors.client import ROOT, Client
+from roamfs.actors.server.commands import Survey
 from roamfs.experiments.simulator.oracle import Violation
 from roamfs.experiments.world import Laptop, Server
+from roamfs.storage.errors import Damaged, InUse
+from roamfs.storage.records import Dismiss
 
 _EXPECTED_WARNINGS = ("the journal is cut short", "a device has gone", "part of a device", "cannot write to the cache")
-Facts = tuple[int, int, int, dict[bytes, bytes], bytes | None]  # id, mode, links, xattrs, content
+_EXPECTED_OF_FAILING_DISKS = (
+    "stored data is damaged",
+    "a shard is not serving",
+    "cannot check a volume's data",
+    "cannot send changes",
+    "cannot update the state folder",
+    "refused a connection",
+    "what was written to an open file",
+)
+_EXPECTED_OF_COPIES = ("this state folder is a copy",)
+_ROT = ("its content is damaged", "an earlier version is damaged", "damaged or missing chunks")
+
+
+class Facts(NamedTuple):
+    node: int
+    mode: int
+    links: int
+    xattrs: dict[bytes, bytes]
+    size: int
+    content: bytes | None
+    is_damaged: bool
+
+
 Snapshot = dict[bytes, Facts]
 
 
@@ -18,14 +44,42 @@ async def snapshot(client: Client, directory: int = ROOT, prefix: bytes = b"") -
     for name in await client.tree.list(directory):
         if (entry := await client.tree.lookup(directory, name)) is None:
             raise Violation(f"{prefix + name!r} is listed and cannot be found")
+        content = None
+        is_damaged = False
         try:
             content = await client.read_file(prefix + name) if entry.is_file else None
+        except Damaged:
+            is_damaged = True
+        except InUse:
+            pass  # `check_every_file_has_content` decides whether that may be
         except OSError as error:
             raise Violation(f"{prefix + name!r} cannot be read: {error}") from None
-        found[prefix + name] = entry.node, entry.mode, entry.nlink, await client.tree.xattrs(entry.node), content
+        xattrs = await client.tree.xattrs(entry.node)
+        found[prefix + name] = Facts(entry.node, entry.mode, entry.nlink, xattrs, entry.size, content, is_damaged)
         if stat.S_ISDIR(entry.mode):
             found |= await snapshot(client, entry.node, prefix + name + b"/")
     return found
+
+
+def check_every_file_has_content(found: Snapshot) -> None:
+    """Not after a rollback, which may take with it the content of a new file whose name has been sent."""
+    for path, facts in found.items():
+        if stat.S_ISREG(facts.mode) and facts.content is None and not facts.is_damaged:
+            raise Violation(f"{path!r} has a name and no content")
+
+
+async def check_damage_is_reported(server: Server, found: Snapshot, *, has_rotted: bool) -> None:
+    """Each file that cannot be read must be one that the operator is shown, under one of its names."""
+    damaged = {path: facts.node for path, facts in found.items() if facts.is_damaged}
+    if damaged and not has_rotted:
+        raise Violation(f"{min(damaged)!r} cannot be read, though nothing has rotted")
+    if damaged:
+        figures = (await server.ask(Survey())).volumes[0].figures
+        assert figures
+        named = {found[path].node for path in figures.damaged_paths}
+        is_cut_short = (figures.damaged_files or 0) > len(figures.damaged_paths)
+        if not is_cut_short and (unnamed := [path for path, node in damaged.items() if node not in named]):
+            raise Violation(f"{unnamed[0]!r} cannot be read, and is not reported as damaged")
 
 
 async def check_agreement(laptop: Laptop, newcomer: Laptop, expected: Snapshot) -> None:
@@ -38,19 +92,19 @@ async def check_agreement(laptop: Laptop, newcomer: Laptop, expected: Snapshot) 
         raise Violation(f"{laptop.name} and a new laptop disagree about the conflicts")
 
 
-def check_conflicts(newcomer: Laptop, expected: Snapshot, *, writers: int) -> None:
+def check_conflicts(newcomer: Laptop, expected: Snapshot, *, is_alone: bool) -> None:
     for conflict in newcomer.client.conflicts():
         if conflict.copy and conflict.copy not in expected:
             raise Violation(f"the conflict copy {conflict.copy!r} is listed and is not there")
-        if writers == 1 and conflict.kind not in ("damaged", "incomplete"):
+        if is_alone and conflict.kind not in ("damaged", "incomplete"):
             raise Violation(f"a laptop that worked alone has a conflict on {conflict.path!r}: {conflict.reason}")
 
 
 async def check_pins(laptop: Laptop, expected: Snapshot) -> None:
     """With the link cut."""
     for pin in laptop.client.pins():
-        for path, (*_, content) in expected.items():
-            if content is not None and (not pin.path or (path + b"/").startswith(pin.path + b"/")):
+        for path, facts in expected.items():
+            if facts.content is not None and (not pin.path or (path + b"/").startswith(pin.path + b"/")):
                 try:
                     await laptop.client.read_file(path)
                 except OSError as error:
@@ -59,14 +113,17 @@ async def check_pins(laptop: Laptop, expected: Snapshot) -> None:
                     ) from None
 
 
-def check_server(server: Server) -> None:
+def check_server(server: Server, *, has_rotted: bool) -> None:
     """While it is stopped."""
-    if problems := server.problems():
+    if problems := [problem for problem in server.problems() if not (has_rotted and problem[1].startswith(_ROT))]:
         raise Violation(f"fsck finds {problems[:3]}")
-    if repeated := [record for record, count in Counter(server.records()).items() if count > 1]:
+    # A copy of a laptop has another id. Only a dismissal can rightly come from two laptops, the same to the letter.
+    applied = Counter((isinstance(record, Dismiss) and laptop, record) for laptop, record in server.records())
+    if repeated := [record for (_, record), count in applied.items() if count > 1]:
         raise Violation(f"applied twice: {repeated[0]}")
 
 
-def check_log(warnings: Sequence[str]) -> None:
-    if unexpected := [warning for warning in warnings if not warning.startswith(_EXPECTED_WARNINGS)]:
+def check_log(warnings: Sequence[str], *, disks_failed: bool, was_copied: bool) -> None:
+    expected = _EXPECTED_WARNINGS + _EXPECTED_OF_FAILING_DISKS * disks_failed + _EXPECTED_OF_COPIES * was_copied
+    if unexpected := [warning for warning in warnings if not warning.startswith(expected)]:
         raise Violation(f"logged: {unexpected[0]}")

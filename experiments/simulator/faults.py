@@ -1,4 +1,4 @@
-"""What goes wrong during a run: links that stall, drop and change, and machines that die at any step."""
+"""What goes wrong during a run: links that stall, drop and change, machines that die, and disks that fail."""
 
 import asyncio
 import contextlib
@@ -55,6 +55,41 @@ async def kill(machine: Machine, chance: random.Random, died: Callable[[bool], N
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(dead.wait(), _DISK_STEP_WAIT_S)
     die()
+
+
+def fail_reads(machine: Machine, chance: random.Random) -> int:
+    """Some listings, stats or reads in a row will fail, soon. Returns how many."""
+    skipped = chance.choice([0, 0, 1, 2, 3, 5, 8, 13, 21])
+    failures = chance.choice([1, 1, 2, 4])
+    outcomes = iter([False] * skipped + [True] * failures)
+    machine.disk.read_fails = lambda _: next(outcomes, False)
+    return failures
+
+
+def shorten_listings(machine: Machine, chance: random.Random) -> None:
+    """Its listings will leave out packs and journal segments, and report no error."""
+    share = chance.choice([0.5, 1])
+    machine.disk.hides = lambda name: name.endswith((".pack", ".log")) and chance.random() < share
+
+
+def heal_disk(machine: Machine) -> None:
+    machine.disk.read_fails = lambda _: False
+    machine.disk.hides = lambda _: False
+
+
+def rot(server: Server, chance: random.Random) -> str:
+    """Flip a bit in a pack."""
+    packs = [pack for pack in server.packs() if pack.stat().st_size]
+    if not packs:
+        return "nothing"
+    pack = chance.choice(packs)
+    offset = chance.randrange(pack.stat().st_size)
+    with pack.open("r+b") as file:
+        file.seek(offset)
+        flipped = file.read(1)[0] ^ 1 << chance.randrange(8)
+        file.seek(offset)
+        file.write(bytes([flipped]))
+    return f"{pack.name} {offset}"
 
 
 async def collect(server: Server, retention_ns: int) -> None:

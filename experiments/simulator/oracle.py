@@ -21,12 +21,14 @@ class Version:
     data: bytes
     written: Sequence[tuple[int, int]]  # the ranges that did not come from an earlier version
     is_promised: bool = False
+    is_confirmed: bool = False  # by `sync`; nothing that happens to a laptop takes that back
     heirs: list["Version | None"] = field(default_factory=list)  # what knowingly replaced it; None for a remove
 
 
 class Oracle:
     def __init__(self, chance: random.Random) -> None:
-        self.may_have_holes = False  # once a version's base may have been collected
+        self.may_have_holes = False  # once a version's base may have been collected or damaged
+        self.may_fail = False  # once a disk has been made to fail or rot
         self._chance = chance
         self._versions = {size: Version(self._noise(size), [(0, size)]) for size in (0, *COMMON_SIZES)}
 
@@ -50,16 +52,18 @@ class Oracle:
         if data != version.data and not (self.may_have_holes and _is_part_of(data, version)):
             raise Violation(f"a file of {len(data)} bytes is not the version that was written")
 
-    def check_survivors(self, contents: Iterable[bytes]) -> None:
-        present: set[Version] = set()
+    def check_survivors(self, contents: Iterable[bytes], reported_sizes: Iterable[int]) -> None:
+        """`reported_sizes` are of files that cannot be read, and that the server names as damaged."""
+        present = set(map(self.of_size, reported_sizes))
         for data in contents:
             self.check_read(data)
             version = self.of_size(len(data))
             if all(data[start:end] == version.data[start:end] for start, end in version.written):
                 present.add(version)
         for size, version in self._versions.items():
-            if size and version.is_promised and not _is_accounted_for(version, present):
-                raise Violation(f"the version of {size} bytes is lost, and nobody knowingly replaced it")
+            if size and (version.is_promised or version.is_confirmed) and not _is_accounted_for(version, present):
+                kind = "confirmed version" if version.is_confirmed else "version"
+                raise Violation(f"the {kind} of {size} bytes is lost, and nobody knowingly replaced it")
 
     def _noise(self, size: int) -> bytes:
         return self._chance.randbytes(size).translate(_NO_ZEROS)

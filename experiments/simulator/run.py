@@ -16,17 +16,22 @@ import structlog
 
 from roamfs.actors.client import Options
 from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.actors.server.commands import Recheck
 from roamfs.experiments.links import Link
 from roamfs.experiments.simulator import checks, faults
 from roamfs.experiments.simulator.oracle import Oracle, Violation
+from roamfs.experiments.simulator.state_copies import StateCopy
 from roamfs.experiments.simulator.sticks import Sticks
 from roamfs.experiments.simulator.user import User
 from roamfs.experiments.virtual_time import VirtualLoop
-from roamfs.experiments.world import Laptop, new_server
+from roamfs.experiments.world import Laptop, Machine, Server, copy_folder, new_server
+from roamfs.storage.data_folder import FIRST_VOLUME
 from roamfs.storage.limits import MIB
 
 _LONGEST_S = 3600  # of virtual time; anything slower has hung
 _SYNC_S = 600
+_MENDING_S = 12
+_MOST_CLONES = 2
 _MEMORY_FOLDER = Path("/dev/shm")  # LMDB really syncs, which takes no time there
 
 
@@ -51,8 +56,9 @@ def simulate(seed: int) -> Result:
     ):
         runner.get_loop().set_exception_handler(lambda _, context: warnings.append(str(context)))
         try:
-            runner.run(_Run(Path(root), result).run())
-            checks.check_log(warnings)
+            run = _Run(Path(root), result)
+            runner.run(run.run())
+            checks.check_log(warnings, disks_failed=run.disks_failed, was_copied=run.was_copied)
         except Exception as error:
             cause = str(error) if isinstance(error, Violation) else "".join(traceback.format_exception(error))
             result.failure = "\n".join([cause, *(f"logged: {w}" for w in warnings[:3] if w not in cause)])
@@ -68,23 +74,34 @@ class _Run:
         self._crash_odds, self._link_odds = chance.choice([0, 0.03, 0.1]), chance.choice([0.03, 0.1, 0.25])
         self._sticks = Sticks(root, self._fork())
         self._is_working, self._server.shards = True, chance.choice([1, 1, 2, 3])
+        self._read_odds = chance.choice([0, 0, 0.1, 0.3])
+        self._rot_odds = chance.choice([0, 0, 0.1, 0.4])
+        self._copy_odds = chance.choice([0, 0, 0.1, 0.25])
+        self._users: list[User] = []
+        self._clones: list[asyncio.Task[None]] = []
+        self._has_rotted = self._was_rolled_back = self.was_copied = False
+
+    @property
+    def disks_failed(self) -> bool:
+        return self._oracle.may_fail
 
     async def run(self) -> None:
         try:
             async with asyncio.timeout(_LONGEST_S):
                 await self._server.start()
-                users = [
+                users = self._users = [
                     User(await self._join(f"l{n}"), self._oracle, self._fork())
                     for n in range(self._chance.choice([1, 2, 2, 2, 3, 3, 4]))
                 ]
                 await self._begin(users)
                 await together(self._work_all(users), self._upset_server(self._fork()))
                 await self._heal(users)
-                await self._check(len(users))
+                await self._check(is_alone=len(users) == 1 and not self.was_copied)
         finally:
+            await end_all(self._clones)
             for machine in (*self._laptops, self._server):
                 await machine.stop()
-        checks.check_server(self._server)
+        checks.check_server(self._server, has_rotted=self._has_rotted)
 
     def _fork(self) -> random.Random:
         return random.Random(self._chance.random())
@@ -118,6 +135,8 @@ class _Run:
 
     async def _work_all(self, users: list[User]) -> None:
         await together(*(self._work(user, self._fork()) for user in users))
+        for clone in self._clones:  # it may have clones of its own
+            await clone
         self._is_working = False
 
     async def _work(self, user: User, chance: random.Random) -> None:
@@ -130,12 +149,17 @@ class _Run:
             user.note_death(power_loss=power_loss)
             self._note(laptop.name, "power-loss" if power_loss else "crash")
 
+        copy: StateCopy | None = None
         for _ in range(chance.randint(8, 32)):
             await asyncio.sleep(chance.choice([1e-6, 1e-6, 0.003, 0.03, 0.3, 2]))
             if chance.random() < self._link_odds:
                 self._note(laptop.name, faults.upset_link(laptop, chance))
             if chance.random() < self._sticks.odds:
                 self._note(laptop.name, await self._sticks.handle(laptop))
+            if chance.random() < self._read_odds:
+                self._upset_disk(laptop, chance)
+            if chance.random() < self._copy_odds:
+                copy = await self._handle_copy(user, copy, chance)
             if chance.random() >= self._crash_odds:
                 await act()
                 continue
@@ -147,7 +171,64 @@ class _Run:
             await end_all([acting])
             user.note_death(power_loss=False)
             await laptop.bury()
-            await laptop.start()
+            await self._restart(laptop, chance)
+
+    async def _handle_copy(self, user: User, copy: StateCopy | None, chance: random.Random) -> StateCopy | None:
+        """Take a copy of the state folder, or use the one that there is. Returns the one that there is then."""
+        laptop = user.laptop
+        if copy is None:
+            self._note(laptop.name, "copy-state")
+            return StateCopy(user, self._root / f"{laptop.name}-copy")
+        self.was_copied = True
+        if chance.random() < 0.6 or len(self._clones) == _MOST_CLONES:
+            self._note(laptop.name, "roll-back")
+            self._was_rolled_back = True
+            await copy.put_back()
+            await self._restart(laptop, chance)
+        else:
+            self._note(laptop.name, "clone")
+            self._clones.append(
+                asyncio.create_task(self._work_on_clone(self._clone(laptop, copy, chance), self._fork()))
+            )
+        return copy if chance.random() < 0.3 else None
+
+    def _clone(self, original: Laptop, copy: StateCopy, chance: random.Random) -> User:
+        link = Link(self._server.link.network)
+        laptop = Laptop(self._root / f"clone{len(self._clones)}", link, self._fork())
+        laptop.options = original.options
+        copy_folder(copy.folder, laptop.folder)
+        faults.reshape(link, chance)
+        if chance.random() < 0.4:
+            link.cut()
+        self._laptops.append(laptop)
+        self._users.append(User(laptop, self._oracle, self._fork()))
+        return self._users[-1]
+
+    async def _work_on_clone(self, user: User, chance: random.Random) -> None:
+        await self._restart(user.laptop, chance)
+        await self._work(user, chance)
+
+    def _upset_disk(self, machine: Machine, chance: random.Random) -> None:
+        self._oracle.may_fail = True
+        if chance.random() < 0.2:
+            self._note(machine.name, "short-listings")
+            faults.shorten_listings(machine, chance)
+            return
+        failures = faults.fail_reads(machine, chance)
+        self._note(machine.name, f"failed-reads {failures}")
+        self._oracle.may_have_holes |= machine is self._server and failures > 1  # it then takes a chunk for damaged
+
+    async def _restart(self, machine: Laptop | Server, chance: random.Random) -> None:
+        """A start that meets a failing disk may fail, but must harm nothing: the next has to succeed."""
+        if self._read_odds and chance.random() < 0.5:
+            self._upset_disk(machine, chance)
+            try:
+                await machine.start()
+                return
+            except OSError:
+                self._note(machine.name, "failed-start")
+                faults.heal_disk(machine)
+        await machine.start()
 
     async def _upset_server(self, chance: random.Random) -> None:
         server, chores = self._server, list[asyncio.Task[None]]()
@@ -163,19 +244,26 @@ class _Run:
                     self._note("server", f"move {(shard := chance.randrange(server.shards))}")
                     chores.append(asyncio.create_task(faults.move(server, shard)))
                     await asyncio.sleep(chance.choice([0, 0.01, 0.1, 0.3]))
+                if chance.random() < self._read_odds:
+                    self._upset_disk(server, chance)
+                if chance.random() < self._rot_odds:
+                    self._has_rotted = self._oracle.may_fail = self._oracle.may_have_holes = True
+                    self._note("server", f"rot {faults.rot(server, chance)}")
                 if chance.random() < crash_odds:
                     await faults.kill(
                         server, chance, lambda lost: self._note("server", "power-loss" if lost else "crash")
                     )
                     await server.bury()
-                    checks.check_server(server)
+                    checks.check_server(server, has_rotted=self._has_rotted)
                     await asyncio.sleep(chance.choice([0, 0.5, 6]))
-                    await server.start()
+                    await self._restart(server, chance)
             await asyncio.gather(*chores)
         finally:
             await end_all(chores)
 
     async def _heal(self, users: list[User]) -> None:
+        for machine in (self._server, *self._laptops):
+            faults.heal_disk(machine)
         for user in self._chance.sample(users, len(users)):
             user.laptop.link.mend()
             await user.close_all()
@@ -186,20 +274,33 @@ class _Run:
             except OSError as error:
                 raise Violation(f"{laptop.name} cannot sync: {error}") from None
 
-    async def _check(self, writers: int) -> None:
+    async def _check(self, *, is_alone: bool) -> None:
         """The server loses power first, since `sync` has promised that it may."""
         laptops = list(self._laptops)
         await self._server.crash(power_loss=True)
+        suspects = self._server.suspects() if self._has_rotted else []
         await self._server.start()
         newcomer = await self._join("new")
         await newcomer.client.sync(_SYNC_S)
         expected = await checks.snapshot(newcomer.client)
-        for path, (node, mode, *_, content) in expected.items():
-            self._note("tree", f"holds {path!r} {node} {mode:o} {content and len(content)}")
+        if self._has_rotted:
+            await asyncio.sleep(_MENDING_S)
+            expected = await checks.snapshot(newcomer.client)
+            await checks.check_damage_is_reported(self._server, expected, has_rotted=True)
+            await self._server.ask(Recheck(FIRST_VOLUME, suspects))  # as `fsck` does, for what no read has met
+            await asyncio.sleep(_MENDING_S)
+            expected = await checks.snapshot(newcomer.client)
+        await checks.check_damage_is_reported(self._server, expected, has_rotted=self._has_rotted)
+        if not self._was_rolled_back:
+            checks.check_every_file_has_content(expected)
+        for path, facts in expected.items():
+            state = "damaged" if facts.is_damaged else "holds"
+            self._note("tree", f"{state} {path!r} {facts.node} {facts.mode:o} {facts.size}")
         for conflict in newcomer.client.conflicts():
             self._note("tree", f"conflict-{conflict.kind} {conflict.path!r} {conflict.copy!r}")
-        self._oracle.check_survivors(facts[-1] for facts in expected.values() if facts[-1] is not None)
-        checks.check_conflicts(newcomer, expected, writers=writers)
+        contents = [facts.content for facts in expected.values() if facts.content is not None]
+        self._oracle.check_survivors(contents, [facts.size for facts in expected.values() if facts.is_damaged])
+        checks.check_conflicts(newcomer, expected, is_alone=is_alone)
         for laptop in laptops:
             await self._sticks.put_away(laptop)
             if laptop.client.pins():

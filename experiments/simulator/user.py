@@ -23,7 +23,7 @@ Action = Callable[[], Awaitable[object]]
 class User:
     def __init__(self, laptop: Laptop, oracle: Oracle, chance: random.Random) -> None:
         self.laptop = laptop
-        self._oracle, self._chance, self._witness = oracle, chance, Witness(laptop, oracle, chance)
+        self._oracle, self._chance, self.witness = oracle, chance, Witness(laptop, oracle, chance)
         self._held: list[Handle] = []
         usual: dict[Action, int] = {
             self.write: 8,
@@ -62,14 +62,15 @@ class User:
             return f"{action.__name__} {await action()}"
         except OSError as error:
             name = errno.errorcode[error.errno or errno.EIO]
-            if name in _EXPECTED.split() or self.laptop.is_dead or (name == "EIO" and self._oracle.may_have_holes):
+            may_give_eio = self._oracle.may_have_holes or self._oracle.may_fail
+            if name in _EXPECTED.split() or self.laptop.is_dead or (name == "EIO" and may_give_eio):
                 return f"{action.__name__} {name}"
             raise Violation(f"{action.__name__} on {self.laptop.name} failed with {name}: {error}") from error
 
     def note_death(self, *, power_loss: bool) -> None:
         self._held = []
         if power_loss:
-            self._witness.note_power_loss()
+            self.witness.note_power_loss()
 
     async def close_all(self) -> None:
         while self._held:
@@ -79,12 +80,12 @@ class User:
 
     async def write(self) -> object:
         place = await self._place()
-        return place, await self._witness.write_whole(place)
+        return place, await self.witness.write_whole(place)
 
     async def patch(self) -> object:
         place = await self._place()
-        async with await self._client.tree.open((await self._witness.look(place)).node, os.O_RDWR) as handle:
-            return place, await self._witness.patch(handle)
+        async with await self._client.tree.open((await self.witness.look(place)).node, os.O_RDWR) as handle:
+            return place, await self.witness.patch(handle)
 
     async def hold(self) -> object:
         place = await self._place()
@@ -99,7 +100,7 @@ class User:
         if not self._held:
             return None
         handle = self._chance.choice(self._held)
-        size = await self._witness.patch(handle)
+        size = await self.witness.patch(handle)
         if self._chance.random() < 0.4 and handle in self._held:  # a crash meanwhile has emptied the list
             self._held.remove(handle)
             await handle.close()
@@ -108,22 +109,22 @@ class User:
     async def save_by_rename(self) -> object:
         place = await self._place()
         temporary = place[0], self._chance.choice([b"tmp", b"tmp-" + self.laptop.name.encode()])
-        size = await self._witness.write_whole(temporary)
+        size = await self.witness.write_whole(temporary)
         await self._pause()
-        return size, await self._witness.rename(temporary, place)
+        return size, await self.witness.rename(temporary, place)
 
     async def save_with_backup(self) -> object:
         place = await self._place()
         backup = place[0], self._chance.choice([place[1] + b"~", b"aside"])
-        await self._witness.rename(place, backup)
+        await self.witness.rename(place, backup)
         await self._pause()
-        size = await self._witness.write_whole(place)
+        size = await self.witness.write_whole(place)
         await self._pause()
-        return place, size, backup[1], self._chance.random() < 0.8 and await self._witness.remove(backup)
+        return place, size, backup[1], self._chance.random() < 0.8 and await self.witness.remove(backup)
 
     async def read(self) -> object:
         place = await self._place()
-        return place, await self._witness.read(await self._witness.look(place))
+        return place, await self.witness.read(await self.witness.look(place))
 
     async def walk(self) -> object:
         directories = [ROOT]
@@ -133,7 +134,7 @@ class User:
                 if found and found.is_dir and found.node not in directories:
                     directories.append(found.node)
                 elif found and found.is_file and found.size:
-                    await self._witness.read(found)
+                    await self.witness.read(found)
         return len(directories)
 
     # Names.
@@ -147,7 +148,7 @@ class User:
 
     async def rename(self) -> object:
         names = self._chance.choice([_FILE_NAMES, _FILE_NAMES, _DIRECTORY_NAMES])
-        return await self._witness.rename(await self._place(names), await self._place(names))
+        return await self.witness.rename(await self._place(names), await self._place(names))
 
     async def exchange(self) -> object:
         places = await self._place(), await self._place()
@@ -156,21 +157,21 @@ class User:
 
     async def link(self) -> object:
         source, target = await self._place(), await self._place()
-        await self._client.tree.link((await self._witness.look(source)).node, *target)
+        await self._client.tree.link((await self.witness.look(source)).node, *target)
         return source, target
 
     async def remove(self) -> object:
-        return await self._witness.remove(await self._place())
+        return await self.witness.remove(await self._place())
 
     async def remove_tree(self, place: Place | None = None) -> object:
         place = place or await self._place(_DIRECTORY_NAMES)
-        if (found := await self._witness.look(place)).is_dir:
+        if (found := await self.witness.look(place)).is_dir:
             for name in await self._client.tree.list(found.node):
                 await self.remove_tree((found.node, name))
-        return await self._witness.remove(place)
+        return await self.witness.remove(place)
 
     async def set_attributes(self) -> object:
-        node = (await self._witness.look(await self._place())).node
+        node = (await self.witness.look(await self._place())).node
         if self._chance.random() < 0.5:
             await self._client.tree.set_attributes(node, mode=0o700 | self._chance.randrange(0o100))
         else:
@@ -181,7 +182,7 @@ class User:
     # The commands.
 
     async def sync(self) -> object:
-        await self._witness.sync(holds_files=bool(self._held))
+        await self.witness.sync(holds_files=bool(self._held))
         return None
 
     async def resolve(self) -> object:
@@ -195,7 +196,7 @@ class User:
         await self._client.tree.lookup(*conflict.clash.place)
         loser = await self._client.tree.lookup(*(conflict.clash.wanted if keeps_late else conflict.clash.place))
         if [other for other in self._client.conflicts() if other.copy == conflict.copy] == [conflict]:
-            with self._witness.losing(loser, None):
+            with self.witness.losing(loser, None):
                 await self._client.resolve(
                     conflict.copy, "mine" if keeps_late == self._client.is_mine(conflict) else "theirs"
                 )

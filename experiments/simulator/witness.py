@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import random
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from roamfs.actors.client import Attributes, Handle
 from roamfs.experiments.simulator.oracle import COMMON_SIZES, Oracle, Version
@@ -16,6 +16,12 @@ class Witness:
     def __init__(self, laptop: Laptop, oracle: Oracle, chance: random.Random) -> None:
         self._laptop, self._oracle, self._chance = laptop, oracle, chance
         self._unsynced: list[Version] = []
+        self.unconfirmed: list[Version] = []
+
+    def note_rollback(self, in_the_copy: Container[Version]) -> None:
+        for version in self.unconfirmed:
+            version.is_promised &= version in in_the_copy
+        self.unconfirmed = [version for version in self.unconfirmed if version in in_the_copy]
 
     def note_power_loss(self) -> None:
         for version in self._unsynced:
@@ -23,10 +29,12 @@ class Witness:
         self._unsynced = []
 
     async def sync(self, *, holds_files: bool) -> None:
-        covered = self._unsynced if not holds_files else []
         await self._laptop.client.sync(self._chance.choice([None, 5]))
-        if covered and not self._laptop.is_dead:
+        if not holds_files and not self._laptop.is_dead:
+            for version in self.unconfirmed:
+                version.is_confirmed |= version.is_promised
             self._unsynced = []
+            self.unconfirmed = []
 
     async def look(self, place: Place) -> Attributes:
         found = await self._laptop.client.tree.lookup(*place)
@@ -105,4 +113,5 @@ class Witness:
             version.heirs.append(None)  # the user removed the file, and went on writing
         if not self._laptop.is_dead:
             self._unsynced = [] if with_fsync else [*self._unsynced, *[version] * (not version.is_promised)]
+            self.unconfirmed.append(version)
             version.is_promised = True
