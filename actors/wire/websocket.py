@@ -15,6 +15,7 @@ import aiohttp
 
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.door import Door, abort
+from roamfs.actors.wire.name_lookup import NameLookup
 from roamfs.actors.wire.transport import PACKET_BYTES, Connection, Listener
 from roamfs.storage.errors import Denied, InUse, Invalid, Unreachable
 
@@ -88,9 +89,10 @@ class WebSocketTransport:
     def __init__(self, add_routes: "Callable[[web.Application], None] | None" = None) -> None:
         """`add_routes` puts more on the port that it listens on."""
         self._add_routes = add_routes
+        self._names = NameLookup()
 
     async def connect(self, address: Address, fingerprint: bytes) -> Connection:
-        connector = aiohttp.TCPConnector(ssl=aiohttp.Fingerprint(fingerprint))
+        connector = aiohttp.TCPConnector(ssl=aiohttp.Fingerprint(fingerprint), resolver=self._names)
         session = aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout())
         try:
             opened = await session.ws_connect(f"https://{address}{ROUTE}", compress=0, max_msg_size=PACKET_BYTES)
