@@ -7,11 +7,13 @@ import errno
 import os
 import re
 import shutil
+import stat
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
+from roamfs.storage import files
 from roamfs.storage.errors import InUse, Invalid, RoamfsError
 
 SUBTYPE = "roamfs"
@@ -35,11 +37,16 @@ def resolve(path: Path) -> Path:
             return done
         name = rest.pop(0)
         step = done.parent if name == ".." else done / name
-        if points.isdisjoint((step, *step.parents)) and step.is_symlink():
+        if points.isdisjoint((step, *step.parents)) and _is_link(step):
             done, rest = Path("/"), [*(done / step.readlink()).parts[1:], *rest]
         else:
             done = step
     raise Invalid(f"{path} leads round a loop of symlinks; name the folder itself")
+
+
+def _is_link(path: Path) -> bool:
+    status = files.status_of(path, follow=False)
+    return status is not None and stat.S_ISLNK(status.st_mode)
 
 
 def holding(path: Path) -> Mounted | None:

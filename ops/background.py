@@ -12,11 +12,11 @@ from roamfs.ops.failures import internal_error, with_next_step
 from roamfs.storage.errors import RoamfsError, TimedOut
 
 _READY_TIMEOUT_S = 300
-Ready = Callable[[list[str]], None]
+Ready = Callable[[list[str], list[str]], None]  # of lines for the user, and warnings
 
 
-def detach(run: Callable[[Ready], None]) -> list[str]:
-    """`run` is given a function to call, with lines for the user, once it is ready. Those lines are returned."""
+def detach(run: Callable[[Ready], None]) -> tuple[list[str], list[str]]:
+    """`run` is given a function to call once it is ready. What it passes to that is returned."""
     reading, writing = os.pipe()
     sys.stdout.flush()
     sys.stderr.flush()
@@ -36,16 +36,16 @@ def detach(run: Callable[[Ready], None]) -> list[str]:
     if "error" in report:
         os.waitpid(child, 0)
         raise RoamfsError(report["error"])
-    return list(report["ready"])
+    return report["ready"], report["warnings"]
 
 
 def _be_child(run: Callable[[Ready], None], pipe: int) -> NoReturn:
     def report(**fields: object) -> None:
         nonlocal pipe
         if pipe >= 0:
-            os.write(pipe, json.dumps(fields).encode() + b"\n")
-            os.close(pipe)
-            pipe = -1
+            with os.fdopen(pipe, "wb") as file:
+                pipe = -1
+                file.write(json.dumps(fields).encode() + b"\n")
 
     status = 1
     try:
@@ -54,7 +54,7 @@ def _be_child(run: Callable[[Ready], None], pipe: int) -> NoReturn:
         nowhere = os.open(os.devnull, os.O_RDWR)
         for standard in (0, 1, 2):
             os.dup2(nowhere, standard)
-        run(lambda lines: report(ready=lines))
+        run(lambda lines, warnings: report(ready=lines, warnings=warnings))
         status = 0
     except OSError as error:
         report(error=with_next_step(error))

@@ -11,6 +11,7 @@ from typing import Any
 
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
+from roamfs.storage import files
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
 
 ANSWER_TIMEOUT_S = 10
@@ -24,6 +25,21 @@ def socket_path(state: Path) -> Iterator[str]:
         yield f"/proc/self/fd/{folder}/control"
     finally:
         os.close(folder)
+
+
+def is_in_use(folder: Path) -> bool:
+    """Whether a process listens on its control socket. Trying its lock could refuse a mount that is starting."""
+    with socket.socket(socket.AF_UNIX) as probe, socket_path(folder) as path:
+        probe.setblocking(False)
+        try:
+            probe.connect(path)
+        except (FileNotFoundError, ConnectionRefusedError):
+            return False
+        except BlockingIOError:  # it is stopped, and its queue of callers is full
+            pass
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(folder)) from None
+    return True
 
 
 def result_of(line: bytes) -> Any:
@@ -75,6 +91,12 @@ class Control:
             self._socket.close()
             if isinstance(error, PermissionError):
                 raise RoamfsError(f"{self._what} is another user's; run this as that user") from None
+            if isinstance(error, BlockingIOError | TimeoutError):
+                raise self._silent() from None
+            if not files.exists(mounted.state):
+                raise Unreachable(
+                    f"{self._what} has lost its state folder, {mounted.state}; if that was moved, move it back"
+                ) from None
             raise self._gone() from None
         self._lines = self._socket.makefile("rb")
         self.pid: int = struct.unpack("3i", self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
@@ -92,7 +114,7 @@ class Control:
         try:
             line = self._lines.readline()
         except TimeoutError:
-            raise TimedOut(f"{self._what} does not answer; see whether its process is stopped") from None
+            raise self._silent() from None
         except OSError:
             line = b""
         if not line.endswith(b"\n"):
@@ -108,6 +130,9 @@ class Control:
     def __exit__(self, *_: object) -> None:
         self._lines.close()
         self._socket.close()
+
+    def _silent(self) -> TimedOut:
+        return TimedOut(f"{self._what} does not answer; see whether its process is stopped")
 
     def _gone(self) -> Unreachable:
         return Unreachable(f"{self._what} has died; closed files are safe, so run `roamfs {self._command}` again")

@@ -1,8 +1,10 @@
 """A running mount's end of the control socket."""
 
 import asyncio
+import base64
 import contextlib
 import os
+import re
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
@@ -14,11 +16,15 @@ from roamfs.actors.client.recorder import Recording
 from roamfs.fuse_frontend.session import Session
 from roamfs.ops.held_locks import HeldLocks
 from roamfs.ops.line_server import LineServer
-from roamfs.storage.errors import Invalid
+from roamfs.ops.status_text import some_names
+from roamfs.storage import chunks
+from roamfs.storage.errors import Damaged, Invalid, describe
 from roamfs.storage.traces import line_of
 
 _UNKNOWN = "the running mount does not know this command; unmount it and mount it with this roamfs"
 _STALLED_S = 10
+_MOST_CHUNKS = 64
+_CHUNK_ID = re.compile(f"[0-9a-f]{{{2 * chunks.ID_BYTES}}}")
 _MOVING_BYTES = 4096  # more than probes and polls come to in that time
 
 
@@ -27,6 +33,7 @@ class ControlServer:
         self.session: Session | None = None
         self._client, self._locks = client, HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
+        self._failure: str | None = None
         self._last_status: asyncio.Future[object] = asyncio.get_running_loop().create_future()
 
     @contextlib.asynccontextmanager
@@ -35,7 +42,20 @@ class ControlServer:
             try:
                 yield
             finally:
-                self._last_status.set_result(_plain(self._client.status()))
+                self._last_status.set_result(_plain(self._client.status()) | {"failure": self._failure})
+
+    async def finish(self, *, all_are_closed: bool) -> str | None:
+        """Make what is left durable before `unmount` is told of it. Returns what went wrong, with the next step."""
+        unsaved = self._being_written() if all_are_closed else []
+        try:
+            await self._client.fsync()
+        except OSError as error:
+            self._failure = f"the journal could not be synced ({describe(error)}), so recent changes may be lost"
+        if unsaved:
+            self._failure = f"what was last written to {some_names(unsaved)} could not be saved, and may be lost"
+        if self._failure:
+            self._failure += "; see to the state folder's disk, then mount again and check your files"
+        return self._failure
 
     async def drain(self, most_s: float | None = None) -> None:
         """Send what is waiting, for as long as there is a link and something is moving over it."""
@@ -63,7 +83,7 @@ class ControlServer:
             case {"command": "sync", "timeout_s": None | float() as timeout_s}:
                 await client.sync(timeout_s)
                 await self._mounted().catch_kernel_up()
-                return {"being_written": [os.fsdecode(path) for path in client.being_written()]}
+                return {"being_written": self._being_written()}
             case {"command": "drain", "timeout_s": None | float() as timeout_s}:
                 await self.drain(timeout_s)
             case {"command": "conflicts", "clear": bool(clear)}:
@@ -86,6 +106,9 @@ class ControlServer:
                 await self._locks.lost(number)
             case {"command": "unlock", "number": int(number)}:
                 await self._locks.release(number)
+                return {"being_written": self._being_written()}
+            case {"command": "read_chunks", "chunks": list(wanted)}:
+                return await self._read_chunks(wanted)
             case {"command": "record"}:
                 return self._record(caller)
             case {"command": "last_status"}:
@@ -143,6 +166,26 @@ class ControlServer:
         else:
             raise Invalid(_UNKNOWN)
         return None
+
+    def _being_written(self) -> list[str]:
+        return [os.fsdecode(path) for path in self._client.being_written()]
+
+    async def _read_chunks(self, wanted: list[object]) -> dict[str, str]:
+        """In base64, by id in hex. Those that nobody has are left out."""
+
+        async def read(name: str) -> None:
+            chunk = bytes.fromhex(name)
+            with contextlib.suppress(Damaged):
+                found[name] = base64.b64encode((await self._client.read_chunks([chunk]))[chunk]).decode()
+
+        names = [name for name in wanted if isinstance(name, str) and _CHUNK_ID.fullmatch(name)]
+        if len(names) != len(wanted) or len(names) > _MOST_CHUNKS:
+            raise Invalid(f"the request must name up to {_MOST_CHUNKS} chunks, in hex")
+        found: dict[str, str] = {}
+        for failure in await asyncio.gather(*map(read, names), return_exceptions=True):
+            if failure and not found:
+                raise failure
+        return found
 
     def _record(self, caller: object) -> dict[str, object]:
         """The steps since the caller last asked. Recording starts at its first call, and ends when it leaves."""

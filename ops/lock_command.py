@@ -10,6 +10,9 @@ from pathlib import Path
 
 from roamfs.ops import user_command
 from roamfs.ops.control import Control, locate
+from roamfs.ops.output import remark
+from roamfs.ops.status_text import some_names
+from roamfs.storage import files
 
 _GRACE_S = 3
 
@@ -23,8 +26,15 @@ def lock(path: Path, timeout_s: float | None, command: Sequence[str]) -> int:
         try:
             status = _run(command, watch)
         finally:
-            control.ask("unlock", None, number=number)
+            answer = control.ask("unlock", None, number=number) or {}  # a mount of an earlier release gives none
+    unsent = [name for name in answer.get("being_written", ()) if _is_covered(name, inside)]
+    if unsent:
+        remark(f"Still open for writing, and so not sent before the lock was let go: {some_names(unsent)}")
     return status if status >= 0 else 128 - status
+
+
+def _is_covered(name: str, locked: str) -> bool:
+    return locked in (".", name) or name.startswith((f"{locked}/", f"{locked}-"))
 
 
 def _run(command: Sequence[str], watch: Control) -> int:
@@ -59,9 +69,9 @@ def _stop(child: subprocess.Popen[bytes]) -> None:
 def _family(pid: int) -> list[int]:
     """Descriptors, not numbers, since a number may be used again."""
     parents = {}
-    for status in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError):
-            parents[int(status.parent.name)] = int(status.read_bytes().rpartition(b")")[2].split()[1])
+    for name in filter(str.isdigit, files.names_in(Path("/proc"))):
+        with contextlib.suppress(OSError):  # it has ended, or is another user's
+            parents[int(name)] = int(Path("/proc", name, "stat").read_bytes().rpartition(b")")[2].split()[1])
     members, found = [pid], []
     for member in members:
         members += [other for other, parent in parents.items() if parent == member]

@@ -11,6 +11,7 @@ from roamfs.fuse_frontend import mount_table
 from roamfs.ops import flags, mount_commands
 from roamfs.ops.laptop_flags import laptop_flags
 from roamfs.ops.output import command_line, remark, result
+from roamfs.storage import files
 from roamfs.storage.errors import Invalid
 
 commands = click.Group()
@@ -23,32 +24,44 @@ commands = click.Group()
 )
 @flags.listen
 @laptop_flags
-def up(point: Path, data: Path | None, listen: Address | None, **laptop: Any) -> None:
+def up(point: Path, data: Path | None, listen: Address | None, state: Path | None, **laptop: Any) -> None:
     """Start a server and mount its volume, in one step.
 
     MOUNT is the folder where the files appear, and is made if new. Both run in the background until `roamfs unmount`.
     """
-    from roamfs.ops import mounting, places
+    from roamfs.ops import mounting, state_choice
 
     earlier = mount_table.holding(point)
-    if earlier and earlier.point == point and not (data or listen) and mounting.is_running(earlier):
+    is_same = earlier and earlier.point == point and not (data or listen) and state in (None, earlier.state)
+    if earlier and is_same and mounting.is_running(earlier):
+        warnings = mount_commands.warnings_about(earlier)
         result(f"{point} is already mounted. Stop it with: {command_line('unmount', point)}")
-    else:
-        _launch(point=point, data=data or places.data_of_mount(point), listen=listen, **laptop)
+        _warn(warnings)
+        return
+    is_data_named = data is not None
+    if data is None:
+        data, last_state = state_choice.folders_of_up(point)
+        state = state or last_state
+    _launch(point=point, data=data, is_data_named=is_data_named, listen=listen, state=state, **laptop)
 
 
 @commands.command()
 @click.argument("words", metavar="[INVITE] MOUNT", type=flags.INVITE_OR_FOLDER, nargs=-1, required=True)
+@click.option("--from-unit", is_flag=True, hidden=True)  # the last name of MOUNT is a systemd instance's
 @laptop_flags
-def mount(words: tuple[str, ...], state: Path | None, **laptop: Any) -> None:
+def mount(words: tuple[str, ...], from_unit: bool, state: Path | None, **laptop: Any) -> None:
     """Mount a volume, and return once it is usable.
 
     MOUNT is the folder where the files appear, and is made if new. INVITE is the line that `roamfs invite` prints on
     the server. It is needed the first time only; - reads it from standard input.
     """
-    from roamfs.ops import places
+    from roamfs.ops import places, state_choice, systemd_instance
 
     line, point = flags.invite_and_folder(words)
+    if from_unit:
+        point = systemd_instance.point_of(Path(words[-1]))
+    if not state and not line:
+        state = state_choice.joined_at(point)
     _launch(point=point, invite=line, state=state or places.state_of_mount(point), **laptop)
 
 
@@ -85,6 +98,22 @@ def sync(point: Path, timeout: float | None) -> None:
     mount_commands.sync(point, timeout)
 
 
+@commands.command()
+@click.argument("path", metavar="[MOUNT|STATE]", type=flags.FOLDER, required=False)
+@click.option("--to", type=flags.FOLDER, help="Recover the files into this folder. Nothing in it is overwritten.")
+@click.option("--set", "only", metavar="NAME", multiple=True, help="Only this set. May be repeated.")
+@click.option("--clear", is_flag=True, help="Delete the sets. With --to, only if every file was recovered whole.")
+@flags.as_json
+def salvage(path: Path | None, to: Path | None, only: tuple[str, ...], clear: bool, as_json: bool) -> None:
+    """List and recover what was set aside after damage.
+
+    STATE is a state folder, which need not be mounted. While it is, data that is missing is asked of the server.
+    """
+    from roamfs.ops import salvage_command
+
+    salvage_command.salvage(path, to=to, only=only, clear=clear, as_json=as_json)
+
+
 def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any) -> None:
     from roamfs.actors.client import Options
     from roamfs.actors.client.settings import SETTINGS, checked, read_config
@@ -93,7 +122,7 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
     from roamfs.ops.logs import LogSettings
     from roamfs.ops.mounting import Mount
 
-    fields = read_config(config or places.config_file()) if config or places.config_file().exists() else {}
+    fields = read_config(config or places.config_file()) if config or files.exists(places.config_file()) else {}
     for flag, (field, _) in SETTINGS.items():
         if (value := rest.pop(flag.replace("-", "_"))) not in (None, ()):
             try:
@@ -104,6 +133,12 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
     plan.prepare()
     if plan.foreground:
         os.chdir("/")
-        plan.run(lambda lines: result(*lines) if plan.data else None)
+        plan.run(lambda lines, _: result(*lines) if plan.data else None)  # the warnings are in its log
     else:
-        (result if plan.data else remark)(*detach(plan.run))
+        lines, warnings = detach(plan.run)
+        (result if plan.data else remark)(*lines)
+        _warn(warnings)
+
+
+def _warn(sentences: list[str]) -> None:
+    remark(*(f"Warning: {sentence}." for sentence in sentences))

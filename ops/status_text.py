@@ -8,6 +8,7 @@ from roamfs.ops.output import count
 from roamfs.storage.sizes import show_size
 
 _BAR_WIDTH = 20
+_NAMES_SHOWN = 5
 
 
 def describe_status(figures: dict[str, Any], state: Path) -> list[str]:
@@ -33,9 +34,26 @@ def describe_status(figures: dict[str, Any], state: Path) -> list[str]:
         ("prefetch", _prefetch(figures["prefetch"])),
         ("policy", ", ".join(f"{name} {value}" for name, value in figures["policy"].items())),
         ("state", state),
-        ("problem", figures["problem"]),
+        *_trouble_rows(figures),
     ]
     return _lines(rows)
+
+
+def warnings_in(figures: dict[str, Any]) -> list[str]:
+    """The problem and the notices, each once. A mount of an earlier release has no notices."""
+    return list(dict.fromkeys(filter(None, [figures["problem"], *figures.get("notices", ())])))
+
+
+def describe_unused(sentences: Sequence[str]) -> list[str]:
+    return _lines([("elsewhere", sentence) for sentence in sentences])
+
+
+def some_names(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
+
+
+def _trouble_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
+    return [("problem" if words == figures["problem"] else "notice", words) for words in warnings_in(figures)]
 
 
 def _lines(rows: Sequence[tuple[str, object]]) -> list[str]:
@@ -53,7 +71,7 @@ def _path_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
         ("server", "has it" if figures["on_server"] else "does not have its latest changes yet"),
         ("pinned", "yes" if figures["pinned"] else "no"),
         ("phase", figures["phase"]),
-        ("problem", figures["problem"]),
+        *_trouble_rows(figures),
     ]
 
 

@@ -131,10 +131,6 @@ class Client:
     def status(self) -> Status:
         return status_of(self._laptop)
 
-    @property
-    def salvage_notice(self) -> str | None:
-        return self._laptop.state.salvage_notice()
-
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
         files, peek = self._laptop.files.changing, self._laptop.ledger.view.peek
