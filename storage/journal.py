@@ -12,26 +12,24 @@ from msgspec.structs import replace
 
 from roamfs.storage import limits
 from roamfs.storage.disk import AppendFile, Disk
-from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, frame
+from roamfs.storage.journal_items import Draft, Entry, Head, Item, Settled, Synced, frame
 from roamfs.storage.journal_recovery import first_needed, recover, segment_number, segment_path
+from roamfs.storage.journal_state import JournalState
 from roamfs.storage.staging import Staging
 
 _SEGMENT_BYTES = 4 * limits.MIB
 _IDLE_SEGMENT_BYTES = 64 * limits.KIB
 
 
-class Journal:
+class Journal(JournalState):
     def __init__(self, disk: Disk, folder: Path, salvage: Path, pack_bytes: int) -> None:
+        super().__init__()
         folder.mkdir(mode=0o700, exist_ok=True)
         disk.sync(folder.parent, "journal")
         self._disk, self._folder = disk, folder
         self.staging = Staging(disk, folder, pack_bytes)
-        self.entries: dict[int, Entry] = {}
-        self.batches: dict[int, Frozen] = {}
-        self.drafts: dict[int, Draft] = {}
-        self.last_seq = self.last_batch = self.settled = 0
+        self.settled = 0
         self.sync_failure: OSError | None = None
-        self._settling = 0
         self._synced_packs: dict[int, int] = {}
         self._appended = self._synced = 0
         self._syncing = asyncio.Lock()
@@ -41,7 +39,7 @@ class Journal:
         segments = recover(disk, folder, self.staging, salvage)
         for segment in segments:
             for item, _ in segment.items:
-                self._absorb(item)
+                self.take(item)
             self._closed_segments[segment.path] = self.last_seq
         path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), None)
         self._closed_segments.pop(path, None)
@@ -52,7 +50,7 @@ class Journal:
         if not size:
             self._file.append(frame(self._head()))
         elif 0 < first_needed(segments) < self._first_segment:  # damage has cut off the item that said so
-            self.append(Settled(self._settling, self._first_segment))
+            self.append(Settled(self.last_settled, self._first_segment))
         for batch in list(self.batches.values()):  # and perhaps the one that settled the entries of a spent segment
             self.batches[batch.number] = replace(batch, seqs=tuple(seq for seq in batch.seqs if seq in self.entries))
 
@@ -61,7 +59,7 @@ class Journal:
             self._start_segment()
         self._file.append(frame(item))
         self._appended += 1
-        self._absorb(item)
+        self.take(item)
 
     def needed_packs(self) -> set[int]:
         holders: list[Entry | Draft] = [*self.entries.values(), *self.drafts.values()]
@@ -80,7 +78,7 @@ class Journal:
                 await self._sync_paths([*map(self.staging.packs.path, grown), *new], "staging")
                 self._synced_packs = {pack: size for pack, size in self._synced_packs.items() if pack in present}
                 self._file.append(frame(Synced(grown)))
-                self._absorb(Synced(grown))
+                self.take(Synced(grown))
             paths = {*self._unsynced_paths, self._file.path}
             await self._sync_paths(sorted(paths, reverse=True), "journal")
             if self._file.path in paths:  # else a segment was started meanwhile, and the folder changed again
@@ -89,7 +87,7 @@ class Journal:
 
     async def settle(self, number: int) -> None:
         """Forget the batches up to `number`, whose outcomes are now safe elsewhere."""
-        if number > self._settling:
+        if number > self.last_settled:
             self.append(Settled(number, self._first_segment))
         if not self.entries and self._file.size >= _IDLE_SEGMENT_BYTES:
             self._start_segment()
@@ -97,7 +95,7 @@ class Journal:
         spent = [path for path, last_seq in self._closed_segments.items() if last_seq < oldest]
         if spent:  # so that recovery can tell a segment that was spent from one that is missing
             first_segment = segment_number(spent[-1]) + 1
-            self.append(Settled(self._settling, first_segment))
+            self.append(Settled(self.last_settled, first_segment))
             self._first_segment = first_segment
         await self.sync()
         self.settled = max(self.settled, number)
@@ -129,7 +127,7 @@ class Journal:
             last_seq=self.last_seq,
             last_batch=self.last_batch,
             last_pack=last_pack,
-            settled=self._settling,
+            settled=self.last_settled,
             synced=self._synced_packs,
             drafts=drafts,
             first_segment=self._first_segment,
@@ -147,40 +145,15 @@ class Journal:
         self._unsynced_paths |= {old.path, self._folder}
         self._appended += 1
 
-    def _absorb(self, item: Item) -> None:
-        """The one place where an item changes the state in memory, live and on recovery."""
-        if isinstance(item, Entry):
-            self.entries[item.seq], self.last_seq = item, item.seq
-            for seq in item.cancels:
-                self.entries.pop(seq, None)
-            self.drafts.pop(item.ends_draft, None)
-            if item.starts_draft:
-                self.drafts[item.starts_draft.key] = item.starts_draft
-        elif isinstance(item, Draft):
-            self.drafts[item.key] = item
-        elif isinstance(item, Discarded):
-            self.drafts.pop(item.draft, None)
-        elif isinstance(item, Frozen):
-            self.batches[item.number], self.last_batch = item, item.number
-        elif isinstance(item, Settled):
-            self._forget_through(item.number)
-        elif isinstance(item, Synced):
+    def take(self, item: Item) -> None:
+        super().take(item)
+        if isinstance(item, Synced):
             self._note_synced(item.sizes)
-        else:
-            self.last_seq, self.last_batch = item.last_seq, item.last_batch
-            self.drafts = {draft.key: draft for draft in item.drafts}
+        elif isinstance(item, Head):
             self.staging.packs.last_number = max(self.staging.packs.last_number, item.last_pack)
             self._note_synced(item.synced)
-            self._forget_through(item.settled)
 
     def _note_synced(self, sizes: dict[int, int]) -> None:
         self._synced_packs |= sizes
         # A number used again would inherit the old pack's good name.
         self.staging.packs.last_number = max(self.staging.packs.last_number, *sizes, 0)
-
-    def _forget_through(self, number: int) -> None:
-        self._settling = max(self._settling, number)
-        for batch in [batch for batch in self.batches.values() if batch.number <= number]:
-            del self.batches[batch.number]
-            for seq in batch.seqs:
-                self.entries.pop(seq, None)

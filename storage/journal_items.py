@@ -1,6 +1,7 @@
 """What a journal segment holds."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -12,6 +13,7 @@ from roamfs.storage.model import MALFORMED, Count, Delta
 from roamfs.storage.records import Origin, Record, Store
 from roamfs.storage.staging import Needs
 
+SEGMENT_NAME = re.compile(r"[0-9a-f]{12}\.log")
 _Pack = Annotated[int, Meta(ge=0, lt=1 << 47)]  # later ones must fit a file's name too
 
 
@@ -92,7 +94,7 @@ def frame(item: Item) -> bytes:
     return framed(_encode(item))
 
 
-def unframe(segment: bytes) -> Iterator[tuple[Item, int]]:
+def unframe(segment: bytes | memoryview) -> Iterator[tuple[Item, int]]:
     """Items, each with the offset of its end, up to the first that is torn or damaged."""
     with contextlib.suppress(*MALFORMED):
         for body, end in bodies(segment):

@@ -4,7 +4,6 @@ What comes back is always a prefix of what was written: the longest with no torn
 still waiting has its data. Skipping an item instead could turn "copy, then remove" into "remove".
 """
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,11 +11,20 @@ import structlog
 
 from roamfs.storage.disk import Disk
 from roamfs.storage.framing import is_stump
-from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen, Head, Item, Settled, Synced, unframe
+from roamfs.storage.journal_items import (
+    SEGMENT_NAME,
+    Discarded,
+    Draft,
+    Entry,
+    Frozen,
+    Head,
+    Item,
+    Settled,
+    Synced,
+    unframe,
+)
 from roamfs.storage.setting_aside import keep_aside
 from roamfs.storage.staging import Staging
-
-_SEGMENT_NAME = re.compile(r"[0-9a-f]{12}\.log")
 
 log = structlog.get_logger()
 
@@ -70,7 +78,7 @@ def recover(disk: Disk, folder: Path, staging: Staging, salvage: Path) -> list[S
 
 def _segment_numbers(disk: Disk, folder: Path) -> list[int]:
     """They are consecutive, so one that the listing has missed is found by asking for its neighbours' neighbours."""
-    numbers = {int(name[:12], 16) for name in disk.names_in(folder) if _SEGMENT_NAME.fullmatch(name)}
+    numbers = {int(name[:12], 16) for name in disk.names_in(folder) if SEGMENT_NAME.fullmatch(name)}
     unasked = [1, *(number + step for number in numbers for step in (-1, 1))]
     while unasked:
         number = unasked.pop()

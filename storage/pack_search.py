@@ -2,7 +2,6 @@
 
 import os
 import re
-import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -10,9 +9,8 @@ from typing import NamedTuple
 from roamfs.storage import chunks, files, limits
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.descriptors import opened
-from roamfs.storage.packs import MAGIC
+from roamfs.storage.packs import HEADER, MAGIC
 
-_HEADER = struct.Struct(f"<{chunks.ID_BYTES}sI")
 # A level, a hash, a length that is not zero and fits a blob, and a codec.
 _LIKELY_HEADER = re.compile(rb"(?=[\x00-\x10].{32}(?!\x00{3})..[\x00-\x02]\x00[\x00\x01])", re.DOTALL)
 
@@ -79,7 +77,7 @@ def _entries(path: Path) -> Iterator[Stored]:
     with opened(path, os.O_RDONLY) as fd:
         size = os.fstat(fd).st_size
         offset = len(MAGIC)
-        while stored := _entry_at(path, os.pread(fd, _HEADER.size, offset), offset, size):
+        while stored := _entry_at(path, os.pread(fd, HEADER.size, offset), offset, size):
             seen.add(stored)
             yield stored
             offset = stored.offset + stored.length
@@ -93,7 +91,7 @@ def _by_hash(path: Path) -> Iterator[Stored]:
     offset = 0
     while match := _LIKELY_HEADER.search(data, offset):
         start = match.start()
-        stored = _entry_at(path, data[start : start + _HEADER.size], start, len(data))
+        stored = _entry_at(path, data[start : start + HEADER.size], start, len(data))
         offset = start + 1
         if stored and chunks.sound({stored.chunk: memoryview(data)[stored.offset : stored.offset + stored.length]}):
             yield stored
@@ -101,10 +99,10 @@ def _by_hash(path: Path) -> Iterator[Stored]:
 
 
 def _entry_at(path: Path, header: bytes, offset: int, pack_bytes: int) -> Stored | None:
-    if len(header) < _HEADER.size:
+    if len(header) < HEADER.size:
         return None
-    chunk, length = _HEADER.unpack(header)
-    start = offset + _HEADER.size
+    chunk, length = HEADER.unpack(header)
+    start = offset + HEADER.size
     if chunks.level_of(chunk) > limits.MANIFEST_LEVELS or not 0 < length <= min(chunks.BLOB_BYTES, pack_bytes - start):
         return None
     return Stored(chunk, path, start, length)

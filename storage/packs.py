@@ -19,7 +19,7 @@ from roamfs.storage.disk import AppendFile, Disk
 from roamfs.storage.errors import Damaged
 
 MAGIC = b"roamfs pack 1\n"
-_HEADER = struct.Struct(f"<{chunks.ID_BYTES}sI")
+HEADER = struct.Struct(f"<{chunks.ID_BYTES}sI")
 _LOCATION = struct.Struct("<QII")
 LOCATION_BYTES = _LOCATION.size
 _FILE_NAME = re.compile(r"[0-9a-f]{12}\.pack")
@@ -61,7 +61,7 @@ class _Run:
 def _runs(locations: Mapping[bytes, Location]) -> list[_Run]:
     runs: list[_Run] = []
     for chunk_id, (pack, offset, length) in sorted(locations.items(), key=operator.itemgetter(1)):
-        if not runs or runs[-1].pack != pack or runs[-1].end + _HEADER.size != offset:
+        if not runs or runs[-1].pack != pack or runs[-1].end + HEADER.size != offset:
             runs.append(_Run(pack, offset, offset, {}))
         run = runs[-1]
         run.end = offset + min(length, chunks.BLOB_BYTES)
@@ -82,10 +82,6 @@ def numbers_in(disk: Disk, folder: Path) -> list[int]:
     return [number for number in map(number_of, disk.names_in(folder)) if number is not None]
 
 
-def header_of(chunk_id: bytes, length: int) -> bytes:
-    return _HEADER.pack(chunk_id, length)
-
-
 @contextlib.contextmanager
 def ignoring_bad_blocks() -> Iterator[None]:
     try:
@@ -96,7 +92,7 @@ def ignoring_bad_blocks() -> Iterator[None]:
 
 
 def stored_bytes(location: Location) -> int:
-    return _HEADER.size + location.length
+    return HEADER.size + location.length
 
 
 class Packs:
@@ -148,9 +144,9 @@ class Packs:
         offset, locations = self._file.size or len(MAGIC), []
         for chunk_id, blob in blobs:
             length = len(codec) + len(blob)
-            parts += _HEADER.pack(chunk_id, length) + codec, blob
-            locations.append(Location(self.active, offset + _HEADER.size, length))
-            offset += _HEADER.size + length
+            parts += HEADER.pack(chunk_id, length) + codec, blob
+            locations.append(Location(self.active, offset + HEADER.size, length))
+            offset += HEADER.size + length
         self._file.append(*parts)
         self.sizes[self.active] = offset
         return locations
@@ -209,9 +205,9 @@ class Packs:
             size, offset = os.fstat(file.fileno()).st_size, len(MAGIC)
             if file.read(offset) != MAGIC:
                 return
-            while offset + _HEADER.size <= size:
-                chunk_id, length = _HEADER.unpack(os.pread(file.fileno(), _HEADER.size, offset))
-                location = Location(pack, offset + _HEADER.size, length)
+            while offset + HEADER.size <= size:
+                chunk_id, length = HEADER.unpack(os.pread(file.fileno(), HEADER.size, offset))
+                location = Location(pack, offset + HEADER.size, length)
                 if not 0 < length <= chunks.BLOB_BYTES or location.end > size:
                     return
                 yield chunk_id, location

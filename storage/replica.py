@@ -188,7 +188,7 @@ class Replica:
         fd = self._disk.open(self._fresh(name), "copy") if name in self._staged else self.begin(name)
         self._staged.add(name)
         try:
-            header = packs.header_of(chunk_id, len(blob))
+            header = packs.HEADER.pack(chunk_id, len(blob))
             if len(blob) != location.length:
                 start = max(os.fstat(fd).st_size, ends[location.pack])
                 location = Location(location.pack, start + len(header), len(blob))

@@ -10,7 +10,7 @@ from typing import TypeVar
 import msgspec
 import structlog
 
-from roamfs.storage import files, folders
+from roamfs.storage import files, folders, salvage_folder
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
@@ -139,10 +139,10 @@ class StateFolder:
 
     def salvage_notice(self) -> str | None:
         try:
-            names = files.names_in(self.salvage)
+            sets = salvage_folder.sets_in(self.path)
         except OSError as error:
             return f"cannot tell whether any changes were set aside ({describe(error)}); see to that"
-        if any(not name.startswith(".") for name in names):
+        if sets:
             return (
                 "some recent changes were lost to power failure, damage or a restored server; "
                 f"`roamfs salvage` lists and recovers what is left of them, in {self.salvage}"
