@@ -14,6 +14,7 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.identity import make_invite
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops import signals
+from roamfs.storage import files
 from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.errors import RoamfsError
 
@@ -30,11 +31,11 @@ class Bench:
 
     def serve(self, *, on_ray: bool) -> None:
         words = "serve", self.data.path, "--listen", "127.0.0.1:0", *["--ray", "local"] * on_ray
-        self._start("server", self.data.address.exists, *words)
+        self._start("server", lambda: files.exists(self.data.address), *words)
 
     def mount(self, name: str) -> Path:
         point, state = self.root / name, self.root / f"{name}.state"
-        invite = [] if state.exists() else [make_invite(self.data, FIRST_VOLUME, env=Environment()).line()]
+        invite = [] if files.exists(state) else [make_invite(self.data, FIRST_VOLUME, env=Environment()).line()]
         self._start(name, point.is_mount, "mount", *invite, point, "--state", state, "--name", name, "--foreground")
         return point
 
@@ -44,7 +45,8 @@ class Bench:
             raise RoamfsError(f"the {name} could not sync; see what it has printed")
 
     def stop(self, name: str) -> None:
-        self.peak_memory()
+        with contextlib.suppress(OSError):  # a process that has ended must not hold up the clearing up
+            self.peak_memory()
         process = self._running.pop(name)
         process.terminate()
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -60,6 +62,8 @@ class Bench:
 
     def peak_memory(self) -> dict[str, int]:
         for name, process in self._running.items():
+            if process.poll() is not None:
+                raise RoamfsError(f"the {name} ended early, so the figures mean nothing; see what it has printed")
             self._peak_bytes[name] = max(self._peak_bytes.get(name, 0), peak_memory_bytes(process.pid))
         return self._peak_bytes
 
@@ -88,4 +92,6 @@ def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Bench]:
 def peak_memory_bytes(pid: int) -> int:
     """The most that has been resident, with the pages of mapped files."""
     match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
-    return 1024 * int(match[1]) if match else 0
+    if not match:
+        raise RoamfsError(f"process {pid} ended early, so the figures mean nothing; see what it has printed")
+    return 1024 * int(match[1])

@@ -37,6 +37,7 @@ class _Rows:
             self.add(step, f"{time.monotonic() - began_s:.2f} s")
 
     def finish(self, bench: Bench) -> None:
+        bench.peak_memory()  # which fails if the reader has died, before it is started again
         bench.stop("reader")
         with self.timing("mount again, with that cache"):
             bench.mount("reader")

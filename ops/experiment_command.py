@@ -21,6 +21,7 @@ from roamfs.experiments.reports.findings import figures_table, findings
 from roamfs.ops.output import remark, result, table
 from roamfs.ops.progress import bars
 from roamfs.ops.signals import interrupt_on_stop
+from roamfs.storage import durable, files
 from roamfs.storage.errors import Invalid, RoamfsError, describe
 
 Ray = Address | str
@@ -52,7 +53,7 @@ def _experiments(names: Sequence[str]) -> list[Experiment]:
     for name in dict.fromkeys(names):
         if name == "all" or name in EXPERIMENTS:
             chosen = list(EXPERIMENTS.values()) if name == "all" else [EXPERIMENTS[name]]
-        elif "." in name or "/" in name or Path(name).is_file():
+        elif "." in name or "/" in name or files.is_file(Path(name)):
             chosen = [experiment_from(Path(name))]
         else:
             near = [one for one in EXPERIMENTS if one.startswith(name)] or difflib.get_close_matches(
@@ -69,7 +70,7 @@ def _experiments(names: Sequence[str]) -> list[Experiment]:
 def _expect_writable(out: Path) -> None:
     """Now, and not after hours of work."""
     try:
-        (out / "plots").mkdir(parents=True, exist_ok=True)
+        durable.make_folder(out / "plots")
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
         raise Invalid(f"cannot write the results ({describe(error)}); name another folder with --out") from None

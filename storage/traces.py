@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 from urllib.parse import quote, unquote_to_bytes
 
+from roamfs.storage.durable import replacing
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
 from roamfs.storage.text_files import numbered_lines
@@ -44,9 +45,9 @@ def can_hold(step: Step) -> bool:
 
 
 def write_trace(path: Path, steps: Iterable[Step]) -> None:
-    with path.open("w") as file:
-        file.write(HEADER)
-        file.writelines(map(line_of, steps))
+    with replacing(path) as file:
+        file.write(HEADER.encode())
+        file.writelines(line_of(step).encode() for step in steps)
 
 
 def read_trace(path: Path) -> list[Step]:

@@ -5,6 +5,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from roamfs.storage import files
+
 USUAL_WATTS = 5.0  # assumed for a whole laptop, unless its battery reports
 _FRESH_S = 5
 
@@ -27,13 +29,16 @@ class PowerSupply:
         """None unless the kernel manages its power."""
         with contextlib.suppress(OSError):
             folder = (self._sysfs / "dev/block" / block_device).resolve()
-            power = (folder.parent if (folder / "partition").exists() else folder) / "device/power"
+            power = (folder.parent if files.exists(folder / "partition") else folder) / "device/power"
             if _text(power / "control") == "auto":
                 return _text(power / "runtime_status") == "suspended"
         return None
 
     def _read(self) -> Supply:
-        supplies = sorted((self._sysfs / "class/power_supply").glob("*"))
+        folder = self._sysfs / "class/power_supply"
+        supplies = []
+        with contextlib.suppress(OSError):  # mains is then assumed, which only sends changes sooner
+            supplies = [folder / name for name in files.names_in(folder)]
         batteries = [s for s in supplies if _text(s / "type") == "Battery" and _text(s / "scope") != "Device"]
         draining = [battery for battery in batteries if _text(battery / "status") == "Discharging"]
         watts = sum(

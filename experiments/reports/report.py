@@ -1,7 +1,6 @@
 """Writes results.json, the plots, and one page that holds them all."""
 
 import base64
-import glob
 import importlib.metadata
 import json
 import math
@@ -14,6 +13,7 @@ from roamfs.experiments.engine.experiment import Verdict
 from roamfs.experiments.engine.running import Results
 from roamfs.experiments.reports.findings import NOT_MEASURED, Finding, figures_table, findings
 from roamfs.experiments.reports.plots import draw
+from roamfs.storage import durable
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
@@ -40,10 +40,10 @@ _QUICK = (
 
 
 def write(folder: Path, all_results: Sequence[Results], *, is_quick: bool) -> None:
-    (folder / "plots").mkdir(exist_ok=True)
+    durable.make_folder(folder / "plots")
     judged, version = [(results, findings(results)) for results in all_results], importlib.metadata.version("roamfs")
     record = {"format": 1, "roamfs": version, "quick": is_quick, "experiments": [_record(*one) for one in judged]}
-    (folder / "results.json").write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
+    durable.write_file(folder / "results.json", json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
     page = [
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f"<title>roamfs experiments</title><style>{_STYLE}</style><h1>roamfs {escape(version)}: experiments</h1>",
@@ -51,7 +51,7 @@ def write(folder: Path, all_results: Sequence[Results], *, is_quick: bool) -> No
         _summary(judged),
         *(part for results, found in judged for part in _section(folder, results, found)),
     ]
-    (folder / "report.html").write_text("\n".join(page) + "</html>\n", encoding="utf-8", errors="replace")
+    durable.write_file(folder / "report.html", "\n".join(page).encode(errors="replace") + b"</html>\n")
 
 
 def _record(results: Results, found: Sequence[Finding]) -> dict[str, object]:
@@ -100,11 +100,11 @@ def _section(folder: Path, results: Results, found: Sequence[Finding]) -> Iterab
         yield "<table>" + _line("th", ["Figure", "Claimed", "Bar", "Ours", "Spread", "Verdict"])
         yield from map(_claim_line, found)
         yield "</table>"
-    for old in (folder / "plots").glob(f"{glob.escape(experiment.name)}.[0-9].png"):
-        old.unlink()
+    for number in range(10):  # an earlier run may have had more plots
+        (folder / "plots" / f"{experiment.name}.{number}.png").unlink(missing_ok=True)
     for number, plot in enumerate(experiment.plots, 1):
         if png := draw(plot, results.rows):
-            (folder / "plots" / f"{experiment.name}.{number}.png").write_bytes(png)
+            durable.write_file(folder / "plots" / f"{experiment.name}.{number}.png", png)
             yield f'<img alt="{escape(plot.title)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
     if results.rows:
         headings, *lines = ([escape(cell) for cell in line] for line in figures_table(results))

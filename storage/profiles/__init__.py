@@ -7,11 +7,12 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
+from roamfs.storage import files
 from roamfs.storage.errors import Invalid
 from roamfs.storage.toml_files import TomlFile
 
 _FOLDER = Path(__file__).parent
-SHIPPED = sorted(path.stem for path in _FOLDER.glob("*.toml"))
+SHIPPED = sorted(name.removesuffix(".toml") for name in files.names_in(_FOLDER) if name.endswith(".toml"))
 _Amount = Annotated[float, Meta(ge=0, le=100_000)]
 
 

@@ -1,8 +1,11 @@
 """That they run and clear up. How fast is not for a test to say."""
 
+import os
+
 import pytest
 
 from roamfs.fuse_frontend import mount_table
+from roamfs.ops.benchmark_bench import Bench, peak_memory_bytes
 
 
 def test_the_shard_is_put_under_each_load(lab):
@@ -26,3 +29,17 @@ def test_mounts_are_measured_and_nothing_is_left(lab, words, first):
 
 def test_more_than_the_disk_holds_is_refused_at_once(lab):
     lab.refuses("benchmark", "file", "--size", "900T", saying="measure less")
+
+
+def test_figures_are_not_given_for_a_process_that_has_died(tmp_path):
+    bench = Bench(tmp_path)
+    try:
+        bench.serve(on_ray=False)
+        server = bench._running["server"]
+        server.kill()
+        os.waitid(os.P_PID, server.pid, os.WEXITED | os.WNOWAIT)
+        for measure in (lambda: peak_memory_bytes(server.pid), bench.peak_memory):
+            with pytest.raises(OSError, match="ended early"):
+                measure()
+    finally:
+        bench.stop_all()
