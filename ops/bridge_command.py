@@ -22,6 +22,7 @@ from roamfs.ops.line_server import LineServer
 from roamfs.ops.logs import LogSettings
 from roamfs.ops.output import complain, count, json_result, result
 from roamfs.ops.progress import working
+from roamfs.storage import durable, files
 from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable
 
 if TYPE_CHECKING:
@@ -68,8 +69,8 @@ class BridgeCommand:
         if self.of_server:
             end_with_parent(signal.SIGTERM)
         check_folder(self.folder, self.state)
-        if self.invite and not (self.state / "bridge").exists():
-            self.folder.mkdir(parents=True, exist_ok=True)  # never later: it would hide a disk that is not mounted
+        if self.invite and not files.exists(self.state / "bridge"):
+            durable.make_folder(self.folder)  # never later: it would hide a disk that is not mounted
         quiet = LogSettings(self.logs.format, "error")
         (quiet if self.once and self.logs.level == "info" else self.logs).apply()
         try:

@@ -9,6 +9,8 @@ def describe_bridge(figures: dict[str, Any]) -> list[str]:
     rows = [("files", f"{figures['files']:,}")]
     for side, done in figures["done"].items():
         rows.append((f"in the {side}", ", ".join(f"{number:,} {what}" for what, number in done.items()) or "no change"))
+    if cause := figures.get("merged_afresh"):  # a bridge that has run since before an upgrade does not say
+        rows.append(("merged afresh", f"{cause}; nothing was deleted, so look for files that have come back"))
     if figures["conflicts"]:
         rows.append(("conflicts", f"{figures['conflicts']:,}; `roamfs conflicts` on any mount lists them"))
     for kind in ("skipped", "waiting"):

@@ -44,6 +44,7 @@ class Identity(Struct, frozen=True, array_like=True, tag=4):
     token: bytes = b""  # as in its marker, and new with each baseline
     generation: int = 0  # 0 if it has no marker
     root: tuple[int, int] | None = None  # the file system and inode of one that cannot take a marker
+    is_advancing: bool = False  # the marker may have the next generation already
 
 
 class Mark(Struct, frozen=True, array_like=True, tag=3):

@@ -19,6 +19,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
+from roamfs.storage import files
 from roamfs.storage.bridge.facts import Facts, Stamp, split, stamp_of
 from roamfs.storage.descriptors import opened
 from roamfs.storage.errors import Refused, RoamfsError
@@ -29,6 +30,7 @@ PIECE_BYTES, DIGEST_BYTES = 4 * MIB, 16
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _FAULTS = {errno.ESTALE, errno.ENOTCONN, errno.ECONNABORTED, errno.EHOSTDOWN, errno.ETIMEDOUT, errno.ENODEV}
 _OVERTAKEN = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EISDIR, errno.EEXIST}
+_IMPOSSIBLE_NAME = {errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG, errno.EXDEV}
 
 
 class Paused(RoamfsError):
@@ -121,13 +123,14 @@ class Folder:
                     os.fchmod(directory, os.fstat(directory).st_mode & ~stat.S_IWUSR)
 
     def stamp(self, path: bytes) -> Stamp | None:
+        """None only if nothing has that path."""
         try:
             with self.directory(split(path)[0]) as fd:
                 return stamp_at(fd, split(path)[1])
         except OSError as error:
-            if is_fault(error):
-                raise
-            return None
+            if is_overtaken(error) or error.errno in _IMPOSSIBLE_NAME:
+                return None
+            raise
 
     def target(self, path: bytes, expected: Stamp) -> bytes:
         with self.directory(split(path)[0]) as fd:
@@ -237,9 +240,10 @@ def _is_held_by_server(status: os.stat_result) -> bool:
 @functools.lru_cache(1)
 def _server_inodes(device: int, _second: int) -> set[int]:
     found = set()
-    for name in Path("/proc").glob("[0-9]*/comm"):
-        with contextlib.suppress(OSError):
-            for held in (name.parent / "fd").iterdir() if name.read_bytes() == b"ganesha.nfsd\n" else ():
+    for pid in filter(str.isdecimal, files.names_in(Path("/proc"))):
+        process = Path("/proc", pid)
+        with contextlib.suppress(OSError):  # it has ended or is another user's, and its files are then waited for
+            for held in (process / "fd").iterdir() if (process / "comm").read_bytes() == b"ganesha.nfsd\n" else ():
                 with contextlib.suppress(OSError):
                     found |= {status.st_ino} if (status := held.stat()).st_dev == device else set()
     return found

@@ -1,4 +1,5 @@
 """The marker by which a bridge knows its folder. It holds a number that rises, so an older copy is told from it too.
+An older copy of the state folder shows in the same way, as a marker whose number is ahead of the baseline's.
 
 It lies in a directory that tells git to ignore it, since a checkout would put an older one back.
 """
@@ -13,12 +14,17 @@ from msgspec.structs import replace
 from roamfs.storage.bridge.baseline import Identity
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, Paused, has_writer
 from roamfs.storage.descriptors import opened
+from roamfs.storage.durable import sync_if_supported
 
 _AFRESH = "or pass --afresh to merge it with the volume as it is, deleting nothing"
 _TEXT = b"%s %020d\nroamfs bridge knows the folder by this file, and pauses without it.\n"
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _WRITE = os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_CREAT
 _CANNOT_WRITE = errno.EROFS, errno.EACCES, errno.EPERM, errno.ENOSPC, errno.EDQUOT
+
+
+class StaleBaseline(Paused):
+    """Changes that have been carried since would look new, and be made again."""
 
 
 def check(folder: Folder, known: Identity) -> None:
@@ -30,15 +36,22 @@ def check(folder: Folder, known: Identity) -> None:
         except (FileNotFoundError, NotADirectoryError):
             lost = f"{folder.path} has lost its {os.fsdecode(_name(known))}"
             raise Paused(f"{lost}, as if unmounted or swapped; bring it back, {_AFRESH}") from None
-        if token != known.token or not number.isdigit() or int(number) < known.generation:
+        if token != known.token:
+            raise Paused(
+                f"{folder.path} is an older copy of the folder that was bridged, or a copy of this state folder has "
+                f"bridged it since; use the two that belong together, {_AFRESH}"
+            )
+        if not number.isdigit() or int(number) < known.generation:
             raise Paused(f"{folder.path} is an older copy of the folder that was bridged; bring that back, {_AFRESH}")
+        if int(number) > known.generation + known.is_advancing:
+            raise StaleBaseline("the state folder is an older copy of the one that last bridged the folder")
     elif known.root and known.root != _root(folder):
         raise Paused(f"{folder.path} is not the folder that was bridged; mount that again, {_AFRESH}")
 
 
 def advanced(folder: Folder, known: Identity) -> Identity:
     """A folder that takes no marker is known by its inode."""
-    new = replace(known, token=known.token or secrets.token_hex(8).encode(), generation=known.generation + 1, root=None)
+    new = Identity(known.bridge, known.token or secrets.token_hex(8).encode(), known.generation + 1)
     try:
         if not known.generation:
             with contextlib.suppress(FileExistsError):
@@ -58,8 +71,7 @@ def _write(folder: Folder, known: Identity, name: bytes, data: bytes) -> None:
             os.pwrite(fd, data, 0)
             os.fsync(fd)
         for holder in (directory, folder.root) if not known.generation else ():
-            with contextlib.suppress(OSError):  # not every file system can
-                os.fsync(holder)
+            sync_if_supported(holder)
 
 
 def _name(known: Identity) -> bytes:

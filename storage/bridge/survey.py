@@ -4,12 +4,13 @@ import contextlib
 import errno
 import os
 import stat
+import unicodedata
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.facts import Entry, Stamp, join, split, stamp_of
-from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, cause_of, is_fault, is_overtaken, through
+from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, cause_of, is_fault, is_overtaken, stamp_at, through
 from roamfs.storage.bridge.writer import temporary_prefix
 
 DEEPEST = 256
@@ -25,6 +26,7 @@ class Survey:
     special: list[bytes] = field(default_factory=list)  # which hold no data
     scanned: set[bytes] = field(default_factory=set)
     unsteady: set[bytes] = field(default_factory=set)  # directories to scan again
+    unsure: dict[bytes, str] = field(default_factory=dict)  # neither seen nor known to be gone, each with why
 
 
 def is_reserved(name: bytes) -> bool:
@@ -51,7 +53,7 @@ def survey(
             if error.errno == errno.EXDEV:
                 seen.found.pop(path, None)
             if is_overtaken(error):
-                seen.unsteady.add(split(path)[0])
+                seen.unsure[path] = "it is still changing"
             else:
                 seen.skipped[path] = cause_of(error)
             continue
@@ -73,10 +75,17 @@ def _scan(
     known, inner, present = entry.children if entry else {}, [], set()
     if path and entry and entry.is_dir and (own := stamp_of(os.fstat(fd))) != entry.facts.stamp:
         seen.found[path] = own
-    for name in sorted(os.listdir(through(fd))):  # noqa: PTH208 - bytes
+    listed = set(os.listdir(through(fd)))  # noqa: PTH208 - bytes
+    for name in _unlisted(fd, known.keys() - listed, listed - known.keys()):
+        present.add(name)
+        seen.unsure[join(path, name)] = "it exists, but its directory's listing leaves it out"
+    for name in sorted(listed):
         try:
             status = os.stat(name, dir_fd=fd, follow_symlinks=False)
         except FileNotFoundError:
+            if not is_reserved(name):
+                present.add(name)
+                seen.unsure[join(path, name)] = "it is listed, but cannot be found by its name"
             continue
         folder.progress += 1
         child = known.get(name)
@@ -104,3 +113,15 @@ def _scan(
                 inner.append((inside, bool(child and child.is_dir and child.facts.stamp.inode == stamp.inode)))
     seen.gone += (child for name, child in known.items() if name not in present)
     return inner
+
+
+def _unlisted(fd: int, missing: Collection[bytes], new: Collection[bytes]) -> list[bytes]:
+    """Those that exist all the same: a share may end a listing early, and report no error."""
+    found = [name for name in missing if stamp_at(fd, name)]
+    # Where case is ignored, a file that was renamed to another spelling still answers to the old one.
+    respelt = set(map(_folded, new)) if found else set()
+    return [name for name in found if _folded(name) not in respelt]
+
+
+def _folded(name: bytes) -> str:
+    return unicodedata.normalize("NFD", os.fsdecode(name).casefold())

@@ -10,8 +10,18 @@ from collections.abc import Iterator
 from blake3 import blake3
 
 from roamfs.storage.bridge.facts import Facts, Stamp, is_within, split, stamp_of
-from roamfs.storage.bridge.folder import DIGEST_BYTES, OWN_PREFIX, Changing, Folder, is_fault, stamp_at, through
+from roamfs.storage.bridge.folder import (
+    DIGEST_BYTES,
+    OWN_PREFIX,
+    Changing,
+    Folder,
+    is_fault,
+    is_overtaken,
+    stamp_at,
+    through,
+)
 from roamfs.storage.descriptors import opened
+from roamfs.storage.durable import sync_if_supported
 from roamfs.storage.errors import Refused
 
 _SAFE_BITS = 0o1777  # never setuid or setgid
@@ -46,6 +56,7 @@ class Draft:
 class Writer:
     def __init__(self, folder: Folder, bridge: str) -> None:
         self.touched: set[bytes] = set()  # directories, since the last `sync`
+        self.retouched: set[bytes] = set()  # paths whose modes or times have been set since then
         self._folder, self._prefix, self._numbers = folder, temporary_prefix(bridge), itertools.count()
 
     def begin(self, path: bytes, old: Facts | None, size_bytes: int, target: bytes, *, minds_writers: bool) -> Draft:
@@ -122,13 +133,26 @@ class Writer:
     def set_attributes(self, path: bytes, facts: Facts, mode: int | None, mtime_ns: int | None) -> Stamp:
         with self._folder.directory(split(path)[0]) as directory:
             self._folder.expect(directory, split(path)[1], facts, minds_writers=False)
+            if facts.stamp.kind != stat.S_IFLNK:  # which cannot be opened
+                self.retouched.add(path)
             return _set_attributes(directory, split(path)[1], mode, mtime_ns)
 
     def sync(self) -> None:
+        """A change that a power loss undid would be taken for someone's, and undone in the volume too."""
         for path in list(self.touched):
-            with _if_possible(), self._folder.directory(path) as directory:
-                os.fsync(directory)
+            with _if_reachable(), self._folder.directory(path) as directory:
+                sync_if_supported(directory)
             self.touched.discard(path)
+            self.retouched.discard(path)
+        for path in list(self.retouched):
+            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+            with (
+                _if_reachable(),
+                self._folder.directory(split(path)[0]) as directory,
+                opened(split(path)[1], flags, dir_fd=directory) as fd,
+            ):
+                sync_if_supported(fd)
+            self.retouched.discard(path)
 
     @contextlib.contextmanager
     def _changing(self, path: bytes) -> Iterator[int]:
@@ -184,6 +208,16 @@ def _if_possible() -> Iterator[None]:
         pass
     except OSError as error:
         if is_fault(error) or error.errno == errno.EIO:
+            raise
+
+
+@contextlib.contextmanager
+def _if_reachable() -> Iterator[None]:
+    """It may have been moved since, be unreadable, or be leased to a client of the share."""
+    try:
+        yield
+    except OSError as error:
+        if not (is_overtaken(error) or error.errno in (errno.EACCES, errno.EPERM, errno.EXDEV, errno.EAGAIN)):
             raise
 
 

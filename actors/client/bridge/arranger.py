@@ -63,6 +63,10 @@ class Arranger:
             if not node.is_dir:
                 if not (entry and _is_current(entry.facts, node)) and _has_content(node) and not is_reserved(name):
                     self.files[directory, name] = node
+                elif node.is_file and not _has_content(node):
+                    self._bench.waiting["folder", join(directory.path, name)] = (
+                        "its content has yet to reach the server"
+                    )
             elif entry and entry.facts.node == node.id:
                 if not _is_current(entry.facts, node):
                     self.directories[entry] = None

@@ -18,6 +18,7 @@ from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.runtime.waiting import Signal, end_all, together
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.folder import Folder, Paused, cause_of
+from roamfs.storage.bridge.marker import StaleBaseline
 from roamfs.storage.errors import RoamfsError, describe
 from roamfs.storage.view import Changed
 
@@ -27,6 +28,7 @@ log = structlog.get_logger()
 
 class BridgeStatus(Struct, frozen=True, kw_only=True):
     problem: str | None  # why it is paused
+    merged_afresh: str | None  # why it has done that unasked, since it started
     files: int
     conflicts: int
     scan_s: float  # how long the last full scan took
@@ -51,6 +53,7 @@ class Bridge:
         self._changed, self._bench.on_stuck = Signal(), self._note_stuck
         self._is_stirred, self._is_stuck, self._was_connected = True, False, True
         self._problem: OSError | None = None
+        self._merged_afresh: str | None = None
         self._waiting: dict[bytes, str] = {}  # as of the last pass
         self._begun = self._ended = 0
         self._scan_s = self._scan_at_s = 0.0
@@ -81,6 +84,7 @@ class Bridge:
         stuck = f"{self._folder} does not answer; see to the server or the disk that it is on"
         return BridgeStatus(
             problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
+            merged_afresh=self._merged_afresh,
             files=bench.baseline.files,
             conflicts=self._laptop.conflicts.count(),
             scan_s=round(self._scan_s, 3),
@@ -139,8 +143,9 @@ class Bridge:
         try:
             try:
                 await self._passes.run()
-            except GoneBack as error:
+            except (GoneBack, StaleBaseline) as error:
                 log.warning("merging the folder and the volume afresh, deleting nothing", cause=str(error))
+                self._merged_afresh = str(error)
                 self._passes.wants_afresh = True
                 await self._passes.run()
         except RoamfsError as error:

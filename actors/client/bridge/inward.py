@@ -66,6 +66,8 @@ class Inward:
                 del bench.skipped[key]
         for path, reason in seen.skipped.items():
             bench.skip("volume", path, reason)
+        for path, reason in seen.unsure.items():
+            bench.waiting["volume", path] = reason
         for path in seen.special:
             bench.mention("left out", path, "it is a FIFO, a socket or a device")
 

@@ -1,6 +1,7 @@
 """One pass: the folder's changes go in, the server takes them, and only then do the volume's come out."""
 
 import contextlib
+import os
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -11,6 +12,7 @@ from roamfs.actors.client.bridge.workbench import Workbench
 from roamfs.storage.bridge import marker
 from roamfs.storage.bridge.baseline import Change, Mark
 from roamfs.storage.bridge.facts import Entry, split
+from roamfs.storage.bridge.folder import Paused, cause_of
 from roamfs.storage.bridge.writer import Writer
 from roamfs.storage.view import Changed
 
@@ -72,6 +74,11 @@ class Passes:
             self.wants_afresh, self.scope, self._is_all_news = False, None, True
         self._volume.expect_same_history()
         if baseline.unproven:
+            # What a killed process changed may be only in memory, and the baseline is about to count on it.
+            made_in_folder = (change for change in baseline.unproven if change.inode is not None)
+            paths = (path for change in made_in_folder for path in (change.path, change.source) if path)
+            self._writer.touched.update(split(path)[0] for path in paths)
+            await bench.call(self._writer.sync)
             await bench.call(baseline.prove, self._was_made)
             self._is_all_news = True
         if not (baseline.identity.generation or baseline.identity.root):
@@ -99,14 +106,19 @@ class Passes:
             if side == "folder" and (directory := baseline.at(split(path)[0])):
                 self.news.add(directory)
                 self.hear_folder(directory.path)  # what is in the way has to be taken first
+        has_changed_folder = bench.done != done or bool(self._writer.retouched)
         await bench.call(self._writer.sync)
-        if bench.done != done:
+        if has_changed_folder:
             await bench.advance_marker()
 
     def _was_made(self, change: Change) -> bool:
         if change.inode is None:
             return self._volume.has_journalled(change.seq)
-        stamp = self._bench.folder.stamp(change.path)
+        try:
+            stamp = self._bench.folder.stamp(change.path)
+        except OSError as error:
+            path = self._bench.folder.path / os.fsdecode(change.path)
+            raise Paused(f"cannot look at {path} ({cause_of(error)}); it goes on once that is mended") from None
         return stamp is not None and stamp.inode == change.inode
 
     def _send_refused_again(self) -> int:
@@ -117,4 +129,5 @@ class Passes:
             if not entry.is_dir:
                 self._baseline.note(Change(entry.path, replace(entry.facts, digest=b"", is_doubtful=True)))
                 self.hear_folder(split(entry.path)[0])
+                self._bench.waiting["volume", entry.path] = "the server did not take it, so it is being sent again"
         return max([through_ns, *(one.clash.time_ns for one in refusals)])

@@ -116,4 +116,8 @@ class Workbench:
         self.baseline.note(Change(path, replace(facts, stamp=stamp, is_doubtful=is_doubtful), inode=stamp.inode))
 
     async def advance_marker(self) -> None:
+        """The intent is logged first, so that a crash halfway is not taken for an older copy of the state folder."""
+        identity = self.baseline.identity
+        if identity.generation and not identity.is_advancing:
+            self.baseline.set_identity(replace(identity, is_advancing=True))
         self.baseline.set_identity(await self.call(marker.advanced, self.folder, self.baseline.identity))

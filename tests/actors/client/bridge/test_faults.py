@@ -11,7 +11,10 @@ import pytest
 from rig.bridges import Bridged, put, tree_of
 from roamfs.actors.server.commands import SetQuota
 from roamfs.storage.bridge import folder as folder_module
+from roamfs.storage.bridge import marker, survey
+from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.writer import Writer
+from roamfs.storage.descriptors import opened
 from roamfs.storage.errors import Damaged
 
 FILES = {f"d{number % 2}/f{number}": b"%d" % number for number in range(20)}
@@ -203,3 +206,97 @@ async def test_a_damaged_baseline_is_refused_until_afresh(b):
 async def test_an_unchanged_folder_is_scanned_without_reading_a_file(b, monkeypatch):
     monkeypatch.setattr(folder_module, "Reading", None)
     assert await b.equal() == b.before
+
+
+@pytest.mark.parametrize("left_out", [b"f1", b"d1"])
+async def test_a_listing_that_comes_back_short_deletes_nothing(b, monkeypatch, left_out):
+    real = os.listdir
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "listdir", lambda path: [name for name in real(path) if name != left_out])
+        status = await b.once(confirm=True)
+    assert await b.volume() == b.before
+    ((path, reason),) = status.waiting
+    assert path.endswith(left_out) and "listing leaves it out" in reason
+    assert await b.equal() == b.before
+
+
+async def test_a_name_that_is_listed_and_cannot_be_looked_up_is_reported(b, monkeypatch):
+    real = os.listdir
+    monkeypatch.setattr(os, "listdir", lambda path: real(path) + [b"mangled"] * isinstance(path, bytes))
+    assert b"d0/mangled" in dict((await b.once()).waiting)
+
+
+def test_a_name_that_still_answers_after_a_change_of_case_has_gone(tmp_path):
+    (tmp_path / "Readme").touch()
+    with opened(tmp_path, os.O_RDONLY) as fd:
+        assert survey._unlisted(fd, [b"Readme"], [b"README"]) == []
+        assert survey._unlisted(fd, [b"Readme"], [b"other"]) == [b"Readme"]
+
+
+async def test_a_failed_look_after_a_crash_does_not_count_as_a_change_that_was_not_made(b, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    await b.ann.write_file("d0/f0", b"second")
+    with monkeypatch.context() as patched:
+        patched.setattr(Baseline, "set_mark", fail)
+        await b.once()
+    await b.ann.write_file("d0/f0", b"third")
+    with monkeypatch.context() as patched:
+        patched.setattr(folder_module, "stamp_at", fail)
+        assert "cannot look at" in (await b.once()).problem
+    assert await b.equal() == b.before | {"d0/f0": b"third"}
+
+
+async def test_a_file_whose_content_has_yet_to_arrive_is_not_left_out_in_silence(b):
+    async with await b.ann.tree.create(*await b.place("new")) as handle:
+        await handle.write(0, b"new")
+        assert list(dict((await b.once()).waiting)) == [b"new"]
+    assert (await b.equal())["new"] == b"new"
+
+
+@pytest.mark.parametrize(("code", "is_paused"), [(errno.ENOSPC, True), (errno.EINVAL, False)])
+@pytest.mark.parametrize("synced", ["d0", "d1/f1"])
+async def test_it_is_done_only_once_names_and_modes_are_on_the_folders_disk(b, monkeypatch, code, is_paused, synced):
+    def fsync(fd):
+        if os.path.samestat(os.fstat(fd), (b.folder / synced).stat()):
+            raise OSError(code, os.strerror(code))
+
+    await b.remove("d0/f0")
+    await b.ann.tree.set_attributes((await b.ann.stat("d1/f1")).node, mode=0o600)
+    monkeypatch.setattr(os, "fsync", fsync)
+    assert bool((await b.once()).problem) == is_paused
+
+
+@pytest.mark.parametrize("side", ["folder", "volume"])
+async def test_an_older_copy_of_its_state_carries_nothing_twice(b, logged, side):
+    async def set_mode_in_volume(mode):
+        await b.ann.tree.set_attributes((await b.ann.stat("d0/f0")).node, mode=mode)
+
+    logged.allow("merging the folder")
+    older = (b.host.folder / "bridge").read_bytes()
+    if side == "folder":
+        (b.folder / "d0/f0").chmod(0o666)
+    else:
+        await set_mode_in_volume(0o666)
+    await b.equal()
+    await set_mode_in_volume(0o600)
+    put(b.folder, {"unsent": b"unsent"})
+    (b.host.folder / "bridge").write_bytes(older)
+    status = await b.once()
+    assert stat.S_IMODE((await b.ann.stat("d0/f0")).mode) == 0o600
+    assert "older copy" in status.merged_afresh
+    assert await b.equal() == b.before | {"unsent": b"unsent"}
+
+
+async def test_a_crash_just_after_the_marker_has_advanced_is_not_taken_for_an_older_state(b, monkeypatch):
+    def advance_and_fail(*words):
+        advanced(*words)
+        raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+
+    advanced = marker.advanced
+    (b.folder / "d0/f0").unlink()
+    with monkeypatch.context() as patched:
+        patched.setattr(marker, "advanced", advance_and_fail)
+        assert (await b.once()).problem
+    assert "d0/f0" not in await b.equal()
