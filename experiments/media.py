@@ -85,6 +85,10 @@ class SimulatedMedium(Medium):
         self._step()
         return super().listing()
 
+    def size_of(self, name: str) -> int | None:
+        self._step()
+        return super().size_of(name)
+
     def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
         hardware, found = self._step(), super().read(name, ranges)
         if name != "label":  # which the kernel would have cached
@@ -92,12 +96,13 @@ class SimulatedMedium(Medium):
             hardware.read_bytes += sum(map(len, found))
         return found
 
-    def write(self, name: str, data: bytes) -> None:
+    def write(self, name: str, data: bytes, *, is_new: bool = False) -> None:
         hardware = self._step(writes=True)
         if len(data) > self.free_bytes():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         is_torn = hardware.pull_after == 0
-        (self.folder / name).write_bytes(data[: len(data) // 2] if is_torn else data)
+        with (self.folder / name).open("xb" if is_new else "wb") as file:
+            file.write(data[: len(data) // 2] if is_torn else data)
         self._moved_bytes += len(data)
         if is_torn:
             self._step()

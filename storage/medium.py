@@ -15,6 +15,7 @@ from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
+from roamfs.storage import durable
 from roamfs.storage.descriptors import opened
 from roamfs.storage.disk import Result
 
@@ -50,23 +51,29 @@ class Medium:
 
     def create(self) -> None:
         self.folder.mkdir(mode=0o700, exist_ok=True)
+        durable.sync_folder(self.path)
 
     def listing(self) -> dict[str, int]:
-        """Names and sizes."""
+        """Names and sizes. It is cut at a bound, so only `size_of` can tell that a file is absent."""
         with self._inside() as folder, os.scandir(folder) as entries:
             found = {}
             for entry, _ in zip(entries, range(_MOST_FILES), strict=False):
-                if stat.S_ISREG((status := entry.stat(follow_symlinks=False)).st_mode):
-                    found[entry.name] = status.st_size
+                if (size_bytes := _size_at(folder, entry.name)) is not None:
+                    found[entry.name] = size_bytes
             return found
+
+    def size_of(self, name: str) -> int | None:
+        """None if no file has that name."""
+        with self._inside() as folder:
+            return _size_at(folder, name)
 
     def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
         with self._inside() as folder, opened(name, _PLAINLY, dir_fd=folder) as fd:
             size_bytes = os.fstat(fd).st_size
             return [os.pread(fd, max(min(length, size_bytes - offset), 0), offset) for offset, length in ranges]
 
-    def write(self, name: str, data: bytes) -> None:
-        """Whole and durably, or not at all."""
+    def write(self, name: str, data: bytes, *, is_new: bool = False) -> None:
+        """Whole and durably, or not at all. A new file fails if its name is taken."""
         fresh = f"{name}.new"
         with self._inside() as folder:
             self.remove(fresh)
@@ -76,11 +83,14 @@ class Medium:
                     file.write(data)
                     file.flush()
                     os.fsync(file.fileno())
+                if is_new:  # without links, the name can only be claimed by an empty file
+                    os.close(os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder))
                 os.rename(fresh, name, src_dir_fd=folder, dst_dir_fd=folder)
             except OSError:
                 with contextlib.suppress(OSError):
                     self.remove(fresh)
                 raise
+            durable.sync_if_supported(folder)
 
     def rename(self, name: str, new_name: str) -> None:
         with self._inside() as folder:
@@ -91,8 +101,8 @@ class Medium:
             os.unlink(name, dir_fd=folder)
 
     def sync(self) -> None:
-        with self._inside() as folder, contextlib.suppress(OSError):  # not every file system can
-            os.fsync(folder)
+        with self._inside() as folder:
+            durable.sync_if_supported(folder)
 
     def free_bytes(self) -> int:
         figures = os.statvfs(self.path)
@@ -111,6 +121,14 @@ class Medium:
 
     def _inside(self) -> contextlib.AbstractContextManager[int]:
         return opened(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+
+
+def _size_at(folder: int, name: str) -> int | None:
+    try:
+        status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+    except FileNotFoundError:
+        return None
+    return status.st_size if stat.S_ISREG(status.st_mode) else None
 
 
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:

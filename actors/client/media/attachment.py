@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import functools
 from collections.abc import Callable, Container
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from roamfs.actors.wire.messages import Register
 from roamfs.storage.borrowed_names import BorrowedNames
 from roamfs.storage.device_format import CLEAN, LONGEST_FILE_BYTES, NAMES, PINS, CarriedNames, Seal, decode_label
 from roamfs.storage.device_index import DeviceIndex
-from roamfs.storage.errors import Invalid, Refused, describe
+from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, TimedOut, describe
 from roamfs.storage.limits import MIB
 from roamfs.storage.medium import Medium
 from roamfs.storage.pack_clock import footprint
@@ -47,6 +48,7 @@ _DAMAGE = {
     PINS: "its list of pins is damaged; pin to it again",
     NAMES: "its names are damaged; they are renewed once the server has seen it",
 }
+_NOT_A_FILE = errno.ELOOP, errno.EISDIR, errno.ESPIPE
 log = structlog.get_logger()
 
 
@@ -76,6 +78,7 @@ class Attachment:
         self._borrowed: BorrowedNames | None = None
         self._clean_digest: bytes | None = None
         self.damage: dict[str, str] = {}  # by file, until it is written again
+        self.names_problem: str | None = None  # why the names last written do not reach all that is pinned
 
     async def open(self, attached_ids: Container[int]) -> None:
         laptop, medium, env = self._laptop, self._medium, self._laptop.env
@@ -99,10 +102,14 @@ class Attachment:
 
     async def recheck(self) -> None:
         """It may have been away, or tampered with, while nothing was asked of it. Then it counts as lost."""
-        with contextlib.suppress(OSError):
+        try:
             await self.port.check()
             if not await self.route.device.ask(IsIntact(), Priority.STORE_ATTR):
                 self.port.lose("some of its files have gone")
+        except TimedOut:
+            pass  # it may only be slow, and the write that follows has more patience
+        except OSError as error:
+            self.port.lose(f"its files cannot be listed ({describe(error)})")
 
     async def vouched(self, patience_s: float) -> None:
         link = self._laptop.link
@@ -234,9 +241,19 @@ class Attachment:
             if not self.is_vouched or self.port.is_read_only:
                 return None
             names, most_bytes = self._laptop.ledger.view.base, self.shelves.limit_bytes // 20
+            has_pins = bool(self._pin_file.held)
+            is_connected = self._laptop.link.connected
+            cause = "pin fewer files to it" if is_connected else "connect, and try again"
+            try:
+                if has_pins and is_connected:
+                    await carried_names.list_pinned(self._laptop.feed, names, self.pins)
+            except OSError as error:
+                cause = describe(error)
             if not (carried := await carried_names.take_down(names, self.pins, most_bytes)):
                 return None
+            is_covered = not has_pins or carried_names.covers_pins(carried, names, self.pins)
             data = await self._write(NAMES, carried)
+            self.names_problem = None if is_covered else f"it lacks the names of some of what is pinned; {cause}"
             self.shelves.names_bytes = footprint(len(data))
             directories = [directory.node.id for directory in carried.directories]
             return DeviceRecord(self.label.id, carried.cursor, blake3(data).digest(), directories)
@@ -255,6 +272,10 @@ class Attachment:
         except OSError as error:
             if self.port.is_stalled:
                 raise
+            if name == PINS and not (isinstance(error, Damaged) or error.errno in _NOT_A_FILE):
+                # With no pins, what they kept would be let go, and the next pin would overwrite the list.
+                advice = f"try again, or delete {self._medium.folder / PINS} to start a new one"
+                raise RoamfsError(f"its list of pins cannot be read ({describe(error)}); {advice}") from None
             log.warning(
                 "part of a device cannot be used", device=str(self._medium.path), file=name, cause=describe(error)
             )

@@ -37,6 +37,23 @@ async def take_down(names: NameCache, pins: Pins, most_bytes: int) -> CarriedNam
     return CarriedNames(cursor, found, tuple(whole)) if cursor else None
 
 
+async def list_pinned(feed: Feed, names: NameCache, pins: Pins) -> None:
+    """A pin only looks its way up, which lists none of a large directory, and a device carries only whole ones."""
+    for directory in _pinned(names, pins):
+        if names.listing(directory) is not Listing.ALL:
+            await feed.list_ahead(directory)
+
+
+def covers_pins(carried: CarriedNames, names: NameCache, pins: Pins) -> bool:
+    """Whether another laptop could reach all that is pinned by these names."""
+    return {directory.node.id for directory in carried.directories}.issuperset(_pinned(names, pins))
+
+
+def _pinned(names: NameCache, pins: Pins) -> list[int]:
+    nodes = map(names.node, pins.directories())
+    return [node.id for node in nodes if node and node.is_dir and node.links]
+
+
 async def take_in(feed: Feed, device: int, carried: CarriedNames, clean_digest: bytes | None) -> None:
     """A directory that has changed is left out, and is listed again when it is wanted."""
     if clean_digest and await feed.adopt(Attach(device, clean_digest), _listings(carried.directories)):

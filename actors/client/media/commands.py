@@ -1,6 +1,5 @@
 """`client.devices`: what a user can do with extra devices."""
 
-import contextlib
 import math
 import os
 from collections.abc import Sequence
@@ -14,9 +13,13 @@ from roamfs.actors.client.media.figures import DeviceStatus, device_figures
 from roamfs.actors.client.media.port import PATIENCE_S
 from roamfs.actors.client.paths import PathLike
 from roamfs.actors.client.pins import PinStatus
+from roamfs.actors.client.residence import path_status
 from roamfs.actors.client.synchronise import synchronise
+from roamfs.storage.device_format import PINS
 from roamfs.storage.errors import Invalid, RoamfsError, Unreachable, describe
 from roamfs.storage.profiles import load_profile
+
+_NO_ANSWER = "the server did not answer"
 
 
 class Detached(Struct, frozen=True, kw_only=True):
@@ -54,28 +57,34 @@ class Devices:
         if not quick:
             await self._devices.refresh(_path(folder))
         laptop, attachment = self._laptop, self._devices.attached.get(_path(folder))
-        is_complete, problem = False, None
+        is_complete = False
+        problem = None
         if attachment and not attachment.port.loss:
-            if not quick and laptop.link.connected:
-                with contextlib.suppress(OSError):
-                    await synchronise(laptop, None, with_pins=False)
-                    await attachment.vouched(PATIENCE_S)
-                    if attachment.is_vouched:
-                        await attachment.pins.settled()
+            problem = _NO_ANSWER if quick else await self._update_pins(attachment)
             pins = attachment.pins.listing()
-            is_complete = all(pin.complete for pin in pins) and (not pins or (laptop.link.connected and not quick))
-            if not is_complete and not quick:
-                problem = attachment.problem or str(attachment.pins.problem or "the server did not answer")
+            if not all(pin.complete for pin in pins):
+                problem = attachment.problem or str(attachment.pins.problem or problem or _NO_ANSWER)
+            elif not pins:
+                problem = attachment.damage.get(PINS)
+            is_complete = problem is None
         await self._devices.detach(_path(folder))
-        return Detached(pins_complete=is_complete, unsent_ops=len(laptop.ledger.backlog), problem=problem)
+        if is_complete and attachment and attachment.names_problem:  # the names are written last
+            is_complete = False
+            problem = attachment.names_problem
+        return Detached(
+            pins_complete=is_complete, unsent_ops=len(laptop.ledger.backlog), problem=None if quick else problem
+        )
 
     async def flush(self, folder: PathLike | None = None) -> None:
         """Write out what is queued, for one device or all."""
         for path in list(self._devices.attached) if folder is None else [_path(folder)]:
             await self._devices.refresh(path)
             attachment = self._devices.get(path)
+            attachment.port.dropped_write = None
             try:
                 await attachment.flush()
+                if attachment.port.dropped_write:
+                    raise attachment.port.dropped_write
             except OSError as error:
                 raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
             if problem := attachment.problem:
@@ -83,8 +92,21 @@ class Devices:
 
     async def pin(self, folder: PathLike, names: Sequence[bytes], *, wait: bool) -> PinStatus:
         attachment = await self._for_pins(folder)
-        status = await attachment.pins.add(names, wait=wait)
-        await (attachment.flush() if wait else attachment.save_pins())
+        status = await attachment.pins.add(names, wait=False)
+        await attachment.save_pins()
+        if not wait:
+            return status
+        # A device carries only the server's names, so no other laptop could find what is unsent.
+        if self._laptop.ledger.backlog and not (await path_status(self._laptop, names)).on_server:
+            try:
+                await synchronise(self._laptop, None, with_pins=False)
+            except OSError as error:
+                message = f"it is pinned, but unsent changes do not travel on a device, and {describe(error)}"
+                raise RoamfsError(message, error.errno) from None
+        status = await attachment.pins.add(names, wait=True)
+        await attachment.flush()
+        if attachment.names_problem:
+            raise RoamfsError(f"{_path(folder)}: {attachment.names_problem}")
         return status
 
     async def unpin(self, folder: PathLike, names: Sequence[bytes]) -> None:
@@ -94,6 +116,24 @@ class Devices:
 
     def pins(self, folder: PathLike) -> "Sequence[PinStatus]":
         return self._devices.get(_path(folder)).pins.listing()
+
+    async def _update_pins(self, attachment: Attachment) -> str | None:
+        """Why they may be behind the server's, if they may."""
+        laptop = self._laptop
+        if not laptop.link.connected:
+            return _NO_ANSWER
+        try:
+            await synchronise(laptop, None, with_pins=False)
+        except OSError:
+            try:  # changes that cannot be sent are counted apart, and do not keep the pins from catching up
+                await laptop.feed.catch_up()
+            except OSError as error:
+                return describe(error)
+        await attachment.vouched(PATIENCE_S)
+        if not attachment.is_vouched:
+            return _NO_ANSWER
+        await attachment.pins.settled()
+        return None
 
     async def _for_pins(self, folder: PathLike) -> Attachment:
         await self._devices.refresh(_path(folder))

@@ -34,6 +34,7 @@ from roamfs.storage.limits import KIB
 from roamfs.storage.pack_clock import footprint
 
 _EVICT_FROM, _EVICT_TO = 0.9, 0.85
+_TIME_DIGITS = 16  # of a pack's name, before its random part
 _PACKS_AT_ONCE, _MOST_MENDING = 64, 4096
 _SMALL_PACK_BYTES, _SMALL_PACKS = 128 * KIB, 4  # so many are joined, since each takes a cluster
 
@@ -62,11 +63,13 @@ class MediumDevice(Actor):
         self._changing = asyncio.Lock()
         self._keeping: dict[bytes, Buffer] = {}
         self._mending: set[bytes] = set()  # keys that were pinned, and damaged
+        self._last_number = 0  # the highest that a pack's name starts with
 
     async def start(self) -> None:
         """Only packs that this laptop has not seen before are opened."""
         port, index, clock = self._port, self._index, self._clock
-        files, free_bytes = await port.read(self._look)
+        known = index.packs()
+        files = await self._files(known)
         for name in sorted(files):
             if match := PACK_NAME.fullmatch(name):
                 clock.add(match[1], match[2], files[name])
@@ -74,8 +77,8 @@ class MediumDevice(Actor):
                 with contextlib.suppress(OSError):
                     await port.write(functools.partial(self._medium.remove, name))
         self._shelves.names_bytes = footprint(files.get(NAMES, 0))
-        self._shelves.note_free(free_bytes)
-        known = index.packs()
+        self._shelves.note_free(await port.read(self._medium.free_bytes))
+        self._last_number = int(max([*known, *clock.kinds], default="0")[:_TIME_DIGITS], 16)
         indexed = {pack for pack in known if pack in clock.kinds and self._is_whole(pack, files)}
         await self._env.disk.run(index.remove, sorted(known - indexed))
         new = [pack for pack in clock.kinds if pack not in indexed]
@@ -108,16 +111,26 @@ class MediumDevice(Actor):
                 return self._is_intact()
         return super().receive(message)
 
-    def _look(self) -> tuple[dict[str, int], int]:
-        return self._medium.listing(), self._medium.free_bytes()
+    async def _files(self, expected: Set[str]) -> dict[str, int]:
+        """With their sizes. A pack that the listing leaves out is looked for by name before it counts as gone."""
+
+        def look_for(packs: Sequence[str]) -> dict[str, int]:
+            sizes = {name: self._medium.size_of(name) for pack in packs for name in _files_for(pack)}
+            return {name: size_bytes for name, size_bytes in sizes.items() if size_bytes is not None}
+
+        files = await self._port.read(self._medium.listing)
+        unlisted = sorted(pack for pack in expected if files.keys().isdisjoint(_files_for(pack)))
+        for start in range(0, len(unlisted), _PACKS_AT_ONCE):
+            files |= await self._port.read(functools.partial(look_for, unlisted[start : start + _PACKS_AT_ONCE]))
+        return files
 
     def _is_whole(self, pack: str, files: Mapping[str, int]) -> bool:
         return files.get(self._clock.file_of(pack), -1) >= self._index.end_of(pack)
 
     async def _is_intact(self) -> bool:
         async with self._changing:
-            files, free_bytes = await self._port.read(self._look)
-            self._shelves.note_free(free_bytes)
+            files = await self._files(self._clock.kinds.keys())
+            self._shelves.note_free(await self._port.read(self._medium.free_bytes))
             return all(self._is_whole(pack, files) for pack in self._clock.kinds)
 
     def _table(self, pack: str) -> dict[bytes, tuple[int, int]]:
@@ -170,8 +183,12 @@ class MediumDevice(Actor):
                 key = self._seal.key_of(chunk)
                 by_kind[KEPT if key in self._mending else PAGES if chunks.level_of(chunk) else DATA][key] = blobs[chunk]
                 self._mending.discard(key)
-            for kind, of_kind in by_kind.items():
-                await self._store(kind, of_kind)
+            try:
+                for kind, of_kind in by_kind.items():
+                    await self._store(kind, of_kind)
+            except OSError as error:
+                self._port.dropped_write = error
+                raise
 
     async def _keep(self, blobs: Mapping[bytes, Buffer]) -> None:
         """Those that wait together share a pack."""
@@ -224,7 +241,7 @@ class MediumDevice(Actor):
     async def _store(self, kind: str, blobs: Mapping[bytes, Buffer]) -> None:
         def write() -> tuple[bytes, int]:
             data = self._seal.pack(part)
-            self._medium.write(f"{pack}.{kind}", data)
+            self._medium.write(f"{pack}.{kind}", data, is_new=True)
             return data[:LONGEST_TABLE_BYTES], len(data)
 
         env, shelves = self._env, self._shelves
@@ -237,10 +254,15 @@ class MediumDevice(Actor):
             shelves.is_full = shelves.used_bytes + needed_bytes > shelves.limit_bytes
             if shelves.is_full:
                 raise RoamfsError(f"the device is full; {shelves.advice()}", errno.ENOSPC)
-            pack = f"{max(env.clock.now_ns(), 0):016x}{env.chance.getrandbits(32):08x}"
+            pack = self._next_pack()
             start, size_bytes = await self._port.write(write)
             await env.disk.run(self._index.add, {pack: self._seal.contents(start)})
             self._clock.add(pack, kind, size_bytes)
+
+    def _next_pack(self) -> str:
+        """After all others, even if this laptop's clock is behind: a read takes the latest copy of a chunk."""
+        self._last_number = min(max(self._env.clock.now_ns(), self._last_number + 1), 16**_TIME_DIGITS - 1)
+        return f"{self._last_number:0{_TIME_DIGITS}x}{self._env.chance.getrandbits(32):08x}"
 
     async def _delete(self, packs: Iterable[str]) -> None:
         gone = []
@@ -250,6 +272,10 @@ class MediumDevice(Actor):
             gone.append(pack)
             await self._port.write(functools.partial(self._medium.remove, name))
         await self._env.disk.run(self._index.remove, gone)
+
+
+def _files_for(pack: str) -> list[str]:
+    return [f"{pack}.{kind}" for kind in (KEPT, PAGES, DATA)]
 
 
 def _in_packs(blobs: Mapping[bytes, Buffer], most_bytes: int) -> Iterator[dict[bytes, Buffer]]:

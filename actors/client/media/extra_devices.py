@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import shutil
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -19,7 +18,7 @@ from roamfs.actors.client.server_device import Reach, call
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal, together
 from roamfs.actors.wire.messages import Register
-from roamfs.storage import limits
+from roamfs.storage import files, limits
 from roamfs.storage.device_format import LABEL, Label, encode_label, volume_mark
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, describe
 from roamfs.storage.ids import Mint
@@ -62,19 +61,19 @@ class ExtraDevices:
         self, path: Path, size_bytes: int | None, profile: Profile, max_delay_s: float, encrypt: bool
     ) -> None:
         def look() -> int:
-            if (medium.folder / LABEL).exists():
+            if files.exists(medium.folder / LABEL):
                 raise Invalid(
                     f"{path} is a device already; attach it, or delete its {FOLDER_NAME} folder to start again"
                 )
-            if medium.folder.exists() and not medium.folder.is_dir():
+            if files.exists(medium.folder) and not files.is_folder(medium.folder):
                 raise Invalid(f"{medium.folder} is in the way; move it, or name another folder")
-            if not path.is_dir():
+            if not files.is_folder(path):
                 raise Invalid(f"{path} is not a folder; mount the device, and name a folder on it")
             return medium.free_bytes()
 
         def create() -> None:
             medium.create()
-            medium.write(LABEL, encode_label(label, key))
+            medium.write(LABEL, encode_label(label, key), is_new=True)
 
         laptop, key = self._laptop, self._laptop.dialler.device_key
         async with self._turn_on(path) as medium:
@@ -110,7 +109,7 @@ class ExtraDevices:
                 raise Damaged(f"{path}: {error}; delete its {FOLDER_NAME} folder, and add it again") from None
             except OSError as error:
                 raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
-            self._save()
+        self._save()  # even if it was attached, since an earlier try may have failed here
         await self.attached[path].vouched(WRITE_PATIENCE_S)
 
     async def detach(self, path: Path) -> None:
@@ -220,6 +219,8 @@ class ExtraDevices:
 
     def _forget_old_indexes(self) -> None:
         in_use = {f"device-{attachment.label.id:016x}" for attachment in self.attached.values()}
-        idle = [path for path in (self._laptop.state.path / "cache").glob("device-*") if path.name not in in_use]
-        for path in sorted(idle, key=lambda path: -path.stat().st_mtime)[_INDEXES_KEPT:]:
-            shutil.rmtree(path, ignore_errors=True)
+        cache = self._laptop.state.path / "cache"
+        with contextlib.suppress(OSError):  # they only take space, and the next attach tries again
+            idle = [cache / name for name in files.names_in(cache) if name.startswith("device-") and name not in in_use]
+            for path in sorted(idle, key=lambda path: -path.stat().st_mtime)[_INDEXES_KEPT:]:
+                files.remove_tree(path)

@@ -35,6 +35,7 @@ class Port:
         self._token: bytes | None = None
         self.is_read_only = False
         self.problem: str | None = None  # with the last write
+        self.dropped_write: OSError | None = None  # why queued data was last dropped; the queue does not say
         self.loss: str | None = None  # why it is gone for good
         self.took_s, self.was_asleep = 0.0, False  # of the last read
         self.changed = Signal()

@@ -1,12 +1,18 @@
 """A device that misbehaves costs a little time, and nothing else."""
 
 import asyncio
+import errno
+import os
 
 import pytest
 
-from rig.data import KIB, MIB, noise
+from rig.data import KIB, MIB, fails_with, noise
 from rig.reading import far_laptop, read, served, walk
 from rig.sticks import Stick
+from roamfs.actors.client.feed import Feed
+from roamfs.actors.client.media import carried_names
+from roamfs.experiments.media import SimulatedMedium
+from roamfs.storage import medium
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 FILES = {f"work/{number:02}": 200 * KIB for number in range(10)}
@@ -105,3 +111,107 @@ async def test_symlinks_on_a_device_lead_nowhere(world, tmp_path):
         await walk(bob)
         await bob.devices.detach(stick.path)
         assert victim.read_text() == "mine"
+
+
+def fail(*_, **__):
+    raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+
+def failing_for(suffix, method):
+    return lambda self, name, *more, **how: (fail if name.endswith(suffix) else method)(self, name, *more, **how)
+
+
+async def test_packs_that_a_listing_leaves_out_are_neither_forgotten_nor_written_again(world, monkeypatch):
+    async with world:
+        ann = await served(world, FILES)
+        stick = await Stick(world).add(ann, "work")
+        packs = stick.files("*.kept")
+        await ann.devices.detach(stick.path)
+        monkeypatch.setattr(medium, "_MOST_FILES", 0)
+        await stick.attach(ann)
+        assert (await ann.devices.detach(stick.path)).pins_complete
+        assert stick.files("*.kept") == packs
+
+
+async def test_a_device_that_cannot_be_listed_is_not_called_complete(world, monkeypatch):
+    async with world:
+        ann = await served(world, FILES)
+        stick = await Stick(world).add(ann, "work")
+        monkeypatch.setattr(SimulatedMedium, "listing", fail)
+        with pytest.raises(OSError, match="not cleanly"):
+            await ann.devices.detach(stick.path)
+
+
+async def test_a_list_of_pins_that_cannot_be_read_is_not_an_empty_one(world, monkeypatch):
+    async with world:
+        ann = await served(world, FILES)
+        stick = await Stick(world).add(ann, "work")
+        await ann.devices.detach(stick.path)
+        with monkeypatch.context() as patched:
+            patched.setattr(SimulatedMedium, "read", failing_for("pins", SimulatedMedium.read))
+            with pytest.raises(OSError, match="pins cannot be read"):
+                await stick.attach(ann)
+        await stick.attach(ann)
+        assert [pin.path for pin in ann.pins(stick.path)] == [b"work"]
+        await ann.devices.detach(stick.path)
+        stick.files("pins")[0].write_bytes(b"damaged")
+        await stick.attach(ann)
+        assert "pins is damaged" in (await ann.devices.detach(stick.path)).problem
+
+
+async def test_a_flush_fails_if_data_was_dropped_though_the_names_were_written(world, monkeypatch):
+    async with world:
+        ann = await served(world, {})
+        await Stick(world).add(ann)
+        await ann.write_file("new", b"new")
+        monkeypatch.setattr(SimulatedMedium, "write", failing_for(".data", SimulatedMedium.write))
+        with fails_with(errno.EIO):
+            await ann.devices.flush()
+
+
+async def test_a_detach_that_cannot_catch_up_does_not_call_its_pins_complete(world, monkeypatch):
+    async with world:
+        ann = await served(world, FILES)
+        stick = await Stick(world).add(ann, "work")
+        monkeypatch.setattr(Feed, "catch_up", fail)
+        assert not (await ann.devices.detach(stick.path)).pins_complete
+
+
+@pytest.mark.parametrize("case", ["unsent", "in a large directory"])
+async def test_what_a_pin_has_waited_for_can_be_read_elsewhere_after_pulling_it_out(world, case):
+    async with world:
+        await served(world, {f"top/{number:04}": 0 for number in range(1 if case == "unsent" else 1200)})
+        bob = await far_laptop(world, prefetch=False)
+        cy = await far_laptop(world, "cy", prefetch=False)
+        stick = await Stick(world).add(bob)
+        bob.link.rate_bytes_per_s = 20 * KIB if case == "unsent" else MIB
+        await bob.write_file("top/mine", noise(200 * KIB))
+        if case != "unsent":
+            await bob.sync()
+        await bob.pin("top/mine", device=stick.path, wait=True)
+        await world.server.stop()
+        await asyncio.sleep(10)
+        await stick.attach(cy)
+        assert await cy.read_file("top/mine") == noise(200 * KIB)
+
+
+async def test_pins_whose_names_do_not_fit_are_not_called_complete(world, monkeypatch):
+    monkeypatch.setattr(carried_names, "_MOST_NAMES", 1)
+    async with world:
+        ann = await served(world, FILES)
+        stick = await Stick(world).add(ann)
+        with pytest.raises(OSError, match="lacks the names"):
+            await ann.pin("work", device=stick.path, wait=True)
+        assert "lacks the names" in (await ann.devices.detach(stick.path)).problem
+
+
+async def test_a_new_pack_comes_after_those_of_a_laptop_whose_clock_is_ahead(world):
+    async with world:
+        ann = await served(world, FILES | {"else": KIB})
+        stick = await Stick(world).add(ann, "else")
+        await ann.devices.detach(stick.path)
+        (pack,) = stick.files("*.kept")
+        ahead = pack.rename(pack.with_name("7" + pack.name[1:]))
+        await stick.attach(ann)
+        await ann.pin("work/00", device=stick.path, wait=True)
+        assert stick.files("*.kept")[0] == ahead
