@@ -6,6 +6,7 @@ from pathlib import Path
 from roamfs.ops.control import Control, locate, locate_all
 from roamfs.ops.output import count, json_result, remark, result, table
 from roamfs.ops.progress import watching
+from roamfs.storage import files
 from roamfs.storage.errors import Invalid, RoamfsError
 from roamfs.storage.sizes import show_size
 
@@ -28,18 +29,18 @@ def remove_from_group(name: str, paths: Sequence[Path]) -> None:
 
 def list_groups(point: Path, name: str | None, *, as_json: bool) -> None:
     mounted, _ = locate(point)
-    if not point.exists():
+    if not files.exists(point):
         raise Invalid(f"{point} does not exist; name the mount first: roamfs group list MOUNT [NAME]")
     with Control(mounted) as control:
         found = control.ask("groups", None) if name is None else control.ask("group_members", None, group=name)
     if name is not None and not found:
         raise RoamfsError(f"there is no group {name}; leave out the name to list them")
     if as_json:
-        json_result(found if name else [{"name": group, "files": files} for group, files in found.items()])
+        json_result(found if name else [{"name": group, "files": number} for group, number in found.items()])
     elif name:
         result(*found)
     elif found:
-        table([(group, count(files, "file")) for group, files in found.items()])
+        table([(group, count(number, "file")) for group, number in found.items()])
     else:
         remark("There are no groups. Make one with: roamfs group add NAME PATH...")
 

@@ -91,6 +91,14 @@ class Courier:
     async def is_absent(self, chunk: bytes) -> bool:
         return bool(await self._reader.absent([chunk], on_disk=True))
 
+    async def can_fetch(self, chunk: bytes) -> bool:
+        """Whether a sound copy is to be had. It joins a transfer that is on its way, without raising it."""
+        return not await self.is_absent(chunk) or chunk in await self._reader.guess_page(chunk)
+
+    def forget_memory(self) -> None:
+        """What is in memory is not fetched, so it would never get back into the cache."""
+        self._reader.forget()
+
     def has_spare_room(self) -> bool:
         """For more, without evicting anything used lately, and without taking over the cache."""
         room_bytes, waiting_bytes = self._room.for_cache_bytes(), self.outcomes.waiting_bytes
@@ -123,7 +131,9 @@ class Courier:
     async def list_whole(self, directory: int) -> None:
         await self._feed.list_ahead(directory)
 
-    async def extents_in(self, content: Manifest, start: int, end: int) -> AsyncIterator[Extent]:
+    async def extents_in(
+        self, content: Manifest, start: int, end: int, *, with_pages: bool = False
+    ) -> AsyncIterator[Extent]:
         waiting = [(_unfolded(content), 0, start)]
         while waiting:
             (extents, ends), base, position = level = waiting.pop()
@@ -134,6 +144,8 @@ class Courier:
                 if manifest.is_page(extent):
                     below = await self._unfold(extent), extent_end - extent.length, position
                     waiting += (level[0], base, extent_end), below
+                    if with_pages:
+                        yield extent
                     break
                 if extent.chunk:
                     yield extent

@@ -18,7 +18,7 @@ from roamfs.actors.client.prefetch.rest_of_file import RestOfFile
 from roamfs.actors.client.prefetch.routines import Routines
 from roamfs.actors.client.prefetch.tour import Tour
 from roamfs.actors.client.prefetch.walks import Walks
-from roamfs.actors.client.prefetch.wishes import Wishes
+from roamfs.actors.client.prefetch.wishes import Flush, Wishes
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.storage.errors import describe
@@ -37,6 +37,7 @@ log = structlog.get_logger()
 class Wish(Message[None]):
     nodes: Sequence[Node]
     wait: bool
+    flush: Flush | None = None  # without it, what is still queued for the cache counts as there
 
 
 class Prefetcher(Actor):
@@ -102,8 +103,8 @@ class Prefetcher(Actor):
                 if lister is not None:
                     self._tour.note_listed(directory)
                     self._learn((directory, b""), lister)
-            case Wish(nodes, wait):
-                outcome = self._wishes.grant(nodes)
+            case Wish(nodes, wait, flush):
+                outcome = self._wishes.grant(nodes, flush)
                 return _raise_problem(outcome) if wait else None
             case _:
                 return super().receive(message)

@@ -49,6 +49,8 @@ class Trail:
         self._gathered_bytes = 0
         self._lately_bytes, self._met_at_s = 0.0, courier.now()
         self.has_sent = self._is_deserted = False
+        self.absent_chunks = 0  # of a trail that was asked for: how many were not in the cache,
+        self.last_absent: bytes | None = None  # and the last of them
 
     def start(self) -> "Trail":
         if self.window.todo or self.window.gap:
@@ -205,16 +207,21 @@ class Trail:
                 await self._ask_for_pages(step)
         batch_bytes = self._window_bytes / 4
         for start, end in spans if content else ():
-            async for extent in courier.extents_in(content or (), start, end):
-                if self._manner.is_asked_for and not await courier.is_absent(extent.chunk):
-                    continue
+            async for extent in courier.extents_in(content or (), start, end, with_pages=self._manner.is_asked_for):
+                if self._manner.is_asked_for:
+                    if not await courier.is_absent(extent.chunk):
+                        continue
+                    self.absent_chunks += 1
+                    self.last_absent = extent.chunk
                 if not self._gathered and not await self._await_turn():
                     return False
                 if not step.is_live:
                     break
-                self._gathered[extent.chunk], self._sizes[extent.chunk] = step, extent.length
-                self.window.count(step, extent.length)
-                self._gathered_bytes += extent.length
+                size_bytes = extent.length // KIB if manifest.is_page(extent) else extent.length
+                self._gathered[extent.chunk] = step
+                self._sizes[extent.chunk] = size_bytes
+                self.window.count(step, size_bytes)
+                self._gathered_bytes += size_bytes
                 if self._gathered_bytes >= batch_bytes or len(self._gathered) >= _GATHER_CHUNKS:
                     await self._send()
         return not self.is_over
