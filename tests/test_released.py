@@ -1,13 +1,14 @@
 """A lab upgrades its server first, so the released laptop must work with today's server, beside today's laptop."""
 
 import errno
+import functools
 import os
 import shutil
 
 import pytest
 
 from rig import released
-from rig.data import KIB, MIB, fails_with, noise
+from rig.data import KIB, MIB, fails_with, flip, noise
 from rig.lab import Laptop
 
 PAGED = noise(3 * MIB)  # more chunks than a manifest holds without pages
@@ -217,3 +218,61 @@ def test_todays_laptop_sends_what_the_released_one_left_unsent_once_both_ends_ar
     upgraded.sync()
     assert contents(lab.mount("new").point) == {"renamed": b"sent", "paged": PAGED, "draft": b"still open"}
     assert upgraded.conflicts() == []
+
+
+def test_todays_laptop_works_with_the_released_server_and_asks_for_its_upgrade(lab):
+    lab.allowed = ["the server runs an older roamfs"]
+    released.serve(lab)
+    ann, bob = lab.mount("ann"), lab.mount("bob")
+    (ann.point / "paged").write_bytes(PAGED)
+    assert "ask its operator to upgrade" in lab.run("sync", ann.point).stderr
+    assert "ask its operator to upgrade" in ann.status()["problem"]
+    bob.sync()
+    assert contents(bob.point) == {"paged": PAGED}
+    lab.kill_server()
+    lab.serve()
+    ann.sync()
+    assert ann.status()["problem"] is None
+
+
+def test_its_reads_find_damage_and_its_saves_mend_it(lab, old):
+    lab.allowed += ["stored data is damaged"]
+    write(old, "paged", PAGED)
+    old.sync()
+    old("await client.evict('')")
+    (pack,) = (lab.data / "volumes/main/packs").iterdir()
+    flip(pack, MIB)
+    with fails_with(errno.EIO):
+        read(old, "paged")
+    assert "paged" in lab.run("cluster", "status", lab.data, status=1).stdout
+    write(old, "again", PAGED)
+    old.sync()
+    assert contents(lab.mount("new").point) == {"paged": PAGED, "again": PAGED}
+
+
+@pytest.mark.parametrize("first_server", ["released", "today's"])
+def test_its_state_folder_can_be_put_back_and_repeats_nothing(lab, first_server):
+    lab.allowed = ["not connected"]
+    serve = functools.partial(released.serve, lab) if first_server == "released" else lab.serve
+    serve()
+    with released.Laptop(lab, "old") as old:
+        old.start(lab.invite())
+        write(old, "one", b"1")
+        old.sync()
+        lab.kill_server()
+        old("await client.tree.rename((ROOT, b'one'), (ROOT, b'two'))")
+        write(old, "scratch", b"scratch")
+        old.stop()
+        shutil.copytree(old.state, lab.root / "copy")
+        serve()
+        old.start().sync()
+        old("await client.tree.rename((ROOT, b'two'), (ROOT, b'one')); await client.tree.remove(ROOT, b'scratch')")
+        old.sync()
+        old.stop()
+        lab.kill_server()
+        shutil.rmtree(old.state)
+        (lab.root / "copy").rename(old.state)
+        lab.serve()
+        old.start().sync()
+        assert old("await client.tree.list(ROOT)") == [b"one"]
+        assert old("client.conflicts()") == []

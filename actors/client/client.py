@@ -201,9 +201,7 @@ class Client:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""
         found = [(await self.stat(path)).node for path in wanted]
         nodes = list(filter(None, map(self._laptop.ledger.view.peek, found)))
-        await self._laptop.prefetcher.ask(Wish(nodes, wait))
-        if wait:
-            await self._laptop.housekeeper.persist()
+        await self._laptop.prefetcher.ask(Wish(nodes, wait, self._laptop.housekeeper.persist))
 
     async def add_to_group(self, group: str, *members: PathLike) -> int:
         """A folder stands for the files now under it. Returns how many files that was."""

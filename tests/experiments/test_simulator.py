@@ -6,10 +6,15 @@ import subprocess
 import pytest
 
 from rig.lab import ROAMFS
+from roamfs.actors.client.mender import Mender
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
 from roamfs.storage.conflicts import writes
-from roamfs.storage.volume_tables import Tables
+from roamfs.storage.pack_tables import PackTables
+from roamfs.storage.receipts import Receipts
+from roamfs.storage.volume import Volume
+
+FAULTS = "failed-reads", "short-listings", "failed-start", "rot", "damaged", "roll-back", "clone"
 
 
 def run(*words, **env):
@@ -23,7 +28,8 @@ def run(*words, **env):
 def test_a_quick_set_of_seeds():
     tally = run("--seeds", "1-80")
     assert all(
-        f"{what} " in tally for what in ("conflict-write", "conflict-remove", "power-loss", "gc", "roam", "move")
+        f"{what} " in tally
+        for what in ("conflict-write", "conflict-remove", "power-loss", "gc", "roam", "move", *FAULTS)
     )
 
 
@@ -55,7 +61,10 @@ BUGS = {
     "the laptop skips an fsync": (skipping_sync_of("staging"), "is lost"),
     "the server skips an fsync": (skipping_sync_of("pack"), "fsck finds"),
     "a conflict copy is dropped": ((writes, "_keep_late_version", lambda *_: None), "is lost"),
-    "a batch is applied twice": ((Tables, "outcome", lambda *_: None), "applied twice"),
+    "a change is applied twice": ((Receipts, "has", lambda *_: False), "applied twice"),
+    "packs are known by the listing alone": ((Volume, "find_required_packs", lambda *_: None), "fsck finds"),
+    "damage is not marked": ((PackTables, "mark", lambda *_: False), "not reported as damaged"),
+    "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
 }
 
 

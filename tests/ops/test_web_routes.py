@@ -1,14 +1,13 @@
 """The status page, the metrics and the health route of a real server."""
 
 import base64
-import http.client
 import shutil
-import ssl
 from html.parser import HTMLParser
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from rig.lab import wait_until
+from rig.web import get
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;\u202e\x1b"
 
@@ -25,19 +24,6 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         self.texts.append(data)
-
-
-def get(lab, route, authorization=None):
-    context = ssl.create_default_context(cafile=lab.data / "server.pem")
-    connection = http.client.HTTPConnection("127.0.0.1", lab.port, timeout=60)
-    connection.connect()
-    connection.sock = context.wrap_socket(connection.sock, server_hostname="roamfs")
-    try:
-        connection.request("GET", route, headers={"Authorization": authorization} if authorization else {})
-        response = connection.getresponse()
-        return response.status, response.read().decode()
-    finally:
-        connection.close()
 
 
 def basic(password):

@@ -152,7 +152,8 @@ class Lab:
             if not failure:
                 events = [event for log in self.root.glob("*.log") for event in self.log(log.stem)]
                 loud = [event for event in events if event["level"] != "info"]
-                assert [event for event in loud if not event["event"].startswith(tuple(self.allowed))] == []
+                unexpected = [event for event in loud if not event["event"].startswith(tuple(self.allowed))]
+                assert not unexpected, unexpected
                 if self.expect_clean and (self.data / "volumes").exists():
                     assert "clean" in self.run("fsck", self.data).stdout
         finally:

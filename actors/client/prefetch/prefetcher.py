@@ -37,7 +37,7 @@ log = structlog.get_logger()
 class Wish(Message[None]):
     nodes: Sequence[Node]
     wait: bool
-    flush: Flush | None = None  # without it, what is still queued for the cache counts as there
+    flush: Flush  # since what is still queued for the cache must not count as there
 
 
 class Prefetcher(Actor):

@@ -27,7 +27,7 @@ class Wishes:
         self._skipped = 0  # in this pass: files whose content the server does not have yet,
         self._unknown = 0  # and directories and names that had to be asked for
 
-    def grant(self, nodes: Sequence[Node], flush: Flush | None) -> "asyncio.Future[OSError | None]":
+    def grant(self, nodes: Sequence[Node], flush: Flush) -> "asyncio.Future[OSError | None]":
         """The work goes on whether or not anybody waits for its outcome."""
         if not self._courier.link.connected:
             raise Unreachable("the server is away, so nothing can be fetched; `roamfs pin` would wait for it")
@@ -38,9 +38,7 @@ class Wishes:
         self._courier.spawn(self._fetch(nodes, flush, outcome))
         return outcome
 
-    async def _fetch(
-        self, nodes: Sequence[Node], flush: Flush | None, outcome: "asyncio.Future[OSError | None]"
-    ) -> None:
+    async def _fetch(self, nodes: Sequence[Node], flush: Flush, outcome: "asyncio.Future[OSError | None]") -> None:
         problem: OSError | None = Unreachable("the prefetch was stopped; run it again")
         try:
             async with self._turn:
@@ -54,7 +52,7 @@ class Wishes:
             if not outcome.done():
                 outcome.set_result(problem)
 
-    async def _bring(self, nodes: Sequence[Node], flush: Flush | None) -> None:
+    async def _bring(self, nodes: Sequence[Node], flush: Flush) -> None:
         """It goes over them until a pass finds all in the cache: a transfer or a write to the cache may be dropped."""
         courier = self._courier
         fruitless = 0
@@ -63,8 +61,7 @@ class Wishes:
             self._skipped = 0
             self._unknown = 0
             before_bytes = courier.outcomes.waiting_bytes
-            if flush:
-                await flush()
+            await flush()
             trail = Trail(courier, self._score, self._hints(nodes), _MANNER)
             try:
                 await trail.run()

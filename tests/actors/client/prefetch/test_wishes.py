@@ -4,23 +4,20 @@ import asyncio
 
 import pytest
 
-from rig.data import KIB, MIB, noise
+from rig.data import KIB, MIB, flip, noise
 from rig.reading import far_laptop, is_here, read, served
-from roamfs.actors.client.prefetch.prefetcher import Wish
-from roamfs.actors.server.served_volume import ServedVolume
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 
 
-async def test_it_fails_if_the_server_has_no_sound_copy(world, monkeypatch):
-    async def lacking(self, wanted):
-        return await fetch(self, wanted[1:])
-
-    fetch = ServedVolume._fetch
+async def test_it_fails_if_the_server_has_no_sound_copy(world, logged):
+    logged.allow("stored data is damaged")
+    world.expect_clean = False
     async with world:
-        await served(world, {"file": 300 * KIB})
+        writer = await served(world, {"file": 300 * KIB})
+        await writer.stop()
         bob = await far_laptop(world, prefetch=False)
-        monkeypatch.setattr(ServedVolume, "_fetch", lacking)
+        flip(world.server.packs()[0], 100 * KIB)
         with pytest.raises(OSError, match="damaged on the server"):
             await bob.prefetch("file", wait=True)
 
@@ -30,13 +27,11 @@ async def test_it_fails_if_the_cache_cannot_be_written_and_works_once_it_can(wor
     async with world:
         await served(world, {"file": 300 * KIB})
         bob = await far_laptop(world, prefetch=False)
-        laptop = bob.client._laptop
-        wish = Wish([laptop.ledger.view.peek((await bob.stat("file")).node)], True, laptop.housekeeper.tidy)
         bob.disk.fails = lambda step: step.startswith("write")
         with pytest.raises(OSError, match="did not keep"):
-            await laptop.prefetcher.ask(wish)
+            await bob.prefetch("file", wait=True)
         bob.disk.fails = lambda step: False
-        await laptop.prefetcher.ask(wish)
+        await bob.prefetch("file", wait=True)
         assert await is_here(bob, "file")
 
 
