@@ -97,8 +97,7 @@ async def _copy_volumes(
                     _DISK,
                     progress.add,
                     compares_all=verify,
-                    checks_tree=True,
-                    on_other_history=functools.partial(_set_aside, target, name),
+                    is_backup=True,
                 )
         except OSError as error:
             complain(f"{name}: {describe(error)}")
@@ -112,17 +111,15 @@ async def _copy_volumes(
             result(f"{name}: incomplete ({size} copied); {count(len(copied.lacking), 'chunk')} could not be had whole")
         else:
             result(f"{name}: backed up ({size} copied)")
+        if copied.earlier:
+            cause = "is incomplete" if copied.lacking else "has been rebuilt, or has gone back past this backup"
+            remark(f"{name} {cause}, so the earlier copy is kept as {copied.earlier}.")
         if copied.sent_back:
             result(f"{name}: mended {count(copied.sent_back, 'damaged chunk')} on the server from this backup")
         if copied.damaged_at_source:
             damaged.append(name)
     _DISK.replace_file(target.path / SERVER_MAP, source.map.read_bytes(), "map")
     return failed, damaged
-
-
-def _set_aside(target: DataFolder, name: str) -> None:
-    kept = target.set_aside(_DISK, name, _ENV.chance.randrange(1, 1 << 48))
-    remark(f"{name} has been rebuilt, or has gone back past this backup, so the earlier copy is kept as {kept}.")
 
 
 def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home], allows_damage: bool) -> int:

@@ -68,7 +68,7 @@ class Bench:
         return self._peak_bytes
 
     def _start(self, name: str, is_ready: Callable[[], bool], *words: object) -> None:
-        settings = os.environ | {"XDG_CONFIG_HOME": str(self.root)}  # not the user's
+        settings = os.environ | dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(self.root))  # not the user's
         process = subprocess.Popen([*_ROAMFS, *map(str, words), "--log-level", "error"], env=settings)
         self._running[name], give_up_s = process, time.monotonic() + START_S
         while not is_ready():

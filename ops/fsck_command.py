@@ -114,7 +114,7 @@ async def _await_mending(server: admin.Server, name: str) -> int:
 
 def _advice(folder: DataFolder, *, lacks_packs: bool) -> str:
     if folder.kind == BACKUP:
-        return "mend it from the server with `roamfs backup --verify`"
+        return "once `roamfs fsck` finds the server clean, mend this from it with `roamfs backup --verify`"
     if folder.kind == SHARD:
         return "run `roamfs fsck` on the server's own folder, which has the damage marked and mended"
     if lacks_packs:

@@ -131,7 +131,7 @@ def _pin_state(pinned: dict[str, Any], device: Path | None) -> str:
     if not pinned["files"]:
         return "nothing is available offline yet, since its files are not known here"
     if pinned["missing_bytes"] == pinned["size_bytes"]:
-        return f"nothing is available offline yet; {sizes} to fetch"
+        return f"{sizes}, none of them available offline in full yet"
     if pinned["missing_bytes"]:
         return f"{sizes}, {show_size(pinned['missing_bytes'])} to fetch"
     return f"{sizes} available offline; it may hold more that is not known here yet"

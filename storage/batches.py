@@ -12,7 +12,7 @@ from roamfs.storage.conflicts.model import Decision
 from roamfs.storage.holdings import Holdings
 from roamfs.storage.model import Cursor, Extent, Node, size_of
 from roamfs.storage.packs import Packs
-from roamfs.storage.records import NO_ORIGIN, Create, Link, Origin, Record, Rename, Store
+from roamfs.storage.records import NO_ORIGIN, Create, Link, Origin, Record, Remove, Rename, Store
 from roamfs.storage.volume_memory import VolumeMemory
 from roamfs.storage.volume_tables import Laptop, LogEntry, Logged, Outcome, Tables
 
@@ -30,6 +30,7 @@ class Batch:
     most_used_bytes: int | None = None  # past this, nothing may grow
     origins: Sequence[Origin] = ()  # of the records, if the laptop gives them
     superseded: Sequence[Origin] = ()  # changes of attributes that were cancelled in favour of these records
+    seen_versions: Container[int] = ()  # that the laptop took for unsent when it replaced or removed them
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,10 +108,14 @@ class Applier:
         homes: dict[int, int] = {}
         for position, sent in new.items():
             record = self._held_part(sent) if unheld and isinstance(sent, Store) and sent in unheld else sent
+            if receipts.has_in_part(record):
+                continue
+            if batch.seen_versions:
+                record = _expecting_what_was_seen(tables, record, batch.seen_versions)
             lost_lock = position in batch.lost_locks
             decision = rules.decide(memory, record, laptop.id, laptop.name, self._now_ns, lost_lock=lost_lock)
             self._log(laptop, record, decision)
-            receipts.keep(sent, origins[position], now_ns=self._now_ns)
+            receipts.keep(record, origins[position], now_ns=self._now_ns)
             homes |= decision.homes
         receipts.keep_origins(batch.superseded)
         self.done.repeated += len(batch.records) - len(new)
@@ -124,6 +129,8 @@ class Applier:
 
     def _log(self, laptop: Laptop, record: Record | None, decision: Decision) -> None:
         done = self.done
+        if not done.logged:
+            self._tables.note_stamp(done.head.seq + 1, self._stamp)
         done.head = Cursor(done.head.seq + 1, self._stamp, done.head.epoch)
         if record and self._ended_epochs:
             decision.notes.update(offers.work_notes(decision, record.node, done.head.seq, self._now_ns))
@@ -140,6 +147,22 @@ def _known_first(tables: Tables, nodes: Sequence[Node]) -> Iterator[int]:
     """Within each directory, since what was renamed may free the name of something new."""
     for _, run in itertools.groupby(range(len(nodes)), lambda at: nodes[at].links[:1] and nodes[at].links[0][0]):
         yield from sorted(run, key=lambda at: tables.node(nodes[at].id) is None)
+
+
+def _expecting_what_was_seen(tables: Tables, record: Record, seen_versions: Container[int]) -> Record:
+    """If a copy of the laptop has sent a version that the record cancelled, the record goes on from that one."""
+
+    def expected(node_id: int, version: int) -> int:
+        node = tables.node(node_id)
+        return node.version if node and node.version in seen_versions else version
+
+    if isinstance(record, Store):
+        return replace(record, base=expected(record.node, record.base))
+    if isinstance(record, Remove):
+        return replace(record, version=expected(record.node, record.version))
+    if isinstance(record, Rename) and record.displaced:
+        return replace(record, displaced_version=expected(record.displaced, record.displaced_version))
+    return record
 
 
 def _grows(tables: Tables, record: Store) -> bool:

@@ -2,6 +2,9 @@
 
 Only a remove ends an upload that has begun. If a newer version did, a file that is saved often enough would
 never reach the server.
+
+What an earlier run of the mount made may have been sent by a copy of the state folder. So its creates never vanish, and
+a record that cancels its versions names them, in case the server has one.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -12,7 +15,19 @@ from msgspec.structs import astuple, replace
 from roamfs.storage import limits
 from roamfs.storage.journal_items import Entry
 from roamfs.storage.model import size_of
-from roamfs.storage.records import Create, Exchange, Link, Origin, Record, Remove, Rename, SetAttr, SetXattr, Store
+from roamfs.storage.records import (
+    NO_ORIGIN,
+    Create,
+    Exchange,
+    Link,
+    Origin,
+    Record,
+    Remove,
+    Rename,
+    SetAttr,
+    SetXattr,
+    Store,
+)
 
 
 class _Rule(NamedTuple):
@@ -47,6 +62,7 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
     if (
         isinstance(record, Remove)
         and isinstance(past[0].record, Create)
+        and _is_of_one_run(past[0], entry)
         and all(_is_alone(e, subject.id) for e in past)
     ):
         return replace(entry, cancels=(*(old.seq for old in past), entry.seq))
@@ -70,13 +86,33 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
             needs |= {pack: max(end, needs.get(pack, 0)) for pack, end in old.needs.items()}
             data_bytes = min(data_bytes + old.data_bytes, size_of(record.content))
     cancels = tuple(old.seq for old in moot)
-    superseded = _origins_of(moot) if isinstance(record, SetAttr) else ()
-    return replace(entry, record=record, needs=needs, data_bytes=data_bytes, cancels=cancels, superseded=superseded)
+    return replace(
+        entry,
+        record=record,
+        needs=needs,
+        data_bytes=data_bytes,
+        cancels=cancels,
+        superseded=_origins_of(moot) if isinstance(record, SetAttr) else (),
+        seen_versions=_versions_of_earlier_runs(moot, entry),
+    )
+
+
+def _is_of_one_run(old: Entry, entry: Entry) -> bool:
+    return old.origin[0] == entry.origin[0]
+
+
+def _versions_of_earlier_runs(moot: Sequence[Entry], entry: Entry) -> tuple[int, ...]:
+    versions: list[int] = []
+    for old in moot:
+        if isinstance(old.record, Store) and not _is_of_one_run(old, entry):
+            versions.append(old.record.version)
+        versions += old.seen_versions
+    return tuple(versions[: limits.SUPERSEDED_CHANGES])
 
 
 def _origins_of(moot: Sequence[Entry]) -> tuple[Origin, ...]:
     """They get receipts too. Else a copy of the journal could bring back a mode that has been taken back."""
-    origins = [origin for old in moot if old.run for origin in ((old.run, old.seq), *old.superseded)]
+    origins = [origin for old in moot if old.origin != NO_ORIGIN for origin in (old.origin, *old.superseded)]
     return tuple(origins[: limits.SUPERSEDED_CHANGES])
 
 

@@ -100,19 +100,14 @@ class DataFolder:
         return self._sealed(name, copy) if self.is_sealed(name, copy) else self.volumes / name
 
     def put_in_place(self, disk: Disk, name: str, copy: int) -> None:
-        self.set_aside(disk, name, copy)
+        """What was there may hold something that no other copy has, so it is set aside."""
+        if files.exists(self.volumes / name):
+            disk.rename(self.volumes / name, self.volumes / f"{name}.replaced-{copy:x}", "volume")
         disk.rename(self._sealed(name, copy), self.volumes / name, "volume")
         disk.sync(self.volumes, "volume")
         for other in disk.names_in(self.volumes):
             if other.startswith(f".{name}.sealed-"):  # abandoned, and its source was kept
                 files.remove_tree(self.volumes / other)
-
-    def set_aside(self, disk: Disk, name: str, number: int) -> Path:
-        """A volume that is being replaced may hold something that no other copy has. Returns where it is kept."""
-        kept = self.volumes / f"{name}.replaced-{number:x}"
-        if files.exists(self.volumes / name):
-            disk.rename(self.volumes / name, kept, "volume")
-        return kept
 
     def remove_volume(self, disk: Disk, name: str) -> None:
         going = self.volumes / f".{name}.going"

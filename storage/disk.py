@@ -137,6 +137,11 @@ class AppendFile:
             raise
         self.size += sum(map(len, parts))
 
+    def is_in_place(self) -> bool:
+        """False once its name has gone, or leads to another file."""
+        status = files.status_of(self.path)
+        return status is not None and os.path.samestat(status, os.fstat(self._fd))
+
     def cut_to(self, size: int) -> None:
         os.ftruncate(self._fd, size)
         self.size = size

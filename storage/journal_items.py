@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from roamfs.storage.framing import bodies, framed
 from roamfs.storage.model import MALFORMED, Count, Delta
-from roamfs.storage.records import Origin, Record, Store
+from roamfs.storage.records import NO_ORIGIN, Origin, Record, Store
 from roamfs.storage.staging import Needs
 
 SEGMENT_NAME = re.compile(r"[0-9a-f]{12}\.log")
@@ -30,6 +30,7 @@ class Draft(_Item, frozen=True, tag=1):
     data_bytes: int = 0
     blank: bool = False  # nothing written: the file keeps what it shows, and a new one is empty
     fence: int = 0
+    origin: Origin = NO_ORIGIN  # of the version that it becomes
 
 
 class Entry(_Item, frozen=True, tag=2):
@@ -44,8 +45,9 @@ class Entry(_Item, frozen=True, tag=2):
     ends_draft: int = 0
     cancels: tuple[int, ...] = ()  # entries that it makes moot, perhaps itself too
     fence: int = 0  # the token of the lock that it was made under
-    run: Count = 0  # with `seq`, its origin
+    origin: Origin = NO_ORIGIN
     superseded: tuple[Origin, ...] = ()  # earlier changes of attributes that it stands for
+    seen_versions: tuple[int, ...] = ()  # that it cancelled, though a copy of the journal may have sent them
 
 
 class Discarded(_Item, frozen=True, tag=3):

@@ -89,7 +89,7 @@ def _segment_numbers(disk: Disk, folder: Path) -> list[int]:
 
 
 def _has_its_start(segments: list[Segment], staging: Staging) -> bool:
-    if not segments:
+    if not any(segment.items for segment in segments):
         return not any(staging.sizes().values())
     return not 0 < first_needed(segments) < segment_number(segments[0].path)
 

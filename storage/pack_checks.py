@@ -17,18 +17,20 @@ _NAMES_SHOWN = 3
 _ADVICE = "put the packs back, recover the volume from a backup, or give them up with `roamfs fsck --repair`"
 
 
-def absent_packs(volume: Volume) -> list[int]:
-    """Those that must be there and are not. A collection may be running."""
+def lacks_bytes(volume: Volume) -> bool:
+    """Whether any pack is absent, or shorter than it must be. A collection may be running."""
     with volume.reading() as tables:
-        required = tables.packs.ends().keys()
-    absent = volume.packs.absent(required)
+        ends = tables.packs.ends()
+    short = [pack for pack, end in ends.items() if volume.packs.size_on_disk(pack) < end]
     with volume.reading() as tables:
-        return [pack for pack in absent if tables.packs.is_required(pack)]
+        return any(map(tables.packs.is_required, short))
 
 
 def expect_packs(volume: Volume) -> None:
     """Before a volume is served. What a pack that is cut short has lost is marked as damaged."""
-    absent = absent_packs(volume)
+    with volume.reading() as tables:
+        required = tables.packs.ends().keys()
+    absent = volume.packs.absent(required)
     if absent and any(_chunks_in(volume, set(absent))):
         names = ", ".join(map(file_name, absent[:_NAMES_SHOWN])) + (", ..." if len(absent) > _NAMES_SHOWN else "")
         raise Damaged(f"{volume.packs.folder} lacks {names}; {_ADVICE}")

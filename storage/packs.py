@@ -118,6 +118,9 @@ class Packs:
             if pack not in self.sizes and (size_bytes := self._disk.size_of(self.path(pack))) is not None:
                 self.sizes[pack] = size_bytes
 
+    def size_on_disk(self, pack: int) -> int:
+        return self._disk.size_of(self.path(pack)) or 0
+
     def absent(self, named: Set[int]) -> list[int]:
         """Those that are not on the disk now."""
         unlisted = named - set(numbers_in(self._disk, self.folder))
@@ -150,6 +153,11 @@ class Packs:
         self._file.append(*parts)
         self.sizes[self.active] = offset
         return locations
+
+    def is_appending(self) -> bool:
+        """Whether a pack is open, and is still the file of that name, as long as it was left."""
+        file = self._file
+        return bool(file and file.is_in_place() and self._disk.size_of(file.path) == file.size)
 
     def read(self, locations: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
         """Blobs by id, unverified. Those in a pack that has gone are left out."""

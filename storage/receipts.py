@@ -1,6 +1,6 @@
 """Which of the laptops' changes a volume has applied, so that a copy of a state folder cannot apply one again.
 
-A change is known by its origin: the run of the mount that made it, and its number in that mount's journal. A copy of
+A change is known by its origin: the run of the mount that made it, and a number within that run. A copy of
 the journal keeps both, while whatever is made after the copy belongs to a new run. A receipt is one bit, kept for good.
 
 Laptops without this feature give no origin. Their changes are known by a digest, which is a note and expires as one.
@@ -36,8 +36,14 @@ class Receipts:
             return self._history.note(_note_key(record)) is not None
         return bool(self._bits(_row_key(run, seq)) >> seq % _BITS_A_ROW & 1)
 
+    def has_in_part(self, record: Record) -> bool:
+        return _is_incomplete(record) and self._history.note(_note_key(record, in_part=True)) is not None
+
     def keep(self, record: Record, origin: Origin = NO_ORIGIN, *, now_ns: int) -> None:
-        if origin[0]:
+        """A version that came incomplete has a receipt apart, so that a copy which holds it whole can still send it."""
+        if _is_incomplete(record):
+            self._history.keep_note(_note_key(record, in_part=True), Note(now_ns))
+        elif origin[0]:
             self.keep_origins([origin])
         else:
             self._history.keep_note(_note_key(record), Note(now_ns))
@@ -56,11 +62,15 @@ def _row_key(run: int, seq: int) -> bytes:
     return _PREFIX + to_key(run) + to_key(seq // _BITS_A_ROW)
 
 
-def _note_key(record: Record) -> NoteKey:
+def _is_incomplete(record: Record) -> bool:
+    return isinstance(record, Store) and record.incomplete
+
+
+def _note_key(record: Record, *, in_part: bool = False) -> NoteKey:
     """The digest leaves out what a laptop decides only when it sends the record."""
     fixed: object = record
     if isinstance(record, Store):
-        fixed = record.node, record.version
+        fixed = record.node, record.version, in_part
     elif isinstance(record, Create):
         fixed = replace(record, passing=False)
     elif isinstance(record, Rename):

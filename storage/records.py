@@ -7,7 +7,7 @@ from msgspec import Meta, Struct
 from roamfs.storage import limits
 from roamfs.storage.model import Count, Id, Manifest, Mode, Name, Nanoseconds, Place, SharingChoice, Target, Word
 
-Origin = tuple[Count, Count]  # the run of a mount that made a change, and the change's number in its journal
+Origin = tuple[Count, Count]  # the run of a mount that made a change, and a number for it in that run
 NO_ORIGIN: Origin = (0, 0)
 
 

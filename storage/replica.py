@@ -20,6 +20,7 @@ from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, RoamfsError
 from roamfs.storage.model import MALFORMED, Cursor
 from roamfs.storage.packs import Location
+from roamfs.storage.setting_aside import keep_once
 from roamfs.storage.sizes import show_size
 from roamfs.storage.volume import DATABASE_FILE, LOCKED_FILE
 from roamfs.storage.volume_copy import SPARE_BYTES, digest, pack_name
@@ -32,6 +33,7 @@ class Copied:
 
     lacking: list[bytes] = field(default_factory=list)  # here too
     kept: dict[bytes, Location] = field(default_factory=dict)  # sound here
+    earlier: Path | None = None  # where the earlier copy is kept, if it is
     sent_back: int = 0  # of those that are kept, how many the source has been given
 
     @property
@@ -107,16 +109,18 @@ class Replica:
         else:
             self._disk.rename(self._fresh(name), self._folder / name, "copy")
 
-    def finish(self, *, verifies_all: bool, checks_tree: bool) -> Copied:
-        """Verify what has come, and make it the copy."""
+    def finish(self, *, verifies_all: bool, is_backup: bool, goes_on_from_earlier: bool) -> Copied:
+        """Verify what has come, and make it the copy. A backup keeps the earlier one if that may be the better."""
         disk = self._disk
         with _tree_in(self._fresh(DATABASE_FILE)) as new:
             assert new
-            if checks_tree and (problems := fsck.check_tree(new).problems):
+            if is_backup and (problems := fsck.check_tree(new).problems):
                 raise Damaged(f"the server's tree is damaged ({problems[0][1]}); run `roamfs fsck` on it")
             copied, needed = self._verify(new, {} if verifies_all else self._vouched_for())
         if copied.damaged_at_source:
             self._mark_only(copied)
+        if is_backup and (not goes_on_from_earlier or (copied.lacking and not self.with_damage)):
+            copied.earlier = self._keep_earlier()
         for name in sorted(self._staged - {DATABASE_FILE}):
             disk.rename(self._fresh(name), self._folder / name, "copy")
         disk.sync(self._folder / "packs", "copy")
@@ -132,6 +136,16 @@ class Replica:
     def blob(self, location: Location) -> bytes:
         """Once it has finished."""
         return self._disk.read(str(self._folder / pack_name(location.pack)), [(location.offset, location.length)])[0]
+
+    def _keep_earlier(self) -> Path | None:
+        folder = self._folder
+        head = head_of(folder)
+        if head is None:
+            return None
+        held = {*self._verified_ends, *packs.numbers_in(self._disk, folder / "packs")}
+        paths = [folder / pack_name(pack) for pack in sorted(held) if self.held_bytes(pack_name(pack))]
+        sources = {"": [folder / DATABASE_FILE], "packs": paths}
+        return keep_once(self._disk, folder.parent, f"{folder.name}.replaced-{head.stamp:x}", sources)
 
     def _read_earlier_tree(self) -> None:
         """If it is damaged, it vouches for nothing."""

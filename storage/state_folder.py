@@ -15,7 +15,7 @@ from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
 from roamfs.storage.model import Cursor, Place
-from roamfs.storage.setting_aside import keep_aside
+from roamfs.storage.setting_aside import keep_once
 
 FORMAT = CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
@@ -151,16 +151,13 @@ class StateFolder:
 
     def set_cache_aside(self, as_of: Cursor) -> None:
         """When a server has gone back in time, the cache may hold the only copy of what it lost."""
-        kind = f"cache-{as_of.seq}-{as_of.stamp:x}"
-        if any(name.startswith(f"{kind}-") for name in self._disk.names_in(self.salvage)):
-            return  # by a try that the link cut short
         parts = ["journal", *(f"cache/{name}" for name in self._disk.names_in(self.path / "cache"))]
         sources = {
             part: [self.path / part / name for name in self._disk.names_in(self.path / part) if name[-5:] != "-lock"]
             for part in parts
             if files.is_folder(self.path / part)
         }
-        keep_aside(self._disk, self.salvage, kind, sources)
+        keep_once(self._disk, self.salvage, f"cache-{as_of.seq}-{as_of.stamp:x}", sources)
 
     def open_cache(self, name: str, opener: Callable[[Path], Stored]) -> Stored:
         """Open one part of the cache, starting it afresh if it is damaged. A failure to read it is not damage."""

@@ -102,9 +102,10 @@ class Volume:
     def __init__(self, disk: Disk, folder: Path, *, readonly: bool = False) -> None:
         path = folder / DATABASE_FILE
         if not files.is_file(path) or not disk.size_of(path):
-            raise Damaged(f"{path} is missing; put it back, or bring it back with `roamfs recover`")
+            raise Damaged(f"{path} is missing; put that very file back, or bring the volume back with `roamfs recover`")
         self._disk, self.folder = disk, folder
         self.packs = Packs(disk, folder / "packs", "pack", _PACK_BYTES)
+        self._tree_status = path.stat()
         self.database = Database(path, TABLES, readonly=readonly)
         self.sweeps = 0  # rises whenever chunks are collected
         self.newly_used: list[Extent] | None = None  # while they are, what commits have come to rely on
@@ -115,6 +116,11 @@ class Volume:
         except BaseException:
             self.database.close()
             raise
+
+    def is_in_place(self) -> bool:
+        """Whether the tree that is open is still the file of that name."""
+        status = files.status_of(self.folder / DATABASE_FILE)
+        return status is not None and os.path.samestat(status, self._tree_status)
 
     def find_required_packs(self) -> None:
         with self.reading() as tables:
@@ -145,6 +151,8 @@ class Volume:
 
     def commit(self, group: Sequence[Work], stamp: int, now_ns: int) -> Committed:
         """Make a group durable, all or nothing. One thread at a time."""
+        if not self.is_in_place():
+            raise _swapped(self.folder)
         added, replaced = self._append_chunks(group)
 
         def change(txn: Transaction) -> Committed:
@@ -183,6 +191,13 @@ class Volume:
         )
 
     def append_durably(self, blobs: Sequence[tuple[bytes, Buffer]]) -> list[Location]:
+        """Bytes in a file that has been swapped for another, or in a folder that has, would be confirmed and lost."""
+        if not self.packs.is_appending():
+            self.packs.close()
+            with self.reading() as tables:
+                required = tables.packs.ends().keys()
+            if self.packs.absent(required):
+                raise _swapped(self.packs.folder)
         locations = self.packs.append(blobs)
         try:
             self._disk.sync(self.packs.path(self.packs.active), "pack")
@@ -215,6 +230,10 @@ class Volume:
         new.sort(key=lambda chunk: chunks.level_of(chunk.id))
         locations = self.append_durably([(chunk.id, chunk.blob) for chunk in new])
         return list(zip(new, locations, strict=True)), findings
+
+
+def _swapped(folder: Path) -> Damaged:
+    return Damaged(f"files in {folder} have been removed or replaced; `roamfs cluster status` says more")
 
 
 def _mark(tables: Tables, findings: Sequence[Finding]) -> tuple[int, int]:

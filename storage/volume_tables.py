@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from roamfs.storage import groups, limits, manifest
-from roamfs.storage.database import Database, Transaction, scan
+from roamfs.storage.database import Database, Transaction, scan, scan_backwards
 from roamfs.storage.history_tables import HISTORY_TABLES, Departure, HistoryTables
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.model import Count, Cursor, Delta, Extent, Id, Node, Place
@@ -86,7 +86,11 @@ class DeviceRecord(Struct, frozen=True, array_like=True):
 
 
 Logged = tuple[int, LogEntry, int]  # with its number, and its size in bytes
-_USED, _EPOCH, _ENDED, _UPGRADE, _TURN = b"used", b"epoch", b"ended", b"upgrade", b"turn/"
+STAMP_BITS = 30  # that are new at each commit
+_USED, _EPOCH, _ENDED = b"used", b"epoch", b"ended"
+_UPGRADE = b"upgrade"
+_TURN = b"turn/"
+_SERIES = b"series/"
 _encode = msgspec.msgpack.encode
 decode_node = msgspec.msgpack.Decoder(Node).decode
 decode_log_entry = msgspec.msgpack.Decoder(LogEntry).decode
@@ -200,6 +204,7 @@ class Tables:
         if (head := self.head()).seq:
             self._txn.put(_ENDED, _encode(self.ended_epochs() | {head.epoch: head.seq}), db=self._facts)
         self._txn.put(_EPOCH, to_key(first.stamp), db=self._facts)
+        self.note_stamp(head.seq + 1, first.stamp)
         self.append(head.seq + 1, first)
 
     def log_after(self, seq: int) -> Iterator[Logged]:
@@ -212,11 +217,23 @@ class Tables:
         return not cursor.first() or from_key(cursor.key()) <= seq + 1
 
     def knows(self, cursor: Cursor) -> bool:
-        """False if the log has gone back since. One that is older than the log is taken on trust."""
+        """False if the log has gone back since."""
         head, data = self.head(), self._txn.get(to_key(cursor.seq), db=self._log)
         if cursor.epoch != head.epoch and cursor.seq > self.ended_epochs().get(cursor.epoch, -1):
             return False
-        return decode_log_entry(data).stamp == cursor.stamp if data else cursor.seq < head.seq
+        if data:
+            return decode_log_entry(data).stamp == cursor.stamp
+        return cursor.seq < head.seq and self._series_at(cursor.seq) in (None, cursor.stamp >> STAMP_BITS)
+
+    def note_stamp(self, seq: int, stamp: int) -> None:
+        """The stamps of one opening of the volume share their top bits. Those outlast the log, for `knows`."""
+        if self._series_at(seq) != stamp >> STAMP_BITS:
+            self._txn.put(_SERIES + to_key(seq), to_key(stamp >> STAMP_BITS), db=self._facts)
+
+    def _series_at(self, seq: int) -> int | None:
+        """None for what an earlier release logged, which has to be taken on trust."""
+        rows = scan_backwards(self._txn, self._facts, _SERIES)
+        return next((from_key(series) for first_seq, series in rows if from_key(first_seq) <= seq), None)
 
     def append(self, seq: int, entry: LogEntry) -> Logged:
         """Log a change and make it in the tree."""
@@ -259,6 +276,11 @@ class Tables:
 
     def index(self, chunk_id: bytes, location: Location, covered_bytes: int, now_ns: int) -> None:
         self._txn.put(chunk_id, location.encode() + to_key(now_ns) + to_key(covered_bytes), db=self._chunks)
+
+    def arrival_ns(self, chunk_id: bytes) -> int:
+        """-1 if it is not there."""
+        row = self._txn.get(chunk_id, db=self._chunks)
+        return chunk_arrival_ns(row) if row else -1
 
     def relocate(self, chunk_id: bytes, location: Location) -> None:
         row = self._txn.get(chunk_id, db=self._chunks) or b""

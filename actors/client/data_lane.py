@@ -65,4 +65,12 @@ class DataLane:
         for parcel in parcels:
             parcel.urgency = urgency
         nodes = self._announcer.carry(parcel.entry.record.node for parcel in parcels)
-        return Upload(urgency, self._generation, lane[1], nodes, lambda: self._announcer.arrived(nodes), progress)
+        return Upload(
+            urgency=urgency,
+            generation=self._generation,
+            of_small_files=lane[1],
+            announce=nodes,
+            announced=lambda: self._announcer.arrived(nodes),
+            progress=progress,
+            written_bytes=sum(parcel.entry.data_bytes for parcel in parcels),
+        )

@@ -83,7 +83,7 @@ class Dialler:
         log.warning("this state folder is a copy; it goes on as a new laptop", was=member.name, now=name)
         self.copy_notice = (
             f"another copy of this state folder has been used as {member.name}, so this one goes on as a new laptop, "
-            f"{name}; its unsent changes are kept, and none is applied twice"
+            f"{name}; its unsent changes are kept"
         )
         credential = handshake.credential_of_copy(member.credential, turn)
         return replace(member, laptop=laptop, name=name, credential=credential)

@@ -19,7 +19,7 @@ from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.journal import Journal
 from roamfs.storage.journal_items import Discarded, Draft, Entry, Frozen
 from roamfs.storage.model import Delta, Place, size_of
-from roamfs.storage.records import Create, Dismiss, Record, SetAttr, SetXattr, Store
+from roamfs.storage.records import Create, Dismiss, Origin, Record, SetAttr, SetXattr, Store
 from roamfs.storage.staging import Needs
 from roamfs.storage.view import Changed, Unknown, View
 from roamfs.storage.volume_tables import Outcome
@@ -112,17 +112,19 @@ class Ledger:
         return 0
 
     def store(
-        self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int, *, has_origin: bool = True
+        self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int, origin: Origin | None = None
     ) -> None:
         """Never refused: if the file has moved on, the server keeps this version as a conflict copy."""
         try:
             delta = tree.apply(self.view, record)
         except (Refused, Unknown):
             delta = Delta()
-        self._add(
-            Entry(self.journal.last_seq + 1, record, delta, needs, data_bytes, None, ends_draft, (), fence),
-            has_origin=has_origin,
-        )
+        seq = self.journal.last_seq + 1
+        self._add(Entry(seq, record, delta, needs, data_bytes, ends_draft=ends_draft, fence=fence), origin)
+
+    def origin_of_draft(self, record: Store) -> Origin:
+        """It has no number in the journal yet, and its version is far above all of those."""
+        return self._run, record.version
 
     def discard(self, draft: int) -> None:
         if draft in self.journal.drafts:
@@ -164,8 +166,8 @@ class Ledger:
         oldest = self.backlog.oldest()
         return oldest is None or oldest.age > seq
 
-    def _add(self, entry: Entry, *, has_origin: bool = True) -> None:
-        entry = self.backlog.trim(replace(entry, run=self._run if has_origin else 0))
+    def _add(self, entry: Entry, origin: Origin | None = None) -> None:
+        entry = self.backlog.trim(replace(entry, origin=origin or (self._run, entry.seq)))
         self.journal.append(entry)
         growth_bytes = self._growth_bytes(entry)
         self.view.lay(entry)
@@ -197,5 +199,4 @@ class Ledger:
             return
         if draft.blank and node:
             record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
-        # A copy of the state folder may promote the same draft, so the server is to know it by its version.
-        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence, has_origin=False)
+        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence, draft.origin)

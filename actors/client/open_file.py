@@ -62,7 +62,8 @@ class OpenFile:
 
     def begin_blank(self) -> Draft:
         self.unpublished, self._mtime_ns, self._ctime_ns = True, self.node.mtime_ns, self.node.ctime_ns
-        return Draft(self.key, self._store(()), {}, blank=True)
+        store = self._store(())
+        return Draft(self.key, store, {}, blank=True, origin=self._ledger.origin_of_draft(store))
 
     def note_change(self, now_ns: int, written_bytes: int) -> None:
         self.unpublished, self._drafted = True, False
@@ -92,6 +93,7 @@ class OpenFile:
                             self._unsent_bytes(),
                             self._is_bare_truncation(),
                             self._fence(store),
+                            self._ledger.origin_of_draft(store),
                         )
                     )
                     self._drafted = True
@@ -107,9 +109,14 @@ class OpenFile:
             elif self.unpublished and not self.unlinked:
                 store = self._store(await self.content.seal())
                 if not self.unlinked:
-                    self._ledger.store(
-                        store, dict(self.content.needs), self._unsent_bytes(), self.key, self._fence(store)
-                    )
+                    origin = None
+                    draft = self._ledger.journal.drafts.get(self.key)
+                    if draft and not draft.blank and draft.store.content == store.content:
+                        # A copy of the journal holds this version as the draft, and must not apply it again.
+                        store = replace(store, version=draft.store.version)
+                        origin = draft.origin
+                    needs = dict(self.content.needs)
+                    self._ledger.store(store, needs, self._unsent_bytes(), self.key, self._fence(store), origin)
                     self._last_fence = 0
                     self.content.needs.clear()
                     self.unsent_packs.clear()

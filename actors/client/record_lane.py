@@ -147,8 +147,9 @@ class RecordLane:
             fences=fences,
             locks=locks,
             keepsakes=keepsakes,
-            origins=[(parcel.entry.run, parcel.entry.seq) for parcel in parcels],
+            origins=[parcel.entry.origin for parcel in parcels],
             superseded=[origin for parcel in parcels for origin in parcel.entry.superseded],
+            seen_versions=[version for parcel in parcels for version in parcel.entry.seen_versions],
         )
         outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
         if outcome is None:

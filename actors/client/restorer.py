@@ -22,6 +22,7 @@ from roamfs.storage.history import Past
 from roamfs.storage.model import Node, Place
 
 _ONE_SWEEP_NS = 300 * 10**9  # removes no further apart than this count as one `rm -r`
+_VERIFIED_BYTES = 64 << 20  # of each folder's files, beyond the damage that the server knows of
 _MOST_DELETED = 250_000
 
 
@@ -87,6 +88,8 @@ class Restorer:
             raise _damaged_version(paths.show(names))
         if present and present.is_file:
             await self._overwrite(present.node, past.node)
+            if past.state == "deleted":  # of other versions, history does not keep the mode
+                await self._put_mode(present, past.node)
             return 1
         if not present or not present.is_dir:
             place = await self._directory(target[:-1]), target[-1]
@@ -96,7 +99,8 @@ class Restorer:
             return 1 + (await self._fill(past.node.id, made, target, _Taken.FAILS) if past.node.is_dir else 0)
         if past.state == "current":
             raise Invalid(f"that version of {paths.show(names)} is the folder as it is now; name a file in it")
-        return await self._fill(past.node.id, present.node, target, _Taken.IS_REPLACED)
+        restored = await self._put_mode(present, past.node)
+        return restored + await self._fill(past.node.id, present.node, target, _Taken.IS_REPLACED)
 
     async def _send_recent_changes(self) -> None:
         try:
@@ -157,6 +161,8 @@ class Restorer:
                 if past.node.is_dir and (not present or present.is_dir):
                     made = present.node if present else await self._make((new, past.name), past.node)
                     restored += not present
+                    if present and taken is _Taken.IS_REPLACED:
+                        restored += await self._put_mode(present, past.node)
                     waiting.append((past.node.id, made, inside, past.left_ns))
                 elif present and (taken is _Taken.STAYS or self._is_as_it_was(present, past.node)):
                     continue
@@ -179,12 +185,18 @@ class Restorer:
             return False
         if present and present.is_file:
             await self._overwrite(present.node, old)
-            await self._tree.set_attributes(present.node, mode=old.mode)
+            await self._put_mode(present, old)
             return True
         if present:
             await self._tree.remove(*place)
         await self._make(place, old)
         return True
+
+    async def _put_mode(self, present: Attributes, old: Node) -> bool:
+        """Whether it differed."""
+        if present.mode != old.mode:
+            await self._tree.set_attributes(present.node, mode=old.mode)
+        return present.mode != old.mode
 
     def _is_as_it_was(self, present: Attributes, old: Node) -> bool:
         file = self._files.current.get(present.node)
@@ -195,7 +207,7 @@ class Restorer:
 
     async def _damaged(self, pasts: Sequence[Past]) -> set[bytes]:
         """The names of those whose content the server cannot give."""
-        upload = Upload(Urgency(Priority.FETCH), await self._server.ask(Reach()))
+        upload = Upload(Urgency(Priority.FETCH), await self._server.ask(Reach()), written_bytes=_VERIFIED_BYTES)
         lacks = await self._uploader.server_lacks([past.node.content or () for past in pasts], upload)
         return {past.name for past in itertools.compress(pasts, lacks)}
 

@@ -40,6 +40,7 @@ class Upload:
     announce: list[int] = field(default_factory=list)
     announced: Callable[[], object] = lambda: None
     progress: Callable[[int], object] = lambda size_bytes: None
+    written_bytes: int = 0  # that the server is to verify, if it has them already
     unfolded: dict[bytes, Buffer] = field(default_factory=dict)  # pages whose chunks were asked about with them
 
 
@@ -118,7 +119,7 @@ class Uploader:
 
     async def _lacking(self, asked: list[bytes], upload: Upload) -> list[bytes]:
         announce, upload.announce = upload.announce, []
-        positions = await self._call(Lacking(asked, announce), upload)
+        positions = await self._call(Lacking(asked, announce, upload.written_bytes), upload)
         upload.announced()
         return [asked[position] for position in positions if 0 <= position < len(asked)]
 

@@ -53,7 +53,7 @@ def identify_copy(
         return known, False
     laptops = list(tables.laptops())
     if sum(bool(other.original) and other.id not in revoked for other in laptops) >= limits.COPIES_OF_LAPTOPS:
-        raise Denied("this state folder is a copy, and the volume has too many; mount again with a new invite")
+        raise Denied("this state folder is a copy, and the volume has too many; have unused ones revoked")
     name = _free_name(hello.name, {other.name for other in laptops})
     return Laptop(copy_id, name, original.read_only, digest, now_ns, original=original.id), True
 

@@ -12,6 +12,7 @@ from roamfs.storage import limits
 from roamfs.storage.batches import Committed, Result
 from roamfs.storage.collection import Collected, Collection
 from roamfs.storage.volume import Volume, Work
+from roamfs.storage.volume_tables import STAMP_BITS
 
 OWN_WORK = 0  # in place of a laptop
 _GROUP_BYTES = 16 * limits.MIB
@@ -28,6 +29,7 @@ class Committer:
         self._stirred, self._turn = Signal(), asyncio.Lock()
         self._last_served: set[int] = set()
         self._is_paused = self._is_over = False
+        self._series = env.chance.getrandbits(62 - STAMP_BITS) << STAMP_BITS
 
     async def commit(self, laptop: int, work: Work) -> Result:
         if self._is_paused:
@@ -95,8 +97,9 @@ class Committer:
 
     async def _commit_group(self, group: list[_Job]) -> None:
         env, works = self._env, [work for work, _ in group]
+        stamp = self._series | env.chance.getrandbits(STAMP_BITS)
         try:
-            committed = await env.disk.run(self._volume.commit, works, env.chance.getrandbits(62), env.clock.now_ns())
+            committed = await env.disk.run(self._volume.commit, works, stamp, env.clock.now_ns())
         except OSError as error:
             _fail(group, error)
             return

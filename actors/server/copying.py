@@ -8,7 +8,6 @@ If the receiver finds chunks damaged, it names them on a second connection, and 
 
 import asyncio
 import contextlib
-import functools
 import hmac
 import os
 from collections.abc import AsyncIterator, Callable
@@ -88,14 +87,10 @@ async def pull(
     progress: Callable[[int], None] = lambda size_bytes: None,
     *,
     compares_all: bool = False,
-    checks_tree: bool = False,
-    on_other_history: Callable[[], None] | None = None,
+    is_backup: bool = False,
 ) -> Copied:
-    """Bring a folder up to date with a volume, durably.
-
-    `on_other_history` is called first if the volume does not go on from the copy that the folder has.
-    """
-    cursor = await disk.run(head_of, folder) if on_other_history else None
+    """Bring a folder up to date with a volume, durably."""
+    cursor = await disk.run(head_of, folder) if is_backup else None
     hello = handshake.Hello(
         wire=handshake.WIRE_VERSION,
         volume=name,
@@ -110,8 +105,6 @@ async def pull(
         sizes: dict[str, int] = {}
         while files := _decode(await _hear(connection), list[tuple[str, Count]]):
             sizes.update(files)
-        if on_other_history and cursor and not welcome.knows_cursor:
-            on_other_history()
         replica = Replica(disk, folder, sizes)
         await disk.run(replica.prepare)
         receiver = _Receiver(connection, replica, disk, progress)
@@ -122,7 +115,11 @@ async def pull(
             await _hear(connection)
     finally:
         await connection.close()
-    copied = await disk.run(functools.partial(replica.finish, verifies_all=compares_all, checks_tree=checks_tree))
+    copied = await disk.run(
+        lambda: replica.finish(
+            verifies_all=compares_all, is_backup=is_backup, goes_on_from_earlier=welcome.knows_cursor
+        )
+    )
     if copied.damaged_at_source and handshake.Feature.MENDING in welcome.features:
         with contextlib.suppress(OSError):  # the copy stands, and its caller reports the damage
             reporting = replace(hello, reports_damage=True)

@@ -23,7 +23,6 @@ from roamfs.storage.chunks import Buffer
 from roamfs.storage.errors import describe
 from roamfs.storage.volume import Volume, Work
 
-_MOST_CHECKED_FOR_A_SAVE = 2048
 _MEND_WAIT_S = 3  # that a read gives other laptops, counted from when damage was last found
 
 log = structlog.get_logger()
@@ -98,19 +97,18 @@ class Damage:
             await self.recheck(marked)
             after = marked[-1]
 
-    async def finds_more_under(self, chunk_ids: Sequence[bytes]) -> bool:
-        """Verify these chunks and those that they name, up to a bound. Whether any turned out to be damaged."""
+    async def finds_more_under(self, chunk_ids: Sequence[bytes], most_bytes: int) -> bool:
+        """Verify these chunks and those that they name, for about so many bytes. Whether any was found damaged."""
         before = self.found_count
-        waiting = list(chunk_ids)
-        checked = 0
-        while waiting and checked < _MOST_CHECKED_FOR_A_SAVE:
-            step = waiting[: pack_checks.EXAMINED_AT_ONCE]
-            del waiting[: pack_checks.EXAMINED_AT_ONCE]
-            checked += len(step)
-            for chunk_id, blob in (await self._examine(step)).items():
+        waiting = list(reversed(chunk_ids))
+        while waiting and most_bytes > 0:
+            count = min(most_bytes // chunks.SMALLEST_BYTES + 1, pack_checks.EXAMINED_AT_ONCE, len(waiting))
+            for chunk_id, blob in (await self._examine([waiting.pop() for _ in range(count)])).items():
                 if chunks.level_of(chunk_id):
                     children = manifest.read_page(chunk_id, chunks.verified(chunk_id, blob))
-                    waiting += (child.chunk for child in children if child.chunk)
+                    waiting += (child.chunk for child in reversed(children) if child.chunk)
+                else:
+                    most_bytes -= chunks.expanded_bytes(blob) - len(chunks.PLAIN)
         return self.found_count != before
 
     async def _read_unverified(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:

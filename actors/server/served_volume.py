@@ -2,6 +2,7 @@
 
 import errno
 import hmac
+import math
 from collections.abc import Mapping
 
 import structlog
@@ -59,11 +60,13 @@ from roamfs.storage.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.chunks import Buffer
 from roamfs.storage.cluster_map import Home
 from roamfs.storage.errors import Invalid, Refused, Unreachable
-from roamfs.storage.volume import DATABASE_FILE, LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
+from roamfs.storage.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 from roamfs.storage.volume_tables import Laptop, Outcome
 
 _CHECK_INLINE_BYTES = 16 * limits.KIB
 _QUOTA_STEPS = 256  # laptops hear how much is left whenever it changes by one
+_VERIFIED_UNASKED_BYTES = 64 * limits.MIB
+_MOST_VERIFIED_BYTES = 4 * limits.GIB
 _LEAST_SLACK_BYTES = 16 * limits.MIB
 
 log = structlog.get_logger()
@@ -85,13 +88,13 @@ class ServedVolume:
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
 
     def is_on_disk(self) -> bool:
-        """Writes to files that have been deleted would be acknowledged, and lost."""
+        """False once its files have been removed, or swapped for others. It then has to be opened again."""
         try:
             status = files.status_of(self.volume.packs.folder)
-            stamp = status and (status.st_dev, status.st_ino, status.st_ctime_ns)
-            if not (stamp and files.exists(self.volume.folder / DATABASE_FILE)):
+            if not (status and self.volume.is_in_place()):
                 return False
-            if stamp != self._packs_stamp and pack_checks.absent_packs(self.volume):
+            stamp = status.st_dev, status.st_ino, status.st_ctime_ns
+            if stamp != self._packs_stamp and pack_checks.lacks_bytes(self.volume):
                 return False
         except OSError:
             return True  # that says nothing either way, so it is asked again next round
@@ -177,7 +180,7 @@ class ServedVolume:
             case Poll(after):
                 return session.poll(after)
             case Put():
-                session.has_put_since_commit = True
+                session.putting_since_ns = min(session.putting_since_ns, self._env.clock.now_ns())
                 return self._put(laptop, request)
             case Offer(as_of, nodes, ancestry):
                 return self.committer.commit(laptop.id, Work(offering=Offering(laptop, as_of, nodes, ancestry)))
@@ -204,9 +207,9 @@ class ServedVolume:
             case Fetch(wanted, verify):
                 # A laptop that cannot report damage has everything verified for it.
                 return self.damage.fetch(wanted, verify=verify or Feature.MENDING not in session.features)
-            case Lacking(asked, announce):
-                self.consistency.announce(session, announce)
-                return self._lacking(session, asked)
+            case Lacking():
+                self.consistency.announce(session, request.announce)
+                return self._lacking(session, request)
             case ListDamaged(after):
                 return self.damage.page(after)
             case Mend(blobs):
@@ -241,15 +244,24 @@ class ServedVolume:
         self.consistency.join(session)
         return replace(found, announced=sorted(session.doubts))
 
-    async def _lacking(self, session: Session, asked: list[bytes]) -> list[int]:
-        holdings = self.volume.holdings()
-        lacking = await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
-        if lacking or session.has_put_since_commit:
+    async def _lacking(self, session: Session, request: Lacking) -> list[int]:
+        """The laptop is about to be told not to send bytes that it has, so this is the time to find rot."""
+        asked = request.chunks
+        lacking = await self._positions_lacking(asked)
+        verify_bytes = request.verify_bytes
+        if Feature.MENDING not in session.features and not lacking:
+            verify_bytes = _VERIFIED_UNASKED_BYTES
+        if not verify_bytes or len(lacking) == len(asked):
             return lacking
-        # The laptop has good bytes and is about to be told to keep them, so this is the time to find rot.
-        if await self.damage.finds_more_under(asked):
-            return await self._env.disk.run(self.volume.holdings().lacking, asked)
-        return []
+        with self.volume.reading() as tables:  # what it has only just sent was verified as it came
+            reused = [chunk_id for chunk_id in asked if 0 <= tables.arrival_ns(chunk_id) < session.putting_since_ns]
+        if await self.damage.finds_more_under(reused, min(verify_bytes, _MOST_VERIFIED_BYTES)):
+            return await self._positions_lacking(asked)
+        return lacking
+
+    async def _positions_lacking(self, asked: list[bytes]) -> list[int]:
+        holdings = self.volume.holdings()
+        return await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
 
     async def _put(self, laptop: Laptop, request: Put) -> None:
         self._expect_room(request.blobs, is_small=request.plain)
@@ -283,6 +295,7 @@ class ServedVolume:
                 most_used_bytes=most_bytes,
                 origins=request.origins,
                 superseded=request.superseded,
+                seen_versions=frozenset(request.seen_versions),
             )
             outcome = await self.committer.commit(session.laptop.id, Work(checked, batch))
             if outcome is Lacks.ROOM:
@@ -291,7 +304,7 @@ class ServedVolume:
                 session.asked_for_data = {request.number: sweeps}
                 return None
             self.consistency.committed(session, request.records)
-            session.has_put_since_commit = False
+            session.putting_since_ns = math.inf
         assert isinstance(outcome, Outcome)
         self.consistency.withdraw(session, request.withdraw)
         session.applied(request.number, outcome.seq)

@@ -6,6 +6,7 @@ one that stalls or vanishes costs nothing but its session, until the lease runs 
 
 import asyncio
 import itertools
+import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -48,7 +49,7 @@ class Session:
         self.is_over = False
         self.features = features
         self.damage = 0  # as it goes in `Changes`
-        self.has_put_since_commit = False
+        self.putting_since_ns = math.inf  # when it first sent data since its last batch
         self.announced: set[int] = set()  # by this laptop
         self.doubts: set[int] = set()  # by others, and told to this one
         self._doubt_news: dict[int, bool] = {}

@@ -1,6 +1,8 @@
 """A served volume's work on the side: finishing an upgrade, rechecking doubted chunks, and naming damaged files."""
 
 import asyncio
+import contextlib
+from pathlib import Path
 from typing import NoReturn
 
 import structlog
@@ -8,10 +10,11 @@ import structlog
 from roamfs.actors.runtime.actor import ActorGone
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.actors.server.served_volume import ServedVolume
-from roamfs.storage import upgrade
+from roamfs.storage import files, upgrade
 from roamfs.storage.errors import describe
 
 _RETRY_S = 5
+_CHUNKS_WATCHED = 256  # ids are hashes, so these are a fair sample
 
 log = structlog.get_logger()
 
@@ -22,7 +25,8 @@ class Upkeep:
         self._changed = Signal()
         self._is_due = True
         self._is_working = False
-        self._has_begun = False
+        self._owes_recheck = True  # the disk may have been repaired while the server was down
+        self._damaged_packs: dict[int, tuple[int, int, int] | None] = {}  # each as it last looked
         served.damage.changed.listen(self.stir)
         self._running = SideTasks()
         self._running.start(self._run())
@@ -37,9 +41,23 @@ class Upkeep:
     async def catch_up(self, most_s: float) -> None:
         """Give it that long to bring the figures of damage up to date."""
         served = self._served
-        if served.volume.packs.suspects or not served.damaged_files.is_current:
+        with contextlib.suppress(OSError):  # it is tried again next round
+            self._look_at_damaged_packs()
+        if self._owes_recheck or served.volume.packs.suspects or not served.damaged_files.is_current:
             self.stir()
             await self._changed.until(lambda: not (self._is_due or self._is_working), most_s)
+
+    def _look_at_damaged_packs(self) -> None:
+        """One that has changed may have been put back, or repaired."""
+        served = self._served
+        packs = served.volume.packs
+        marked = served.damage.page(b"")[:_CHUNKS_WATCHED] if served.damage.count else []
+        with served.volume.reading() as tables:
+            numbers = {location.pack for location in map(tables.locate, marked) if location} - {packs.active}
+        before = self._damaged_packs
+        self._damaged_packs = {pack: _look(packs.path(pack)) for pack in numbers}
+        if any(before.get(pack, now) != now for pack, now in self._damaged_packs.items()):
+            self._owes_recheck = True
 
     async def _run(self) -> NoReturn:
         last_cause = ""
@@ -63,11 +81,21 @@ class Upkeep:
         volume = served.volume
         if not served.damaged_files.is_current:
             await served.damaged_files.find()
-        if not self._has_begun:
-            while upgrade.is_due(volume):
-                await served.committer.between_commits(lambda: upgrade.step(volume))
-            await served.damage.recheck_marked()  # the disk may have been repaired while the server was down
-            self._has_begun = True
+        while upgrade.is_due(volume):
+            await served.committer.between_commits(lambda: upgrade.step(volume))
+        if self._owes_recheck:
+            self._look_at_damaged_packs()
+            self._owes_recheck = False
+            try:
+                await served.damage.recheck_marked()
+            except OSError:
+                self._owes_recheck = True
+                raise
         suspects = sorted(volume.packs.suspects.copy())
         await served.damage.recheck(suspects)
         volume.packs.suspects.difference_update(suspects)
+
+
+def _look(path: Path) -> tuple[int, int, int] | None:
+    status = files.status_of(path)
+    return (status.st_ino, status.st_size, status.st_mtime_ns) if status else None

@@ -30,6 +30,7 @@ PAGE_ENTRIES = 2000
 SMALL_DIRECTORY_ENTRIES = 256
 EXPLORED, VOUCHED_NAMES = 64, 20_000
 OFFERED_NODES, EPOCHS_TOLD = 512, 64
+_MOST_SUPERSEDED = limits.BATCH_RECORDS * limits.SUPERSEDED_CHANGES
 _WORTH_COMPRESSING_BYTES, _BLOB_OVERHEAD_BYTES = 400, 48
 
 Answer = TypeVar("Answer")
@@ -126,6 +127,7 @@ class Lacking(Request[list[int]], frozen=True, tag=7):
 
     chunks: Annotated[list[ChunkId], Meta(max_length=QUERY_CHUNKS)]
     announce: NodeIds = ()
+    verify_bytes: Count = 0  # of what the server has under them, as much as the laptop would otherwise have sent
 
 
 class Put(Request[None], frozen=True, tag=8):
@@ -148,7 +150,8 @@ class Commit(Request[Outcome | None], frozen=True, tag=9):
     locks: Annotated[dict[Count, LockPath], Meta(max_length=1024)] = {}  # those still held, by token
     keepsakes: Annotated[Sequence[Node], Meta(max_length=limits.BATCH_RECORDS)] = ()  # what it moves, if asked for
     origins: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS)] = ()  # of each record, or of none
-    superseded: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS * limits.SUPERSEDED_CHANGES)] = ()
+    superseded: Annotated[Sequence[Origin], Meta(max_length=_MOST_SUPERSEDED)] = ()
+    seen_versions: Annotated[Sequence[Id], Meta(max_length=_MOST_SUPERSEDED)] = ()
 
 
 class Access(Request[Found], frozen=True, tag=10):

@@ -9,10 +9,10 @@ from rig.lab import ROAMFS
 from roamfs.actors.client.mender import Mender
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
+from roamfs.storage import journal_recovery
 from roamfs.storage.conflicts import writes
 from roamfs.storage.pack_tables import PackTables
 from roamfs.storage.receipts import Receipts
-from roamfs.storage.volume import Volume
 
 FAULTS = "failed-reads", "short-listings", "failed-start", "rot", "damaged", "roll-back", "clone"
 
@@ -57,12 +57,16 @@ def skipping_sync_of(skipped):
     return SimulatedDisk, "sync", lambda disk, path, label: label == skipped or real(disk, path, label)
 
 
+def listed_segments(disk, folder):
+    return [int(name[:12], 16) for name in disk.names_in(folder) if name.endswith(".log")]
+
+
 BUGS = {
     "the laptop skips an fsync": (skipping_sync_of("staging"), "is lost"),
     "the server skips an fsync": (skipping_sync_of("pack"), "fsck finds"),
     "a conflict copy is dropped": ((writes, "_keep_late_version", lambda *_: None), "is lost"),
     "a change is applied twice": ((Receipts, "has", lambda *_: False), "applied twice"),
-    "packs are known by the listing alone": ((Volume, "find_required_packs", lambda *_: None), "fsck finds"),
+    "a journal is known by its listing alone": ((journal_recovery, "_segment_numbers", listed_segments), "File exists"),
     "damage is not marked": ((PackTables, "mark", lambda *_: False), "not reported as damaged"),
     "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
 }

@@ -95,11 +95,12 @@ def test_secrets_are_private_and_never_logged(lab):
 
 
 def test_fsck_names_a_damaged_file_and_reading_it_is_an_error(lab):
-    lab.allowed, lab.expect_clean = ["a call failed"], False
+    lab.allowed, lab.expect_clean = ["a call failed", "stored data is damaged"], False
     lab.serve()
     ann, name = lab.mount("ann"), os.fsdecode(b"\xff")
     (ann.point / name).write_bytes(noise(1000))
     ann.sync()
+    ann.kill()  # or it would mend the file
     (pack,) = lab.data.rglob("*.pack")
     with pack.open("r+b") as file:
         file.seek(500)

@@ -12,6 +12,7 @@ from roamfs.storage.disk import Disk
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.journal_items import Entry, unframe
 from roamfs.storage.journal_reading import JournalReading
+from roamfs.storage.model import Cursor
 from roamfs.storage.records import Store
 from roamfs.storage.salvage_names import path_of
 from roamfs.storage.state_folder import StateFolder
@@ -167,7 +168,7 @@ def test_a_new_file_whose_items_are_lost_is_said_to_be_and_its_data_is_kept(stat
 
 def test_caches_that_were_set_aside_are_recovered(state):
     (state / "salvage/journal-x").rename(state / "journal")
-    StateFolder(Disk(), state).set_cache_aside()
+    StateFolder(Disk(), state).set_cache_aside(Cursor(1, 1))
     shutil.copytree(next((state / "salvage").glob("cache-*")), state / "salvage/cache-second")
     shutil.rmtree(state / "cache")
     found = recover(state)

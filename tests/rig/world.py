@@ -54,7 +54,14 @@ class World:
         identity, copied = read_identity(DataFolder(self.server.folder)), []
         folder = self.root / "backup" / name
         self.copied = await copying.pull(
-            Link(self.network), world.ADDRESS, identity, name, folder, disk or SimulatedDisk(), copied.append
+            Link(self.network),
+            world.ADDRESS,
+            identity,
+            name,
+            folder,
+            disk or SimulatedDisk(),
+            copied.append,
+            is_backup=True,
         )
         return sum(copied)
 

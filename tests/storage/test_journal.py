@@ -132,3 +132,13 @@ def test_nothing_is_cut_until_what_is_set_aside_is_durable(tmp_path, monkeypatch
     with pytest.raises(OSError, match="Input/output"):
         opened(tmp_path / "j", disk)
     assert segments[2].exists()
+
+
+def test_staged_data_is_set_aside_when_its_only_segment_has_been_emptied(tmp_path, logged):
+    logged.allow("the journal")
+    with opened(tmp_path / "j") as journal:
+        add(journal, noise(100))
+    (segment,) = (tmp_path / "j").glob("*.log")
+    segment.write_bytes(b"")
+    with opened(tmp_path / "j"):
+        assert len(list((tmp_path / "j.salvage").glob("*/*.pack"))) == 1

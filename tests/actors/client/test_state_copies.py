@@ -6,7 +6,7 @@ import stat
 
 import pytest
 
-from rig.data import MIB, fails_with, noise
+from rig.data import MIB, fails_with, flip, noise
 from rig.world import Laptop
 from roamfs.actors.client import ROOT
 from roamfs.actors.client.ledger import Ledger
@@ -73,7 +73,7 @@ async def laptops(world):
 async def test_nothing_is_applied_twice_and_new_work_is_kept(world, monkeypatch, variant):
     if variant == "with no origins":
         add = Ledger._add
-        monkeypatch.setattr(Ledger, "_add", lambda self, entry, **_: add(self, entry, has_origin=False))
+        monkeypatch.setattr(Ledger, "_add", lambda self, entry, origin=None: add(self, entry, (0, 0)))
     async with world:
         ann = await with_three_unsent(world, frozen=variant == "frozen")
         if variant == "frozen":
@@ -114,6 +114,61 @@ async def test_what_never_arrived_is_kept_but_not_a_mode_that_was_taken_back(wor
         await ann.sync(60)
         assert await ann.contents() == {b"keys": b"secret", b"one": b"1", b"scratch": b"\n"}
         assert await mode_of(ann, "keys") == 0o600
+
+
+@pytest.mark.parametrize("change", ["remove", "rewrite", "rewrite twice", "save by rename"])
+async def test_a_change_in_a_copy_goes_on_from_what_the_original_sent(world, change):
+    async with world:
+        ann = await with_three_unsent(world)
+        copy_folder(ann.folder, world.root / "copy")
+        ann.link.mend()
+        await ann.sync(60)
+        ann.link.cut()
+        await put_back(ann, world.root / "copy")
+        if change == "remove":
+            await ann.tree.remove(ROOT, b"scratch")
+        elif change == "save by rename":
+            await ann.write_file("tmp", b"newer")
+            await ann.tree.rename((ROOT, b"tmp"), (ROOT, b"scratch"))
+        else:
+            for data in (b"first", b"newer")[change == "rewrite" :]:
+                await ann.write_file("scratch", data)
+        ann.link.mend()
+        await ann.sync(60)
+        expected = {b"keys": b"secret", b"two": b"1"} | ({} if change == "remove" else {b"scratch": b"newer"})
+        assert await (await world.laptop("new")).contents() == expected
+        assert ann.conflicts() == []
+
+
+async def test_a_file_that_was_open_in_the_copy_is_not_saved_again(world):
+    async with world:
+        ann = await world.laptop("ann")
+        async with await ann.tree.create(ROOT, b"f") as handle:
+            await handle.write(0, b"closed once")
+            await handle.flush()
+            copy_folder(ann.folder, world.root / "copy")
+        await ann.sync()
+        await ann.tree.remove(ROOT, b"f")
+        await ann.sync()
+        await put_back(ann, world.root / "copy")
+        await ann.sync(60)
+        assert await ann.contents() == {}
+
+
+async def test_a_copy_can_send_a_save_that_was_damaged_in_the_original(world):
+    async with world:
+        ann = await with_three_unsent(world)
+        await ann.write_file("thesis", noise(MIB))
+        await ann.stop()
+        copy_folder(ann.folder, world.root / "copy")
+        flip(max((ann.folder / "journal").glob("*.pack"), key=lambda pack: pack.stat().st_size), MIB // 2)
+        ann.link.mend()
+        await ann.start()
+        await ann.sync(60)
+        assert [conflict.kind for conflict in ann.conflicts()] == ["damaged"]
+        await put_back(ann, world.root / "copy")
+        await ann.sync(60)
+        assert await (await world.laptop("new")).read_file("thesis") == noise(MIB)
 
 
 async def test_a_clone_becomes_its_own_laptop_once_and_both_keep_their_work(world, logged):

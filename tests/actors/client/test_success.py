@@ -91,10 +91,10 @@ async def test_a_version_of_a_folder_is_restored_over_what_has_been_spoilt(world
         await desk.run("rm d")
         await ann.restore("d")
         await ann.sync()
-        await desk.run("write d/f spoilt; write d/e/g spoilt; chmod d/f 777")
-        assert await ann.restore("d", 1) == 2
+        await desk.run("write d/f spoilt; write d/e/g spoilt; chmod d/f 777; chmod d 777; chmod d/e 777")
+        assert await ann.restore("d", 1) == 4
         assert await ann.contents() == before
-        assert stat.S_IMODE((await ann.stat("d/f")).mode) == 0o644
+        assert [stat.S_IMODE((await ann.stat(path)).mode) for path in ("d", "d/e", "d/f")] == [0o755, 0o755, 0o644]
         assert await ann.restore("d", 1) == 0
         with fails_with(errno.EINVAL):
             await ann.restore("d", 2)

@@ -111,6 +111,22 @@ async def test_a_damaged_chunk_that_was_copied_to_another_pack_is_not_taken_over
         assert (len(world.copied.kept), world.copied.sent_back) == (1, 1)
 
 
+async def test_a_whole_backup_is_kept_when_the_next_is_incomplete(world, logged):
+    logged.allow("stored data is damaged")
+    world.expect_clean = False
+    async with world:
+        await saved(ann := await world.laptop("ann"), "f", noise(300 * KIB))
+        await world.back_up()
+        await saved(ann, "f", noise(300 * KIB, 1))
+        await ann.stop()
+        await world.server.ask(Collect(0))
+        flip(world.server.packs()[-1], 100 * KIB)
+        for _ in range(2):
+            await world.back_up()
+        (earlier,) = (world.root / "backup").glob("main.replaced-*")
+        assert (check(earlier).nodes, check(earlier).problems) == (2, [])
+
+
 async def test_every_backup_says_that_it_is_incomplete_until_the_damage_is_mended(world, logged):
     logged.allow("stored data is damaged")
     async with world:

@@ -173,6 +173,53 @@ async def test_saving_the_same_content_mends_it_whoever_found_the_damage(world, 
         assert await fresh_read(world, "f") == noise(size)
 
 
+@pytest.mark.parametrize("size", [600 * KIB, 9 * MIB])
+async def test_a_save_that_is_nearly_the_same_is_not_confirmed_on_top_of_rot(world, size):
+    async with world:
+        ann = await stored(world, f=noise(size))
+        await asyncio.sleep(1)
+        flip(world.server.packs()[0], size // 3)
+        await ann.write_file("g", noise(size) + b"one more line")
+        await ann.sync(60)
+        assert await fresh_read(world, "g") == noise(size) + b"one more line"
+
+
+@pytest.mark.parametrize("swapped", ["packs/000000000001.pack", "tree.lmdb", "packs"])
+async def test_no_save_is_confirmed_into_a_file_that_has_been_swapped(world, logged, swapped):
+    logged.allow("cannot send changes")
+    async with world:
+        ann = await stored(world, f=noise(100 * KIB))
+        path = world.server.folder / "volumes/main" / swapped
+        path.rename(world.root / "away")
+        if swapped == "packs":
+            path.mkdir()
+        else:
+            shutil.copy(world.root / "away", path)
+        await ann.write_file("g", noise(100 * KIB, 1))
+        if swapped == "packs":
+            assert not await ann.sent(20)
+            path.rmdir()
+            (world.root / "away").rename(path)
+        await ann.sync(60)
+        await world.server.stop()
+        await world.server.start()
+        assert await fresh_read(world, "g") == noise(100 * KIB, 1)
+
+
+async def test_a_pack_that_is_copied_back_slowly_leaves_no_marks(world):
+    async with world:
+        await stored(world, f=noise(2 * MIB))
+        (pack,) = world.server.packs()
+        whole = pack.read_bytes()
+        pack.unlink()
+        await asyncio.sleep(10)
+        pack.write_bytes(whole[:MIB])
+        await asyncio.sleep(10)
+        assert (await damage(world))[1] == [b"f"]
+        pack.write_bytes(whole)
+        assert await damage(world) == (0, [])
+
+
 async def test_a_damaged_page_is_mended_and_nothing_under_it_is_collected_meanwhile(world):
     async with world:
         ann = await stored(world, f=noise(3 * MIB))

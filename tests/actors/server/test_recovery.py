@@ -248,6 +248,26 @@ async def test_a_folder_put_back_by_hand_is_noticed_too_and_both_versions_are_ke
         assert "restored server" in reader.status().problem
 
 
+async def test_a_folder_put_back_by_hand_is_noticed_even_after_its_log_has_been_trimmed(world, tmp_path):
+    async with world:
+        _, ann, bob = await backed_up(world, "ann", "bob")
+        bob.laptop.link.cut()
+        shutil.copytree(world.server.folder, tmp_path / "by hand")
+        await do(ann, "write d/n 1")
+        await world.back_up()
+        ann.laptop.link.cut()
+        await world.server.stop()
+        world.server.replace_folder(tmp_path / "by hand")
+        await world.server.start()
+        await come_back(bob)
+        await do(bob, "write e/a 1; write e/b 2; write e/c 3")
+        await world.server.ask(Collect(0))
+        await world.back_up()
+        assert world.copied.earlier
+        await come_back(ann, bob)
+        assert await bob.laptop.read_file("d/n") == b"1"
+
+
 async def test_after_any_work_each_file_of_the_latest_picture_is_back_under_its_name(world, seed):
     chance, names = random.Random(seed), ["d/f", "d/g", "e/f", "e/g", "n/f", "f"]
     async with world:
