@@ -99,7 +99,8 @@ class Applier:
         new = {at: record for at, record in enumerate(batch.records) if not receipts.has(record, origins[at])}
         stores = [record for record in new.values() if isinstance(record, Store)]
         memory = VolumeMemory(tables, self._packs, self._holdings, {node.id: node for node in batch.keepsakes})
-        unheld = {record for record in stores if not self._holdings.holds(record.content)}
+        holds = self._holdings.holds if self._holdings.has_damage else tables.indexes
+        unheld = {record for record in stores if not holds(record.content)}
         if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(memory, list(new.values()))):
             return Lacks.DATA
         is_full = batch.most_used_bytes is not None and tables.used_bytes() > batch.most_used_bytes
@@ -117,7 +118,7 @@ class Applier:
             self._log(laptop, record, decision)
             receipts.keep(record, origins[position], now_ns=self._now_ns)
             homes |= decision.homes
-        receipts.keep_origins(batch.superseded)
+        receipts.save(batch.superseded)
         self.done.repeated += len(batch.records) - len(new)
         outcome = Outcome(batch.token, self.done.head.seq, tuple(homes.items()), bool(batch.lost_locks))
         tables.keep_outcome(laptop.id, batch.number, outcome, batch.settled)

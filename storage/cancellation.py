@@ -85,6 +85,8 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
         for old in moot:
             needs |= {pack: max(end, needs.get(pack, 0)) for pack, end in old.needs.items()}
             data_bytes = min(data_bytes + old.data_bytes, size_of(record.content))
+    if not moot:
+        return entry
     cancels = tuple(old.seq for old in moot)
     return replace(
         entry,

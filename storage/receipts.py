@@ -23,18 +23,20 @@ _BITS_A_ROW = 1024
 
 
 class Receipts:
-    """As seen through one transaction."""
+    """As seen through one transaction. A batch's receipts mostly share a row, so they are written by `save`."""
 
     def __init__(self, txn: Transaction, facts: Table, history: HistoryTables) -> None:
         self._txn = txn
         self._facts = facts
         self._history = history
+        self._rows: dict[tuple[int, int], int] = {}  # by run and row number
+        self._unsaved: list[Origin] = []
 
     def has(self, record: Record, origin: Origin) -> bool:
-        run, seq = origin
+        run, number = origin
         if not run:
             return self._history.note(_note_key(record)) is not None
-        return bool(self._bits(_row_key(run, seq)) >> seq % _BITS_A_ROW & 1)
+        return bool(self._row(run, number // _BITS_A_ROW) >> number % _BITS_A_ROW & 1)
 
     def has_in_part(self, record: Record) -> bool:
         return _is_incomplete(record) and self._history.note(_note_key(record, in_part=True)) is not None
@@ -44,22 +46,26 @@ class Receipts:
         if _is_incomplete(record):
             self._history.keep_note(_note_key(record, in_part=True), Note(now_ns))
         elif origin[0]:
-            self.keep_origins([origin])
+            self._unsaved.append(origin)
         else:
             self._history.keep_note(_note_key(record), Note(now_ns))
 
-    def keep_origins(self, origins: Iterable[Origin]) -> None:
-        for run, seq in origins:
-            key = _row_key(run, seq)
-            bits = self._bits(key) | 1 << seq % _BITS_A_ROW
-            self._txn.put(key, bits.to_bytes((bits.bit_length() + 7) // 8, "big"), db=self._facts)
+    def save(self, superseded: Iterable[Origin]) -> None:
+        for run, number in (*self._unsaved, *superseded):
+            row = number // _BITS_A_ROW
+            self._rows[run, row] = self._row(run, row) | 1 << number % _BITS_A_ROW
+        for (run, row), bits in self._rows.items():
+            if bits:
+                self._txn.put(_row_key(run, row), bits.to_bytes((bits.bit_length() + 7) // 8, "big"), db=self._facts)
 
-    def _bits(self, key: bytes) -> int:
-        return from_key(self._txn.get(key, db=self._facts) or b"")
+    def _row(self, run: int, row: int) -> int:
+        if (run, row) not in self._rows:
+            self._rows[run, row] = from_key(self._txn.get(_row_key(run, row), db=self._facts) or b"")
+        return self._rows[run, row]
 
 
-def _row_key(run: int, seq: int) -> bytes:
-    return _PREFIX + to_key(run) + to_key(seq // _BITS_A_ROW)
+def _row_key(run: int, row: int) -> bytes:
+    return _PREFIX + to_key(run) + to_key(row)
 
 
 def _is_incomplete(record: Record) -> bool:

@@ -9,10 +9,12 @@ from rig.lab import ROAMFS
 from roamfs.actors.client.mender import Mender
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
-from roamfs.storage import journal_recovery
 from roamfs.storage.conflicts import writes
+from roamfs.storage.disk import Disk
 from roamfs.storage.pack_tables import PackTables
+from roamfs.storage.packs import Packs
 from roamfs.storage.receipts import Receipts
+from roamfs.storage.volume import Volume
 
 FAULTS = "failed-reads", "short-listings", "failed-start", "rot", "damaged", "roll-back", "clone"
 
@@ -57,8 +59,9 @@ def skipping_sync_of(skipped):
     return SimulatedDisk, "sync", lambda disk, path, label: label == skipped or real(disk, path, label)
 
 
-def listed_segments(disk, folder):
-    return [int(name[:12], 16) for name in disk.names_in(folder) if name.endswith(".log")]
+def next_unlisted_number(packs):
+    packs.last_number += 1
+    return packs.last_number
 
 
 BUGS = {
@@ -66,7 +69,12 @@ BUGS = {
     "the server skips an fsync": (skipping_sync_of("pack"), "fsck finds"),
     "a conflict copy is dropped": ((writes, "_keep_late_version", lambda *_: None), "is lost"),
     "a change is applied twice": ((Receipts, "has", lambda *_: False), "applied twice"),
-    "a journal is known by its listing alone": ((journal_recovery, "_segment_numbers", listed_segments), "File exists"),
+    "packs are numbered by a listing alone": (
+        (Volume, "find_required_packs", lambda _: None),
+        (Packs, "next_number", next_unlisted_number),
+        (Disk, "create", lambda _, path, label: os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)),
+        "cannot be read",
+    ),
     "damage is not marked": ((PackTables, "mark", lambda *_: False), "not reported as damaged"),
     "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
 }
@@ -74,6 +82,7 @@ BUGS = {
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(monkeypatch, bug):
-    patch, symptom = BUGS[bug]
-    monkeypatch.setattr(*patch)
+    *patches, symptom = BUGS[bug]
+    for patch in patches:
+        monkeypatch.setattr(*patch)
     assert any(symptom in (simulate(seed).failure or "") for seed in range(1, 100))
