@@ -18,11 +18,11 @@ from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.messages import Answer, Commit, List, Poll, Reply, Request
 from roamfs.actors.wire.transport import Transport
-from roamfs.storage import chunks
+from roamfs.storage.content import chunks
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.ids import ROOT, Mint
-from roamfs.storage.model import Extent
-from roamfs.storage.records import Create, Record, Store
+from roamfs.storage.tree.model import Extent
+from roamfs.storage.tree.records import Create, Record, Store
 
 _TIMEOUT_S = 120
 Blobs = Mapping[bytes, memoryview]

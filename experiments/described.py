@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from roamfs.actors.client.settings import SETTINGS
+from roamfs.actors.client.config.config_file import SETTINGS
 from roamfs.experiments import description
 from roamfs.experiments.description import STOCK, Description
 from roamfs.experiments.engine.experiment import Experiment, Plot, Row, Trial, mean, percentile
@@ -20,8 +20,8 @@ from roamfs.experiments.scale.team import Role
 from roamfs.experiments.workloads.lru import lru_misses
 from roamfs.experiments.workloads.sharing import Habit
 from roamfs.experiments.world import Laptop
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import MIB
-from roamfs.storage.traces import Step
 
 _QUICK_SHARE, _QUICK_STEPS, _QUICK_LAPTOPS, _QUICK_S = 1 / 16, 300, 40, 3
 _PLOTTED = {

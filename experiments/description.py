@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from roamfs.actors.client import settings
-from roamfs.actors.client.settings import as_count, as_share, as_switch, as_text
+from roamfs.actors.client.config import config_file
+from roamfs.actors.client.config.config_file import as_count, as_share, as_switch, as_text
 from roamfs.experiments.engine.experiment import Row, grid
 from roamfs.experiments.engine.snapshot import LARGEST_FILE_BYTES
 from roamfs.experiments.workloads import builds, contention, stand_ins
 from roamfs.storage import limits
+from roamfs.storage.access.traces import MOST_STEPS, Step, read_trace
 from roamfs.storage.errors import Invalid
+from roamfs.storage.io.toml_files import TomlFile
 from roamfs.storage.sizes import parse_rate, parse_size
-from roamfs.storage.toml_files import TomlFile
-from roamfs.storage.traces import MOST_STEPS, Step, read_trace
 
 STOCK: dict[str, Callable[[random.Random, float], list[Step]]] = {
     "grep": contention.grep,
@@ -62,7 +62,7 @@ def _name(value: object) -> str:
 
 
 def _setting(key: str, value: object) -> object:
-    settings.checked(key, value)
+    config_file.checked(key, value)
     return value
 
 
@@ -86,7 +86,7 @@ _LAPTOP: dict[str, tuple[_Read, object]] = {
     "half-duplex": (as_switch, False),
     "offline": (_within(as_share, 0, 0.9, "0% to 90%"), 0),
     "outage": (_within(_time_s, 0.1, 86_400, "100ms to 24h"), 30),
-    **{key: (functools.partial(_setting, key), None) for key in settings.SETTINGS if key != "name"},
+    **{key: (functools.partial(_setting, key), None) for key in config_file.SETTINGS if key != "name"},
 }
 _FLEET: dict[str, tuple[_Read, object]] = {
     "laptops": (_counted(1_000_000), None),
@@ -115,7 +115,9 @@ class Description:
     def at(self, point: Mapping[str, object]) -> dict[str, dict[str, Any]]:
         """Every value, for each kind of laptop. What names a kind wins over what does not."""
         swept = {key: self.sweep[key][written] for key, written in point.items()}
-        usual = {key: value for key, (_, value) in _KEYS.items() if value is not None or key not in settings.SETTINGS}
+        usual = {
+            key: value for key, (_, value) in _KEYS.items() if value is not None or key not in config_file.SETTINGS
+        }
         return {
             kind: {
                 **usual,

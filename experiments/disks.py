@@ -11,8 +11,8 @@ import random
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from roamfs.storage.chunks import Buffer
-from roamfs.storage.disk import Arguments, Disk, Result
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.io.disk import Arguments, Disk, Result
 
 
 class SimulatedDisk(Disk):

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from roamfs.actors.client.media.gauge import Gauge
+from roamfs.actors.client.devices.cost_model import Gauge
 from roamfs.actors.runtime.power_supply import PowerSupply, Supply
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.storage.disk import Result
-from roamfs.storage.medium import Medium
-from roamfs.storage.profiles import Profile
+from roamfs.storage.devices.medium import Medium
+from roamfs.storage.devices.profiles import Profile
+from roamfs.storage.io.disk import Result
 
 
 class FixedSupply(PowerSupply):

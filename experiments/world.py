@@ -9,19 +9,19 @@ from roamfs.actors.client import Client, Options
 from roamfs.actors.runtime.actor import ActorRef, Message, Reply
 from roamfs.actors.runtime.environment import Environment, LoopClock
 from roamfs.actors.runtime.local_host import LocalHost
-from roamfs.actors.server.fleet import Plan
-from roamfs.actors.server.identity import make_invite
-from roamfs.actors.server.placement import start_server
+from roamfs.actors.server.auth.identity import make_invite
+from roamfs.actors.server.placement.cluster import Plan
+from roamfs.actors.server.placement.placement import start_server
 from roamfs.actors.wire.address import Address
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.links import Link, Network
 from roamfs.experiments.media import FixedSupply, Hardware, SimulatedMedium
-from roamfs.storage import fsck
-from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
-from roamfs.storage.disk import Disk
 from roamfs.storage.errors import Unreachable
-from roamfs.storage.records import Record
-from roamfs.storage.volume import Volume
+from roamfs.storage.io.disk import Disk
+from roamfs.storage.maintenance import fsck
+from roamfs.storage.tree.records import Record
+from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
+from roamfs.storage.volume.volume import Volume
 
 ADDRESS = Address("server", 7700)
 START_NS = 1_800_000_000 * 10**9

@@ -9,7 +9,7 @@ import pyfuse3
 
 from roamfs.actors.client import Client, Handle
 from roamfs.fuse_frontend.inodes import Inode, Inodes
-from roamfs.fuse_frontend.lineage import Lineages
+from roamfs.fuse_frontend.process_ancestry import Lineages
 from roamfs.storage.errors import refused
 
 _MOST_RETRYING = 4096

@@ -13,7 +13,7 @@ from roamfs.actors.client import ROOT, Attributes, Handle
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ID_END
-from roamfs.storage.model import Place
+from roamfs.storage.tree.model import Place
 
 MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
 

@@ -11,8 +11,8 @@ import pyfuse3
 
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.fuse_frontend.inodes import Inode, Inodes
-from roamfs.storage.model import Place
-from roamfs.storage.view import Changed
+from roamfs.storage.cache.view import Changed
+from roamfs.storage.tree.model import Place
 
 _MOST_PLACES = 500_000
 _SHED_AT_ONCE, _SHED_AFTER_S = 256, 0.5

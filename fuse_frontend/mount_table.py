@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-from roamfs.storage import files
 from roamfs.storage.errors import InUse, Invalid, RoamfsError
+from roamfs.storage.io import files
 
 SUBTYPE = "roamfs"
 _UNMOUNT_TIMEOUT_S = 30

@@ -16,7 +16,7 @@ from roamfs.fuse_frontend.files import Files
 from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.replies import Replies, handler
 from roamfs.storage import limits
-from roamfs.storage.view import Unknown
+from roamfs.storage.cache.view import Unknown
 
 _STATFS_BLOCK_BYTES = 4096
 _DOTS = [b".", b".."]

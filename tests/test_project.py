@@ -100,7 +100,7 @@ def calls_that_hide_errors(path):
 
 
 def test_no_failure_of_the_disk_can_read_as_nothing_there():
-    """storage/files.py has the calls to use instead."""
+    """storage/io/files.py has the calls to use instead."""
     paths = [
         path for folder in ("storage", "actors", "fuse_frontend", "ops") for path in (PROJECT / folder).rglob("*.py")
     ]

@@ -1,16 +1,16 @@
 """A laptop. The names below are the public Python API; docs/python.md describes them."""
 
-from roamfs.actors.client.attributes import Attributes
+from roamfs.actors.client.api.devices import Detached
+from roamfs.actors.client.api.evict import Evicted, PathStatus
+from roamfs.actors.client.api.locks import Lease
+from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.client import Client
-from roamfs.actors.client.handle import Handle
-from roamfs.actors.client.locks import Lease
-from roamfs.actors.client.media.commands import Detached
-from roamfs.actors.client.media.figures import DeviceStatus
-from roamfs.actors.client.options import Options
-from roamfs.actors.client.pins import PinStatus
-from roamfs.actors.client.residence import Evicted, PathStatus
-from roamfs.actors.client.restorer import Version
-from roamfs.actors.client.status import Status
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.files.handle import Handle
+from roamfs.actors.client.history.restorer import Version
+from roamfs.actors.client.media.status import DeviceStatus
+from roamfs.actors.client.metadata.attributes import Attributes
+from roamfs.actors.client.pins.pins import PinStatus
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.ids import ROOT

@@ -13,33 +13,35 @@ from typing import TYPE_CHECKING
 
 import structlog
 
-from roamfs.actors.client import groups, paths, residence
-from roamfs.actors.client.attributes import Attributes
-from roamfs.actors.client.enrolment import enrol
+from roamfs.actors.client.api import evict as eviction
+from roamfs.actors.client.api import groups
+from roamfs.actors.client.api.devices import Devices
+from roamfs.actors.client.api.evict import Evicted, PathStatus
+from roamfs.actors.client.api.locks import Lease, Locks
+from roamfs.actors.client.api.status import Status, status_of
+from roamfs.actors.client.api.sync import synchronise
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.connection.enrolment import enrol
+from roamfs.actors.client.files import paths
+from roamfs.actors.client.files.paths import PathLike, names_of
+from roamfs.actors.client.files.trace_recorder import Recording
+from roamfs.actors.client.history.conflict_resolver import Choice
+from roamfs.actors.client.history.restorer import Version
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.client.locks import Lease, Locks
-from roamfs.actors.client.media.commands import Devices
-from roamfs.actors.client.options import Options
-from roamfs.actors.client.paths import PathLike, names_of
-from roamfs.actors.client.pins import PinStatus
+from roamfs.actors.client.metadata.attributes import Attributes
+from roamfs.actors.client.pins.pins import PinStatus
 from roamfs.actors.client.prefetch.prefetcher import Wish
-from roamfs.actors.client.recorder import Recording
-from roamfs.actors.client.residence import Evicted, PathStatus
-from roamfs.actors.client.resolver import Choice
-from roamfs.actors.client.restorer import Version
-from roamfs.actors.client.status import Status, status_of
-from roamfs.actors.client.synchronise import synchronise
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
 from roamfs.actors.wire.websocket import WebSocketTransport
-from roamfs.storage.chunks import Buffer
+from roamfs.storage.cache.state_folder import StateFolder
+from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
+from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
-from roamfs.storage.state_folder import StateFolder
-from roamfs.storage.tree import path_of
-from roamfs.storage.view import Changed
+from roamfs.storage.tree.rules import path_of
 
 if TYPE_CHECKING:
     from roamfs.actors.client.bridge.bridge import Bridge
@@ -192,10 +194,10 @@ class Client:
         return self._laptop.pins.listing() if device is None else list(self.devices.pins(device))
 
     async def evict(self, path: PathLike) -> Evicted:
-        return await residence.evict(self._laptop, names_of(path))
+        return await eviction.evict(self._laptop, names_of(path))
 
     async def path_status(self, path: PathLike) -> PathStatus:
-        return await residence.path_status(self._laptop, names_of(path))
+        return await eviction.path_status(self._laptop, names_of(path))
 
     async def prefetch(self, *wanted: PathLike, wait: bool = False) -> None:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""

@@ -6,54 +6,54 @@ from collections.abc import Callable
 import structlog
 from msgspec.structs import replace
 
-from roamfs.actors.client.cache_queue import CacheQueue, WritePool
-from roamfs.actors.client.chunk_reader import ChunkReader
-from roamfs.actors.client.conflict_list import ConflictList
-from roamfs.actors.client.disk_device import DiskDevice, PinnedDevice
-from roamfs.actors.client.enrolment import Dialler, hello_from
-from roamfs.actors.client.feed import Feed
-from roamfs.actors.client.freshness import Freshness
-from roamfs.actors.client.head_start import HeadStart
-from roamfs.actors.client.housekeeper import Housekeeper
-from roamfs.actors.client.ledger import Ledger
-from roamfs.actors.client.link import Link
-from roamfs.actors.client.lost_versions import LostVersions
-from roamfs.actors.client.media.extra_devices import ExtraDevices
-from roamfs.actors.client.media.router import Router
-from roamfs.actors.client.mender import Mender
-from roamfs.actors.client.namespace import Namespace
-from roamfs.actors.client.open_files import OpenFiles
-from roamfs.actors.client.options import Options
-from roamfs.actors.client.pin_keeper import PinKeeper
-from roamfs.actors.client.pinned_tree import PinnedTree
-from roamfs.actors.client.pins import Pins
-from roamfs.actors.client.prefetch.courier import Courier
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.connection.enrolment import Dialler, hello_from
+from roamfs.actors.client.connection.server_device import ServerDevice
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.devices.disk import DiskDevice, PinnedDevice
+from roamfs.actors.client.devices.write_queue import CacheQueue, WritePool
+from roamfs.actors.client.files.early_upload import HeadStart
+from roamfs.actors.client.files.namespace import Namespace
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.trace_recorder import Recorder
+from roamfs.actors.client.history.conflict_list import ConflictList
+from roamfs.actors.client.history.conflict_resolver import Resolver
+from roamfs.actors.client.history.lost_versions import LostVersions
+from roamfs.actors.client.history.restorer import Restorer
+from roamfs.actors.client.maintenance import Housekeeper
+from roamfs.actors.client.media.registry import ExtraDevices
+from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.open_check import Freshness
+from roamfs.actors.client.metadata.shared_files import SharedFiles
+from roamfs.actors.client.pins.fetcher import PinKeeper
+from roamfs.actors.client.pins.pinned_tree import PinnedTree
+from roamfs.actors.client.pins.pins import Pins
+from roamfs.actors.client.prefetch.fetcher import Courier
 from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Prefetcher
-from roamfs.actors.client.recorder import Recorder
-from roamfs.actors.client.reoffer import Reoffer
-from roamfs.actors.client.reporter import Reporter
-from roamfs.actors.client.resolver import Resolver
-from roamfs.actors.client.responder import Responder
-from roamfs.actors.client.restorer import Restorer
-from roamfs.actors.client.room import Room
-from roamfs.actors.client.server_device import ServerDevice
-from roamfs.actors.client.server_queue import QueueParts, ServerQueue, Trouble
-from roamfs.actors.client.shared_files import SharedFiles
-from roamfs.actors.client.uploader import Uploader
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.router import Router
+from roamfs.actors.client.writeback.callback_handler import Responder
+from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.disk_budget import Room
+from roamfs.actors.client.writeback.mender import Mender
+from roamfs.actors.client.writeback.reporter import Reporter
+from roamfs.actors.client.writeback.resync import Reoffer
+from roamfs.actors.client.writeback.server_queue import QueueParts, ServerQueue, Trouble
+from roamfs.actors.client.writeback.uploader import Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Loop, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.wire.handshake import Hello
 from roamfs.actors.wire.messages import Changes
 from roamfs.actors.wire.transport import Transport
-from roamfs.storage import chunks
-from roamfs.storage.chunk_cache import ChunkCache, pack_bytes_for
+from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
+from roamfs.storage.cache.name_cache import NameCache
+from roamfs.storage.cache.state_folder import Membership, StateFolder
+from roamfs.storage.cache.view import Changed, View
+from roamfs.storage.content import chunks
+from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.ids import Mint
-from roamfs.storage.journal import Journal
-from roamfs.storage.name_cache import NameCache
-from roamfs.storage.profiles import load_profile
-from roamfs.storage.state_folder import Membership, StateFolder
-from roamfs.storage.view import Changed, View
+from roamfs.storage.journal.journal import Journal
 
 log = structlog.get_logger()
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from roamfs.actors.runtime import sleep_watch
 from roamfs.actors.runtime.power_supply import PowerSupply
-from roamfs.storage.disk import Disk
-from roamfs.storage.medium import Medium
+from roamfs.storage.devices.medium import Medium
+from roamfs.storage.io.disk import Disk
 
 
 class Clock:

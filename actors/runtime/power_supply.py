@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from roamfs.storage import files
+from roamfs.storage.io import files
 
 USUAL_WATTS = 5.0  # assumed for a whole laptop, unless its battery reports
 _FRESH_S = 5

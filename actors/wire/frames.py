@@ -8,7 +8,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import Invalid
-from roamfs.storage.model import MALFORMED, Count
+from roamfs.storage.tree.model import MALFORMED, Count
 
 PACKET_FRAMES = 256
 _NO_DATA = memoryview(b"")

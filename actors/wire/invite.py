@@ -13,7 +13,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.wire.address import Address
 from roamfs.storage.errors import Invalid
-from roamfs.storage.model import MALFORMED, Count, Id
+from roamfs.storage.tree.model import MALFORMED, Count, Id
 
 PREFIX = "roamfs1:"
 _SIGNATURE_BYTES = 16

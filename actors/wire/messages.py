@@ -6,15 +6,16 @@ from typing import Annotated, Any, Generic, TypeVar, get_args
 import msgspec
 from msgspec import Meta, Struct
 
-from roamfs.storage import chunks, limits
-from roamfs.storage.chunks import Buffer
+from roamfs.storage import limits
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.digests import DIGEST_BYTES
+from roamfs.storage.content import chunks
+from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged, Invalid
-from roamfs.storage.history import Past
-from roamfs.storage.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
-from roamfs.storage.records import Origin, Record
-from roamfs.storage.volume_tables import DeviceRecord, Outcome
+from roamfs.storage.tree.digests import DIGEST_BYTES
+from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
+from roamfs.storage.tree.records import Origin, Record
+from roamfs.storage.volume.history import Past
+from roamfs.storage.volume.tables import DeviceRecord, Outcome
 
 MESSAGE_BYTES = 16 * limits.MIB
 FETCH_CHUNKS = 32

@@ -21,7 +21,7 @@ from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.frames import Failure, Frame, Kind
 from roamfs.actors.wire.outbox import Outgoing
 from roamfs.actors.wire.transport import Connection
-from roamfs.storage.chunks import Buffer
+from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, describe
 
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import aiohttp
 
 from roamfs.actors.wire.address import Address
-from roamfs.actors.wire.door import Door, abort
+from roamfs.actors.wire.listener import Door, abort
 from roamfs.actors.wire.name_lookup import NameLookup
 from roamfs.actors.wire.transport import PACKET_BYTES, Connection, Listener
 from roamfs.storage.errors import Denied, InUse, Invalid, Unreachable

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple, Protocol
 from roamfs.actors.client import Client, Handle
 from roamfs.actors.runtime.waiting import end_all
 from roamfs.experiments.engine.contents import Contents, Seen
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
-from roamfs.storage.traces import Step
 
 _PIECE_BYTES = 128 * KIB  # as the kernel asks
 _PATIENCE_S = 7 * 86_400  # for a sync, on any link that an experiment may have

@@ -10,10 +10,10 @@ from roamfs.experiments.engine.contents import Contents
 from roamfs.experiments.engine.replay import Done, Files, replay
 from roamfs.experiments.engine.snapshot import Snapshot, prepare
 from roamfs.experiments.links import Link, Network
+from roamfs.storage.access.traces import Call, Step
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import GIB
 from roamfs.storage.sizes import show_size
-from roamfs.storage.traces import Call, Step
 
 _MOST_BYTES = 4 * GIB  # each trial keeps real copies
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import MIB
-from roamfs.storage.traces import Step
 
 LARGEST_FILE_BYTES = 256 * MIB
 Snapshot = dict[bytes, int | None]  # sizes by path, None for a directory, parents first

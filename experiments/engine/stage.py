@@ -5,7 +5,7 @@ import contextlib
 import shutil
 from collections.abc import AsyncIterator, Mapping, Sequence
 
-from roamfs.actors.client.settings import options_from
+from roamfs.actors.client.config.config_file import options_from
 from roamfs.actors.runtime.waiting import end_all, together
 from roamfs.experiments import world
 from roamfs.experiments.engine.contents import Contents
@@ -13,7 +13,7 @@ from roamfs.experiments.engine.experiment import Trial
 from roamfs.experiments.engine.replay import ClientFiles, Files
 from roamfs.experiments.engine.scenario import Part, Played, Shape, perform, snapshot_for
 from roamfs.experiments.engine.snapshot import Snapshot
-from roamfs.storage.traces import Step
+from roamfs.storage.access.traces import Step
 
 
 class Stage:

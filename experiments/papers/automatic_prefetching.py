@@ -6,8 +6,8 @@ from roamfs.experiments.engine.scenario import Part, Shape, perform, snapshot_fo
 from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.workloads.lru import lru_misses
 from roamfs.experiments.workloads.stand_ins import SIZE_FACTOR, daily_work
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Step
 
 _DISK = Shape(2 * MIB * SIZE_FACTOR, 0.015)  # the paper's
 _SMALL_KB, _LARGE_KB, _LARGEST_KB = 400, 4000, 20_000

@@ -9,7 +9,7 @@ from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.papers.bluefs_andrew import LATENCY, wireless
 from roamfs.experiments.papers.devices import Device
 from roamfs.experiments.workloads.stand_ins import CODA, coda
-from roamfs.storage.traces import Step
+from roamfs.storage.access.traces import Step
 
 _NONE, _LOOKASIDE, _OURS = _STORAGES = "none", "lookaside", "roamfs"
 _RATE_KB, _QUICK_OPERATIONS = 200, 400

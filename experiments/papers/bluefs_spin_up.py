@@ -9,8 +9,8 @@ from roamfs.experiments.engine.scenario import snapshot_for
 from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.papers.bluefs_andrew import wireless
 from roamfs.experiments.papers.devices import Device
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
-from roamfs.storage.traces import Step
 
 _SIZES_KB = (4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048)
 _POLICIES, _ASLEEP_AFTER_S = {"disk first": "devices", "roamfs": "cheapest"}, 120

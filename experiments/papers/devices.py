@@ -7,8 +7,8 @@ from pathlib import Path
 from roamfs.experiments import world
 from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.media import Hardware
+from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.limits import MIB
-from roamfs.storage.profiles import load_profile
 
 _FLUSH_BYTES = 8 * MIB
 

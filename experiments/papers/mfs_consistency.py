@@ -12,7 +12,7 @@ from roamfs.experiments.engine.scenario import Part, perform, snapshot_for
 from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.papers.mfs_priorities import RATES_KB, WRITER_RATE, paper_link
 from roamfs.experiments.workloads import sharing
-from roamfs.storage.view import Changed
+from roamfs.storage.cache.view import Changed
 
 _OURS = "MFS/CC"
 _CONFIGURATIONS = {"sync writes": {"writeback": "sync"}} | {

@@ -7,8 +7,8 @@ from roamfs.experiments.engine.scenario import Part
 from roamfs.experiments.engine.stage import simulate
 from roamfs.experiments.papers.mfs_priorities import RATE, RATES_KB, paper_link
 from roamfs.experiments.workloads.files import Sizes, each, equal_files
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Step
 
 _THINK_S = 0.05  # assumed
 

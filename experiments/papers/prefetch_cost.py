@@ -9,8 +9,8 @@ from roamfs.experiments.engine.stage import Stage
 from roamfs.experiments.papers.mfs_prefetch import Grouped, grouped_workloads
 from roamfs.experiments.papers.mfs_priorities import RATE
 from roamfs.experiments.workloads.files import each
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
-from roamfs.storage.traces import Step
 
 _ROUTINE, _REHEARSALS = "Routine", 3
 _HOSTILE = ("Bad groups", "Bad order", "Random, 128 KB", "Random, 4 KB", "Random, in groups")

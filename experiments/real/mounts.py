@@ -16,7 +16,7 @@ from pathlib import Path
 
 from roamfs.actors.client import Client
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.server.identity import make_invite
+from roamfs.actors.server.auth.identity import make_invite
 from roamfs.actors.wire.address import Address
 from roamfs.experiments.engine.contents import Contents
 from roamfs.experiments.engine.experiment import Trial, Unavailable
@@ -24,9 +24,9 @@ from roamfs.experiments.engine.replay import ClientFiles
 from roamfs.experiments.engine.scenario import Part, Played, perform, snapshot_for
 from roamfs.experiments.engine.stage import fill
 from roamfs.experiments.real import mirror
-from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
+from roamfs.storage.access.traces import Step
 from roamfs.storage.errors import RoamfsError, TimedOut
-from roamfs.storage.traces import Step
+from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 _ROAMFS = sys.executable, "-m", "roamfs.ops"
 _START_S, _PLAY_S = 120, 3600

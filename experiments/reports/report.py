@@ -13,7 +13,7 @@ from roamfs.experiments.engine.experiment import Verdict
 from roamfs.experiments.engine.running import Results
 from roamfs.experiments.reports.findings import NOT_MEASURED, Finding, figures_table, findings
 from roamfs.experiments.reports.plots import draw
-from roamfs.storage import durable
+from roamfs.storage.io import durable
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 76rem; margin: 2rem auto; padding: 0 1rem }

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from roamfs.actors.client import Client
-from roamfs.actors.client.settings import options_from
+from roamfs.actors.client.config.config_file import options_from
 from roamfs.actors.runtime.waiting import end_all, together
 from roamfs.experiments.engine.contents import Contents, digest
 from roamfs.experiments.engine.replay import ClientFiles, read_whole, replay
@@ -21,7 +21,7 @@ from roamfs.experiments.engine.stage import fill
 from roamfs.experiments.links import Network
 from roamfs.experiments.scale.shaping import ShapedTransport
 from roamfs.experiments.workloads.sharing import Habit
-from roamfs.storage.traces import Step
+from roamfs.storage.access.traces import Step
 
 SYNC_S = 600
 

@@ -15,10 +15,10 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.ray_host import RayHost
 from roamfs.actors.runtime.waiting import together
-from roamfs.actors.server import commands
-from roamfs.actors.server.fleet import Plan
-from roamfs.actors.server.identity import found_server, make_invite
-from roamfs.actors.server.placement import Placement
+from roamfs.actors.server.auth.identity import found_server, make_invite
+from roamfs.actors.server.placement import commands
+from roamfs.actors.server.placement.cluster import Plan
+from roamfs.actors.server.placement.placement import Placement
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Trial, grid, percentile
@@ -27,9 +27,9 @@ from roamfs.experiments.engine.scenario import Shape
 from roamfs.experiments.scale.fleet import Audit, Enlisted, Fleet, Join, Measure, Settle, Usage, Work
 from roamfs.experiments.scale.team import Role, Tally
 from roamfs.experiments.workloads.sharing import Habit
-from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.errors import TimedOut
 from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 _LAPTOPS_A_PROCESS, _LAPTOPS_WORTH_A_PROCESS = 1000, 100  # for its descriptors; for its start
 _PHASE_S = 1800  # beyond the work itself

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from roamfs.actors.client import ROOT, Client
-from roamfs.actors.server.commands import Survey
+from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments.simulator.oracle import Violation
 from roamfs.experiments.world import Laptop, Server
 from roamfs.storage.errors import Damaged, InUse
-from roamfs.storage.records import Dismiss
+from roamfs.storage.tree.records import Dismiss
 
 _EXPECTED_WARNINGS = ("the journal is cut short", "a device has gone", "part of a device", "cannot write to the cache")
 _EXPECTED_OF_FAILING_DISKS = (

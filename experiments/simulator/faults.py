@@ -5,10 +5,10 @@ import contextlib
 import random
 from collections.abc import Callable
 
-from roamfs.actors.server.commands import Collect, MoveVolume
+from roamfs.actors.server.placement.commands import Collect, MoveVolume
 from roamfs.experiments.links import Link
 from roamfs.experiments.world import Laptop, Machine, Server
-from roamfs.storage.data_folder import FIRST_VOLUME
+from roamfs.storage.volume.data_folder import FIRST_VOLUME
 
 _DISK_STEP_WAIT_S = 1
 

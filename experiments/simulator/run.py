@@ -16,7 +16,7 @@ import structlog
 
 from roamfs.actors.client import Options
 from roamfs.actors.runtime.waiting import end_all, together
-from roamfs.actors.server.commands import Recheck
+from roamfs.actors.server.placement.commands import Recheck
 from roamfs.experiments.links import Link
 from roamfs.experiments.simulator import checks, faults
 from roamfs.experiments.simulator.oracle import Oracle, Violation
@@ -25,8 +25,8 @@ from roamfs.experiments.simulator.sticks import Sticks
 from roamfs.experiments.simulator.user import User
 from roamfs.experiments.virtual_time import VirtualLoop
 from roamfs.experiments.world import Laptop, Machine, Server, copy_folder, new_server
-from roamfs.storage.data_folder import FIRST_VOLUME
 from roamfs.storage.limits import MIB
+from roamfs.storage.volume.data_folder import FIRST_VOLUME
 
 _LONGEST_S = 3600  # of virtual time; anything slower has hung
 _SYNC_S = 600

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from roamfs.experiments.media import Hardware
 from roamfs.experiments.world import Laptop
+from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.limits import MIB
-from roamfs.storage.profiles import load_profile
 
 
 class Sticks:

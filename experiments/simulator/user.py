@@ -11,8 +11,8 @@ from roamfs.actors.client import ROOT, Client, Handle
 from roamfs.experiments.simulator.oracle import Oracle, Violation
 from roamfs.experiments.simulator.witness import Witness
 from roamfs.experiments.world import Laptop
-from roamfs.storage import groups
-from roamfs.storage.model import Place
+from roamfs.storage.tree import groups
+from roamfs.storage.tree.model import Place
 
 _FILE_NAMES, _DIRECTORY_NAMES = (b"a", b"b", b"c.txt"), (b"d", b"e")
 _MOST_HELD = 2

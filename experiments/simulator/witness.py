@@ -9,7 +9,7 @@ from collections.abc import Container, Iterator
 from roamfs.actors.client import Attributes, Handle
 from roamfs.experiments.simulator.oracle import COMMON_SIZES, Oracle, Version
 from roamfs.experiments.world import Laptop
-from roamfs.storage.model import Place
+from roamfs.storage.tree.model import Place
 
 
 class Witness:

@@ -3,8 +3,8 @@
 import random
 
 from roamfs.experiments.workloads.files import Sizes, each, skewed_sizes
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Step
 
 MFS_FOLDERS = [b"src%d" % number for number in range(6)]
 _HEADERS_EACH = 12

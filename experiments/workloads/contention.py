@@ -4,8 +4,8 @@ import random
 
 from roamfs.experiments.workloads.builds import compile_mfs
 from roamfs.experiments.workloads.files import Sizes, each, equal_files
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Step
 
 _GREPS, _GREP_S = 3, 0.003  # assumed
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Generic, TypeVar
 
 from roamfs.experiments.engine.snapshot import LARGEST_FILE_BYTES
-from roamfs.storage.traces import Call, Step
+from roamfs.storage.access.traces import Call, Step
 
 Item = TypeVar("Item")
 Sizes = dict[bytes, int]  # by path

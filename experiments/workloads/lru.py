@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterable
 
-from roamfs.storage.traces import Step
+from roamfs.storage.access.traces import Step
 
 
 def lru_misses(steps: Iterable[Step], cache_bytes: int) -> int:

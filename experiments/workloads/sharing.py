@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from roamfs.experiments.workloads.files import Popular, Sizes
+from roamfs.storage.access.traces import Call, Step
 from roamfs.storage.limits import KIB
-from roamfs.storage.traces import Call, Step
 
 
 def modules(chance: random.Random, count: int = 40) -> list[Sizes]:

@@ -4,8 +4,8 @@ import random
 from typing import NamedTuple
 
 from roamfs.experiments.workloads.files import Popular, Sizes, skewed_sizes
+from roamfs.storage.access.traces import Call, Step
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Call, Step
 
 
 class CodaTrace(NamedTuple):

@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from roamfs.experiments.workloads.strace_lines import QUOTED, SHOWN, SystemCall, read_log
+from roamfs.storage.access.traces import MOST_STEPS, Call, Step, can_hold
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
-from roamfs.storage.traces import MOST_STEPS, Call, Step, can_hold
 
 _USUAL_BYTES, _ANCESTORS, _LOOK_BACK, _PATH_BYTES = 4096, 5, 100, 4096
 _NOT_FILES = b"/proc/", b"/sys/", b"/dev/"

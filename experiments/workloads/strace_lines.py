@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from roamfs.storage.errors import Invalid
-from roamfs.storage.text_files import numbered_lines
+from roamfs.storage.io.text_files import numbered_lines
 
 _MOST_CALLS, _DAY_S = 3_000_000, 86_400
 # Each pattern stops at the next `<`, quote or space that could start it again, so a line takes linear time.

@@ -13,12 +13,12 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from roamfs.storage.bridge.facts import Entry, Facts, Stamp, split
-from roamfs.storage.disk import AppendFile, Disk
+from roamfs.storage.bridge.entries import Entry, Facts, Stamp, split
 from roamfs.storage.errors import Damaged, Invalid
-from roamfs.storage.framing import bodies, framed, is_stump
 from roamfs.storage.ids import ROOT
-from roamfs.storage.model import MALFORMED, Cursor
+from roamfs.storage.io.disk import AppendFile, Disk
+from roamfs.storage.io.framing import bodies, framed, is_stump
+from roamfs.storage.tree.model import MALFORMED, Cursor
 
 MAGIC = b"roamfs bridge 1\n"
 _LEAST_CHANGES = 10_000  # before the file is worth rewriting

@@ -19,10 +19,10 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from roamfs.storage import files
-from roamfs.storage.bridge.facts import Facts, Stamp, split, stamp_of
-from roamfs.storage.descriptors import opened
+from roamfs.storage.bridge.entries import Facts, Stamp, split, stamp_of
 from roamfs.storage.errors import Refused, RoamfsError
+from roamfs.storage.io import files
+from roamfs.storage.io.descriptors import opened
 from roamfs.storage.limits import MIB
 
 OWN_PREFIX = b".roamfs-bridge"  # of markers and temporary files, which no bridge carries

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 
 from roamfs.storage.bridge.baseline import Identity
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, Paused, has_writer
-from roamfs.storage.descriptors import opened
-from roamfs.storage.durable import sync_if_supported
+from roamfs.storage.io.descriptors import opened
+from roamfs.storage.io.durable import sync_if_supported
 
 _AFRESH = "or pass --afresh to merge it with the volume as it is, deleting nothing"
 _TEXT = b"%s %020d\nroamfs bridge knows the folder by this file, and pauses without it.\n"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from blake3 import blake3
 
-from roamfs.storage.bridge.facts import Facts, Stamp, is_within, split, stamp_of
+from roamfs.storage.bridge.entries import Facts, Stamp, is_within, split, stamp_of
 from roamfs.storage.bridge.folder import (
     DIGEST_BYTES,
     OWN_PREFIX,
@@ -20,9 +20,9 @@ from roamfs.storage.bridge.folder import (
     stamp_at,
     through,
 )
-from roamfs.storage.descriptors import opened
-from roamfs.storage.durable import sync_if_supported
 from roamfs.storage.errors import Refused
+from roamfs.storage.io.descriptors import opened
+from roamfs.storage.io.durable import sync_if_supported
 
 _SAFE_BITS = 0o1777  # never setuid or setgid
 _NO_LINKS = {errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK}

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from roamfs.storage.model import Count, Delta, Id, Manifest, Nanoseconds, Node, Place
-from roamfs.storage.tree import Tree
+from roamfs.storage.tree.model import Count, Delta, Id, Manifest, Nanoseconds, Node, Place
+from roamfs.storage.tree.rules import Tree
 
 
 class Cause(enum.IntEnum):

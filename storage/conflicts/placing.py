@@ -5,13 +5,13 @@ import stat
 from collections.abc import Callable
 
 from roamfs.storage import limits
-from roamfs.storage.conflicts import tracing
+from roamfs.storage.conflicts import forwarding
 from roamfs.storage.conflicts.model import Cause, Topic
-from roamfs.storage.conflicts.trial import Trial
+from roamfs.storage.conflicts.scratch_tree import Trial
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
-from roamfs.storage.model import Node, Place
-from roamfs.storage.records import Create, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
+from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.tree.records import Create, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
 
 _MOST_MERGED, _DEEPEST_MERGE = 1000, 100
 _FORGOTTEN_NAME = b"recovered"
@@ -21,12 +21,12 @@ Put = Callable[[Place], None]
 def home(trial: Trial, place: Place) -> Place:
     """The place as it is now, with its directory, and those above, brought back if they were removed."""
     gone: list[Node] = []
-    directory = tracing.directory_now(trial, place[0])
+    directory = forwarding.directory_now(trial, place[0])
     while trial.node(directory) is None:
         gone.append(trial.memory.remains(directory) or _forgotten(trial, directory))
         if not gone[-1].is_dir or len(gone) > limits.TREE_DEPTH:
             raise refused(errno.ENOTDIR)
-        directory = tracing.directory_now(trial, gone[-1].links[0][0])
+        directory = forwarding.directory_now(trial, gone[-1].links[0][0])
     for node in reversed(gone):
         wanted = directory, node.links[0][1]
         if (occupant := trial.occupant(wanted)) and occupant.is_dir:
@@ -52,12 +52,12 @@ def settle(
     if not cause and not trial.entry(wanted):
         put(wanted)
         return wanted
-    place, base = trial.copy_place(wanted), tracing.base_of(trial, seen)
+    place, base = trial.copy_place(wanted), forwarding.base_of(trial, seen)
     put(place)
     if seen and base is not None:
-        tracing.note_last_seen(trial, wanted, *seen)
-    elif earlier := tracing.last_seen(trial, wanted):
-        seen, base = earlier, tracing.base_of(trial, earlier)
+        forwarding.note_last_seen(trial, wanted, *seen)
+    elif earlier := forwarding.last_seen(trial, wanted):
+        seen, base = earlier, forwarding.base_of(trial, earlier)
     trial.report_copy(cause or (Cause.BOTH_WROTE if seen else Cause.NAME_TAKEN), place, wanted, base)
     drop_if_same(trial, place)
     return place
@@ -117,7 +117,7 @@ def give_up(trial: Trial, record: Record, cause: Cause) -> None:
     if node := trial.node(record.node):
         trial.report(cause, node.links[0])
     else:
-        trial.report(cause, tracing.place_now(trial, getattr(record, "place", (ROOT, b"?"))))
+        trial.report(cause, forwarding.place_now(trial, getattr(record, "place", (ROOT, b"?"))))
 
 
 def move(trial: Trial, node_id: int, source: Place) -> Put:
@@ -131,7 +131,7 @@ def merge_into(trial: Trial, directory: int, other: int) -> None:
 
 def merge_directories(trial: Trial, directory: Node, other: Node) -> bool:
     """Empty a directory into another, and remove it. False, with nothing done, if that is too much for one step."""
-    if tracing.is_inside(trial, directory.id, other.id) or _size(trial, directory.id, other.id, 0) > _MOST_MERGED:
+    if forwarding.is_inside(trial, directory.id, other.id) or _size(trial, directory.id, other.id, 0) > _MOST_MERGED:
         return False
     for name, child_id in list(trial.children(directory.id)):
         child, twin = trial.node(child_id), trial.occupant((other.id, name))

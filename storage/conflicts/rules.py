@@ -12,11 +12,22 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from roamfs.storage.conflicts import placing, removes, renames, tracing, writes
+from roamfs.storage.conflicts import forwarding, placing, removes, renames, writes
 from roamfs.storage.conflicts.model import Cause, Decision, Memory, Topic
-from roamfs.storage.conflicts.trial import Trial
+from roamfs.storage.conflicts.scratch_tree import Trial
 from roamfs.storage.errors import Refused, refused
-from roamfs.storage.records import Create, Dismiss, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
+from roamfs.storage.tree.records import (
+    Create,
+    Dismiss,
+    Exchange,
+    Link,
+    Record,
+    Remove,
+    Rename,
+    SetAttr,
+    SetXattr,
+    Store,
+)
 
 
 def decide(memory: Memory, record: Record, laptop: int, name: str, now_ns: int, *, lost_lock: bool = False) -> Decision:
@@ -56,7 +67,7 @@ def _create(trial: Trial, record: Create) -> None:
 
 
 def _link(trial: Trial, record: Link) -> None:
-    node_id, _ = tracing.holder(trial, record.node, record.version, record.base)
+    node_id, _ = forwarding.holder(trial, record.node, record.version, record.base)
     if trial.node(node_id) is None:
         placing.bring_back(
             trial, record, node_id, lambda put: placing.settle(trial, placing.home(trial, record.place), put)
@@ -67,13 +78,13 @@ def _link(trial: Trial, record: Link) -> None:
 
 def _set(trial: Trial, record: SetAttr | SetXattr) -> None:
     """The last to arrive wins, and attributes alone bring nothing back."""
-    node_id, _ = tracing.holder(trial, tracing.directory_now(trial, record.node), record.version)
+    node_id, _ = forwarding.holder(trial, forwarding.directory_now(trial, record.node), record.version)
     node = trial.node(node_id)
     if node is None and (twin := trial.note((Topic.SAME_AS, node_id))):
         node = trial.node(node_id := twin.node)
     if node is None or (isinstance(record, SetXattr) and record.value is None and record.name not in dict(node.xattrs)):
         return
-    if trial.lost_lock and not any(tracing.own_detour(trial, link) for link in node.links):
+    if trial.lost_lock and not any(forwarding.own_detour(trial, link) for link in node.links):
         trial.report(Cause.LOST_LOCK, node.links[0])
     else:
         trial.do(record if node_id == record.node else replace(record, node=node_id))

@@ -4,15 +4,15 @@ import stat
 
 from msgspec.structs import replace
 
-from roamfs.storage.conflicts import placing, tracing
+from roamfs.storage.conflicts import forwarding, placing
 from roamfs.storage.conflicts.model import Cause, Topic
-from roamfs.storage.conflicts.trial import Trial
-from roamfs.storage.model import Node
-from roamfs.storage.records import Remove, Store
+from roamfs.storage.conflicts.scratch_tree import Trial
+from roamfs.storage.tree.model import Node
+from roamfs.storage.tree.records import Remove, Store
 
 
 def store(trial: Trial, record: Store) -> None:
-    node_id, base = tracing.holder(trial, record.node, record.base)
+    node_id, base = forwarding.holder(trial, record.node, record.base)
     node = trial.node(node_id)
     is_over_whole = node is not None and node.version == base and not trial.note((Topic.HOLEY, base))
     if record.incomplete and (not base or (is_over_whole and not trial.memory.has_had_damage())):
@@ -59,9 +59,9 @@ def _node_of(record: Store, node_id: int, source: Node | None) -> Node:
 def _may_overwrite(trial: Trial, node: Node, record: Store) -> bool:
     if not node.version or record.place in node.links:
         return not (node.version and trial.lost_lock)
-    if any(tracing.own_detour(trial, link) for link in node.links):
+    if any(forwarding.own_detour(trial, link) for link in node.links):
         return True
-    return not trial.lost_lock and not tracing.saved_over(trial, node, tracing.place_now(trial, record.place))
+    return not trial.lost_lock and not forwarding.saved_over(trial, node, forwarding.place_now(trial, record.place))
 
 
 def _has_bytes(trial: Trial, node: Node, record: Store) -> bool:
@@ -79,7 +79,7 @@ def _after_store(trial: Trial, record: Store, node_id: int) -> None:
 
 
 def _keep_late_version(trial: Trial, record: Store, node_id: int, base: int) -> None:
-    rival, place = tracing.successor(trial, node_id, record.place), tracing.place_now(trial, record.place)
+    rival, place = forwarding.successor(trial, node_id, record.place), forwarding.place_now(trial, record.place)
     wanted = rival.links[0] if rival and place not in rival.links else placing.home(trial, place)
     cause = Cause.INCOMPLETE if record.incomplete else None
     comes_back = not (rival or cause or trial.lost_lock or trial.entry(wanted))

@@ -10,9 +10,9 @@ from roamfs.experiments.engine.stage import simulate
 from roamfs.experiments.scale.team import Versions
 from roamfs.experiments.workloads.lru import lru_misses
 from roamfs.experiments.workloads.stand_ins import CODA, coda
+from roamfs.storage.access.traces import Step
 from roamfs.storage.errors import Damaged
 from roamfs.storage.limits import KIB, MIB
-from roamfs.storage.traces import Step
 
 
 def test_a_read_is_known_by_its_content_and_one_that_nobody_wrote_is_an_error():

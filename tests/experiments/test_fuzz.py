@@ -9,7 +9,7 @@ import pytest
 
 from rig.fuzzing import check_mutants
 from roamfs.experiments.workloads.strace import read_strace
-from roamfs.storage.traces import can_hold
+from roamfs.storage.access.traces import can_hold
 
 WORK = Path("/nowhere/work")
 FIRST = '1 mkdir("first", 0777) = 0\n'

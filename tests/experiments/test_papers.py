@@ -9,8 +9,8 @@ from roamfs.experiments.engine.experiment import Table, Trial
 from roamfs.experiments.engine.running import Job, in_virtual_time
 from roamfs.experiments.engine.scenario import Part, Shape
 from roamfs.experiments.real.mounts import play_on_mounts
+from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
-from roamfs.storage.traces import Step
 
 VIRTUAL = [name for name, experiment in EXPERIMENTS.items() if not experiment.real_at_once]
 

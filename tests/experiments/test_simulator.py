@@ -6,15 +6,15 @@ import subprocess
 import pytest
 
 from rig.lab import ROAMFS
-from roamfs.actors.client.mender import Mender
+from roamfs.actors.client.writeback.mender import Mender
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
 from roamfs.storage.conflicts import writes
-from roamfs.storage.disk import Disk
-from roamfs.storage.pack_tables import PackTables
-from roamfs.storage.packs import Packs
-from roamfs.storage.receipts import Receipts
-from roamfs.storage.volume import Volume
+from roamfs.storage.content.packs import Packs
+from roamfs.storage.io.disk import Disk
+from roamfs.storage.volume.pack_tables import PackTables
+from roamfs.storage.volume.receipts import Receipts
+from roamfs.storage.volume.volume import Volume
 
 FAULTS = "failed-reads", "short-listings", "failed-start", "rot", "damaged", "roll-back", "clone"
 

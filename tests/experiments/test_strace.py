@@ -5,8 +5,8 @@ import pytest
 
 from rig.saving import WAYS
 from roamfs.experiments.workloads.strace import read_strace
+from roamfs.storage.access.traces import Step
 from roamfs.storage.errors import Invalid
-from roamfs.storage.traces import Step
 
 LOG = """\
 10  23:59:59.0 openat(AT_FDCWD, "a", O_RDONLY|O_CLOEXEC) = 3

@@ -11,8 +11,8 @@ import pytest
 
 from rig.data import KIB, noise, snapshot
 from rig.lab import wait_until
-from roamfs.storage.disk import Disk
-from roamfs.storage.volume import Volume
+from roamfs.storage.io.disk import Disk
+from roamfs.storage.volume.volume import Volume
 
 
 class Writer(threading.Thread):

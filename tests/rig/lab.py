@@ -13,10 +13,10 @@ from pathlib import Path
 
 from rig.cables import SERVER_IP, Cables
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.server.identity import make_invite
+from roamfs.actors.server.auth.identity import make_invite
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops.control import Control, find
-from roamfs.storage.data_folder import FIRST_VOLUME, DataFolder
+from roamfs.ops.control.mount_client import Control, find
+from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 ROAMFS = str(Path(sys.executable).with_name("roamfs"))
 PATIENCE_S = 90

@@ -3,7 +3,7 @@
 import re
 import stat
 
-from roamfs.actors.client.paths import find, names_of
+from roamfs.actors.client.files.paths import find, names_of
 
 
 class Desk:

@@ -1,7 +1,7 @@
 """Simulated devices, and the hands that move them."""
 
 from roamfs.experiments.media import Hardware
-from roamfs.storage.profiles import load_profile
+from roamfs.storage.devices.profiles import load_profile
 
 
 class Stick:

@@ -3,10 +3,10 @@
 import itertools
 import stat
 
-from roamfs.storage import tree
 from roamfs.storage.ids import FIRST_MINTED, ROOT
-from roamfs.storage.model import Extent, new_root
-from roamfs.storage.records import Create, Store
+from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.model import Extent, new_root
+from roamfs.storage.tree.records import Create, Store
 
 FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 HOLE = (Extent(b"", 5),)
@@ -35,10 +35,10 @@ class MemoryTree:
         return all(parent != directory for parent, _ in self.entries)
 
     def paths(self):
-        return sorted(tree.path_of(self.node, place) for place in self.entries)
+        return sorted(tree_rules.path_of(self.node, place) for place in self.entries)
 
     def apply(self, record):
-        self._take(tree.apply(self, record))
+        self._take(tree_rules.apply(self, record))
         return record
 
     def _take(self, delta):

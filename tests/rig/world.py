@@ -4,14 +4,14 @@ import random
 import stat
 
 from roamfs.actors.client import ROOT, Options
-from roamfs.actors.server import copying
-from roamfs.actors.server.commands import AdoptVolume
-from roamfs.actors.server.identity import read_identity
+from roamfs.actors.server.auth.identity import read_identity
+from roamfs.actors.server.placement.commands import AdoptVolume
+from roamfs.actors.server.shard import volume_transfer
 from roamfs.experiments import world
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.links import Link
-from roamfs.storage.data_folder import DataFolder
-from roamfs.storage.volume_copy import restore
+from roamfs.storage.maintenance.snapshot import restore
+from roamfs.storage.volume.data_folder import DataFolder
 
 
 class Laptop(world.Laptop):
@@ -53,7 +53,7 @@ class World:
         """Returns how much was copied."""
         identity, copied = read_identity(DataFolder(self.server.folder)), []
         folder = self.root / "backup" / name
-        self.copied = await copying.pull(
+        self.copied = await volume_transfer.pull(
             Link(self.network),
             world.ADDRESS,
             identity,

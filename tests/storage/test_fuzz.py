@@ -11,16 +11,19 @@ from msgspec.msgpack import encode
 from rig.data import KIB, noise
 from rig.fuzzing import TOO_DEEP, any_value, check_mutants, mutant
 from roamfs.experiments.disks import SimulatedDisk
-from roamfs.storage import chunks, device_format, framing, manifest, traces
-from roamfs.storage.device_format import TABLE_LENGTH, CarriedNames, Label, Seal
+from roamfs.storage.access import traces
+from roamfs.storage.cache.state_folder import Pin
+from roamfs.storage.content import chunks, manifest
+from roamfs.storage.content.packs import Packs
+from roamfs.storage.devices import format as device_format
+from roamfs.storage.devices.format import TABLE_LENGTH, CarriedNames, Label, Seal
+from roamfs.storage.devices.profiles import Profile
 from roamfs.storage.errors import Damaged
-from roamfs.storage.journal import Journal
-from roamfs.storage.journal_items import Entry, Item, Synced, frame, unframe
-from roamfs.storage.model import HOLE, Delta, Extent
-from roamfs.storage.packs import Packs
-from roamfs.storage.profiles import Profile
-from roamfs.storage.records import SetXattr
-from roamfs.storage.state_folder import Pin
+from roamfs.storage.io import framing
+from roamfs.storage.journal.items import Entry, Item, Synced, frame, unframe
+from roamfs.storage.journal.journal import Journal
+from roamfs.storage.tree.model import HOLE, Delta, Extent
+from roamfs.storage.tree.records import SetXattr
 
 KEY, PAGE = bytes(32), chunks.identify(b"", 1)
 CHUNKS = {chunks.identify(data): data for data in (b"x", b"abc" * 500, noise(100))}

@@ -10,17 +10,17 @@ from typing import NoReturn
 import structlog
 from msgspec import Struct
 
+from roamfs.actors.client.bridge.context import Workbench
 from roamfs.actors.client.bridge.passes import Passes
 from roamfs.actors.client.bridge.volume import GoneBack, Volume
 from roamfs.actors.client.bridge.watcher import Watcher
-from roamfs.actors.client.bridge.workbench import Workbench
 from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.runtime.waiting import Signal, end_all, together
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.folder import Folder, Paused, cause_of
 from roamfs.storage.bridge.marker import StaleBaseline
+from roamfs.storage.cache.view import Changed
 from roamfs.storage.errors import RoamfsError, describe
-from roamfs.storage.view import Changed
 
 _GATHER_S, _REST_SHARE, _SETTLING_ROUNDS, _MOST_SHOWN = 0.05, 3, 3, 100
 log = structlog.get_logger()

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.facts import Entry, Stamp, aside_name, is_within, join, split
-from roamfs.storage.bridge.survey import Survey
+from roamfs.storage.bridge.entries import Entry, Stamp, aside_name, is_within, join, split
+from roamfs.storage.bridge.scan import Survey
 
 _PATIENT_ROUNDS = 3
 

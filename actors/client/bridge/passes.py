@@ -6,15 +6,15 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.inward import Inward
-from roamfs.actors.client.bridge.outward import Outward
-from roamfs.actors.client.bridge.workbench import Workbench
+from roamfs.actors.client.bridge.context import Workbench
+from roamfs.actors.client.bridge.exporter import Outward
+from roamfs.actors.client.bridge.importer import Inward
 from roamfs.storage.bridge import marker
 from roamfs.storage.bridge.baseline import Change, Mark
-from roamfs.storage.bridge.facts import Entry, split
+from roamfs.storage.bridge.entries import Entry, split
 from roamfs.storage.bridge.folder import Paused, cause_of
 from roamfs.storage.bridge.writer import Writer
-from roamfs.storage.view import Changed
+from roamfs.storage.cache.view import Changed
 
 
 class Passes:

@@ -12,20 +12,20 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.content import Content
+from roamfs.actors.client.api.sync import synchronise
+from roamfs.actors.client.files.content import Content
+from roamfs.actors.client.files.quota import over_quota
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.client.quota import over_quota
-from roamfs.actors.client.synchronise import synchronise
 from roamfs.actors.runtime.waiting import end_all
 from roamfs.storage.bridge.baseline import Baseline, Change
 from roamfs.storage.bridge.folder import PIECE_BYTES
+from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Cause, Conflict
 from roamfs.storage.errors import Refused, RoamfsError, describe
 from roamfs.storage.ids import Mint
 from roamfs.storage.limits import MIB
-from roamfs.storage.model import Cursor, Node, Place
-from roamfs.storage.records import Record, Store
-from roamfs.storage.view import Changed
+from roamfs.storage.tree.model import Cursor, Node, Place
+from roamfs.storage.tree.records import Record, Store
 
 Result = TypeVar("Result")
 _MOST_UNSENT, _MOST_UNSENT_BYTES = 2000, 64 * MIB

@@ -11,32 +11,32 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 import structlog
 from blake3 import blake3
 
-from roamfs.actors.client.cache_queue import CacheQueue, Flush, WritePool
-from roamfs.actors.client.media import carried_names
-from roamfs.actors.client.media.device import IsIntact, MediumDevice
-from roamfs.actors.client.media.gauge import Gauge
-from roamfs.actors.client.media.port import PATIENCE_S, Port, read_label, run_on
-from roamfs.actors.client.media.router import Route
-from roamfs.actors.client.media.shelves import Shelves
-from roamfs.actors.client.pin_keeper import PinKeeper
-from roamfs.actors.client.pinned_tree import PinnedTree
-from roamfs.actors.client.pins import Pins
-from roamfs.actors.client.server_device import call
+from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.devices.cost_model import Gauge
+from roamfs.actors.client.devices.device_space import Shelves
+from roamfs.actors.client.devices.io_threads import PATIENCE_S, Port, read_label, run_on
+from roamfs.actors.client.devices.removable import IsIntact, MediumDevice
+from roamfs.actors.client.devices.write_queue import CacheQueue, Flush, WritePool
+from roamfs.actors.client.media import name_snapshot
+from roamfs.actors.client.pins.fetcher import PinKeeper
+from roamfs.actors.client.pins.pinned_tree import PinnedTree
+from roamfs.actors.client.pins.pins import Pins
+from roamfs.actors.client.read.router import Route
 from roamfs.actors.runtime.actor import Loop
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal, together
 from roamfs.actors.wire.messages import Register
-from roamfs.storage.borrowed_names import BorrowedNames
-from roamfs.storage.device_format import CLEAN, LONGEST_FILE_BYTES, NAMES, PINS, CarriedNames, Seal, decode_label
-from roamfs.storage.device_index import DeviceIndex
+from roamfs.storage.cache.device_names import BorrowedNames
+from roamfs.storage.cache.state_folder import Pin
+from roamfs.storage.cache.view import Changed
+from roamfs.storage.devices.format import CLEAN, LONGEST_FILE_BYTES, NAMES, PINS, CarriedNames, Seal, decode_label
+from roamfs.storage.devices.index import DeviceIndex
+from roamfs.storage.devices.medium import Medium
+from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, TimedOut, describe
 from roamfs.storage.limits import MIB
-from roamfs.storage.medium import Medium
-from roamfs.storage.pack_clock import footprint
-from roamfs.storage.state_folder import Pin
-from roamfs.storage.view import Changed
-from roamfs.storage.volume_tables import DeviceRecord
+from roamfs.storage.volume.tables import DeviceRecord
 
 if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop
@@ -197,7 +197,7 @@ class Attachment:
             await self._laptop.feed.next_connection()
             try:
                 if self._carried:
-                    await carried_names.take_in(self._laptop.feed, self.label.id, self._carried, self._clean_digest)
+                    await name_snapshot.take_in(self._laptop.feed, self.label.id, self._carried, self._clean_digest)
             except OSError:
                 await asyncio.sleep(_RETRY_S)
             else:
@@ -246,12 +246,12 @@ class Attachment:
             cause = "pin fewer files to it" if is_connected else "connect, and try again"
             try:
                 if has_pins and is_connected:
-                    await carried_names.list_pinned(self._laptop.feed, names, self.pins)
+                    await name_snapshot.list_pinned(self._laptop.feed, names, self.pins)
             except OSError as error:
                 cause = describe(error)
-            if not (carried := await carried_names.take_down(names, self.pins, most_bytes)):
+            if not (carried := await name_snapshot.take_down(names, self.pins, most_bytes)):
                 return None
-            is_covered = not has_pins or carried_names.covers_pins(carried, names, self.pins)
+            is_covered = not has_pins or name_snapshot.covers_pins(carried, names, self.pins)
             data = await self._write(NAMES, carried)
             self.names_problem = None if is_covered else f"it lacks the names of some of what is pinned; {cause}"
             self.shelves.names_bytes = footprint(len(data))

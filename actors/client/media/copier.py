@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 from typing import NoReturn
 
-from roamfs.actors.client.chunk_reader import ChunkReader
-from roamfs.actors.client.media.router import Router
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.router import Router
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import FETCH_CHUNKS
-from roamfs.storage.view import Changed, View
+from roamfs.storage.cache.view import Changed, View
 
 _GATHER_S, _MOST_WAITING = 1, 100_000
 

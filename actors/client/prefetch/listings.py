@@ -8,9 +8,9 @@ import itertools
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from roamfs.actors.client.prefetch.courier import Courier
-from roamfs.actors.client.prefetch.notes import Entered
-from roamfs.actors.client.prefetch.tour import Tour
+from roamfs.actors.client.prefetch.fetcher import Courier
+from roamfs.actors.client.prefetch.tree_order import Tour
+from roamfs.actors.client.read.access_events import Entered
 from roamfs.actors.wire.messages import EXPLORED, PAGE_ENTRIES
 
 _FIRST_NAMES = 256

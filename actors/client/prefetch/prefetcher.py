@@ -8,23 +8,23 @@ from typing import Any, NoReturn
 
 import structlog
 
-from roamfs.actors.client.options import Options
-from roamfs.actors.client.prefetch.courier import Courier, Rescuer
-from roamfs.actors.client.prefetch.group_mates import GroupMates
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.prefetch.access_graph import Routines
+from roamfs.actors.client.prefetch.fetcher import Courier, Rescuer
+from roamfs.actors.client.prefetch.file_groups import GroupMates
 from roamfs.actors.client.prefetch.listings import Listings
-from roamfs.actors.client.prefetch.neighbours import Neighbours
-from roamfs.actors.client.prefetch.notes import Closed, Entered, Opened, Program, ReadOn
-from roamfs.actors.client.prefetch.rest_of_file import RestOfFile
-from roamfs.actors.client.prefetch.routines import Routines
-from roamfs.actors.client.prefetch.tour import Tour
-from roamfs.actors.client.prefetch.walks import Walks
-from roamfs.actors.client.prefetch.wishes import Flush, Wishes
+from roamfs.actors.client.prefetch.sequential import RestOfFile
+from roamfs.actors.client.prefetch.siblings import Neighbours
+from roamfs.actors.client.prefetch.tree_order import Tour
+from roamfs.actors.client.prefetch.tree_scan import Walks
+from roamfs.actors.client.prefetch.user_requests import Flush, Wishes
+from roamfs.actors.client.read.access_events import Closed, Entered, Opened, Program, ReadOn
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
+from roamfs.storage.access.probability_graph import ProbabilityGraph
+from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import describe
-from roamfs.storage.model import Node, Place
-from roamfs.storage.probability_graph import ProbabilityGraph
-from roamfs.storage.state_folder import StateFolder
+from roamfs.storage.tree.model import Node, Place
 
 PREFETCHER_SUPERVISION = Supervision(mailbox_capacity=4096)
 _PAUSE_S = 1.5  # after this, what comes is some other piece of work

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from roamfs.storage.model import Manifest, Place
-from roamfs.storage.spans import WHOLE, Spans
+from roamfs.storage.access.byte_ranges import WHOLE, Spans
+from roamfs.storage.tree.model import Manifest, Place
 
 Key = Place | int
 PROVEN_HITS = 2

@@ -18,9 +18,10 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.frames import Failure, Frame, Packet
 from roamfs.actors.wire.invite import PREFIX, Invite, Ticket
-from roamfs.storage import chunks, limits
+from roamfs.storage import limits
+from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged, Invalid
-from roamfs.storage.model import Cursor, new_root
+from roamfs.storage.tree.model import Cursor, new_root
 
 REQUESTS = get_args(messages.AnyRequest)
 HELLO = handshake.Hello(1, "main", 5, "ann", bytes(32))

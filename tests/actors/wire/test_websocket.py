@@ -14,16 +14,16 @@ from roamfs.actors.client import Client, Options
 from roamfs.actors.runtime.environment import Environment, LoopClock
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.server.commands import Survey
-from roamfs.actors.server.fleet import Plan
-from roamfs.actors.server.identity import make_invite
-from roamfs.actors.server.placement import start_server
-from roamfs.actors.wire import door, frames, handshake, websocket
+from roamfs.actors.server.auth.identity import make_invite
+from roamfs.actors.server.placement.cluster import Plan
+from roamfs.actors.server.placement.commands import Survey
+from roamfs.actors.server.placement.placement import start_server
+from roamfs.actors.wire import frames, handshake, listener, websocket
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.frames import Frame, Kind, Packet
 from roamfs.actors.wire.websocket import WebSocketTransport
-from roamfs.storage.data_folder import DataFolder
 from roamfs.storage.errors import Denied, Unreachable
+from roamfs.storage.volume.data_folder import DataFolder
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ async def is_hung_up_on(reader, writer):
 
 async def test_a_connection_that_never_says_who_it_is_is_closed_and_a_laptops_is_not(invite, monkeypatch):
     async with connected(invite()) as laptop:
-        monkeypatch.setattr(door, "STRANGER_S", 1)
+        monkeypatch.setattr(listener, "STRANGER_S", 1)
         for silent in [await stranger(invite().address, saying) for saying in (None, b"", b"GET / HTTP/1.1\r\nX: ")]:
             assert await is_hung_up_on(*silent)
         await laptop.send(request(b"\0\x91\x02"))
@@ -142,8 +142,8 @@ async def test_a_connection_that_never_says_who_it_is_is_closed_and_a_laptops_is
 
 
 async def test_silent_connections_make_way_for_a_laptop(invite, monkeypatch, tmp_path):
-    monkeypatch.setattr(door, "MOST_STRANGERS", 4)
-    monkeypatch.setattr(door, "STRANGER_S", 1000)
+    monkeypatch.setattr(listener, "MOST_STRANGERS", 4)
+    monkeypatch.setattr(listener, "STRANGER_S", 1000)
     silent = [await stranger(invite().address, None) for _ in range(4)]
     await join(tmp_path / "newcomer", invite())
     assert await is_hung_up_on(*silent[0])

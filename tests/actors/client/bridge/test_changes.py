@@ -17,7 +17,7 @@ from rig.bridges import Bridged, put, tree_of
 from rig.data import MIB, noise
 from roamfs.actors.client import ROOT
 from roamfs.storage.bridge import folder as folder_module
-from roamfs.storage.bridge.facts import Stamp
+from roamfs.storage.bridge.entries import Stamp
 
 NOTHING_DONE = {"volume": {}, "folder": {}}
 
@@ -68,7 +68,7 @@ async def test_with_coarse_times_a_write_straight_after_the_bridges_own_is_seen(
         return real(status)._replace(ctime_ns=10**9, mtime_ns=10**9)
 
     real = folder_module.stamp_of
-    for module in ("folder", "writer", "survey"):
+    for module in ("folder", "writer", "scan"):
         monkeypatch.setattr(f"roamfs.storage.bridge.{module}.stamp_of", frozen)
     await b.ann.write_file("f", b"one")
     await b.ann.sync()
@@ -218,7 +218,7 @@ async def test_a_file_that_is_being_written_is_neither_taken_nor_replaced(b):
         (b.folder / "held").open("ab"),
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr("roamfs.actors.client.bridge.workbench._WRITER_PATIENCE", 10**6)
+        patch.setattr("roamfs.actors.client.bridge.context._WRITER_PATIENCE", 10**6)
         half.write(b"first ")
         assert sorted((await b.once()).waiting) == [
             (name, "a program has it open for writing") for name in (b"half", b"held")

@@ -9,13 +9,14 @@ import stat
 import pytest
 
 from rig.bridges import Bridged, put, tree_of
-from roamfs.actors.server.commands import SetQuota
+from roamfs.actors.server.placement.commands import SetQuota
 from roamfs.storage.bridge import folder as folder_module
-from roamfs.storage.bridge import marker, survey
+from roamfs.storage.bridge import marker
+from roamfs.storage.bridge import scan as folder_scan
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.writer import Writer
-from roamfs.storage.descriptors import opened
 from roamfs.storage.errors import Damaged
+from roamfs.storage.io.descriptors import opened
 
 FILES = {f"d{number % 2}/f{number}": b"%d" % number for number in range(20)}
 
@@ -229,8 +230,8 @@ async def test_a_name_that_is_listed_and_cannot_be_looked_up_is_reported(b, monk
 def test_a_name_that_still_answers_after_a_change_of_case_has_gone(tmp_path):
     (tmp_path / "Readme").touch()
     with opened(tmp_path, os.O_RDONLY) as fd:
-        assert survey._unlisted(fd, [b"Readme"], [b"README"]) == []
-        assert survey._unlisted(fd, [b"Readme"], [b"other"]) == [b"Readme"]
+        assert folder_scan._unlisted(fd, [b"Readme"], [b"README"]) == []
+        assert folder_scan._unlisted(fd, [b"Readme"], [b"other"]) == [b"Readme"]
 
 
 async def test_a_failed_look_after_a_crash_does_not_count_as_a_change_that_was_not_made(b, monkeypatch):

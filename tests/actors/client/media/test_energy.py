@@ -8,8 +8,8 @@ from rig.data import KIB, MIB, noise
 from rig.reading import read, served
 from rig.sticks import Stick
 from roamfs.actors.runtime.power_supply import PowerSupply, Supply
+from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.errors import Invalid
-from roamfs.storage.profiles import load_profile
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 WIFI = {"rate_bytes_per_s": 600 * KIB, "round_trip_s": 0.005}

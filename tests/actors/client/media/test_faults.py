@@ -9,10 +9,10 @@ import pytest
 from rig.data import KIB, MIB, fails_with, noise
 from rig.reading import far_laptop, read, served, walk
 from rig.sticks import Stick
-from roamfs.actors.client.feed import Feed
-from roamfs.actors.client.media import carried_names
+from roamfs.actors.client.media import name_snapshot
+from roamfs.actors.client.metadata.change_feed import Feed
 from roamfs.experiments.media import SimulatedMedium
-from roamfs.storage import medium
+from roamfs.storage.devices import medium
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 FILES = {f"work/{number:02}": 200 * KIB for number in range(10)}
@@ -196,7 +196,7 @@ async def test_what_a_pin_has_waited_for_can_be_read_elsewhere_after_pulling_it_
 
 
 async def test_pins_whose_names_do_not_fit_are_not_called_complete(world, monkeypatch):
-    monkeypatch.setattr(carried_names, "_MOST_NAMES", 1)
+    monkeypatch.setattr(name_snapshot, "_MOST_NAMES", 1)
     async with world:
         ann = await served(world, FILES)
         stick = await Stick(world).add(ann)

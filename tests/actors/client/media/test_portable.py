@@ -11,7 +11,7 @@ from rig.data import KIB, MIB, fails_with, noise
 from rig.reading import ROUND_TRIP_S, far_laptop, read, served, walk
 from rig.sticks import Stick
 from roamfs.actors.client import ROOT
-from roamfs.actors.server.commands import Collect, CreateVolume
+from roamfs.actors.server.placement.commands import Collect, CreateVolume
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 WORK = {f"work/d{n % 20}/secret-name{n}": 2 * KIB for n in range(400)} | {"work/big": 2 * MIB}

@@ -1,0 +1,1 @@
+"""What `Client` calls, one file for each family of calls."""

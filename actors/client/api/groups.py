@@ -1,0 +1,91 @@
+"""Puts files into groups, takes them out, and lists them."""
+
+import errno
+from collections.abc import AsyncIterator, Sequence
+
+from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.files import paths
+from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.wire.messages import ListGroups, Member, Members
+from roamfs.storage import limits
+from roamfs.storage.errors import Damaged, Invalid, Refused
+from roamfs.storage.tree import groups
+from roamfs.storage.tree.groups import ATTRIBUTE, Membership
+
+
+async def add(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> int:
+    """At the end, in the order given. A file leaves the group that it was in."""
+    groups.check_name(group)
+    laptop.ledger.expect_writable()
+    files: dict[int, None] = {}
+    for names in named:
+        async for node in _files_under(laptop, names):
+            files[node] = None
+            if len(files) > limits.GROUP_FILES:
+                raise Invalid(f"that is over {limits.GROUP_FILES:,} files; make smaller groups, or pin the folder")
+    if not files:
+        raise Invalid("there is no regular file there; name files, or folders that hold some")
+    with laptop.ledger.announcing():
+        for rank, node in enumerate(files, laptop.env.clock.now_ns()):
+            await laptop.namespace.set_xattr(node, ATTRIBUTE, Membership(group, rank).encode())
+    return len(files)
+
+
+async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> int:
+    groups.check_name(group)
+    laptop.ledger.expect_writable()
+    candidates: dict[int, None] = {}
+    listed: list[Member] | None = None
+    for names in named:
+        found, prefix = await paths.expect(laptop.namespace, names), b"".join(name + b"/" for name in names)
+        if not found.is_dir:
+            candidates[found.node] = None
+        elif laptop.link.connected:  # the folder may be far bigger than the group
+            listed = await members(laptop, group) if listed is None else listed
+            for member in listed:
+                linked = None if member.path.startswith(prefix) else laptop.ledger.view.peek(member.node)
+                if member.path.startswith(prefix) or (linked and laptop.ledger.view.is_inside(linked, found.node)):
+                    candidates[member.node] = None
+        else:
+            candidates.update({node: None async for node in _files_under(laptop, names)})
+    removed = 0
+    with laptop.ledger.announcing():
+        for node in candidates:
+            await laptop.namespace.attributes(node)
+            if (membership := groups.membership_of(laptop.ledger.view.peek(node))) and membership.group == group:
+                await laptop.namespace.set_xattr(node, ATTRIBUTE, None)
+                removed += 1
+    if not removed:
+        raise Refused(f"nothing there is in the group {group}; `roamfs group list` shows the members", errno.ENOENT)
+    return removed
+
+
+async def listing(laptop: Laptop) -> dict[str, int]:
+    await laptop.responder.send_changes()
+    found, last = dict[str, int](), ""
+    while page := await call(laptop.server, ListGroups(last), Priority.FETCH, generation=None):
+        if page[-1][0] <= last:
+            raise Damaged("the server's listing does not advance")
+        found, last = found | dict(page), page[-1][0]
+    return found
+
+
+async def members(laptop: Laptop, group: str) -> list[Member]:
+    groups.check_name(group)
+    await laptop.responder.send_changes()
+    found: list[Member] = []
+    while page := await call(laptop.server, Members(group, len(found), True), Priority.FETCH, generation=None):
+        found += page
+    return found
+
+
+async def _files_under(laptop: Laptop, names: Sequence[bytes]) -> AsyncIterator[int]:
+    tree = laptop.namespace
+    waiting = [await paths.expect(tree, names)]
+    while waiting:
+        if (found := waiting.pop()).is_file:
+            yield found.node
+        elif found.is_dir:
+            children = [await tree.lookup(found.node, name) for name in await tree.list(found.node)]
+            waiting += filter(None, reversed(children))

@@ -1,0 +1,124 @@
+"""What a laptop says about itself. docs/commands.md describes the fields."""
+
+import os
+
+from msgspec import Struct
+
+from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.media.status import DeviceStatus, device_figures
+from roamfs.actors.client.read.prefetch_stats import PrefetchFigures
+from roamfs.actors.client.writeback.backlog import Stage
+from roamfs.actors.client.writeback.reporter import Phase
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage.errors import Unreachable, describe
+from roamfs.storage.tree.records import Store
+from roamfs.storage.tree.rules import path_of
+
+_TRANSFERS_SHOWN = 10
+
+
+class Transfer(Struct, frozen=True):
+    path: str
+    priority: str
+    done_bytes: int
+    size_bytes: int
+    left_s: float | None
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    phase: Phase
+    pending_ops: int
+    pending_bytes: int
+    conflicts: int
+    cache_bytes: int
+    cache_limit_bytes: int
+    pinned_bytes: int
+    pinned_missing_bytes: int
+    sent_bytes: int
+    invalidations_sent: int
+    pulls_served: int
+    files_being_written: int
+    name: str
+    server: str
+    volume: str
+    read_only: bool
+    problem: str | None
+    notices: list[str]
+    round_trip_s: float | None
+    upload_bytes_per_s: int | None
+    download_bytes_per_s: int | None
+    queue: dict[str, dict[str, int]]
+    transfers: list[Transfer]
+    policy: dict[str, str]
+    prefetch: PrefetchFigures
+    devices: list[DeviceStatus]
+    on_battery: bool
+
+
+def status_of(laptop: Laptop) -> Status:
+    ledger, link, options = laptop.ledger, laptop.link, laptop.options
+    drafts, channel = ledger.journal.drafts, link.channel
+    closed_unsaved = sum(not file.handles for file in laptop.files.changing)
+    problem = ledger.journal.sync_failure or laptop.housekeeper.problem or link.problem or laptop.trouble.error
+    problem = problem or (None if isinstance(laptop.pins.problem, Unreachable) else laptop.pins.problem)
+    pinned_bytes, pinned_missing_bytes = laptop.pins.totals()
+    upload_rate = channel.upload.bytes_per_s if link.connected else None
+    policy = {"writeback": options.writeback, "priorities": options.priorities, "invalidation": options.invalidation}
+    policy["prefetch"] = "rescue" if options.only_rescues else "on" if options.guesses else "off"
+    policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
+    return Status(
+        phase=laptop.reporter.phase(),
+        pending_ops=len(ledger.backlog) + max(len(drafts), closed_unsaved),
+        pending_bytes=ledger.backlog.data_bytes + sum(draft.data_bytes for draft in drafts.values()),
+        conflicts=laptop.conflicts.count(),
+        cache_bytes=laptop.room.used_bytes,
+        cache_limit_bytes=laptop.room.limit_bytes,
+        pinned_bytes=pinned_bytes,
+        pinned_missing_bytes=pinned_missing_bytes,
+        sent_bytes=link.sent_bytes,
+        invalidations_sent=link.invalidations_sent,
+        pulls_served=link.pulls_served,
+        files_being_written=sum(bool(file.node.links) for file in laptop.files.changing),
+        name=laptop.member.name,
+        server=str(laptop.dialler.address),
+        volume=laptop.member.volume,
+        read_only=laptop.member.read_only,
+        problem=describe(problem) if problem else laptop.lasting_problem(),
+        notices=laptop.notices(),
+        round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
+        upload_bytes_per_s=upload_rate,
+        download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
+        queue=_queue(laptop),
+        transfers=_transfers(laptop, upload_rate) if link.connected else [],
+        policy=policy | ({"metered": "on"} if options.metered else {}),
+        prefetch=laptop.files.reader.outcomes.figures(),
+        devices=device_figures(laptop),
+        on_battery=laptop.env.supply.now().on_battery,
+    )
+
+
+def _queue(laptop: Laptop) -> dict[str, dict[str, int]]:
+    totals: dict[Priority, tuple[int, int]] = {}
+    for parcel in laptop.ledger.backlog.parcels.values():
+        ops, size_bytes = totals.get(parcel.priority, (0, 0))
+        totals[parcel.priority] = ops + 1, size_bytes + parcel.entry.data_bytes - parcel.done_bytes
+    return {priority.name: {"ops": ops, "bytes": size_bytes} for priority, (ops, size_bytes) in sorted(totals.items())}
+
+
+def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
+    """A file ends after all of higher priority, and after as much of each of its equals as it has left itself."""
+    peek, parcels = laptop.ledger.view.peek, laptop.ledger.backlog.parcels.values()
+    left = {p: p.entry.data_bytes - p.done_bytes for p in parcels if p.stage is Stage.UPLOADING}
+    transfers = []
+    for parcel in sorted(left, key=lambda parcel: (parcel.priority, -left[parcel]))[:_TRANSFERS_SHOWN]:
+        record, node = parcel.entry.record, peek(parcel.entry.record.node)
+        assert isinstance(record, Store)
+        ahead = [
+            n if p.priority < parcel.priority else min(n, left[parcel])
+            for p, n in left.items()
+            if p.priority <= parcel.priority
+        ]
+        path = os.fsdecode(path_of(peek, node.links[0] if node and node.links else record.place))
+        left_s = round(sum(ahead) / bytes_per_s, 1) if bytes_per_s else None
+        transfers.append(Transfer(path, parcel.priority.name, parcel.done_bytes, parcel.entry.data_bytes, left_s))
+    return transfers

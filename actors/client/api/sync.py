@@ -1,0 +1,78 @@
+"""What `sync` waits for, and when it gives up."""
+
+import asyncio
+
+from roamfs.actors.client.connection.server_device import Reach
+from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.writeback.server_queue import Hurry
+from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable, describe
+
+_RELEASE_WAIT_S = 0.3
+_RETRY_S = 0.2
+
+
+async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: bool) -> None:
+    try:
+        async with asyncio.timeout(timeout_s) as deadline:
+            await _await_last_closes(laptop)
+            seq = laptop.ledger.journal.last_seq
+            while True:
+                try:
+                    await _attempt(laptop, seq)
+                    await laptop.conflicts.catch_up()
+                    if await laptop.resolver.merge_matching():
+                        await _attempt(laptop, laptop.ledger.journal.last_seq)
+                        await laptop.conflicts.catch_up()
+                    if with_pins:
+                        await laptop.pins.settled()
+                        if isinstance(laptop.pins.problem, Unreachable):
+                            raise laptop.pins.problem
+                    break
+                except OSError as error:
+                    if timeout_s is None:
+                        raise RoamfsError(f"{_left(laptop)}: {describe(error)}", error.errno) from None
+                    await asyncio.sleep(_RETRY_S)
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        problem = laptop.link.problem or laptop.trouble.error
+        cause = describe(problem) if problem else "run it again to go on waiting"
+        raise TimedOut(f"{_left(laptop)} after {timeout_s:g} s: {cause}") from None
+    await laptop.housekeeper.tidy()
+    if with_pins and laptop.pins.listing():  # tidying only logs a failure, and pins are no use without their names
+        await laptop.housekeeper.persist()
+
+
+async def _await_last_closes(laptop: Laptop) -> None:
+    """The kernel reports a file's last close a moment after `close` has returned."""
+    drafts = laptop.ledger.journal.drafts
+    closed = set(drafts)
+    await laptop.ledger.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
+    for file in [file for file in laptop.files.changing if not file.writers]:
+        await laptop.files.publish(file)
+
+
+async def _attempt(laptop: Laptop, seq: int) -> None:
+    ledger, link, trouble = laptop.ledger, laptop.link, laptop.trouble
+    earlier = trouble.error
+
+    def has_failed() -> bool:
+        return trouble.error not in (None, earlier)
+
+    # Catching up first costs no extra round trip: confirming a batch also brings all that came before it.
+    if ledger.backlog:
+        laptop.queue.tell(Hurry())
+    await laptop.feed.catch_up()
+    while not ledger.is_confirmed_through(seq):
+        await laptop.server.ask(Reach())
+        laptop.queue.tell(Hurry())
+        await ledger.changed.until(lambda: ledger.is_confirmed_through(seq) or has_failed() or not link.connected)
+        if trouble.error and has_failed():
+            raise trouble.error
+
+
+def _left(laptop: Laptop) -> str:
+    count = len(laptop.ledger.backlog)
+    if not count:
+        return "nothing is waiting to be sent, but this laptop has not caught up with the server"
+    return f"{count} change{' is' if count == 1 else 's are'} safe on this laptop but not yet on the server"

@@ -1,0 +1,121 @@
+"""From the volume to the folder: directories and moves, then deletions, then files, then directories' times."""
+
+import asyncio
+import errno
+import stat
+from collections.abc import Callable, Iterable
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.bridge.context import THREADS, Workbench
+from roamfs.actors.client.bridge.directories import Arranger
+from roamfs.actors.runtime.waiting import in_turns
+from roamfs.storage.bridge.baseline import Change
+from roamfs.storage.bridge.entries import Entry, Facts, join
+from roamfs.storage.bridge.folder import Changing, cause_of, is_fault, is_overtaken
+from roamfs.storage.bridge.writer import Draft, Writer
+from roamfs.storage.errors import Refused, RoamfsError
+from roamfs.storage.tree.model import Node
+
+_FULL = errno.ENOSPC, errno.EDQUOT
+_RETRY_S = 300
+
+
+class Outward:
+    def __init__(self, bench: Workbench, writer: Writer, has_news: Callable[[], bool]) -> None:
+        self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
+        self._has_news, self._placing = has_news, asyncio.Lock()
+        self.refused: dict[bytes, tuple[tuple[int, int], float, str]] = {}  # so that it is not fetched at every pass
+
+    async def run(self, directories: Iterable[Entry], *, is_deep: bool) -> set[Entry]:
+        """Returns the directories to compare again."""
+        plan, bench = Arranger(self._bench, self._writer, self._has_news), self._bench
+        await plan.arrange(directories, is_deep=is_deep)
+        gone = await plan.gone()
+        bench.deletions.admit("folder", gone)
+        for entry in [one for top in gone for one in reversed(list(top.family()))]:
+            if self._baseline.holds(entry) and not entry.children:
+                with bench.trying("folder", entry.path):
+                    await self._remove(entry)
+        faults: list[OSError] = []
+
+        async def write(place: tuple[Entry, bytes]) -> None:
+            directory, name = place
+            if self._baseline.holds(directory) and not faults:
+                try:
+                    with bench.trying("folder", path := join(directory.path, name)):
+                        await self._write(path, directory.children.get(name), plan.files[place])
+                except OSError as error:  # the others must not be cancelled between a rename and its record
+                    faults.append(error)
+
+        await in_turns(write, plan.files, THREADS)
+        if faults:
+            raise faults[0]
+        touched = filter(None, map(self._baseline.at, sorted(self._writer.touched)))
+        for entry in filter(self._baseline.holds, dict.fromkeys([*plan.directories, *touched])):
+            if entry.is_dir and entry.parent and (found := await self._volume.node(entry.facts.node)):
+                with bench.trying("folder", entry.path):
+                    await self._set_attributes(entry, found)
+        return plan.blocked if gone or self._has_news() else set()
+
+    async def _remove(self, entry: Entry) -> None:
+        bench, path = self._bench, entry.path
+        minds_writers = bench.minds_writers(bench.steady_s("folder", path, entry.facts.stamp))
+        await bench.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
+        self._baseline.note(Change(path))
+        bench.note_deleted("folder", entry)
+
+    async def _write(self, path: bytes, entry: Entry | None, node: Node) -> None:
+        bench, old = self._bench, entry.facts if entry else None
+        if entry and (entry.facts.node, entry.facts.version) == (node.id, node.version):
+            await self._set_attributes(entry, node)
+            return
+        if old and old.stamp.kind != stat.S_IFMT(node.mode):
+            raise Changing("something of another kind is in its way")
+        version, at_s, reason = self.refused.pop(path, (None, 0, ""))
+        if version == (node.id, node.version) and bench.now() < at_s + _RETRY_S:
+            self.refused[path] = (node.id, node.version), at_s, reason
+            raise Refused(reason)
+        minds_writers = bench.minds_writers(bench.steady_s("folder", path, old and old.stamp))
+        size_bytes = sum(extent.length for extent in node.content or () if extent.chunk)
+        draft = await bench.call(self._writer.begin, path, old, size_bytes, node.target, minds_writers=minds_writers)
+        try:
+            async for piece in self._volume.pieces(node):
+                await bench.call(draft.write, piece)
+            if entry and entry.facts.digest == draft.digest:
+                await bench.call(self._writer.discard, draft)
+                async with self._placing:
+                    self._baseline.note(Change(path, replace(entry.facts, node=node.id, version=node.version)))
+                await self._set_attributes(entry, node)
+            else:
+                await self._place_draft(draft, old, node, minds_writers=minds_writers)
+        except OSError as error:
+            if not (isinstance(error, RoamfsError) or is_overtaken(error) or is_fault(error) or error.errno in _FULL):
+                self.refused[path] = (node.id, node.version), bench.now(), cause_of(error)
+            await bench.call(self._writer.discard, draft)
+            raise
+
+    async def _place_draft(self, draft: Draft, old: Facts | None, node: Node, *, minds_writers: bool) -> None:
+        bench, path = self._bench, draft.path
+        before = await bench.call(self._writer.finish, draft, node.mode, node.mtime_ns)
+        facts = Facts(
+            before, node.id, node.version, stat.S_IMODE(node.mode), node.mtime_ns, draft.digest, is_doubtful=True
+        )
+        async with self._placing:
+            with self._baseline.changing(Change(path, facts, inode=before.inode)):
+                after = await bench.call(self._writer.place, draft, old, minds_writers=minds_writers)
+            # If it differs, someone has written to it already.
+            if after and after._replace(inode=before.inode, ctime_ns=before.ctime_ns) == before:
+                self._bench.note_stamp(path, facts, after, is_doubtful=after.is_coarse or after.inode != before.inode)
+        bench.done["folder", "written"] += 1
+
+    async def _set_attributes(self, entry: Entry, node: Node) -> None:
+        old, path = entry.facts, entry.path
+        mode = None if stat.S_IMODE(node.mode) == old.mode else node.mode
+        mtime_ns = node.mtime_ns if node.mtime_ns != old.mtime_ns or path in self._writer.touched else None
+        if mode is not None or mtime_ns is not None:
+            stamp = await self._bench.call(self._writer.set_attributes, path, old, mode, mtime_ns)
+            stamp = stamp._replace(mode=old.stamp.mode) if mode is None else stamp  # someone else's chmod is still news
+            facts = replace(old, mode=stat.S_IMODE(node.mode), mtime_ns=node.mtime_ns)
+            async with self._placing:
+                self._bench.note_stamp(path, facts, stamp, is_doubtful=not entry.is_dir)

@@ -1,0 +1,255 @@
+"""From the folder to the volume."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Callable, Collection
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.bridge.context import Workbench
+from roamfs.actors.client.bridge.moves import Moves
+from roamfs.actors.client.files.content import Content
+from roamfs.storage.bridge.baseline import Change
+from roamfs.storage.bridge.entries import Entry, Facts, Stamp, split
+from roamfs.storage.bridge.folder import Changing, Reading, digest_of
+from roamfs.storage.bridge.marker import check
+from roamfs.storage.bridge.scan import Survey, survey
+from roamfs.storage.errors import Refused
+from roamfs.storage.tree.model import TIME_LIMIT_NS, Node
+from roamfs.storage.tree.records import Create, Record, Remove, Rename, SetAttr, Store
+
+_MOST_SURVEYS = 4
+
+
+class Inward:
+    def __init__(self, bench: Workbench, watch: Callable[[int, bytes], None]) -> None:
+        self.surveying_s, self._has_advanced_marker = 0.0, False
+        self._retimed: set[Entry] = set()  # directories whose times in the volume this has just changed
+        self._bench, self._baseline, self._volume, self._watch = bench, bench.baseline, bench.volume, watch
+
+    async def run(self, scope: Collection[bytes] | None) -> set[bytes]:
+        """Returns the directories to scan again."""
+        bench = self._bench
+        for _ in range(_MOST_SURVEYS):
+            began_s = bench.now()
+            seen = await bench.call(survey, bench.folder, self._baseline, scope, self._watch)
+            self.surveying_s = bench.now() - began_s
+            gone = {entry: entry.path for entry in seen.gone}
+            steady_s = {path: bench.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
+            self._has_advanced_marker = False
+            if not await self._arrange(seen, steady_s):
+                break
+            scope = None  # a directory has moved, and what has gone from it is yet to be seen
+        self._report(seen, is_whole=scope is None)
+        gone = {entry: path for entry, path in gone.items() if self._baseline.at(path) is entry}
+        bench.deletions.admit("volume", gone)
+        await self._remove(gone, seen)
+        for path, stamp in seen.found.items():
+            if not stamp.is_dir:
+                with bench.trying("volume", path):
+                    await self._take(path, stamp, steady_s[path])
+        directories = {
+            entry.path: entry.facts.stamp for entry in self._retimed if entry.parent and self._baseline.holds(entry)
+        }
+        for path, stamp in (directories | {path: stamp for path, stamp in seen.found.items() if stamp.is_dir}).items():
+            if path not in seen.skipped:
+                with bench.trying("volume", path):
+                    await self._take_attributes(self._directory(path), stamp)
+        self._retimed.clear()
+        return seen.unsteady | {split(path)[0] for side, path in bench.waiting if side == "volume"}
+
+    def _report(self, seen: Survey, *, is_whole: bool) -> None:
+        bench = self._bench
+        for key in [key for key in bench.skipped if key[0] == "volume"]:
+            if is_whole or (split(key[1])[0] in seen.scanned and not self._baseline.at(key[1])):
+                del bench.skipped[key]
+        for path, reason in seen.skipped.items():
+            bench.skip("volume", path, reason)
+        for path, reason in seen.unsure.items():
+            bench.waiting["volume", path] = reason
+        for path in seen.special:
+            bench.mention("left out", path, "it is a FIFO, a socket or a device")
+
+    async def _arrange(self, seen: Survey, steady_s: dict[bytes, float]) -> bool:
+        """Makes directories, and moves what has moved. Returns whether a directory has."""
+        has_moved_directory = False
+        for path, parent, source in Moves(
+            self._baseline, seen, lambda p: steady_s[p] >= self._bench.settle_s
+        ).arrivals():
+            with self._bench.trying("volume", path):
+                if source:
+                    seen.unsteady |= set() if path in seen.found else {split(path)[0]}
+                    await self._move(source, parent, path)
+                    has_moved_directory |= source.is_dir
+                elif seen.found[path].is_dir:
+                    await self._make(parent, path, seen.found[path])
+        return has_moved_directory
+
+    async def _move(self, entry: Entry, parent: Entry, path: bytes) -> None:
+        facts, place, old = entry.facts, (parent.facts.node, split(path)[1]), self._baseline.at(path)
+        if old and old.facts.node == facts.node:  # between two links of one file, a rename does nothing
+            await self._remove_one(entry)
+            return
+        record = Rename(
+            self._volume.now_ns(), facts.node, entry.place, place, version=facts.version, base=facts.version
+        )
+        if old:
+            displaced = old.facts
+            record = replace(
+                record, displaced=displaced.node, displaced_version=displaced.version, last_name=self._is_last(old)
+            )
+        await self._submit(record, Change(path, source=entry.path), parent, entry.parent or parent)
+        self._bench.done["volume", "moved"] += 1
+
+    async def _make(
+        self, parent: Entry, path: bytes, stamp: Stamp, owner: tuple[int, int] | None = None, target: bytes = b""
+    ) -> Entry:
+        """One that the volume has already is only noted."""
+        volume, place = self._volume, (parent.facts.node, split(path)[1])
+        # Until its attributes or its content have been taken, the stamp matches nothing.
+        facts = Facts(
+            stamp if target else stamp._replace(mtime_ns=-1, size_bytes=-1), volume.mint(), 0, stat.S_IMODE(stamp.mode)
+        )
+        facts, there = replace(facts, digest=target and digest_of(target)), await volume.at(place)
+        if there and ((there.is_dir and stamp.is_dir) or (target and there.target == target)):
+            self._adopt(parent, path, replace(facts, stamp=stamp, node=there.id, mtime_ns=stamp.mtime_ns))
+        else:
+            uid, gid = owner or (os.getuid(), os.getgid())
+            record = Create(volume.now_ns(), facts.node, place, stamp.mode, uid, gid, 0, target)
+            await self._submit(record, Change(path, facts), parent)
+        return parent.children[place[1]]
+
+    def _adopt(self, parent: Entry, path: bytes, facts: Facts) -> Entry:
+        self._baseline.note(Change(path, facts))
+        self._volume.reconsider(parent.facts.node, facts.node)
+        return parent.children[split(path)[1]]
+
+    async def _submit(
+        self, record: Record, change: Change, *directories: Entry, content: Content | None = None
+    ) -> None:
+        if not self._has_advanced_marker:  # so that a copy from before what has been surveyed is known to be older
+            await self._bench.advance_marker()
+            self._has_advanced_marker = True
+        await self._volume.submit(record, change, content)
+        self._volume.reconsider(*(directory.facts.node for directory in directories))
+        self._retimed.update(directories)
+
+    async def _take(self, path: bytes, stamp: Stamp, steady_s: float) -> None:
+        bench, entry = self._bench, self._baseline.at(path)
+        if entry and entry.facts.stamp == stamp and not entry.facts.is_doubtful:
+            return
+        parent = self._directory(split(path)[0])
+        if steady_s < bench.settle_s or (entry and entry.facts.stamp.kind != stamp.kind):
+            raise Changing
+        if stamp.kind == stat.S_IFLNK:
+            target = await bench.call(bench.folder.target, path, stamp)
+            if entry and entry.facts.digest != digest_of(target):
+                await self._remove_one(entry)
+            if not entry or entry.facts.digest != digest_of(target):
+                entry = await self._make(parent, path, stamp, target=target)
+                bench.done["volume", "written"] += 1
+            await self._take_attributes(entry, stamp)
+            return
+        reading, first = await bench.call(self._open, path, stamp, entry, bench.minds_writers(steady_s))
+        with contextlib.closing(reading):
+            if first is not None:
+                there = None if entry else await self._volume.at((parent.facts.node, split(path)[1]))
+                if not (there and there.size == stamp.size_bytes):  # else it may need no room
+                    self._expect_room(entry, stamp)
+                with self._volume.staging() as content:
+                    await self._volume.stage(content, first)
+                    while not reading.is_over:
+                        await self._volume.stage(content, await bench.call(reading.piece))
+                    entry = await self._store(parent, path, entry, stamp, content, reading)
+        assert entry
+        await self._take_attributes(entry, stamp)
+
+    def _open(
+        self, path: bytes, stamp: Stamp, entry: Entry | None, minds_writers: bool
+    ) -> tuple[Reading, bytes | None]:
+        """With its first piece, unless its content is what the volume was last given."""
+        reading = self._bench.folder.reading(path, stamp, minds_writers=minds_writers)
+        try:
+            if entry and entry.facts.stamp.size_bytes == stamp.size_bytes and reading.skim() == entry.facts.digest:
+                return reading, None
+            return reading, reading.piece()
+        except OSError:
+            reading.close()
+            raise
+
+    async def _store(
+        self, parent: Entry, path: bytes, entry: Entry | None, stamp: Stamp, content: Content, reading: Reading
+    ) -> Entry:
+        volume, extents, owner = self._volume, await content.seal(), (reading.status.st_uid, reading.status.st_gid)
+        there: Node | None = None if entry else await volume.at((parent.facts.node, split(path)[1]))
+        if there and there.is_file and there.content == extents and not there.inherits:
+            known = Facts(stamp, there.id, there.version, stat.S_IMODE(stamp.mode), stamp.mtime_ns, reading.digest)
+            return self._adopt(parent, path, known)
+        self._expect_room(entry, stamp)
+        if entry and not self._is_last(entry):  # in the folder, its other names are other files
+            await self._remove_one(entry)
+            entry = None
+        entry = entry or await self._make(parent, path, stamp, owner)
+        old, mtime_ns = entry.facts, _clamped(stamp.mtime_ns)
+        facts = Facts(stamp._replace(mode=old.stamp.mode), old.node, volume.mint(), old.mode, mtime_ns, reading.digest)
+        record = Store(
+            volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
+        )
+        await self._submit(record, Change(path, facts), content=content)
+        self._bench.done["volume", "written"] += 1
+        return entry
+
+    async def _take_attributes(self, entry: Entry, stamp: Stamp) -> None:
+        old, volume = entry.facts, self._volume
+        mode = stat.S_IMODE(stamp.mode) if stamp.mode != old.stamp.mode else None
+        is_retimed = entry in self._retimed or not old.mtime_ns
+        mtime_ns = _clamped(stamp.mtime_ns) if stamp.mtime_ns != old.stamp.mtime_ns or is_retimed else None
+        facts = replace(old, stamp=stamp, is_doubtful=False)
+        facts = replace(
+            facts, mode=old.mode if mode is None else mode, mtime_ns=old.mtime_ns if mtime_ns is None else mtime_ns
+        )
+        if (facts.mode, facts.mtime_ns) != (old.mode, old.mtime_ns) or entry in self._retimed:
+            record = SetAttr(volume.now_ns(), volume.resolve(old.node), mode, mtime_ns=mtime_ns, version=old.version)
+            await self._submit(record, Change(entry.path, facts))
+        elif facts != old:
+            self._baseline.note(Change(entry.path, facts))
+
+    async def _remove(self, gone: dict[Entry, bytes], seen: Survey) -> None:
+        """A name must stay away for a while: an editor may put it back, or a scan may have missed a move."""
+        bench, has_checked = self._bench, False
+        for entry, path in gone.items():
+            with bench.trying("volume", path):
+                if bench.steady_s("volume", path, seen.found.get(path)) < bench.settle_s:
+                    raise Changing
+                if not has_checked:  # the folder may have been going while it was scanned
+                    await bench.call(check, bench.folder, self._baseline.identity)
+                    has_checked = True
+                for one in reversed(list(entry.family())):
+                    await self._remove_one(one)
+                    bench.note_deleted("volume", one)
+
+    async def _remove_one(self, entry: Entry) -> None:
+        facts, volume = entry.facts, self._volume
+        record = Remove(
+            volume.now_ns(), volume.resolve(facts.node), entry.place, facts.version, last_name=self._is_last(entry)
+        )
+        await self._submit(record, Change(entry.path), entry.parent or entry)
+
+    def _directory(self, path: bytes) -> Entry:
+        if not ((entry := self._baseline.at(path)) and entry.is_dir):
+            if reason := self._bench.skipped.get(("volume", path)):
+                raise Refused(reason)
+            raise Changing
+        return entry
+
+    def _expect_room(self, entry: Entry | None, stamp: Stamp) -> None:
+        self._volume.expect_room(stamp.size_bytes - (entry.facts.stamp.size_bytes if entry else 0))
+
+    def _is_last(self, entry: Entry) -> bool:
+        node = self._volume.peek(entry.facts.node)
+        return not node or len(node.links) <= 1
+
+
+def _clamped(time_ns: int) -> int:
+    return max(-TIME_LIMIT_NS, min(time_ns, TIME_LIMIT_NS))

@@ -1,0 +1,1 @@
+"""Joining a volume, and keeping a connection to its server."""

@@ -1,0 +1,1 @@
+"""The actors that store chunks (the laptop's disk, sticks and second disks), and their write queue."""

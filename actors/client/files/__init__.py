@@ -1,0 +1,1 @@
+"""Open files, and calls on names and attributes."""

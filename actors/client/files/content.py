@@ -1,0 +1,189 @@
+"""The content of an open file: a layout over stored chunks, with what has been written since held in memory.
+
+Sealing turns written bytes into chunks in staging. It touches only what was written, so it costs the same
+for one page of a big database as for a small file.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Coroutine
+from typing import Any, NamedTuple
+
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.storage import limits
+from roamfs.storage.content import chunks, manifest
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.content.layout import Layout, Piece, length_of
+from roamfs.storage.errors import Damaged
+from roamfs.storage.io.disk import Disk
+from roamfs.storage.journal.chunking import Run, Sealed, seal_runs
+from roamfs.storage.journal.staging import Needs, Staging
+from roamfs.storage.tree.model import Extent
+
+_SEAL_INLINE_BYTES = 256 * limits.KIB
+_WRITE_OVERHEAD_BYTES = 128
+_MOST_PIECES = _MOST_SPILLED = 20_000
+
+
+class _Spill(NamedTuple):
+    """Appended bytes that are being staged while the program writes on."""
+
+    task: asyncio.Task[list[Sealed]]
+    end: int
+    memory_bytes: int
+
+
+class Content:
+    """Any number may read at once. Whoever changes or seals it holds `lock`."""
+
+    def __init__(self, extents: tuple[Extent, ...], reader: ChunkReader, staging: Staging, disk: Disk) -> None:
+        self.lock = asyncio.Lock()
+        self.needs: Needs = {}
+        self.memory_bytes = 0
+        self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last sealed, to be sent early
+        self._layout = Layout(extents)
+        self._folded: tuple[Extent, ...] | None = extents  # None once changed
+        self._written_from = self._written_to = 0
+        self._spill: _Spill | None = None
+        self._reader, self._staging, self._disk = reader, staging, disk
+
+    @property
+    def size(self) -> int:
+        return self._layout.size
+
+    @property
+    def unspilled_bytes(self) -> int:
+        return self.memory_bytes - (self._spill.memory_bytes if self._spill else 0)
+
+    async def read(self, start: int, end: int) -> bytes:
+        pieces = await self.pieces(start, end)
+        wanted = [piece.chunk for piece in pieces if isinstance(piece, Extent) and piece.chunk]
+        found = await self._reader.read(wanted, is_following=start > 0)
+        return b"".join([_bytes_of(piece, found) if isinstance(piece, Extent) else piece for piece in pieces])
+
+    async def pieces(self, start: int, end: int) -> list[Piece]:
+        if self._folded is not None and len(self._layout) > _MOST_PIECES and not self.lock.locked():
+            self._layout = Layout(self._folded)
+        while pages := self._layout.pages(start, end):
+            await self._unfold(pages)
+        return self._layout.slice(start, end)
+
+    async def write(self, start: int, data: bytes) -> None:
+        end = start + len(data)
+        await self._finish_spill(before=start)
+        await self._unfold_around(start, end)
+        self._layout.replace(start, (data,))
+        self._written_from = min(self._written_from, start) if self.memory_bytes else start
+        self._written_to = max(self._written_to, end) if self.memory_bytes else end
+        self.memory_bytes += len(data) + _WRITE_OVERHEAD_BYTES
+        self._folded = None
+
+    def replace(self, whole: bytes | tuple[Extent, ...]) -> None:
+        data, self._folded = (whole, None) if isinstance(whole, bytes) else (b"", whole)
+        self._layout = Layout(self._folded or ())
+        self._layout.replace(self.size, [data] if data else [])
+        self._written_from, self._written_to, self.memory_bytes = 0, len(data), len(data)
+
+    async def truncate(self, size: int) -> None:
+        await self._finish_spill(before=size)
+        await self._unfold_around(size)
+        self._layout.truncate(size)
+        self._folded = None
+
+    async def spill(self, start: Callable[[Coroutine[Any, Any, Any]], asyncio.Task[Any]] | None = None) -> None:
+        """Free memory in mid-write. With a way to `start` a task, what was only appended is staged on the side."""
+        is_sound = await self._finish_spill()
+        unsealed = self._written_from, self.size
+        if len(self._layout) > _MOST_PIECES:
+            await self._fold_all()
+        elif start and is_sound and self._layout.written_runs(*unsealed) == [unsealed]:
+            runs = [await self._with_small_neighbour(*unsealed)]
+            task = start(self._disk.run(seal_runs, self._staging, self.needs, runs, self.size))
+            self._spill = _Spill(task, self.size, self.memory_bytes)
+        else:
+            await self._seal_written(keep_tail=True)
+
+    async def seal(self) -> tuple[Extent, ...]:
+        await self._finish_spill()
+        self.spilled.clear()
+        return await self._fold_all()
+
+    async def _fold_all(self) -> tuple[Extent, ...]:
+        if self._folded is None:
+            await self._seal_written(keep_tail=False)
+            extents = self._layout.extents()
+            folded = (
+                tuple(extents) if len(extents) <= limits.INLINE_EXTENTS else await self._disk.run(self._fold, extents)
+            )
+            self._folded, self._layout = folded, Layout(folded)
+        return self._folded
+
+    def _fold(self, extents: list[Extent]) -> tuple[Extent, ...]:
+        folded, pages = manifest.fold(extents)
+        self._staging.add(pages, self.needs)
+        return folded
+
+    async def _finish_spill(self, before: int = 0) -> bool:
+        """Unless it ends by `before`. If it failed, its bytes are still in memory, and the next try reports why."""
+        if not (spill := self._spill) or spill.end <= before:
+            return True
+        await asyncio.wait([spill.task])
+        self._spill = None
+        if spill.task.cancelled() or isinstance(spill.task.exception(), OSError):
+            return False
+        [(start, [*stored, tail])] = spill.task.result()
+        self._layout.replace(start, stored)
+        self._written_from = spill.end - length_of(tail)
+        self.memory_bytes -= spill.memory_bytes - length_of(tail)
+        self.spilled += (piece.chunk for piece in stored if isinstance(piece, Extent) and piece.chunk)
+        return True
+
+    async def _seal_written(self, *, keep_tail: bool) -> None:
+        if not self.memory_bytes:
+            return
+        ranges = self._layout.written_runs(self._written_from, self._written_to)
+        runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
+        tail_at = self.size if keep_tail else None
+        if self.memory_bytes <= _SEAL_INLINE_BYTES and not self._staging.is_busy:
+            sealed = seal_runs(self._staging, self.needs, runs, tail_at)
+        else:
+            sealed = await self._disk.run(seal_runs, self._staging, self.needs, runs, tail_at)
+        for start, pieces in sealed:
+            self._layout.replace(start, pieces)
+        tail = sealed[-1][1][-1] if sealed else None
+        self.memory_bytes = len(tail) if isinstance(tail, bytes) else 0
+        self._written_from, self._written_to = self.size - self.memory_bytes, self.size
+
+    async def _with_small_neighbour(self, start: int, end: int) -> Run:
+        """Take in a small piece just before, so that a file that grows by a line at a time is not all crumbs."""
+        parts: list[Buffer] = [piece for piece in self._layout.slice(start, end) if isinstance(piece, bytes)]
+        if end == self.size:
+            for at, piece in self._layout.overlapping(start - 1, start):
+                small = isinstance(piece, Extent) and piece.chunk and piece.length < chunks.SMALLEST_BYTES
+                if small and isinstance(piece, Extent) and not manifest.is_page(piece):
+                    found = await self._reader.read_local([piece.chunk], with_devices=False)
+                    if found:
+                        return at, [_bytes_of(piece, found), *parts]
+        return start, parts
+
+    async def _unfold_around(self, *edges: int) -> None:
+        while pages := [(at, page) for edge in edges for at, page in self._layout.pages(edge, edge + 1) if at < edge]:
+            await self._unfold(pages)
+
+    async def _unfold(self, pages: list[tuple[int, Extent]]) -> None:
+        found = await self._reader.read([page.chunk for _, page in pages])
+        for at, page in pages:
+            if self._layout.pages(at, at + 1) == [(at, page)]:  # else someone got there first
+                children = manifest.read_page(page.chunk, found[page.chunk])
+                if not manifest.fits(page, sum(child.length for child in children)):
+                    raise Damaged("a manifest page does not cover what it should")
+                self._layout.replace(at, children)
+
+
+def _bytes_of(extent: Extent, found: dict[bytes, Buffer]) -> Buffer:
+    if not extent.chunk:
+        return bytes(extent.length)
+    data = found[extent.chunk]
+    if not manifest.fits(extent, len(data)):
+        raise Damaged("a chunk is shorter than its manifest says")
+    return memoryview(data)[extent.offset : extent.offset + extent.length]

@@ -1,0 +1,47 @@
+"""Sends the start of a big file while its end is still being written.
+
+The server only stores the chunks: no version names them until the file is closed. The file may never be, so this is
+done only where bytes cost nothing, and behind all else. Whatever it leaves out goes with the ordinary upload.
+"""
+
+import asyncio
+from typing import NoReturn
+
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.config.policies import WRITEBACK
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.files.content import Content
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.writeback.uploader import Upload, Uploader
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.waiting import together
+
+_LAN_ROUND_TRIP_S = 0.01
+_STEP_CHUNKS, _STEPS_AT_ONCE = 80, 3
+_PAUSE_AFTER_FAILURE_S = 10
+
+
+class HeadStart:
+    def __init__(self, files: OpenFiles, uploader: Uploader, link: Link, options: Options) -> None:
+        self._files, self._uploader, self._link = files, uploader, link
+        saves_bytes = options.metered or options.max_upload_bytes_per_s or WRITEBACK[options.writeback].delay_s
+        self._is_allowed = not (saves_bytes or options.energy_weight)
+
+    async def run(self) -> None:
+        if self._is_allowed:
+            await together(*(self._send_steps() for _ in range(_STEPS_AT_ONCE)))
+
+    async def _send_steps(self) -> NoReturn:
+        while True:
+            await self._files.spilled.until(self._waiting)
+            while content := self._waiting():
+                step = [content.spilled.popleft() for _ in range(min(len(content.spilled), _STEP_CHUNKS))]
+                try:
+                    await self._uploader.send_chunks(step, Upload(Urgency(Priority.PREFETCH), self._link.generation))
+                except OSError:  # the ordinary upload reports it
+                    await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+
+    def _waiting(self) -> Content | None:
+        if not self._link.connected or self._link.pacer.round_trip_s > _LAN_ROUND_TRIP_S:
+            return None
+        return next((file.content for file in self._files.changing if file.content.spilled and not file.unlinked), None)

@@ -1,0 +1,308 @@
+"""Calls on names and attributes. Objects are named by id, as the kernel names them by inode."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from msgspec import structs
+
+from roamfs.actors.client.files.handle import Handle
+from roamfs.actors.client.files.open_file import OpenFile
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.metadata.attributes import Attributes, attributes_of
+from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.read.access_events import Entered, Program
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage import limits
+from roamfs.storage.errors import Invalid, refused
+from roamfs.storage.ids import NOTHING, Mint
+from roamfs.storage.tree import groups
+from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.depth import DepthGuard
+from roamfs.storage.tree.model import TIME_LIMIT_NS, Node, Place, SharingChoice
+from roamfs.storage.tree.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
+
+_ORIGINS_REMEMBERED = 1024
+_LONGEST_SAVE_NS = 120 * 10**9
+Subject = int | Handle
+Owner = tuple[int, int]  # uid and gid
+
+
+class _Origin(NamedTuple):
+    """Where a file was lately renamed from, or None if it was made. It tells an editor's save from other changes."""
+
+    place: Place | None
+    version: int
+    time_ns: int
+
+
+class Namespace:
+    def __init__(self, feed: Feed, files: OpenFiles, mint: Mint) -> None:
+        self._knowing, self._looking, self._files, self._mint = feed.knowing, feed.looking, files, mint
+        self._ledger, self._view, self._now_ns = files.ledger, files.ledger.view, files.now_ns
+        self._origins: OrderedDict[int, _Origin] = OrderedDict()
+        self._depths = DepthGuard(self._view.peek)
+
+    async def lookup(self, directory: int, name: bytes) -> Attributes | None:
+        tree_rules.check_name(name)
+        if directory != self._files.notify.directory:
+            self._files.notify.directory = directory
+            self._files.notify(Entered(directory, not self._view.knows((directory, name))))
+        return await self._looking(lambda: self._lookup((directory, name)))
+
+    def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
+        """Raises `Unknown` if only the server could say."""
+        if not (self._view.has_borrowed and self._view.lenders):
+            return self._lookup((directory, name))
+        with self._view.borrowing():
+            return self._lookup((directory, name))
+
+    async def attributes(self, subject: Subject) -> Attributes:
+        return await self._looking(lambda: self._attributes(subject))
+
+    async def list(self, directory: int, program: Program = ()) -> list[bytes]:
+        """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
+        self._files.notify.directory = directory
+        self._files.notify(Entered(directory, not self._view.is_listed(directory), program))
+        names = await self._looking(lambda: self._view.names(directory) if self._directory(directory).links else [])
+        self._files.recorder.used("list", self._view.peek(directory), program)
+        return names
+
+    async def readlink(self, node: int) -> bytes:
+        target = (await self._looking(lambda: self._node(node))).target
+        if not target:
+            raise refused(errno.EINVAL)
+        return target
+
+    async def xattrs(self, subject: Subject) -> dict[bytes, bytes]:
+        return dict((await self._looking(lambda: self._node(subject))).xattrs)
+
+    async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
+        """A new regular file, open for writing."""
+        handle = await self._files.create((directory, name), mode, *_checked_owner(owner))
+        self._note_origin(handle.file.node.id, None)
+        return handle
+
+    async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
+        """Of the flags, the access mode and `O_TRUNC` count."""
+        return await self._files.open(node, flags, program)
+
+    async def make(
+        self, directory: int, name: bytes, mode: int, owner: Owner | None = None, *, target: bytes = b"", rdev: int = 0
+    ) -> Attributes:
+        """A directory, symlink, FIFO, socket, device or empty file, as the type in `mode` says."""
+        _check_words(rdev, mode << 16)
+        if stat.S_ISDIR(mode):
+            self._depths.expect_room_under(directory)
+        node, (uid, gid) = self._mint(), _checked_owner(owner)
+        version = self._mint() if stat.S_ISREG(mode) else 0
+        await self._submit(lambda now: Create(now, node, (directory, name), mode, uid, gid, version, target, rdev))
+        return await self.attributes(node)  # it may have been merged meanwhile
+
+    async def link(self, node: int, directory: int, name: bytes) -> Attributes:
+        def record(now_ns: int) -> Link:
+            linked = self._live(node)
+            return Link(now_ns, linked.id, (directory, name), linked.version, self._ledger.backlog.base_of(linked))
+
+        await self._submit(record)
+        return await self.attributes(node)
+
+    async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
+        def record(now_ns: int) -> Remove:
+            node = self._occupant((directory, name))
+            if node.is_dir != is_directory:
+                raise refused(errno.EISDIR if node.is_dir else errno.ENOTDIR)
+            origin = self._origins.get(node.id) if node.is_file and len(node.links) == 1 else None
+            is_untouched = origin and origin.version == node.version and now_ns - origin.time_ns < _LONGEST_SAVE_NS
+            was_at = origin.place if origin and is_untouched else None
+            successor = self._view.entry(was_at) if was_at and self._view.knows(was_at) else NOTHING
+            backup = (was_at, successor) if successor not in (NOTHING, node.id) else (None, NOTHING)
+            return Remove(now_ns, node.id, (directory, name), node.version, *backup, len(node.links) == 1)
+
+        def remove_now() -> None:
+            removal = record(self._now_ns())
+            member = groups.membership_of(self._view.peek(removal.node))
+            self._submit_now(removal)
+            heir = self._view.peek(removal.successor) if member else None
+            if member and heir and not groups.membership_of(heir):  # an editor's backup: the new file takes its place
+                with contextlib.suppress(OSError):
+                    self._submit_now(
+                        SetXattr(removal.time_ns, heir.id, groups.ATTRIBUTE, member.encode(), heir.version)
+                    )
+
+        await self._knowing(remove_now)  # even with the disk nearly full
+        await self._files.responder.after_change(to_content=False)
+
+    async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
+        def record(now_ns: int) -> Rename:
+            moved = self._occupant(source)
+            tree_rules.check_name(target[1])
+            is_new = self._view.is_new_directory(moved.id) or (
+                moved.id in self._origins and not self._origins[moved.id].place
+            )
+            plain = Rename(
+                now_ns,
+                moved.id,
+                source,
+                target,
+                version=moved.version,
+                base=self._ledger.backlog.base_of(moved),
+                is_new=is_new,
+            )
+            if not self._view.entry(target):
+                return plain
+            if not replace:
+                raise refused(errno.EEXIST)
+            displaced, file = self._occupant(target), self._files.current.get(moved.id)
+            return structs.replace(
+                plain,
+                displaced=displaced.id,
+                displaced_version=displaced.version,
+                unfinished=bool(file and file.has_nothing_whole and len(moved.links) == 1),
+                last_name=len(displaced.links) == 1,
+            )
+
+        await self._submit(record)
+
+    async def exchange(self, one: Place, other: Place) -> None:
+        await self._submit(lambda now: Exchange(now, self._occupant(one).id, one, self._occupant(other).id, other))
+
+    async def set_attributes(
+        self,
+        subject: Subject,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        atime_ns: int | None = None,
+        mtime_ns: int | None = None,
+    ) -> Attributes:
+        _check_words(uid or 0, gid or 0)
+        fields = None if mode is None else stat.S_IMODE(mode), uid, gid, _clamped(atime_ns), _clamped(mtime_ns)
+        await self._update(subject, lambda now, node: SetAttr(now, node.id, *fields, version=node.version))
+        if fields[-1] is not None and (file := self._open_file(subject)):
+            file.set_mtime(fields[-1])
+        return await self.attributes(subject)
+
+    async def set_sharing(self, node: int, shared: bool | None) -> None:
+        """Override the server's guess of whether a file is shared. None leaves it to the server again."""
+        if not (await self._knowing(lambda: self._node(node))).is_file:
+            raise Invalid("only a regular file can be marked shared or private; name the files themselves")
+        choice = {None: SharingChoice.GUESS, True: SharingChoice.SHARED, False: SharingChoice.PRIVATE}[shared]
+        await self._update(node, lambda now, node: SetAttr(now, node.id, sharing=choice))
+        if shared:
+            self._ledger.backlog.raise_for(node, Priority.STORE_FAST)
+        await self._ledger.make_durable()
+
+    async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
+        """A value of None removes it."""
+        if value and len(value) > limits.XATTR_BYTES_PER_FILE:
+            raise refused(errno.E2BIG)
+        await self._update(subject, lambda now, node: SetXattr(now, node.id, name, value, node.version))
+
+    async def _update(self, subject: Subject, record: Callable[[int, Node], SetAttr | SetXattr]) -> None:
+        file = self._open_file(subject)
+        if file and file.is_orphan:
+            file.follow(tree_rules.apply(_Alone(file.node), record(self._now_ns(), file.node)).nodes[0])
+        else:
+            await self._submit(lambda now: record(now, self._live(subject)))
+
+    async def _submit(self, record: Callable[[int], Record]) -> None:
+        await self._files.room.admit()
+        await self._knowing(lambda: self._submit_now(record(self._now_ns())))
+        await self._files.responder.after_change(to_content=False)
+
+    def _submit_now(self, record: Record) -> None:
+        losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
+        file = self._files.current.get(losing)
+        last_name = file is not None and len(file.node.links) == 1
+        step = self._files.recorder.step_for(record)
+        self._files.follow(self._ledger.submit(record, ends_draft=file.key if file and last_name else 0))
+        self._files.recorder.note(step)
+        if isinstance(record, Rename):
+            self._note_origin(record.node, record.source)
+        elif isinstance(record, Exchange):
+            self._note_origin(record.node, record.place)
+            self._note_origin(record.other, record.other_place)
+
+    def _note_origin(self, node: int, place: Place | None) -> None:
+        known = self._view.peek(node)
+        self._origins[node] = _Origin(place, known.version if known else 0, self._now_ns())
+        self._origins.move_to_end(node)
+        if len(self._origins) > _ORIGINS_REMEMBERED:
+            self._origins.popitem(last=False)
+
+    def _lookup(self, place: Place) -> Attributes | None:
+        child = self._view.entry(place)
+        return self._attributes(child) if child else None
+
+    def _attributes(self, subject: Subject) -> Attributes:
+        file = self._open_file(subject)
+        return file.attributes() if file else attributes_of(self._node(subject))
+
+    def _open_file(self, subject: Subject) -> OpenFile | None:
+        return subject.file if isinstance(subject, Handle) else self._files.current.get(subject)
+
+    def _node(self, subject: Subject) -> Node:
+        """Even one that has been removed, since a process may still hold it."""
+        if file := self._open_file(subject):
+            return file.node
+        assert isinstance(subject, int)
+        return self._view.known(subject)
+
+    def _live(self, subject: Subject) -> Node:
+        """ESTALE, not ENOENT: the name that the caller used may by now lead to another object."""
+        node = self._node(subject)
+        if not node.links:
+            raise refused(errno.ESTALE)
+        return node
+
+    def _directory(self, node_id: int) -> Node:
+        node = self._node(node_id)
+        if not node.is_dir:
+            raise refused(errno.ENOTDIR)
+        return node
+
+    def _occupant(self, place: Place) -> Node:
+        tree_rules.check_name(place[1])
+        self._ledger.expect_unshadowed(place)
+        child = self._view.entry(place)
+        node = self._view.node(child) if child else None
+        if node is None:
+            raise refused(errno.ENOENT)
+        return node
+
+
+class _Alone:
+    """A tree of one node, for a file that is open and no longer in the volume."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    def node(self, node_id: int) -> Node | None:
+        return self._node
+
+    def entry(self, place: Place) -> int:
+        return NOTHING
+
+    def is_empty(self, directory: int) -> bool:
+        return True
+
+
+def _checked_owner(owner: Owner | None) -> Owner:
+    _check_words(*(owner or ()))
+    return owner or (os.getuid(), os.getgid())
+
+
+def _check_words(*values: int) -> None:
+    """A value that the formats cannot hold must never get into the journal."""
+    if not all(0 <= value < 1 << 32 for value in values):
+        raise refused(errno.EINVAL)
+
+
+def _clamped(time_ns: int | None) -> int | None:
+    return None if time_ns is None else max(-TIME_LIMIT_NS, min(time_ns, TIME_LIMIT_NS))

@@ -1,0 +1,159 @@
+"""One version of a file, shared by the handles that are open on it.
+
+A program may close a descriptor many times before it has done (a shell does so right after truncating), so
+`close` only journals a draft. The last close of a handle, or `fsync`, publishes a version. After a crash the
+draft is published instead.
+"""
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.files.content import Content
+from roamfs.actors.client.metadata.attributes import Attributes, attributes_of, version_of
+from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.storage.cache.view import Changed
+from roamfs.storage.ids import ROOT, Mint
+from roamfs.storage.journal.items import Draft
+from roamfs.storage.tree.model import Extent, Node
+from roamfs.storage.tree.records import Store
+
+
+class OpenFile:
+    def __init__(self, node: Node, content: Content, ledger: Ledger, mint: Mint) -> None:
+        self.node, self.content = node, content
+        self.key = mint()  # of its draft
+        self.version = version_of(node)
+        self.handles = self.writers = 0
+        self.unpublished = False
+        self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
+        self.unlinked = False  # this laptop removed it; what is written here goes nowhere
+        self.is_borrowed = False  # from a device's names, which no server has vouched for
+        self.is_rewrite = False  # emptied since its last version
+        self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
+        self._ledger, self._mint = ledger, mint
+        self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
+        self._drafted = True
+        self._mtime_ns = self._ctime_ns = self._written_bytes = self._last_fence = 0
+        self.unsent_packs: set[int] = set()  # of its versions that were cancelled before the server had them
+
+    @property
+    def is_orphan(self) -> bool:
+        return self.superseded or self.unlinked
+
+    @property
+    def has_nothing_whole(self) -> bool:
+        """Whether it is being written, and has no earlier content that is still wanted."""
+        return self.unpublished and (self.is_rewrite or self.node.inherits or not self.node.content)
+
+    def attributes(self) -> Attributes:
+        attributes = attributes_of(self.node)
+        attributes.version, attributes.size = self.version, self.content.size
+        if self.is_orphan:
+            attributes.nlink = 0
+        if self.unpublished:
+            attributes.stored_bytes = min(attributes.size, attributes.stored_bytes + self._written_bytes)
+            attributes.mtime_ns, attributes.ctime_ns = self._mtime_ns, max(self._ctime_ns, attributes.ctime_ns)
+        return attributes
+
+    def follow(self, node: Node) -> None:
+        """Take in a change to the node's names or attributes."""
+        self.node = node
+        if node.links:
+            self._place = node.links[0]
+
+    def begin_blank(self) -> Draft:
+        self.unpublished, self._mtime_ns, self._ctime_ns = True, self.node.mtime_ns, self.node.ctime_ns
+        store = self._store(())
+        return Draft(self.key, store, {}, blank=True, origin=self._ledger.origin_of_draft(store))
+
+    def note_change(self, now_ns: int, written_bytes: int) -> None:
+        self.unpublished, self._drafted = True, False
+        self._mtime_ns = self._ctime_ns = now_ns
+        self._written_bytes += written_bytes
+
+    def note_refusal(self, offset: int) -> None:
+        if self.is_rewrite and self.node.content and self.refused_at is None:
+            self.refused_at = offset
+
+    def set_mtime(self, mtime_ns: int) -> None:
+        self._mtime_ns = mtime_ns
+        draft = self._ledger.journal.drafts.get(self.key)
+        if draft and not draft.blank:
+            self._ledger.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
+
+    async def draft(self) -> None:
+        async with self.content.lock:
+            if not self._drafted and not self.unlinked and self.refused_at is None:
+                store = self._store(await self.content.seal())
+                if not self.unlinked:
+                    self._ledger.journal.append(
+                        Draft(
+                            self.key,
+                            store,
+                            dict(self.content.needs),
+                            self._unsent_bytes(),
+                            self._is_bare_truncation(),
+                            self._fence(store),
+                            self._ledger.origin_of_draft(store),
+                        )
+                    )
+                    self._drafted = True
+                    self._ledger.changed.fire()
+
+    async def publish(self) -> None:
+        async with self.content.lock:
+            # A full disk here must not cost everyone the last whole version.
+            if self.refused_at is not None and self.unpublished:
+                self._ledger.discard(self.key)
+                self.unpublished, self.superseded = False, True
+                self._ledger.announce(Changed({self.node.id}))
+            elif self.unpublished and not self.unlinked:
+                store = self._store(await self.content.seal())
+                if not self.unlinked:
+                    origin = None
+                    draft = self._ledger.journal.drafts.get(self.key)
+                    if draft and not draft.blank and draft.store.content == store.content:
+                        # A copy of the journal holds this version as the draft, and must not apply it again.
+                        store = replace(store, version=draft.store.version)
+                        origin = draft.origin
+                    needs = dict(self.content.needs)
+                    self._ledger.store(store, needs, self._unsent_bytes(), self.key, self._fence(store), origin)
+                    self._last_fence = 0
+                    self.content.needs.clear()
+                    self.unsent_packs.clear()
+                    self.is_rewrite = False
+                    self.node = replace(
+                        self.node,
+                        content=store.content,
+                        mtime_ns=store.mtime_ns,
+                        ctime_ns=store.time_ns,
+                        inherits=False,
+                    )
+                    self.version = self._base = store.version
+                    self.unpublished, self._drafted, self._written_bytes = False, True, 0
+
+    def _is_bare_truncation(self) -> bool:
+        """That is how a rewrite starts. It counts at the last close, but after a crash the old content stays."""
+        return self.is_rewrite and not self.content.size
+
+    def _fence(self, store: Store) -> int:
+        """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""
+        self._last_fence = self._ledger.fence_for(store) or self._last_fence
+        return self._last_fence
+
+    def _unsent_bytes(self) -> int:
+        return min(self._written_bytes, self.content.size)
+
+    def _store(self, content: tuple[Extent, ...]) -> Store:
+        node, time_ns = self.node, max(self.node.ctime_ns, self._ctime_ns)
+        return Store(
+            time_ns,
+            node.id,
+            self._base,
+            self._mint(),
+            content,
+            self._mtime_ns,
+            self._place,
+            node.mode,
+            node.uid,
+            node.gid,
+        )

@@ -1,0 +1,1 @@
+"""Conflicts, earlier versions and versions that were lost."""

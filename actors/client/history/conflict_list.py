@@ -1,0 +1,99 @@
+"""The volume's open conflicts, as this laptop last heard of them. The list is kept for use without the server.
+
+Versions that were lost in a recovery are listed with them, though only this laptop knows of those.
+"""
+
+from collections.abc import Sequence
+
+from roamfs.actors.client.connection.enrolment import Dialler
+from roamfs.actors.client.connection.server_device import Reach, call
+from roamfs.actors.client.history.lost_versions import LostVersions
+from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.single_flight import SharedWork
+from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.wire.messages import ListConflicts
+from roamfs.storage.cache.state_folder import Conflicts
+from roamfs.storage.conflicts.model import Cause, Clash, Conflict
+from roamfs.storage.ids import NOTHING
+from roamfs.storage.tree.records import Dismiss
+from roamfs.storage.volume.conflict_list import MOST_LISTED
+
+
+class ConflictList:
+    def __init__(
+        self, heard: Conflicts, lost: LostVersions, ledger: Ledger, feed: Feed, server: ActorRef, dialler: Dialler
+    ) -> None:
+        self.heard = heard
+        self._lost = lost
+        self._dialler = dialler
+        self._ledger, self._feed, self._server = ledger, feed, server
+        records = (entry.record for entry in ledger.journal.entries.values())
+        self._dismissed = {(record.place, record.opened_ns) for record in records if isinstance(record, Dismiss)}
+        self._fetching: SharedWork[None] = SharedWork()
+
+    @property
+    def is_stale(self) -> bool:
+        return self._feed.conflicts not in (None, (self.heard.seq, self.heard.count))
+
+    def items(self) -> list[Conflict]:
+        member = self._dialler.member
+        return self._lost.as_conflicts(member.laptop, member.name) + self._of_the_volume()
+
+    def count(self) -> int:
+        _, total = self._feed.conflicts or (0, self.heard.count)
+        return self._lost.count + len(self._of_the_volume()) + max(total - len(self.heard.items), 0)
+
+    def is_mine(self, clash: Clash) -> bool:
+        """Whether this laptop is the one that came late."""
+        return clash.laptop == self._dialler.member.laptop
+
+    def dismiss(self, clashes: Sequence[Clash], now_ns: int) -> None:
+        self._lost.dismiss(clash for clash in clashes if clash.cause is Cause.LOST)
+        for clash in clashes:
+            if clash.cause is not Cause.LOST:
+                self._ledger.submit(Dismiss(now_ns, NOTHING, clash.place, clash.time_ns))
+                self._dismissed.add((clash.place, clash.time_ns))
+
+    @property
+    def has_losses(self) -> bool:
+        return bool(self._lost.count)
+
+    async def catch_up(self) -> None:
+        for _ in range(2):  # a fetch that had already begun may be too old
+            if self.is_stale:
+                await self.refresh()
+        if self._feed.caught_up:
+            self._lost.forget_those_that_are_back()
+
+    async def refresh(self) -> None:
+        await self._fetching.share(None, self._fetch)
+
+    async def close(self) -> None:
+        await self._fetching.cancel()
+
+    async def _fetch(self) -> None:
+        """If the list changes meanwhile, it is still marked as it was before, and so is fetched again."""
+        generation, mark = await self._server.ask(Reach()), self._feed.conflicts
+        items: list[Conflict] = []
+        while mark and len(items) < min(mark[1], MOST_LISTED):
+            seq, page = await call(self._server, ListConflicts(len(items)), Priority.FETCH, generation=generation)
+            await self._feed.reach(seq, generation)
+            items += page
+            if not page:
+                break
+        if mark and self.heard != (heard := Conflicts(*mark, sorted(items, key=lambda c: (c.path, c.clash.time_ns)))):
+            self.heard = heard
+            self._dismissed &= {(conflict.clash.place, conflict.clash.time_ns) for conflict in items}
+            self._ledger.changed.fire()
+
+    def _of_the_volume(self) -> list[Conflict]:
+        """Without those that this laptop has just ended."""
+        return [conflict for conflict in self.heard.items if self._is_open(conflict.clash)]
+
+    def _is_open(self, clash: Clash) -> bool:
+        if (clash.place, clash.time_ns) in self._dismissed:
+            return False
+        may_be_nameless = clash.cause in (Cause.REFUSED, Cause.DAMAGED)
+        return may_be_nameless or not self._ledger.view.knows(clash.place) or bool(self._ledger.view.entry(clash.place))

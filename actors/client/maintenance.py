@@ -1,0 +1,138 @@
+"""Makes things durable, and lets go of what is no longer needed. It sleeps when nothing has happened.
+
+The order matters. The names that a batch produced are saved before the journal forgets
+the batch; staged chunks leave only after that.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from typing import NoReturn
+
+import structlog
+
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.devices.disk import Adopt, Shrink
+from roamfs.actors.client.devices.write_queue import Flush
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.history.conflict_list import ConflictList
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority
+from roamfs.storage import limits
+from roamfs.storage.cache.state_folder import StateFolder
+from roamfs.storage.errors import describe
+from roamfs.storage.io import files
+from roamfs.storage.io.disk import Disk
+
+_EVERY_S = 2
+_IDLE_AFTER_S = 10
+_LEAST_NAMES_BYTES = 8 * limits.MIB
+log = structlog.get_logger()
+
+
+class Housekeeper:
+    def __init__(
+        self,
+        state: StateFolder,
+        files: OpenFiles,
+        conflicts: ConflictList,
+        pinned_directories: Callable[[], list[int]],
+        link: Link,
+        cache_queue: ActorRef,
+        disk: Disk,
+    ) -> None:
+        self.problem: OSError | None = None
+        self._state, self._files, self._link, self._cache_queue, self._disk = state, files, link, cache_queue, disk
+        self._ledger, self._room = files.ledger, files.room
+        self._journal, self._names = files.ledger.journal, files.ledger.view.base
+        self._conflicts, self._saved_conflicts = conflicts, conflicts.heard
+        self._pinned_directories = pinned_directories
+        self._spared_bytes = 0  # of the names that the last wipe left, for the pins
+        self._tidying, self._stirred = asyncio.Lock(), asyncio.Event()
+
+    def stir(self) -> None:
+        self._stirred.set()
+
+    async def run(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(_EVERY_S)
+            self._stirred.clear()
+            await self.tidy()
+            if not self.problem:
+                try:
+                    async with asyncio.timeout(_IDLE_AFTER_S):
+                        await self._stirred.wait()
+                except TimeoutError:
+                    self._files.reader.forget()
+                    await self._stirred.wait()
+
+    async def tidy(self) -> None:
+        """Each step is tried even if the one before failed, since on a full disk the later ones make room."""
+        async with self._tidying:
+            problem = None
+            for step in (
+                self._files.publish_lingering,
+                self._settle,
+                self._release_staging,
+                self._trim_cache,
+                self._save_conflicts,
+            ):
+                try:
+                    await step()
+                except OSError as error:
+                    problem = problem or error
+            if problem and str(problem) != str(self.problem):
+                log.warning("cannot update the state folder; will try again", cause=describe(problem))
+            self.problem = problem
+
+    async def persist(self) -> None:
+        """Make all that this laptop has changed, learnt and fetched so far outlast the process. Raises if it cannot."""
+        async with self._tidying:
+            await self._cache_queue.ask(Flush())
+            await self._names.save()
+        await self._ledger.make_durable()
+
+    async def keep_open_files(self) -> None:
+        try:
+            await self._files.draft_all()
+        except OSError as error:
+            log.error("what was written to an open file could not be kept", cause=describe(error))
+
+    async def _settle(self) -> None:
+        names, confirmed = self._names, self._ledger.confirmed_batch
+        most_bytes = self._spared_bytes + max(self._room.limit_bytes // 2, _LEAST_NAMES_BYTES)
+        if wipes := self._link.connected and names.size_bytes > most_bytes:
+            names.wipe(sparing=self._pinned_directories())
+        try:
+            await names.save()
+        except OSError:
+            await self._journal.sync()
+            raise
+        if wipes:
+            self._spared_bytes = names.size_bytes
+        await self._journal.settle(confirmed)
+
+    async def _save_conflicts(self) -> None:
+        if (heard := self._conflicts.heard) is not self._saved_conflicts:
+            await self._disk.run(self._state.save_conflicts, heard)
+            self._saved_conflicts = heard
+
+    async def _release_staging(self) -> None:
+        staging = self._journal.staging
+        unneeded = staging.unneeded(lambda: self._journal.needed_packs() | self._files.needed_packs())
+        if not unneeded:
+            return
+        with contextlib.suppress(OSError):  # on a full disk, this step is what makes room
+            await self._journal.sync()  # what cancelled their changes must not be lost while they are
+        for pack, contents in (await self._disk.run(staging.contents, unneeded)).items():
+            try:
+                if contents and files.exists(
+                    staging.packs.path(pack)
+                ):  # a release that was cut short may have moved it
+                    await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
+            finally:
+                await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])
+
+    async def _trim_cache(self) -> None:
+        await self._cache_queue.ask(Flush())
+        await self._room.device.ask(Shrink(self._room.for_cache_bytes()))

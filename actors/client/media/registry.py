@@ -1,0 +1,227 @@
+"""A laptop's extra devices. One that goes missing stays on the list, and is attached again when it is back."""
+
+import asyncio
+import contextlib
+import errno
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import structlog
+
+from roamfs.actors.client.connection.server_device import Reach, call
+from roamfs.actors.client.devices.io_threads import PATIENCE_S, WRITE_PATIENCE_S, run_on
+from roamfs.actors.client.devices.write_queue import WritePool
+from roamfs.actors.client.media.attachment import Attachment
+from roamfs.actors.client.media.copier import Copier
+from roamfs.actors.client.pins.pins import Pins
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import Signal, together
+from roamfs.actors.wire.messages import Register
+from roamfs.storage import limits
+from roamfs.storage.devices.format import LABEL, Label, encode_label, volume_mark
+from roamfs.storage.devices.medium import FOLDER_NAME, Medium
+from roamfs.storage.devices.profiles import Profile
+from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, describe
+from roamfs.storage.ids import Mint
+from roamfs.storage.io import files
+from roamfs.storage.sizes import show_size
+from roamfs.storage.tree.model import Cursor
+from roamfs.storage.volume.tables import DeviceRecord
+
+if TYPE_CHECKING:
+    from roamfs.actors.client.laptop import Laptop
+
+SMALLEST_BYTES = limits.MIB
+_MOST_DEVICES, _INDEXES_KEPT = 8, 16
+_LOOK_AGAIN_S, _AT_START_S, _AT_STOP_S = 10, 2, 10
+log = structlog.get_logger()
+
+
+class ExtraDevices:
+    def __init__(self, laptop: "Laptop") -> None:
+        self.attached: dict[Path, Attachment] = {}
+        self.missing: dict[Path, str] = dict.fromkeys(map(Path, laptop.state.devices()), "it has not been found yet")
+        self.copier = Copier(laptop.ledger.view, laptop.files.reader, laptop.router)
+        self.pool = WritePool(laptop.options.queue_memory_bytes, laptop.options.queue_memory_bytes * 3 // 4)
+        self._laptop, self._changed, self._has_looked = laptop, Signal(), not self.missing
+        self._media: dict[Path, Medium] = {}
+        self._busy: set[Path] = set()
+
+    def pins(self) -> list[Pins]:
+        return [attachment.pins for attachment in self.attached.values()]
+
+    def get(self, path: Path) -> Attachment:
+        if path in self.attached and not self.attached[path].port.loss:
+            return self.attached[path]
+        cause = self.attached[path].port.loss if path in self.attached else self.missing.get(path)
+        advice = f"{cause}; put it back" if cause else "`roamfs device list` shows those that are"
+        raise Refused(f"{path} is not attached; {advice}", errno.ENODEV)
+
+    async def add(
+        self, path: Path, size_bytes: int | None, profile: Profile, max_delay_s: float, encrypt: bool
+    ) -> None:
+        def look() -> int:
+            if files.exists(medium.folder / LABEL):
+                raise Invalid(
+                    f"{path} is a device already; attach it, or delete its {FOLDER_NAME} folder to start again"
+                )
+            if files.exists(medium.folder) and not files.is_folder(medium.folder):
+                raise Invalid(f"{medium.folder} is in the way; move it, or name another folder")
+            if not files.is_folder(path):
+                raise Invalid(f"{path} is not a folder; mount the device, and name a folder on it")
+            return medium.free_bytes()
+
+        def create() -> None:
+            medium.create()
+            medium.write(LABEL, encode_label(label, key), is_new=True)
+
+        laptop, key = self._laptop, self._laptop.dialler.device_key
+        async with self._turn_on(path) as medium:
+            free_bytes = await run_on(medium, look, PATIENCE_S, writes=False)
+            size_bytes = free_bytes // 2 if size_bytes is None else size_bytes
+            if not SMALLEST_BYTES <= size_bytes <= free_bytes:
+                raise Invalid(f"{path} has {show_size(free_bytes)} free; give a --size from 1M up to that")
+            label = Label(Mint(laptop.env.chance)(), volume_mark(key), size_bytes, max_delay_s, encrypt, profile)
+            await laptop.server.ask(Reach())
+            if not laptop.member.read_only:
+                record = DeviceRecord(label.id, Cursor(0, 0), b"", [])
+                await call(laptop.server, Register(record), Priority.STORE_ATTR, generation=None)
+            await run_on(medium, create, WRITE_PATIENCE_S, writes=True)
+        await self.attach(path)
+
+    async def refresh(self, path: Path) -> None:
+        """Start again with one that is not as it was left, if it is there."""
+        await self._recheck(path)
+        await self._look_for(path)
+
+    async def attach(self, path: Path) -> None:
+        if path in self.attached and self.attached[path].port.is_read_only:  # it may be writable by now
+            await self.detach(path)
+        await self._recheck(path)
+        if path not in self.attached:
+            try:
+                await self._open(path)
+            except (FileNotFoundError, NotADirectoryError):
+                raise Invalid(
+                    f"{path} is not a roamfs device; mount it, or make it one with `roamfs device add`"
+                ) from None
+            except Damaged as error:
+                raise Damaged(f"{path}: {error}; delete its {FOLDER_NAME} folder, and add it again") from None
+            except OSError as error:
+                raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
+        self._save()  # even if it was attached, since an earlier try may have failed here
+        await self.attached[path].vouched(WRITE_PATIENCE_S)
+
+    async def detach(self, path: Path) -> None:
+        """It is off the list even if it could not be finished."""
+        if path not in self.attached and path not in self.missing:
+            self.get(path)
+        async with self._turn_on(path):
+            attachment, cause = self.attached.get(path), self.missing.pop(path, None)
+            try:
+                if attachment:
+                    await self.copier.catch_up()
+                    await attachment.finish()
+            except OSError as error:
+                cause = describe(error)
+            finally:
+                self.attached.pop(path, None)
+                if attachment:
+                    await attachment.close()
+                self._save()
+        if cause:
+            raise RoamfsError(f"{path} is detached, but not cleanly: {cause}; the next attach will check it")
+
+    async def run(self) -> None:
+        await together(self.copier.run(), self._watch())
+
+    async def started(self) -> None:
+        """So that a mount with no network can read from them at once."""
+        await self._changed.until(lambda: self._has_looked, _AT_START_S)
+
+    async def close(self) -> None:
+        """They stay on the list for the next mount."""
+        for attachment in list(self.attached.values()):
+            with contextlib.suppress(OSError):
+                async with asyncio.timeout(_AT_STOP_S):
+                    await attachment.finish()
+        while self.attached:
+            await self.attached.popitem()[1].close()
+        for medium in self._media.values():
+            medium.close()
+
+    async def _recheck(self, path: Path) -> None:
+        if attachment := self.attached.get(path):
+            await attachment.recheck()
+        await self._drop_lost()
+
+    async def _open(self, path: Path) -> None:
+        async with self._turn_on(path) as medium:
+            if path in self.attached:
+                return
+            if len({*self.attached, *self.missing, path}) > _MOST_DEVICES:
+                raise Invalid(f"a mount takes {_MOST_DEVICES} devices; detach one first")
+            attachment = Attachment(self._laptop, medium, self.pool)
+            await attachment.open({other.label.id for other in self.attached.values()})
+            attachment.port.changed.listen(self._changed.fire)
+            self.attached[path] = attachment
+            self.missing.pop(path, None)
+        self._forget_old_indexes()
+
+    async def _watch(self) -> NoReturn:
+        while True:
+            await self._drop_lost()
+            for path in list(self.missing):
+                await self._look_for(path)
+            self._has_looked, count = True, len(self.missing)
+            self._changed.fire()
+            await self._changed.until(
+                lambda: self._lost() or len(self.missing) > count,  # noqa: B023 - used at once
+                _LOOK_AGAIN_S if count else None,
+            )
+
+    async def _look_for(self, path: Path) -> None:
+        if path in self.missing and not (path in self._media and self._media[path].is_working(writes=False)):
+            try:
+                await self._open(path)
+            except OSError as error:
+                if path in self.missing:
+                    self.missing[path] = "it is not there" if error.errno == errno.ENOENT else describe(error)
+
+    def _lost(self) -> list[Path]:
+        return [path for path, one in self.attached.items() if one.port.loss and path not in self._busy]
+
+    async def _drop_lost(self) -> None:
+        while lost := self._lost():
+            async with self._turn_on(lost[0]):
+                attachment = self.attached.pop(lost[0])
+                self.missing[lost[0]] = attachment.port.loss or ""
+                log.warning("a device has gone", device=str(lost[0]), cause=attachment.port.loss)
+                await attachment.close()
+
+    @contextlib.asynccontextmanager
+    async def _turn_on(self, path: Path) -> AsyncIterator[Medium]:
+        if not await self._changed.until(lambda: path not in self._busy, 2 * WRITE_PATIENCE_S):
+            raise Refused(f"{path} is being attached or detached; try again", errno.EBUSY)
+        self._busy.add(path)
+        if path not in self._media:
+            self._media[path] = self._laptop.env.medium_at(path)
+        try:
+            yield self._media[path]
+        finally:
+            self._busy.remove(path)
+            if path not in self.attached and path not in self.missing:
+                self._media.pop(path).close()
+            self._changed.fire()
+
+    def _save(self) -> None:
+        self._laptop.state.save_devices(sorted(map(str, {*self.attached, *self.missing})))
+
+    def _forget_old_indexes(self) -> None:
+        in_use = {f"device-{attachment.label.id:016x}" for attachment in self.attached.values()}
+        cache = self._laptop.state.path / "cache"
+        with contextlib.suppress(OSError):  # they only take space, and the next attach tries again
+            idle = [cache / name for name in files.names_in(cache) if name.startswith("device-") and name not in in_use]
+            for path in sorted(idle, key=lambda path: -path.stat().st_mtime)[_INDEXES_KEPT:]:
+                files.remove_tree(path)

@@ -1,0 +1,66 @@
+"""What `status` and `device list` say of each device. docs/devices.md describes the fields."""
+
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
+
+from roamfs.actors.client.devices.cost_model import Gauge
+from roamfs.actors.client.devices.io_threads import Port
+
+if TYPE_CHECKING:
+    from roamfs.actors.client.laptop import Laptop
+
+
+class DeviceStatus(Struct, frozen=True, kw_only=True):
+    name: str
+    state: str
+    reads: int = 0
+    read_bytes: int = 0
+    modelled_joules: float | None = None
+    profile: str | None = None
+    encrypted: bool = False
+    used_bytes: int | None = None
+    size_bytes: int | None = None
+    pinned_bytes: int = 0
+    pinned_missing_bytes: int = 0
+    problem: str | None = None
+
+
+def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
+    def of(name: str, gauge: Gauge, state: str | None = None, **more: object) -> DeviceStatus:
+        return DeviceStatus(
+            name=name,
+            state=state or ("asleep" if gauge.is_asleep else "ready"),
+            reads=gauge.reads,
+            read_bytes=gauge.read_bytes,
+            modelled_joules=round(gauge.joules, 3),
+            profile=gauge.profile.name,
+            **more,  # type: ignore[arg-type]
+        )
+
+    reader, link = laptop.files.reader, laptop.link
+    found = [
+        DeviceStatus(name="laptop", state="ready", reads=reader.own_reads, read_bytes=reader.own_read_bytes),
+        of("server", link.radio, "ready" if link.connected else "away"),
+    ]
+    for path, one in laptop.devices.attached.items():
+        port, (pinned_bytes, missing_bytes) = one.port, one.pins.totals()
+        found.append(
+            of(
+                str(path),
+                port.gauge,
+                _fault_of(port),
+                encrypted=one.label.is_encrypted,
+                used_bytes=one.shelves.used_bytes,
+                size_bytes=one.shelves.limit_bytes,
+                pinned_bytes=pinned_bytes if one.is_vouched else one.shelves.pinned_bytes,
+                pinned_missing_bytes=missing_bytes,
+                problem=one.problem or str(one.pins.problem or "") or "; ".join(one.damage.values()) or None,
+            )
+        )
+    missing = laptop.devices.missing.items()
+    return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
+
+
+def _fault_of(port: Port) -> str | None:
+    return "missing" if port.loss else "stalled" if port.is_stalled else "read-only" if port.is_read_only else None

@@ -1,0 +1,1 @@
+"""The cached tree, and keeping it current."""

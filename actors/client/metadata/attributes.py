@@ -1,0 +1,56 @@
+"""What `stat` needs to know."""
+
+import stat
+
+from msgspec import Struct
+
+from roamfs.storage.tree.model import Node, Place
+
+
+class Attributes(Struct, gc=False):
+    node: int
+    mode: int
+    uid: int
+    gid: int
+    nlink: int
+    size: int
+    stored_bytes: int
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    rdev: int
+    version: int  # differs whenever the stored content does
+    links: tuple[Place, ...]
+
+    @property
+    def is_dir(self) -> bool:
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_file(self) -> bool:
+        return stat.S_ISREG(self.mode)
+
+
+def version_of(node: Node) -> int:
+    """A file may show the content that it was renamed over, which is not the version that it has."""
+    return -1 - node.version if node.inherits else node.version
+
+
+def attributes_of(node: Node) -> Attributes:
+    size = node.size
+    stored_bytes = sum(extent.length for extent in node.content if extent.chunk) if node.content else size
+    return Attributes(
+        node.id,
+        node.mode,
+        node.uid,
+        node.gid,
+        node.nlink,
+        size,
+        stored_bytes,
+        node.atime_ns,
+        node.mtime_ns,
+        node.ctime_ns,
+        node.rdev,
+        version_of(node),
+        node.links,
+    )

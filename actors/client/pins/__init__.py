@@ -1,0 +1,1 @@
+"""Keeps chosen files and folders available offline."""

@@ -1,0 +1,245 @@
+"""Carries guesses out: names in batches, and chunks in several transfers, within the room that there is.
+
+It keeps about 0.15 s more in flight than the link's round trip needs. So the link stays busy, while a guess that turns
+out wrong, or that a read has to wait for, is never far from its end.
+"""
+
+import asyncio
+import bisect
+import functools
+import itertools
+import math
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
+from typing import Any
+
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.prefetch.window import Window
+from roamfs.actors.client.read.chunk_reader import ChunkReader, Transfer
+from roamfs.actors.client.read.prefetch_stats import LATELY_S
+from roamfs.actors.client.writeback.disk_budget import Room
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.wire.messages import EXPLORED, FETCH_CHUNKS, PAGE_ENTRIES, Explore
+from roamfs.storage.cache.view import View
+from roamfs.storage.content import manifest
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.errors import Damaged, Unreachable
+from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.tree.model import Extent, Manifest, Place
+
+QUIET_S = 0.25
+SURE = math.inf
+_MOST_TRANSFERS = 32  # fewer than a mailbox holds, so that each is on the link, where it can be raised
+_MOST_OWN_TRANSFERS, _MOST_EXPLORING = 16, 4
+_LEAST_FLIGHT_BYTES, _FIRST_FLIGHT_BYTES, _MOST_FLIGHT_BYTES = 32 * KIB, 256 * KIB, 8 * MIB
+_SLACK_S, _QUEUE_S, _SURE_QUEUE_S = 0.01, 0.15, 2
+_PAGES_KEPT, _LEAD_S, _MOST_FOLLOWED = 8, 30, 64
+_Unfolded = tuple[Sequence[Extent], list[int]]  # with where each ends
+
+
+class Courier:
+    def __init__(
+        self, view: View, feed: Feed, reader: ChunkReader, room: Room, link: Link, now: Callable[[], float]
+    ) -> None:
+        self.view, self.link, self.now, self.outcomes = view, link, now, reader.outcomes
+        self.spawn: Callable[[Coroutine[Any, Any, None]], None]
+        self._feed, self._reader, self._room = feed, reader, room
+        self._flying: dict[Transfer, tuple[str, int]] = {}  # each with its source and its size
+        self._flight_bytes, self._lead_bytes, self._lead_due_s = _FIRST_FLIGHT_BYTES, 0, 0.0
+        self._crowded_at_s = -1.0
+        self._followed: dict[Window, int] = {}  # each with how much had been consumed when its program last moved on
+        self._landed, self._exploring = Signal(), asyncio.Semaphore(_MOST_EXPLORING)
+        self._pages: OrderedDict[bytes, _Unfolded] = OrderedDict()
+
+    @property
+    def is_quiet(self) -> bool:
+        return self.link.demand.idle_s >= QUIET_S
+
+    @property
+    def is_latency_bound(self) -> bool:
+        """Whether reads have lately waited more for round trips than for bytes."""
+        return self._reader.demand_s <= 1.5 * self.link.pacer.round_trip_s + 0.01
+
+    @property
+    def lead_bytes(self) -> int:
+        """The most that may be fetched ahead of a program which is about to want it anyway."""
+        if self.now() >= self._lead_due_s:
+            self._lead_bytes = max(self._room.for_cache_bytes() // 4, self._reader.memory_limit_bytes // 2)
+            self._lead_due_s = self.now() + 1
+        return self._lead_bytes
+
+    def has_lead_room(self, share: float) -> bool:
+        """All trails share one lead.
+
+        Guesses that are old, or whose programs have gone another way, do not count: they would hold the rest back.
+        """
+        outcomes, most_bytes = self.outcomes, share * self.lead_bytes
+        if outcomes.waiting_bytes < most_bytes:
+            return True
+        since_bytes = outcomes.consumed_bytes - self.lead_bytes
+        followed_bytes = sum(window.size_bytes for window, at in self._followed.items() if at >= since_bytes)
+        return followed_bytes < most_bytes or outcomes.recent_bytes(_LEAD_S) < most_bytes
+
+    def note_followed(self, window: Window, *, is_followed: bool = True) -> None:
+        self._followed.pop(window, None)
+        if is_followed:
+            self._followed[window] = self.outcomes.consumed_bytes
+        if len(self._followed) > _MOST_FOLLOWED:
+            del self._followed[next(iter(self._followed))]
+
+    async def is_absent(self, chunk: bytes) -> bool:
+        return bool(await self._reader.absent([chunk], on_disk=True))
+
+    async def can_fetch(self, chunk: bytes) -> bool:
+        """Whether a sound copy is to be had. It joins a transfer that is on its way, without raising it."""
+        return not await self.is_absent(chunk) or chunk in await self._reader.guess_page(chunk)
+
+    def forget_memory(self) -> None:
+        """What is in memory is not fetched, so it would never get back into the cache."""
+        self._reader.forget()
+
+    def has_spare_room(self) -> bool:
+        """For more, without evicting anything used lately, and without taking over the cache."""
+        room_bytes, waiting_bytes = self._room.for_cache_bytes(), self.outcomes.waiting_bytes
+        cached_bytes, warm_bytes = self._room.cached_bytes(LATELY_S)
+        coming_bytes = sum(size_bytes for _, size_bytes in self._flying.values()) + self._room.unwritten_bytes
+        free_bytes = room_bytes - room_bytes // 8 - cached_bytes - coming_bytes  # reads need some too
+        return free_bytes > 0 or (free_bytes + cached_bytes > warm_bytes and waiting_bytes < room_bytes // 2)
+
+    def content_at(self, place: Place) -> Manifest | None:
+        """Not of a file that is announced: that version is about to be replaced."""
+        node = self.view.peek(self.view.entry(place)) if place[1] and self.view.knows(place) else None
+        return node.content if node and node.id not in self._feed.announced else None
+
+    def knows(self, place: Place) -> bool:
+        """An empty name stands for all the directory's names."""
+        return self.view.knows(place) if place[1] else self.view.is_listed(place[0])
+
+    async def find(self, places: Sequence[Place]) -> None:
+        if unknown := [place for place in places if not self.knows(place)]:
+            await self._feed.await_guesses(directory for directory, _ in unknown)
+            if unknown := [place for place in unknown if not self.knows(place)]:
+                await self._explore(Explore(unknown[:EXPLORED], [], PAGE_ENTRIES))
+
+    async def explore(self, directories: Sequence[int], most: int) -> Sequence[int]:
+        """These and what is under them, depth first, for about `most` names. Returns those that were listed."""
+        await self._feed.await_guesses(directories)
+        unlisted = [directory for directory in directories if not self.view.is_listed(directory)]
+        return await self._explore(Explore([], unlisted[:EXPLORED], most)) if unlisted else ()
+
+    async def list_whole(self, directory: int) -> None:
+        await self._feed.list_ahead(directory)
+
+    async def extents_in(
+        self, content: Manifest, start: int, end: int, *, with_pages: bool = False
+    ) -> AsyncIterator[Extent]:
+        waiting = [(_unfolded(content), 0, start)]
+        while waiting:
+            (extents, ends), base, position = level = waiting.pop()
+            for at in range(bisect.bisect_right(ends, position - base), len(extents)):
+                extent, extent_end = extents[at], base + ends[at]
+                if extent_end - extent.length >= end:
+                    return
+                if manifest.is_page(extent):
+                    below = await self._unfold(extent), extent_end - extent.length, position
+                    waiting += (level[0], base, extent_end), below
+                    if with_pages:
+                        yield extent
+                    break
+                if extent.chunk:
+                    yield extent
+
+    async def fetch(
+        self,
+        sizes: Mapping[bytes, int],
+        source: str,
+        is_wanted: Callable[[bytes], bool],
+        sent: list[Transfer],
+        boldness: float,
+    ) -> None:
+        """Returns once all is on its way. Asking what is absent also rescues the rest from eviction."""
+        absent = await self._reader.absent(list(sizes), on_disk=True)
+        while absent:
+            flight_bytes = self._flight_for(boldness)
+            await self._landed.until(lambda: self._has_slot(source, flight_bytes))  # noqa: B023 - used at once
+            if not self.link.connected:
+                raise Unreachable("the server is away")
+            batch, size_bytes, taken = dict[bytes, int](), 0, 0
+            for chunk in absent:
+                if 8 * size_bytes >= flight_bytes or len(batch) == FETCH_CHUNKS:
+                    break
+                taken += 1
+                if is_wanted(chunk) and not self._reader.has_or_awaits(chunk):
+                    batch[chunk], size_bytes = sizes[chunk], size_bytes + sizes[chunk]
+            del absent[:taken]
+            if batch:
+                sent.append(transfer := self._reader.guess(batch, source))
+                self._flying[transfer] = source, size_bytes
+                transfer.task.add_done_callback(functools.partial(self._land, transfer, self.now()))
+
+    def _flight_for(self, boldness: float) -> int:
+        """While reads come, no more than that many times what the link holds, as they have measured it."""
+        reader, round_trip_s = self._reader, self.link.pacer.round_trip_s
+        if boldness == SURE:  # the kernel reads ahead too, and has to be outrun
+            rate = self.link.channel.download.bytes_per_s or _FIRST_FLIGHT_BYTES
+            return max(self._flight_bytes, min(round(_SURE_QUEUE_S * rate), _MOST_FLIGHT_BYTES))
+        if not reader.demand_bytes or self.link.demand.idle_s > _SURE_QUEUE_S:
+            return self._flight_bytes
+        held_bytes = reader.demand_bytes * (round_trip_s + _SLACK_S) / max(reader.demand_s - round_trip_s, 0.001)
+        return min(self._flight_bytes, math.ceil(boldness * held_bytes))
+
+    def _has_slot(self, source: str, flight_bytes: int) -> bool:
+        """By source, so that a guess about later files cannot keep out the rest of the one being read."""
+        own = [size_bytes for other, size_bytes in self._flying.values() if other == source]
+        has_share = len(own) < _MOST_OWN_TRANSFERS and sum(own) < flight_bytes
+        return has_share and len(self._flying) < _MOST_TRANSFERS
+
+    def _land(self, transfer: Transfer, sent_at_s: float, _: object) -> None:
+        source, size_bytes = self._flying[transfer]
+        was_full = not self._has_slot(source, self._flight_bytes)
+        del self._flying[transfer]
+        if self._reader.transfers_running > sum(other == source for other, _ in self._flying.values()):
+            self._crowded_at_s = self.now()
+        if self.now() - sent_at_s > self.link.pacer.round_trip_s + _QUEUE_S:
+            if self._crowded_at_s < sent_at_s:  # else the queue was not its own
+                self._flight_bytes = max(self._flight_bytes - size_bytes // 2, _LEAST_FLIGHT_BYTES)
+        elif was_full and not transfer.task.cancelled():
+            self._flight_bytes = min(self._flight_bytes + size_bytes, _MOST_FLIGHT_BYTES)
+        self._landed.fire()
+
+    async def _explore(self, request: Explore) -> Sequence[int]:
+        async with self._exploring:
+            return await self._feed.explore(request)
+
+    async def _fetch_page(self, page: bytes) -> dict[bytes, Buffer]:
+        return await self._reader.guess_page(page)
+
+    async def _unfold(self, page: Extent) -> _Unfolded:
+        if page.chunk not in self._pages:
+            found = await self._reader.read_local([page.chunk], with_devices=False) or await self._fetch_page(
+                page.chunk
+            )
+            if page.chunk not in found:
+                raise Damaged("the server lacks a manifest page")
+            self._pages[page.chunk] = _unfolded(manifest.read_page(page.chunk, found[page.chunk]))
+            if len(self._pages) > _PAGES_KEPT:
+                self._pages.popitem(last=False)
+        return self._pages[page.chunk]
+
+
+class Rescuer(Courier):
+    """Fetches nothing. A guess then only keeps what is cached from eviction."""
+
+    async def fetch(self, sizes: Mapping[bytes, int], *_: object, **__: object) -> None:
+        await self._reader.absent(list(sizes), on_disk=True)
+
+    async def _explore(self, request: Explore) -> Sequence[int]:
+        return ()
+
+    async def _fetch_page(self, page: bytes) -> dict[bytes, Buffer]:
+        raise Unreachable("it is not cached")
+
+
+def _unfolded(extents: Sequence[Extent]) -> _Unfolded:
+    return extents, list(itertools.accumulate(extent.length for extent in extents))

@@ -1,0 +1,126 @@
+"""Guesses from MFS's file groups: once a member is opened, the others, from that one on.
+
+Only the group touched last is being fetched. When it is all here, the one before it goes on.
+"""
+
+import itertools
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.prefetch.fetcher import Courier
+from roamfs.actors.client.prefetch.stream import Manner, Trail
+from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
+from roamfs.actors.client.read.prefetch_stats import LATELY_S
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.wire.messages import Members
+from roamfs.storage.tree import groups
+from roamfs.storage.tree.model import Node, Place
+
+_GROUPS_KEPT, _TOUCHES_WAITING = 32, 256
+_LIST_AGAIN_S, _LIST_AGAIN_IF_LACKING_S = 300, 2
+_NEAR_STEPS, _MOST_STRAYS = 3, 4
+_MANNER = Manner(slack=None, is_thorough=True, patience_s=LATELY_S)
+
+
+@dataclass(slots=True)
+class _Group:
+    positions: dict[Place, int] = field(default_factory=dict)
+    listed_at_s: float = -_LIST_AGAIN_S
+    touched_at_s: float = 0
+    last: int | None = None
+    is_backwards: bool = False
+    trail: Trail | None = None
+
+
+class GroupMates:
+    def __init__(self, courier: Courier, server: ActorRef) -> None:
+        self._courier, self._server, self._score = courier, server, courier.outcomes.score("groups")
+        self._groups: OrderedDict[str, _Group] = OrderedDict()  # the last touched is last
+        self._touches: deque[tuple[str, Place]] = deque(maxlen=_TOUCHES_WAITING)
+        self._touched, self._active = Signal(), _Group()
+
+    def opened(self, node: Node) -> None:
+        if (member := groups.membership_of(node)) and self._courier.link.connected:
+            self._touches.append((member.group, node.links[0]))
+            self._touched.fire()
+
+    async def run(self) -> NoReturn:
+        while True:
+            await self._touched.until(lambda: self._touches)
+            name, place = self._touches.popleft()
+            group = self._groups[name] = self._groups.pop(name, _Group())
+            if len(self._groups) > _GROUPS_KEPT:
+                self._groups.popitem(last=False)
+            try:
+                await self._refresh(name, group, place)
+            except OSError:
+                continue
+            self._touch(group, place)
+
+    async def _refresh(self, name: str, group: _Group, place: Place) -> None:
+        age_s = self._courier.now() - group.listed_at_s
+        if age_s >= (_LIST_AGAIN_S if place in group.positions else _LIST_AGAIN_IF_LACKING_S):
+            group.listed_at_s = self._courier.now()
+            listed = await call(self._server, Members(name, 0, False), Priority.PREFETCH, generation=None)
+            positions = {member.place: at for at, member in enumerate(listed)}
+            if positions != group.positions:
+                self._pause(group)
+                group.positions, group.last, group.trail = positions, None, None
+
+    def _touch(self, group: _Group, place: Place) -> None:
+        if (position := group.positions.get(place)) is None:
+            return
+        before, trail, now_s = self._active.trail, group.trail, self._courier.now()
+        step = 0 if group.last is None else position - group.last
+        met, is_near = Met.NOT, abs(step) <= _NEAR_STEPS  # among random opens, a far one would come true by luck
+        if trail and now_s - group.touched_at_s < LATELY_S and (is_near or not trail.window.awaits(place)):
+            met = trail.meet(place, is_proof=is_near)
+        group.last, group.touched_at_s = position, now_s
+        if (
+            trail
+            and met is not Met.NOT
+            and (trail.is_complete or not trail.is_over)
+            and trail.window.strays < _MOST_STRAYS
+        ):
+            if met is Met.AHEAD and is_near:
+                self._score.judge(is_right=True)
+            return
+        # Among groups that take turns, only the very next member is more than luck.
+        is_next = met is Met.AHEAD and abs(step) == 1
+        if is_next or (before and before.window.ahead and (before is trail or before.window.hits < PROVEN_HITS)):
+            self._score.judge(is_right=is_next)
+        group.is_backwards = -_NEAR_STEPS <= step < 0
+        self._start(
+            group,
+            0 if not trail else trail.window.hits if is_next else trail.window.hits // 2 if before is trail else 0,
+        )
+
+    def _start(self, group: _Group, hits: int) -> None:
+        self._pause(self._active, group)
+        self._active, group.trail = group, Trail(self._courier, self._score, _in_order(group), _MANNER, hits)
+        self._courier.spawn(self._follow(group.trail))
+
+    def _pause(self, *paused: _Group) -> None:
+        for group in paused:
+            if group.trail and not group.trail.is_complete:
+                group.trail.end(keep_flying=group.trail.window.is_proven)
+
+    async def _follow(self, trail: Trail) -> None:
+        await trail.run()
+        if trail.is_complete and self._active.trail is trail:
+            for group in reversed(self._groups.values()):
+                is_recent = self._courier.now() - group.touched_at_s < LATELY_S
+                if is_recent and group.trail and not group.trail.is_complete:
+                    self._start(group, 0)
+                    break
+
+
+def _in_order(group: _Group) -> Iterator[Hint]:
+    places, last = list(group.positions), group.last or 0
+    after, before = places[last + 1 :], places[:last]
+    return map(Hint, itertools.chain(before[::-1], after) if group.is_backwards else itertools.chain(after, before))

@@ -1,0 +1,252 @@
+"""Reads a chunk from the nearest place that has it sound: memory, staging, the laptop's own caches, then the router.
+
+What comes from one place is offered to the others.
+"""
+
+import asyncio
+import contextlib
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, WriteBlobs
+from roamfs.actors.client.read.prefetch_stats import Outcomes
+from roamfs.actors.client.read.router import Router
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.wire.messages import FETCH_CHUNKS
+from roamfs.storage import limits
+from roamfs.storage.content import chunks, manifest
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.errors import Damaged, TimedOut
+from roamfs.storage.journal.staging import Staging
+from roamfs.storage.tree.model import Manifest
+
+_MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
+_MEMORY_ITEM_BYTES = 400
+STALL_S = 10  # for a guess
+
+
+@dataclass(slots=True, eq=False)
+class Transfer:
+    urgency: Urgency
+    task: asyncio.Task[dict[bytes, Buffer]]
+    is_guess: bool
+
+    def cancel_if_unwanted(self) -> None:
+        if self.urgency.priority is Priority.PREFETCH:
+            self.task.cancel()
+
+
+class ChunkReader:
+    def __init__(
+        self,
+        staging: Staging,
+        caches: Sequence[ActorRef],
+        router: Router,
+        link: Link,
+        cache_bytes: int,
+        now: Callable[[], float],
+    ) -> None:
+        self.memory_limit_bytes, self.outcomes = min(_MEMORY_BYTES, cache_bytes // 4), Outcomes(now)
+        self.own_reads = self.own_read_bytes = 0
+        self.demand_s = self.demand_bytes = 0.0  # the recent average of the fetches that reads have started
+        self._staging, self._link, self._now = staging, link, now
+        self._caches, self.router = caches, router
+        self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
+        self._memory_bytes = 0
+        self._transfers: dict[bytes, Transfer] = {}
+        self._running: dict[Transfer, None] = {}
+
+    @property
+    def transfers_running(self) -> int:
+        return len(self._running)
+
+    async def read(self, wanted: Sequence[bytes], *, is_following: bool = False) -> dict[bytes, Buffer]:
+        found = await self._read_own(wanted, is_for_a_program=True)
+        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
+        if missing:
+            found |= self._recall(missing)  # a transfer may have ended meanwhile
+            self.start_fetching([chunk for chunk in missing if chunk not in found], is_following=is_following)
+        wait_s = min(self._link.pacer.round_trip_s, self.demand_s or math.inf)  # less, if devices serve the misses
+        self.outcomes.use(wanted, wait_s, is_late=bool(missing))
+        if missing:
+            with self._link.demand:
+                for _ in range(2):  # a guess may be dropped for stalling, and a read has more patience
+                    found |= await self._await([chunk for chunk in missing if chunk not in found])
+            if any(chunk not in found for chunk in missing):
+                raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
+        return found
+
+    async def read_local(
+        self, wanted: Sequence[bytes], *, with_devices: bool = True, strictly: bool = False
+    ) -> dict[bytes, Buffer]:
+        """Without the server. With `strictly`, for what may be the only copy, a cache's failure is raised."""
+        found = await self._read_own(wanted, is_for_a_program=False, strictly=strictly)
+        if with_devices and self.router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
+            found |= await self.router.read_devices(rest, self._keep)
+        return found
+
+    async def pass_on(self, wanted: Sequence[bytes]) -> None:
+        """Give the extra devices those that are on this laptop, waiting for room in their queues."""
+        if needed := await self.router.lacking(wanted, on_any=True):
+            await self.router.spread(await self._own_blobs(needed), waits=True)
+
+    async def absent(self, wanted: Sequence[bytes], *, on_disk: bool = False) -> list[bytes]:
+        staged, memory = self._staging.locate(wanted), () if on_disk else self._memory
+        missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged and chunk not in memory]
+        for cache in self._caches:
+            with contextlib.suppress(OSError):
+                missing = missing and await cache.ask(FindAbsent(missing), Priority.FETCH)
+        return [chunk for chunk in missing if chunk not in memory]
+
+    async def children_of(self, ids: Sequence[bytes]) -> tuple[list[bytes], bool]:
+        """What the pages among these name, and whether all of those pages are on this laptop."""
+        pages, children, read = [chunk for chunk in dict.fromkeys(ids) if chunks.level_of(chunk)], [], 0
+        for start in range(0, len(pages), FETCH_CHUNKS):
+            for page, data in (await self.read_local(pages[start : start + FETCH_CHUNKS])).items():
+                children += [child.chunk for child in manifest.read_page(page, data) if child.chunk]
+                read += 1
+        return children, read == len(pages)
+
+    async def chunks_under(self, content: Manifest) -> tuple[list[bytes], bool]:
+        """A file's chunks and pages, and whether that is all of them: under a page that is not here, none can tell."""
+        found: list[bytes] = []
+        level, is_all = [extent.chunk for extent in content if extent.chunk], True
+        while level:
+            found += level
+            level, has_pages = await self.children_of(level)
+            is_all &= has_pages
+        return found, is_all
+
+    def start_fetching(self, absent: list[bytes], *, is_following: bool = False) -> list[Transfer]:
+        """What is on its way already is joined, and raised."""
+        if new := [chunk for chunk in absent if not self._is_coming(chunk)]:
+            self.outcomes.misses += 1
+            self.outcomes.lose(new)
+            for at in range(0, len(new), FETCH_CHUNKS):
+                self._transfer(new[at : at + FETCH_CHUNKS], Priority.FETCH, is_following)
+        transfers = list(dict.fromkeys(self._transfers[chunk] for chunk in absent))
+        for transfer in transfers:
+            transfer.urgency.raise_to(Priority.FETCH)
+        return transfers
+
+    def has_or_awaits(self, chunk: bytes) -> bool:
+        """Without looking at any disk."""
+        return chunk in self._memory or self._is_coming(chunk)
+
+    def guess(self, sizes: Mapping[bytes, int], source: str) -> Transfer:
+        self.outcomes.ask(source, sizes)
+        return self._transfer(list(sizes), Priority.PREFETCH)
+
+    async def guess_page(self, page: bytes) -> dict[bytes, Buffer]:
+        if found := self._recall([page]):
+            return found
+        transfer = self._transfers[page] if self._is_coming(page) else self._transfer([page], Priority.PREFETCH)
+        await asyncio.wait([transfer.task])
+        return await self.guess_page(page) if transfer.task.cancelled() else transfer.task.result()
+
+    def forget(self) -> None:
+        self._memory.clear()
+        self._memory_bytes = 0
+
+    async def close(self) -> None:
+        await end_all(transfer.task for transfer in self._running)
+
+    async def _await(self, missing: list[bytes]) -> dict[bytes, Buffer]:
+        found = self._recall(missing)
+        for transfer in self.start_fetching([chunk for chunk in missing if chunk not in found]):
+            with contextlib.suppress(TimedOut) if transfer.is_guess else contextlib.nullcontext():
+                found |= await asyncio.shield(transfer.task)
+        return found
+
+    def _is_coming(self, chunk: bytes) -> bool:
+        transfer = self._transfers.get(chunk)
+        return transfer is not None and not transfer.task.cancelling() and not transfer.task.done()
+
+    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False) -> Transfer:
+        def finished(task: asyncio.Task[dict[bytes, Buffer]]) -> None:
+            del self._running[transfer]
+            for chunk in wanted:
+                if self._transfers.get(chunk) is transfer:
+                    del self._transfers[chunk]
+            if task.cancelled() or task.exception():  # nobody may be waiting
+                self.outcomes.withdraw(chunk for chunk in wanted if chunk not in self._transfers)
+
+        is_guess = priority is Priority.PREFETCH
+        request = ReadBlobs(wanted, Urgency(priority), STALL_S if is_guess else None, is_following)
+        transfer = Transfer(request.urgency, asyncio.create_task(self._fetch(request)), is_guess)
+        transfer.task.add_done_callback(finished)
+        self._transfers |= dict.fromkeys(wanted, transfer)
+        self._running[transfer] = None
+        return transfer
+
+    async def _fetch(self, request: ReadBlobs) -> dict[bytes, Buffer]:
+        is_guess, began_s = request.urgency.priority is Priority.PREFETCH, self._now()
+        with contextlib.nullcontext() if is_guess else self._link.demand:  # an open starts one before any read waits
+            blobs, found = await self.router.fetch(request, self._keep)
+        if not is_guess:
+            weight = 0.25 if self.demand_s else 1
+            self.demand_s += (self._now() - began_s - self.demand_s) * weight
+            self.demand_bytes += (_size_of(found) - self.demand_bytes) * weight
+            self.outcomes.consumed_bytes += _size_of(found)
+        for cache in self._caches:
+            await cache.ask(WriteBlobs(blobs), Priority.STORE_DATA)
+        await self.router.spread(blobs)
+        return found
+
+    async def _read_own(
+        self, wanted: Sequence[bytes], *, is_for_a_program: bool, strictly: bool = False
+    ) -> dict[bytes, Buffer]:
+        found = self._recall(wanted)
+        if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
+            found |= self._keep(await self._staging.packs.fetch(staged))
+        if is_for_a_program:  # whoever started a transfer has looked in the caches
+            wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
+        for cache in self._caches:
+            missing = [chunk for chunk in wanted if chunk not in found]
+            if missing and (blobs := await _read_from(cache, missing, strictly=strictly)):
+                found |= (sound := self._keep(blobs))
+                self.own_reads, self.own_read_bytes = self.own_reads + 1, self.own_read_bytes + _size_of(blobs)
+                if is_for_a_program and self.router.routes:
+                    await self.router.spread({chunk: blobs[chunk] for chunk in sound})
+        return found
+
+    async def _own_blobs(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        """As they are stored, and sound."""
+        blobs = await self._staging.packs.fetch(self._staging.locate(wanted))
+        for cache in self._caches:
+            blobs |= await _read_from(cache, [chunk for chunk in wanted if chunk not in blobs])
+        return {chunk: blobs[chunk] for chunk in chunks.sound(blobs)}
+
+    def _recall(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
+        found = {chunk: self._memory[chunk] for chunk in wanted if chunk in self._memory}
+        for chunk in found:
+            self._memory.move_to_end(chunk)
+        return found
+
+    def _keep(self, blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
+        found = chunks.sound(blobs)
+        for chunk, data in found.items():
+            if chunk not in self._memory:
+                self._memory[chunk] = bytes(data)  # a view would keep a whole message alive
+                self._memory_bytes += len(data) + _MEMORY_ITEM_BYTES
+        while self._memory_bytes > self.memory_limit_bytes:
+            self._memory_bytes -= len(self._memory.popitem(last=False)[1]) + _MEMORY_ITEM_BYTES
+        return found
+
+
+async def _read_from(cache: ActorRef, wanted: Sequence[bytes], *, strictly: bool = False) -> Mapping[bytes, Buffer]:
+    try:
+        return await cache.ask(ReadBlobs(wanted, Urgency(Priority.FETCH)), Priority.FETCH)
+    except OSError:
+        if strictly:
+            raise
+        return {}  # the server has them too
+
+
+def _size_of(blobs: Mapping[bytes, Buffer]) -> int:
+    return sum(map(len, blobs.values()))

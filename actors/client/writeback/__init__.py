@@ -1,0 +1,1 @@
+"""Takes a change from the journal to the server's commit."""

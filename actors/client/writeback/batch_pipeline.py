@@ -1,0 +1,173 @@
+"""The batches in flight on one connection.
+
+A batch is frozen on disk before it is first sent, and sent again under the same number until its outcome is
+known. Batches are applied in order, so each is kept short, and an urgent one lends its priority to those ahead.
+"""
+
+import asyncio
+import errno
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.writeback.backlog import Parcel
+from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.uploader import STORE_TIMEOUT_S, Upload, Uploader
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.wire.messages import Commit
+from roamfs.storage.errors import RoamfsError
+from roamfs.storage.journal.items import Frozen
+from roamfs.storage.tree.model import Node
+from roamfs.storage.tree.records import Create, Link, Record, Rename, Store
+from roamfs.storage.volume.tables import Outcome
+
+_BATCHES_IN_FLIGHT = 6
+
+
+@dataclass(slots=True)
+class _Flight:
+    batch: Frozen
+    urgency: Urgency
+    riding_bytes: int
+    announced_through: int
+    task: asyncio.Task[Outcome]
+
+
+class DataWanted(RoamfsError):
+    """The server lacks data that a batch needs. It is sent again, with all that this laptop still holds."""
+
+    def __init__(self, batch: int) -> None:
+        super().__init__("the server wants a batch's data again", errno.EAGAIN)
+        self.batch = batch
+
+
+class RecordLane:
+    def __init__(
+        self, ledger: Ledger, feed: Feed, uploader: Uploader, server: ActorRef, generation: int, wanted: int
+    ) -> None:
+        self._ledger, self._feed, self._uploader, self._server = ledger, feed, uploader, server
+        self._generation, self._wanted = generation, wanted
+        self._flights: deque[_Flight] = deque()
+
+    def __bool__(self) -> bool:
+        return bool(self._flights)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._flights) < _BATCHES_IN_FLIGHT
+
+    @property
+    def riding_bytes(self) -> int:
+        return sum(flight.riding_bytes for flight in self._flights)
+
+    def send(
+        self, batch: Frozen, riders: Sequence[Parcel], news: tuple[list[int], list[int]], announced_through: int
+    ) -> None:
+        parcels = [self._ledger.backlog.parcels[seq] for seq in batch.seqs]
+        riding = set(riders)
+        # The records of uploaded files are metadata like any other.
+        priority = min(
+            (p.priority if p in riding else min(p.priority, Priority.STORE_ATTR) for p in parcels),
+            default=Priority.VALIDATE,
+        )
+        urgency = Urgency(min(priority, Priority.STORE_ATTR) if news[0] else priority)
+        ahead = list(self._flights)
+
+        def lend() -> None:
+            for flight in ahead:
+                flight.urgency.raise_to(urgency.priority)
+
+        lend()
+        urgency.watchers.append(lend)
+        for parcel in parcels:
+            parcel.urgency = urgency
+        task = asyncio.create_task(
+            self._commit(batch, parcels, riders, news, ahead[-1].batch.number if ahead else 0, urgency)
+        )
+        task.add_done_callback(lambda _: ahead.clear())  # else each would keep all before it alive
+        task.add_done_callback(lambda _: self._ledger.changed.fire())
+        riding_bytes = sum(parcel.entry.data_bytes for parcel in riders)
+        self._flights.append(_Flight(batch, urgency, riding_bytes, announced_through, task))
+
+    def collect(self) -> bool:
+        """Confirm, in order, the batches that are through. Raises if one failed."""
+        before = len(self._flights)
+        while self._flights and self._flights[0].task.done():
+            outcome, flight = self._flights[0].task.result(), self._flights.popleft()
+            self._ledger.announced_through = max(self._ledger.announced_through, flight.announced_through)
+            self._ledger.confirm(flight.batch, outcome)
+        for flight in self._flights:
+            if flight.task.done():
+                flight.task.result()
+        return len(self._flights) < before
+
+    def tasks(self) -> list[asyncio.Task[Any]]:
+        return [flight.task for flight in self._flights]
+
+    async def _commit(
+        self,
+        batch: Frozen,
+        parcels: Sequence[Parcel],
+        riders: Sequence[Parcel],
+        news: tuple[list[int], list[int]],
+        after: int,
+        urgency: Urgency,
+    ) -> Outcome:
+        journal = self._ledger.journal
+        blobs = await self._uploader.riding_blobs([parcel.entry.record for parcel in riders])
+        await journal.sync()
+        records, keepsakes = [self._as_sent(parcel.entry.record) for parcel in parcels], []
+        if batch.number == self._wanted:
+            upload = Upload(urgency, self._generation)
+            records = [await self._uploader.make_sendable(r, upload) if isinstance(r, Store) else r for r in records]
+            keepsakes = _moved_by(parcels)
+            for node in keepsakes:
+                await self._uploader.send_content(node.content or (), upload)
+        fences = {position: parcel.entry.fence for position, parcel in enumerate(parcels) if parcel.entry.fence}
+        locks = {
+            token: path
+            for token, path in self._ledger.fences.items()
+            if token in set(fences.values()) - self._ledger.broken_fences
+        }
+        request = Commit(
+            number=batch.number,
+            token=batch.token,
+            after=after,
+            settled=journal.settled,
+            records=records,
+            blobs=blobs,
+            announce=news[0],
+            withdraw=news[1],
+            fences=fences,
+            locks=locks,
+            keepsakes=keepsakes,
+            origins=[parcel.entry.origin for parcel in parcels],
+            superseded=[origin for parcel in parcels for origin in parcel.entry.superseded],
+            seen_versions=[version for parcel in parcels for version in parcel.entry.seen_versions],
+        )
+        outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
+        if outcome is None:
+            raise DataWanted(batch.number)
+        await self._feed.reach(outcome.seq, self._generation)
+        await self._feed.learn_directories(new for _, new in outcome.homes)
+        return outcome
+
+    def _as_sent(self, record: Record) -> Record:
+        """A new directory merges with another only under the name that it ends up with."""
+        if isinstance(record, Create | Rename):
+            view, (directory, name) = self._ledger.view, record.place
+            node = view.peek(record.node)
+            if node and node.is_dir and (view.resolve(directory), name) not in node.links:
+                return replace(record, passing=True) if isinstance(record, Create) else replace(record, is_new=False)
+        return record
+
+
+def _moved_by(parcels: Sequence[Parcel]) -> list[Node]:
+    entries = (parcel.entry for parcel in parcels if isinstance(parcel.entry.record, Link | Rename))
+    return [node for entry in entries for node in entry.delta.nodes if node.id == entry.record.node]

@@ -1,0 +1,202 @@
+"""The one write path: a change is checked against the view, journalled, and laid over the view.
+
+It stays there until the server's outcome is known and the change feed has brought its result.
+"""
+
+import contextlib
+import contextvars
+import errno
+from collections.abc import Callable, Iterator, Sequence
+
+from msgspec.structs import replace
+
+from roamfs.actors.client.writeback.backlog import Backlog, Parcel
+from roamfs.actors.runtime.environment import Clock
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.storage.cache.view import Changed, Unknown, View
+from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
+from roamfs.storage.journal.items import Discarded, Draft, Entry, Frozen
+from roamfs.storage.journal.journal import Journal
+from roamfs.storage.journal.staging import Needs
+from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.model import Delta, Place, size_of
+from roamfs.storage.tree.records import Create, Dismiss, Origin, Record, SetAttr, SetXattr, Store
+from roamfs.storage.volume.tables import Outcome
+
+_PLACES = ("place", "source", "other_place", "was_at")
+
+_is_announcing = contextvars.ContextVar("is_announcing", default=False)
+
+
+class Ledger:
+    def __init__(
+        self,
+        journal: Journal,
+        view: View,
+        announce: Callable[[Changed], None],
+        clock: Clock,
+        *,
+        run: int,
+        read_only: bool,
+    ) -> None:
+        self.journal, self.view, self.read_only = journal, view, read_only
+        self._run = run  # new at each start, so that no copy of the state folder makes a change with the same origin
+        self.changed = Signal()
+        self.backlog = Backlog()
+        self.fences: dict[int, bytes] = {}  # the paths of the locks that are held, by token
+        self.broken_fences: set[int] = set()  # those of them that must not be renewed
+        self.announced_through = 0  # the server has, or has been told of, every entry up to this seq
+        self.confirmed_batch = min(journal.batches, default=journal.last_batch + 1) - 1
+        self.on_cancelled: Callable[[Entry], None] = lambda entry: None
+        self.on_change: Callable[[Changed], None] = lambda changed: None
+        self.is_shared: Callable[[int], bool] = lambda node: False
+        self.announce, self._now = announce, clock.monotonic
+        frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
+        for entry in journal.entries.values():
+            growth_bytes = self._growth_bytes(entry)
+            view.lay_again(entry)
+            self.backlog.add(entry, self._now(), growth_bytes, frozen=entry.seq in frozen)
+        for old, new in view.base.merged.items():
+            self.backlog.merge(old, new)
+        for draft in list(journal.drafts.values()):
+            self._promote(draft)
+
+    def expect_writable(self) -> None:
+        if self.read_only:
+            raise Refused("this laptop was invited to read only; make the change on another", errno.EROFS)
+
+    def expect_unshadowed(self, *subjects: int | Place) -> None:
+        if any(map(self.view.is_shadowed, subjects)):
+            raise Unreachable("a device has a newer version of that; it can be changed once the server is back")
+
+    def submit(self, record: Record, *, starts_draft: Draft | None = None, ends_draft: int = 0) -> Delta:
+        self.expect_writable()
+        if self.view.lenders and not isinstance(record, Dismiss):
+            self.expect_unshadowed(record.node, *filter(None, (getattr(record, name, None) for name in _PLACES)))
+        if self.view.base.merged:
+            places = {name: place for name in _PLACES if (place := getattr(record, name, None))}
+            record = replace(record, **{name: (self.view.resolve(at[0]), at[1]) for name, at in places.items()})
+        delta = tree_rules.apply(self.view, record)
+        if delta.nodes or isinstance(record, Dismiss):
+            fence = self.fence_for(record)
+            self._add(Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft, fence=fence))
+        return delta
+
+    def submit_late(self, record: Record) -> None:
+        """One that the view has refused, for the server's conflict rules. Nothing else may be unsent meanwhile."""
+        self.expect_writable()
+        self._add(Entry(self.journal.last_seq + 1, record, Delta(), {}))
+
+    @contextlib.contextmanager
+    def announcing(self) -> Iterator[None]:
+        """What this task changes meanwhile is news to the kernel, like another laptop's change."""
+        before = _is_announcing.set(True)
+        try:
+            yield
+        finally:
+            _is_announcing.reset(before)
+
+    def fence_for(self, record: Record) -> int:
+        """A lock covers its path, all under it, and companions such as SQLite's `-journal`."""
+        if self.fences:
+            node = self.view.peek(record.node)
+            for place in (
+                *([] if isinstance(record, SetAttr | SetXattr) else [record.place]),
+                *(node.links if node else ()),
+            ):
+                path = tree_rules.path_of(self.view.peek, place)
+                for token, locked in self.fences.items():
+                    if not locked or path == locked or path.startswith((locked + b"/", locked + b"-")):
+                        return token
+        return 0
+
+    def store(
+        self, record: Store, needs: Needs, data_bytes: int, ends_draft: int, fence: int, origin: Origin | None = None
+    ) -> None:
+        """Never refused: if the file has moved on, the server keeps this version as a conflict copy."""
+        try:
+            delta = tree_rules.apply(self.view, record)
+        except (Refused, Unknown):
+            delta = Delta()
+        seq = self.journal.last_seq + 1
+        self._add(Entry(seq, record, delta, needs, data_bytes, ends_draft=ends_draft, fence=fence), origin)
+
+    def origin_of_draft(self, record: Store) -> Origin:
+        """It has no number in the journal yet, and its version is far above all of those."""
+        return self._run, record.version
+
+    def discard(self, draft: int) -> None:
+        if draft in self.journal.drafts:
+            self.journal.append(Discarded(draft))
+
+    def freeze(self, parcels: Sequence[Parcel], token: int) -> Frozen:
+        batch = Frozen(self.journal.last_batch + 1, token, tuple(parcel.entry.seq for parcel in parcels))
+        try:
+            self.journal.append(batch)
+        except OSError:
+            self.backlog.thaw(parcels)
+            raise
+        return batch
+
+    def confirm(self, batch: Frozen, outcome: Outcome) -> None:
+        changed = Changed()
+        for old, new in outcome.homes:
+            self.view.merge(old, new, changed)
+        for old, new in changed.merged.items():
+            self.backlog.merge(old, new)
+        for seq in batch.seqs:
+            parcel = self.backlog.parcels[seq]
+            self.backlog.finish(parcel)
+            self.view.lift(parcel.entry, changed)
+            if outcome.lost_lock:
+                self.broken_fences.update({parcel.entry.fence} & self.fences.keys())
+        self.view.forget_old_merges()
+        self.confirmed_batch = batch.number
+        self.announce(changed)
+        self.changed.fire()
+
+    async def make_durable(self) -> None:
+        """After one failed sync the kernel may have dropped what it could not write, so no later one can vouch."""
+        await self.journal.sync()
+        if self.journal.sync_failure:
+            raise RoamfsError(f"the laptop's disk failed earlier ({describe(self.journal.sync_failure)}); mount again")
+
+    def is_confirmed_through(self, seq: int) -> bool:
+        oldest = self.backlog.oldest()
+        return oldest is None or oldest.age > seq
+
+    def _add(self, entry: Entry, origin: Origin | None = None) -> None:
+        entry = self.backlog.trim(replace(entry, origin=origin or (self._run, entry.seq)))
+        self.journal.append(entry)
+        growth_bytes = self._growth_bytes(entry)
+        self.view.lay(entry)
+        changed = Changed()
+        for moot in self.backlog.add(entry, self._now(), growth_bytes):
+            self.view.lift(moot, changed)
+            self.on_cancelled(moot)
+        if changed.nodes:  # directories whose times go back to the server's
+            self.announce(Changed(changed.nodes - {entry.record.node}))
+        own = Changed({node.id for node in entry.delta.nodes}, {(d, name) for d, name, _ in entry.delta.entries})
+        (self.announce if _is_announcing.get() else self.on_change)(own)
+        if parcel := self.backlog.parcels.get(entry.seq):
+            for node in filter(self.is_shared, parcel.subjects):
+                self.backlog.raise_for(node, Priority.STORE_FAST)
+        self.changed.fire()
+
+    def _growth_bytes(self, entry: Entry) -> int:
+        if isinstance(entry.record, Store) and not entry.delta.nodes:  # it will be a conflict copy
+            return size_of(entry.record.content)
+        files = [] if isinstance(entry.record, Create) else [node for node in entry.delta.nodes if node.is_file]
+        before = filter(None, (self.view.peek(node.id) for node in files))
+        return sum(node.counted_bytes for node in files) - sum(node.counted_bytes for node in before)
+
+    def _promote(self, draft: Draft) -> None:
+        """The process that had the file open is gone, so what it last closed is the file's next version."""
+        record, node = draft.store, self.view.peek(draft.store.node)
+        if draft.blank and record.base and not (node and node.inherits):
+            self.discard(draft.key)
+            return
+        if draft.blank and node:
+            record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
+        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence, draft.origin)

@@ -1,0 +1,110 @@
+"""How the laptop's disk is shared out. Unsent work comes first, then pins; the cache gets what is left."""
+
+import contextlib
+import errno
+
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.devices.disk import Shrink
+from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.runtime.actor import ActorRef
+from roamfs.storage import limits
+from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
+from roamfs.storage.errors import RoamfsError
+from roamfs.storage.io.disk import Disk
+from roamfs.storage.tree.model import Manifest
+
+_RESERVE_BYTES = 128 * limits.MIB  # for what is accepted but still in memory, and for the work of draining
+_RECORD_BYTES = 4 * limits.KIB
+_BACKLOG_WAIT_S = 30
+_PINNED_SHARE = 0.9
+
+
+class Room:
+    device: ActorRef
+
+    def __init__(
+        self, options: Options, cache: ChunkCache, pinned: ChunkCache, ledger: Ledger, link: Link, disk: Disk
+    ) -> None:
+        self.limit_bytes, self._caches_data = options.cache_bytes, options.caches_data
+        self._cache, self._pinned, self._ledger, self._link, self._disk = cache, pinned, ledger, link, disk
+        self._credit_bytes = 0  # may be used without looking at the disk again
+
+    @property
+    def used_bytes(self) -> int:
+        unsent_bytes, names_bytes = self._ledger.journal.staging.size_bytes, self._ledger.view.base.size_bytes
+        return self._cache.size_bytes + self.pinned_bytes + unsent_bytes + names_bytes
+
+    @property
+    def pinned_bytes(self) -> int:
+        return self._pinned.size_bytes
+
+    @property
+    def unwritten_bytes(self) -> int:
+        """The most that the cache's write queue holds."""
+        return pack_bytes_for(self.limit_bytes)
+
+    def cached_bytes(self, lately_s: float) -> tuple[int, int]:
+        """All, and what has been used lately."""
+        return self._cache.size_bytes, self._cache.bytes_used_within(lately_s)
+
+    def note_use(self, content: Manifest) -> None:
+        """Reads that memory or the kernel answers never reach the cache, which would take the file for unused."""
+        with contextlib.suppress(OSError):
+            self._cache.locate(extent.chunk for extent in content if extent.chunk)
+
+    def for_pins_bytes(self) -> int:
+        return min(self._pin_limits_bytes())
+
+    def advice(self) -> str:
+        by_limit_bytes, by_disk_bytes = self._pin_limits_bytes()
+        more = "mount with a larger --cache-size" if by_limit_bytes <= by_disk_bytes else "free some disk space"
+        return f"{more}, or pin less"
+
+    async def make_room_for_pins(self, size_bytes: int) -> None:
+        if self.for_cache_bytes() - size_bytes < self._cache.size_bytes:
+            await self.device.ask(Shrink(self.for_cache_bytes() - size_bytes))
+        spare_bytes, reserve_bytes = self.disk_space()
+        if spare_bytes - reserve_bytes < size_bytes:
+            raise RoamfsError("the laptop's disk has no room for what is pinned; free some, or pin less", errno.ENOSPC)
+
+    def for_cache_bytes(self) -> int:
+        if not self._caches_data:
+            return 0
+        spare_bytes, reserve_bytes = self.disk_space()
+        return self._cache.size_bytes + min(self.limit_bytes - self.used_bytes, spare_bytes - reserve_bytes)
+
+    def disk_space(self) -> tuple[int, int]:
+        """What is free beyond the reserve, and the reserve."""
+        free_bytes, total_bytes = self._disk.space(self._cache.packs.folder)
+        reserve_bytes = min(_RESERVE_BYTES, total_bytes // 8)
+        return free_bytes - reserve_bytes, reserve_bytes
+
+    async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
+        """Refuse new work now, while there is a caller to tell, if it could not be kept."""
+        if len(self._ledger.backlog) >= limits.UNSENT_RECORDS:
+            await self._wait_for_backlog()
+        if size_bytes > self._credit_bytes:
+            spare_bytes, reserve_bytes = self.disk_space()
+            if spare_bytes < size_bytes and self._cache.size_bytes:
+                await self.device.ask(Shrink(self.for_cache_bytes() - size_bytes))
+                spare_bytes, _ = self.disk_space()
+            if spare_bytes < size_bytes:
+                raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
+            self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        self._credit_bytes -= size_bytes
+
+    def unsealed_limit_bytes(self) -> int:
+        """Bytes accepted into memory must fit in the reserve, or `close` could not keep them."""
+        return self.disk_space()[1] // 2
+
+    def _pin_limits_bytes(self) -> tuple[int, int]:
+        """By the cache's size, of which some stays for names and other reads, and by the disk's."""
+        spare_bytes, reserve_bytes = self.disk_space()
+        by_disk_bytes = self.pinned_bytes + self._cache.size_bytes + spare_bytes - reserve_bytes
+        return int(_PINNED_SHARE * self.limit_bytes), by_disk_bytes
+
+    async def _wait_for_backlog(self) -> None:
+        ledger, wait_s = self._ledger, _BACKLOG_WAIT_S if self._link.connected else 0
+        if not await ledger.changed.until(lambda: len(ledger.backlog) < limits.UNSENT_RECORDS, wait_s):
+            raise RoamfsError(f"{limits.UNSENT_RECORDS} changes are waiting for the server; reconnect", errno.ENOSPC)

@@ -1,0 +1,1 @@
+"""The server's keys, its invites, and who may join."""

@@ -1,0 +1,1 @@
+"""The placement actor: which shard holds which volume, and the operator's commands."""

@@ -1,0 +1,153 @@
+"""The placement actor: it owns the data folder and its map, keeps the shards running, and takes commands."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from roamfs.actors.runtime.actor import Actor, ActorRef, Host, Message
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.waiting import SideTasks
+from roamfs.actors.server.auth.identity import found_server, last_address
+from roamfs.actors.server.placement import commands
+from roamfs.actors.server.placement import overview as cluster_overview
+from roamfs.actors.server.placement.cluster import Fleet, Plan
+from roamfs.actors.server.placement.volume_admin import Steward
+from roamfs.actors.server.shard import messages as shard_messages
+from roamfs.storage.errors import Damaged, RoamfsError, describe
+from roamfs.storage.io.folders import FolderLock
+from roamfs.storage.maintenance.gc import Collected
+from roamfs.storage.volume.data_folder import DataFolder
+
+_ROUND_S, _ROUND_IN_ONE_PROCESS_S, _TIDY_S = 1, 5, 30
+_OTHERS_FIRST_S = 30
+Attend = Callable[[ActorRef], contextlib.AbstractAsyncContextManager[object]]
+
+
+async def start_server(
+    host: Host, plan: Plan, env: Environment | None = None, attend: Attend | None = None
+) -> ActorRef:
+    """Make the data folder if it is new, and serve it. The port opens last. `attend` runs beside the actor."""
+    found_server(DataFolder(plan.data), env or Environment())
+    return await host.start("placement", functools.partial(Placement, plan, host, env, attend))
+
+
+class Placement(Actor):
+    def __init__(self, plan: Plan, host: Host, env: Environment | None, attend: Attend | None) -> None:
+        self._plan, self._host, self._env, self._attend = plan, host, env, attend
+        self._opened = contextlib.AsyncExitStack()
+        self._rounds = SideTasks()
+        self._ends_shards = not host.has_processes  # else they go on serving through a restart of this actor
+        self._stopping: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        folder = DataFolder(self._plan.data)
+        folder.expect_ready()
+        lock = self._opened.enter_context(contextlib.closing(folder.lock()))
+        fleet = self._fleet = Fleet(self._plan, self._host, self._env)
+        self._steward = Steward(fleet)
+        await fleet.seat()
+        if self._attend:
+            await self._opened.enter_async_context(self._attend(self.ref))
+        self._opened.push_async_callback(self._let_go)
+        try:
+            await self._open_doors()
+        except OSError:
+            self._ends_shards = True
+            raise
+        for keeper in fleet.keepers:
+            self.spawn(keeper.run(_ROUND_S if self._host.has_processes else _ROUND_IN_ONE_PROCESS_S))
+        self.spawn(self._keep_tidy())
+        self.spawn(self._watch_folder(lock))
+
+    def receive(self, message: Message[Any]) -> object:
+        steward = self._steward
+        match message:
+            case commands.Survey():
+                return self._survey(message)
+            case commands.CreateVolume():
+                return steward.create(message)
+            case commands.SetQuota():
+                return steward.set_quota(message)
+            case commands.MoveVolume():
+                return steward.move(message)
+            case commands.AdoptVolume():
+                return steward.adopt(message)
+            case commands.Revoke():
+                return steward.revoke(message)
+            case commands.Collect(retention_ns):
+                return self._collect(retention_ns)
+            case commands.Check(name):
+                return self._fleet.keeper_of(name).ask(shard_messages.Verify(name))
+            case commands.Recheck(name, chunks):
+                return self._fleet.keeper_of(name).ask(shard_messages.Recheck(name, chunks))
+            case commands.GiveUpPacks(name):
+                return self._give_up_packs(name)
+            case commands.Stop():
+                self._ends_shards, self._stopping = True, asyncio.create_task(self.ref.stop())
+                return None
+        return super().receive(message)
+
+    async def stop(self) -> None:
+        await self._opened.aclose()
+
+    async def _open_doors(self) -> None:
+        """The other shards first, so that the front knows where they are. Only the front has to come up."""
+        fleet, front = self._fleet, self._fleet.keepers[0]
+        await self._refresh(range(1, len(fleet.keepers)), _OTHERS_FIRST_S)
+        await front.refresh()
+        if front.problem:
+            raise RoamfsError(front.problem)
+        problems = [front.problem_of(name) if not home.shard else None for name, home in fleet.map.volumes.items()]
+        if problems and all(problems) and not self._plan.is_passing:
+            raise RoamfsError(str(problems[0]))
+        assert front.report
+        if not self._plan.is_passing and front.report.address != last_address(fleet.folder):
+            fleet.env.disk.replace_file(fleet.folder.address, f"{front.report.address}\n".encode(), "address")
+        await self._refresh(range(1, len(fleet.keepers)), cluster_overview.PATIENCE_S)
+
+    async def _refresh(self, numbers: range, patience_s: float) -> None:
+        """A round that takes longer goes on by itself."""
+        keepers = (self._fleet.keepers[number] for number in numbers)
+        rounds = [self._rounds.start(keeper.try_refresh()) for keeper in keepers if not keeper.is_stuck]
+        if rounds:
+            await asyncio.wait(rounds, timeout=patience_s)
+
+    async def _survey(self, command: commands.Survey) -> commands.Overview:
+        if command.is_fresh:
+            await self._refresh(range(len(self._fleet.keepers)), cluster_overview.PATIENCE_S)
+        return await cluster_overview.overview(self._fleet, self._steward.moving, with_laptops=command.with_laptops)
+
+    async def _collect(self, retention_ns: int) -> dict[str, Collected | str]:
+        results: dict[str, Collected | str] = {}
+        for name in sorted(self._fleet.map.volumes):
+            try:
+                collected = await self._fleet.keeper_of(name).ask(shard_messages.Sweep(name, retention_ns))
+                results[name] = collected
+            except OSError as error:
+                results[name] = describe(error)
+        return results
+
+    async def _give_up_packs(self, name: str) -> None:
+        keeper = self._fleet.keeper_of(name)
+        await keeper.refresh()  # a shard that has not noticed yet closes the volume
+        await keeper.ask(shard_messages.GiveUpPacks(name))
+        await keeper.refresh()
+
+    async def _watch_folder(self, lock: FolderLock) -> NoReturn:
+        """Else the shards would go on from a map that is gone, beside a server recovered in its place."""
+        while lock.is_in_place:
+            await asyncio.sleep(_ROUND_S if self._host.has_processes else _ROUND_IN_ONE_PROCESS_S)
+        self._ends_shards = True
+        raise Damaged(f"{self._plan.data} has gone; put it back, or make a new one with `roamfs recover`")
+
+    async def _keep_tidy(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(_TIDY_S)
+            await self._steward.tidy()
+
+    async def _let_go(self) -> None:
+        await self._rounds.end()
+        if self._ends_shards:
+            await asyncio.gather(*(keeper.stop() for keeper in self._fleet.keepers))

@@ -1,0 +1,1 @@
+"""The shard actor: its connections, its messages, and copying a volume."""

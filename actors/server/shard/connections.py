@@ -1,0 +1,159 @@
+"""A shard's connections: each is redirected, refused, or run as a session."""
+
+import asyncio
+import contextlib
+import functools
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+import structlog
+
+from roamfs.actors.runtime.actor import ActorGone, ActorRef, Message
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.local_host import LocalHost
+from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.server.shard import volume_transfer
+from roamfs.actors.server.shard.rate_limiter import Turnstile
+from roamfs.actors.server.volume.served_volume import ServedVolume
+from roamfs.actors.server.volume.session import Session
+from roamfs.actors.wire import handshake, messages, scheduler
+from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.channel import Channel
+from roamfs.actors.wire.meter import Tally
+from roamfs.actors.wire.transport import Connection
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.errors import Damaged, Denied, Invalid, describe
+
+_HOLD_S = 6  # for a volume to finish moving; less than a laptop waits
+log = structlog.get_logger()
+
+
+@dataclass(slots=True)
+class Serve(Message[object]):
+    volume: ServedVolume
+    session: Session
+    request: messages.AnyRequest
+
+
+@dataclass(slots=True)
+class Visit:
+    volume: ServedVolume | None = None
+    laptop: int = volume_transfer.OPERATOR
+
+
+class Reception:
+    def __init__(self, shard: ActorRef, env: Environment) -> None:
+        self.volumes: dict[str, ServedVolume] = {}
+        self.routes: dict[str, Address | None] = {}  # None for one that nobody is serving just now
+        self.changed, self.traffic = Signal(), Tally()
+        self._shard, self._env = shard, env
+        self._visits: dict[asyncio.Task[None], Visit] = {}
+
+    async def accept(self, connection: Connection) -> None:
+        visit = Visit()
+        task = asyncio.create_task(self._attend(connection, visit))
+        self._visits[task] = visit
+        task.add_done_callback(self._visits.pop)
+        await asyncio.wait([task])
+
+    async def hang_up(self, chosen: Callable[[Visit], bool]) -> None:
+        tasks = [task for task, visit in self._visits.items() if chosen(visit)]
+        for task in tasks:
+            if not task.cancelling():
+                task.cancel()
+        if tasks:
+            await asyncio.wait(tasks)
+
+    async def _attend(self, connection: Connection, visit: Visit) -> None:
+        caller: dict[str, str] = {}
+        try:
+            hello = await handshake.await_hello(connection)
+            caller = {"laptop": hello.name, "volume": hello.volume}
+            await self.changed.until(lambda: not self._is_frozen(hello), _HOLD_S)
+            volume = self.volumes.get(hello.volume)
+            if volume is None or self._is_frozen(hello):
+                await handshake.answer_hello(connection, self._directions(hello.volume))
+                return
+            visit.volume = volume
+            if volume_transfer.is_operator(hello, volume.identity):
+                await handshake.answer_hello(connection, volume.welcome(hello))
+                if hello.reports_damage:
+                    await volume_transfer.take_report(connection, volume)
+                else:
+                    await volume_transfer.send(connection, volume.volume, self._env.disk)
+            else:
+                await self._run_session(connection, visit, volume, hello)
+        except (Denied, Invalid, Damaged) as error:
+            log.warning("refused a connection", cause=describe(error), **caller)
+            with contextlib.suppress(OSError):
+                await handshake.answer_hello(
+                    connection, handshake.Refusal(describe(error)[:500], isinstance(error, Damaged))
+                )
+        except OSError as error:
+            log.info("a connection ended before it was admitted", cause=describe(error))
+        finally:
+            await connection.close()
+
+    def _is_frozen(self, hello: handshake.Hello) -> bool:
+        volume = self.volumes.get(hello.volume)
+        return bool(volume and volume.is_frozen) and hello.laptop != volume_transfer.OPERATOR
+
+    def _directions(self, name: str) -> handshake.Answer:
+        if name not in self.routes:
+            raise Denied(f"the server has no volume {name!r}; get a new invite")
+        if route := self.routes[name]:
+            return handshake.Redirect(*route)
+        cause = "is being moved" if name in self.volumes else "is not being served; `roamfs cluster status` says why"
+        return handshake.Refusal(f"the volume {name} {cause}", is_passing=True)
+
+    async def _run_session(
+        self, connection: Connection, visit: Visit, volume: ServedVolume, hello: handshake.Hello
+    ) -> None:
+        async def answer(priority: Priority, request: messages.AnyRequest) -> object:
+            try:
+                return await self._shard.ask(Serve(volume, session, request), priority)
+            except ActorGone:  # the connection is about to end, and the laptop will ask again on the next
+                raise asyncio.CancelledError from None
+
+        def serve(body: memoryview, priority: Priority) -> Awaitable[Buffer]:
+            return turnstile.serve(body, functools.partial(answer, priority))
+
+        laptop = await volume.admit(hello)
+        if volume.is_frozen:
+            return
+        if laptop.id != hello.laptop:
+            log.info("a copy of a laptop's state folder goes on as a new laptop", laptop=laptop.name)
+        session, earlier = volume.new_session(laptop, hello), volume.sessions.get(laptop.id)
+        visit.laptop, volume.sessions[laptop.id] = laptop.id, session
+        try:
+            if earlier:  # a batch from the old connection must not surface after ones from the new
+                await self.hang_up(lambda other: other is not visit and other == visit)
+            volume.join(session)
+            await handshake.answer_hello(connection, volume.welcome(hello, session))
+            log.info("laptop connected", laptop=laptop.name, volume=volume.name)
+            channel = Channel(hello.most_bytes_per_s, session.renew, self.traffic)
+            turnstile = Turnstile(channel.outbox)
+            make = functools.partial(
+                scheduler.RpcScheduler,
+                connection,
+                channel,
+                self._env.clock,
+                least_silence_s=messages.LEASE_S,
+                serve=serve,
+            )
+            cause = await _until_lease_ends(await LocalHost().start("scheduler", make, scheduler.SUPERVISION), session)
+            report = log.warning if isinstance(cause, Invalid) else log.info
+            report("laptop disconnected", laptop=laptop.name, cause=str(cause or "its lease ran out"))
+        finally:
+            volume.leave(session)
+
+
+async def _until_lease_ends(rpc: ActorRef, session: Session) -> BaseException | None:
+    ended, expired = asyncio.ensure_future(rpc.ended()), asyncio.ensure_future(session.lease_expiry())
+    try:
+        await asyncio.wait([ended, expired], return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        expired.cancel()
+        await rpc.stop()
+    return await ended

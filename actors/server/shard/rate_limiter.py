@@ -1,0 +1,69 @@
+"""Keeps one laptop that floods the server, or never reads its answers, from taking the loop or the memory."""
+
+import asyncio
+import errno
+from collections.abc import Awaitable, Callable
+
+from roamfs.actors.wire import messages
+from roamfs.actors.wire.outbox import Outbox
+from roamfs.storage import limits
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.errors import RoamfsError
+
+_MOST_UNSENT_BYTES, _MOST_IN_SERVICE_BYTES = 48 * limits.MIB, 192 * limits.MIB
+_FETCHES_AT_ONCE = 4
+_LOOK_AGAIN_S = 0.05
+_FLOOD_CALLS, _FLOOD_PAUSE_S = 48, 0.05  # more than a mount's readahead and revalidation together
+Answerer = Callable[[messages.AnyRequest], Awaitable[object]]
+_QUICK = (
+    messages.Lookup
+    | messages.List
+    | messages.Explore
+    | messages.Members
+    | messages.Attach
+    | messages.Vouch
+    | messages.ListGroups
+    | messages.Lacking
+    | messages.Compare
+    | messages.ListConflicts
+    | messages.History
+    | messages.Deleted
+    | messages.ListDamaged
+)
+
+
+class Turnstile:
+    def __init__(self, outbox: Outbox) -> None:
+        self._outbox, self._in_service_bytes, self._in_line = outbox, 0, 0
+        self._decoding, self._answering = asyncio.Lock(), asyncio.Lock()
+        self._fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
+
+    async def serve(self, body: Buffer, answer: Answerer) -> Buffer:
+        size_bytes = messages.decoded_bytes(body)
+        if self._in_service_bytes + size_bytes > _MOST_IN_SERVICE_BYTES:
+            raise RoamfsError("this laptop has too much in progress; try again", errno.ENOBUFS)
+        self._in_service_bytes += size_bytes
+        try:
+            if size_bytes > limits.CHUNK_BYTES:
+                async with self._decoding:
+                    await asyncio.sleep(0)
+                    request = messages.decode_request(body)
+            else:
+                request = messages.decode_request(body)
+            if not isinstance(request, _QUICK | messages.Fetch):
+                return messages.encode(await answer(request))
+            return await self._in_turn(request, answer)
+        finally:
+            self._in_service_bytes -= size_bytes
+
+    async def _in_turn(self, request: messages.AnyRequest, answer: Answerer) -> Buffer:
+        self._in_line += 1
+        try:
+            async with self._fetching if isinstance(request, messages.Fetch) else self._answering:
+                # Work that never waits would otherwise keep the loop for the whole flood.
+                await asyncio.sleep(_FLOOD_PAUSE_S if self._in_line > _FLOOD_CALLS else 0)
+                while self._outbox.size_bytes > _MOST_UNSENT_BYTES:
+                    await asyncio.sleep(_LOOK_AGAIN_S)
+                return messages.encode(await answer(request))
+        finally:
+            self._in_line -= 1

@@ -1,0 +1,293 @@
+"""The shard: the actor that serves the volumes in one folder, on an endpoint of its own.
+
+It starts closed, and serves only what the placement actor has assigned to it since. So one that comes back after a
+crash cannot take writes for a volume that has moved meanwhile.
+"""
+
+import asyncio
+import contextlib
+import copy
+import dataclasses
+import errno
+import math
+import os
+from typing import Any, NoReturn
+
+import structlog
+
+from roamfs.actors.runtime.actor import Actor, ActorGone, Message, Supervision
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.waiting import together
+from roamfs.actors.server.auth.identity import Identity
+from roamfs.actors.server.shard import fsck_process, inspection, volume_transfer
+from roamfs.actors.server.shard import messages as shard_messages
+from roamfs.actors.server.shard.connections import Reception, Serve
+from roamfs.actors.server.shard.messages import Assign, Report, VolumeFigures
+from roamfs.actors.server.volume.maintenance import Upkeep
+from roamfs.actors.server.volume.served_volume import ServedVolume
+from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.transport import Listener, Transport
+from roamfs.storage.errors import Damaged, Invalid, RoamfsError, Unreachable, describe
+from roamfs.storage.io import files
+from roamfs.storage.io.folders import FolderLock
+from roamfs.storage.maintenance import fsck, pack_checks, upgrade
+from roamfs.storage.maintenance.gc import Collected
+from roamfs.storage.volume.cluster_map import Home
+from roamfs.storage.volume.data_folder import DataFolder
+from roamfs.storage.volume.volume import Volume, create_volume, for_data_bytes
+
+SUPERVISION = Supervision(mailbox_capacity=16_384)  # every connected laptop keeps one poll in it
+_FIGURES_WAIT_S = 0.5
+
+log = structlog.get_logger()
+
+
+class Shard(Actor):
+    def __init__(self, folder: DataFolder, transport: Transport, env: Environment | None) -> None:
+        self._folder, self._transport, self._env = folder, transport, env or Environment()
+        self._now = self._env.clock.monotonic
+        self._life = self._token = self._env.chance.getrandbits(62)
+        self._reported_at_s, self._lease_end_s = self._now(), math.inf
+        self._identity: Identity | None = None
+        self._lock: FolderLock | None = None
+        self._listener: Listener | None = None
+        self._problem: str | None = "it has had no orders yet"
+        self._unserved: dict[str, str] = {}
+        self._upkeep: dict[str, Upkeep] = {}
+        self._repairing: set[str] = set()
+        self._changing, self._leased = asyncio.Lock(), asyncio.Event()
+
+    async def start(self) -> None:
+        self._reception = Reception(self.ref, self._env)
+        self._volumes = self._reception.volumes
+        self.spawn(self._keep_lease())
+
+    def receive(self, message: Message[Any]) -> object:
+        match message:
+            case Serve(volume, session, request):
+                if self._now() > self._lease_end_s:
+                    raise ActorGone("the shard's lease has run out")
+                return volume.handle(session, request)
+            case Assign():
+                return self._obey(message)
+            case shard_messages.Inspect(name):
+                return inspection.inspect(self._served(name), self._env.clock.now_ns())
+            case shard_messages.Sweep(name, retention_ns):
+                return self._collect(self._served(name), retention_ns)
+            case shard_messages.Recheck(name, chunks):
+                return self._served(name).damage.recheck(chunks)
+            case shard_messages.GiveUpPacks(name):
+                return self._give_up_packs(name)
+            case shard_messages.Verify(name):
+                return self._verify(name)
+            case shard_messages.Make() | shard_messages.Pull() | shard_messages.Drop():
+                return self._change_folder(message)
+        return super().receive(message)
+
+    async def stop(self) -> None:
+        await self._close()
+
+    def _served(self, name: str) -> ServedVolume:
+        if name not in self._volumes:
+            raise Unreachable(self._unserved.get(name) or self._problem or f"the volume {name} has just moved")
+        return self._volumes[name]
+
+    async def _collect(self, served: ServedVolume, retention_ns: int) -> Collected:
+        try:
+            return await served.committer.collect(retention_ns)
+        finally:
+            if self._volumes.get(served.name) is served:
+                served.damage.refresh()  # damaged chunks that nothing names have gone
+
+    async def _verify(self, name: str) -> fsck.Report:
+        """It marks what it finds, since the list may be too long to send."""
+        report = await fsck_process.check_apart(self._folder.volumes / name)
+        if name in self._volumes:
+            await self._volumes[name].damage.recheck(report.suspects)
+        return dataclasses.replace(report, suspects=[])
+
+    async def _give_up_packs(self, name: str) -> None:
+        def give_up() -> None:
+            with contextlib.closing(Volume(self._env.disk, self._folder.volumes / name)) as volume:
+                while upgrade.is_due(volume):
+                    upgrade.step(volume)
+                pack_checks.give_up_lost_bytes(volume)
+
+        async with self._changing:
+            if name not in self._unserved or name in self._repairing:
+                return
+            self._repairing.add(name)
+        try:
+            await self._env.disk.run(give_up)
+        finally:
+            self._repairing.remove(name)
+
+    async def _obey(self, order: Assign) -> Report:
+        async with self._changing:
+            lease_end_s = self._reported_at_s + (order.lease_s or math.inf)
+            is_fresh = order.token == self._token and self._now() < lease_end_s
+            if is_obeyed := is_fresh and bool(order.identity or self._listener):
+                self._lease_end_s = lease_end_s
+                if order.lease_s:
+                    self._leased.set()
+                try:
+                    await self._take_up(order)
+                    self._problem = None
+                except OSError as error:
+                    self._problem = describe(error)
+                    await self._close()
+            self._token, self._reported_at_s = self._token + 1, self._now()
+            return self._report(is_obeyed=is_obeyed)
+
+    async def _take_up(self, order: Assign) -> None:
+        reception = self._reception
+        if not self._lock:
+            assert order.identity
+            self._open_folder(order.identity, has_volumes=bool(order.homes))
+        reception.routes = order.routes | dict.fromkeys(order.homes)
+        for name, volume in list(self._volumes.items()):
+            if name not in order.homes or order.homes[name].copy != volume.home.copy or not volume.is_on_disk():
+                await self._close_volume(name)
+        self._unserved = {}
+        for name, home in order.homes.items():
+            try:
+                volume = self._volumes.get(name) or await self._open_volume(name, home)
+            except OSError as error:
+                self._unserved[name] = describe(error)
+            else:
+                await self._apply(volume, home, is_frozen=name in order.frozen)
+        reception.changed.fire()
+        await together(*(upkeep.catch_up(_FIGURES_WAIT_S) for upkeep in self._upkeep.values()))
+        self._listener = self._listener or await self._listen(order.listen)
+
+    def _open_folder(self, identity: Identity, *, has_volumes: bool) -> None:
+        folder, disk = self._folder, self._env.disk
+        if has_volumes and not folder.is_claimed():
+            raise Damaged(f"{folder.path} is missing; put it back, or bring its volumes back with `roamfs recover`")
+        folder.claim(disk)
+        self._lock = folder.lock_as_shard()
+        if not files.exists(folder.certificate):
+            disk.replace_file(folder.certificate, identity.certificate, "identity")
+        elif folder.certificate.read_bytes() != identity.certificate:
+            raise Invalid(f"{folder.path} belongs to another server; move it away")
+        self._identity = identity
+
+    async def _open_volume(self, name: str, home: Home) -> ServedVolume:
+        folder, disk = self._folder, self._env.disk
+        assert self._identity
+        if name in self._repairing:
+            raise Unreachable("it is being repaired")
+        if folder.is_sealed(name, home.copy):
+            await disk.run(folder.put_in_place, disk, name, home.copy)
+        with contextlib.ExitStack() as on_failure:
+            volume = on_failure.enter_context(contextlib.closing(Volume(disk, folder.volumes / name)))
+            await disk.run(_make_ready, volume)
+            served = self._volumes[name] = ServedVolume(name, volume, home, self._identity, self._env)
+            on_failure.pop_all()
+        self.spawn(served.committer.run())
+        self._upkeep[name] = Upkeep(served)
+        return served
+
+    async def _apply(self, volume: ServedVolume, home: Home, *, is_frozen: bool) -> None:
+        is_news = (volume.home, volume.is_frozen) != (home, is_frozen)
+        volume.set_terms(home, is_frozen=is_frozen)
+        if is_news:
+            await self._reception.hang_up(
+                lambda visit: (
+                    visit.volume is volume and bool(visit.laptop) and (is_frozen or visit.laptop in home.revoked)
+                )
+            )
+            if is_frozen:
+                await volume.committer.pause()
+            else:
+                volume.committer.resume()
+
+    async def _listen(self, addresses: tuple[Address, ...]) -> Listener:
+        for address in addresses[:-1]:
+            with contextlib.suppress(OSError):
+                return await self._transport.listen(address, self._folder.certificate, self._reception.accept)
+        return await self._transport.listen(addresses[-1], self._folder.certificate, self._reception.accept)
+
+    async def _change_folder(self, order: shard_messages.Make | shard_messages.Pull | shard_messages.Drop) -> None:
+        folder, env, disk, name = self._folder, self._env, self._env.disk, order.name
+        if not (self._lock and self._identity) or name in self._volumes or name in self._unserved:
+            raise Unreachable(self._problem or f"the shard still holds {name}; try again")
+        if isinstance(order, shard_messages.Drop):
+            await disk.run(folder.remove_volume, disk, name)
+            return
+        if isinstance(order, shard_messages.Make):
+            await disk.run(files.remove_tree, folder.incoming(name))
+            await disk.run(create_volume, disk, folder.incoming(name), env.chance.getrandbits(62), env.clock.now_ns())
+            await disk.run(disk.sync, folder.path, "volume")
+        else:
+            try:
+                incoming = folder.incoming(name)
+                copied = await volume_transfer.pull(self._transport, order.source, self._identity, name, incoming, disk)
+            except OSError as error:
+                if error.errno == errno.ENOSPC:  # else what has come is kept for the next try
+                    await disk.run(files.remove_tree, folder.incoming(name))
+                raise
+            if copied.lacking:
+                raise Damaged(
+                    "some of its data is damaged, and would not arrive; mend the files that `roamfs fsck` names, "
+                    "or delete them and run `roamfs gc --retention 0`"
+                )
+        if order.copy:
+            await disk.run(folder.seal, disk, name, order.copy)
+
+    def _report(self, *, is_obeyed: bool) -> Report:
+        volumes: dict[str, VolumeFigures | str] = dict(self._unserved)
+        for name, volume in self._volumes.items():
+            try:
+                volumes[name] = inspection.figures(volume)
+            except OSError as error:
+                volumes[name] = describe(error)
+        address, free_bytes = None, None
+        if self._listener:
+            address = self._listener.address
+            with contextlib.suppress(OSError):
+                free_bytes = for_data_bytes(*self._env.disk.space(self._folder.path))
+        traffic = copy.deepcopy(self._reception.traffic)
+        return Report(
+            self._token, is_obeyed, self._life, os.getpid(), address, self._problem, volumes, traffic, free_bytes
+        )
+
+    async def _keep_lease(self) -> NoReturn:
+        """A shard that is cut off stops, so that its volumes can be recovered elsewhere."""
+        while True:
+            await self._leased.wait()
+            await asyncio.sleep(max(self._lease_end_s - self._now(), 0) + 0.01)
+            async with self._changing:
+                if self._now() > self._lease_end_s:
+                    self._leased.clear()
+                    self._problem = "it lost touch with the placement actor, and has stopped serving"
+                    log.warning("lost touch with the placement actor; not serving until it is back")
+                    await self._close()
+
+    async def _close_volume(self, name: str) -> None:
+        volume = self._volumes.pop(name)
+        self._reception.changed.fire()
+        try:
+            await self._upkeep.pop(name).stop()
+            await self._reception.hang_up(lambda visit: visit.volume is volume)
+            await volume.committer.end()
+        finally:
+            volume.volume.close()
+
+    async def _close(self) -> None:
+        listener, self._listener, self._unserved = self._listener, None, {}
+        for name in list(self._volumes):
+            await self._close_volume(name)
+        await self._reception.hang_up(lambda visit: True)
+        if listener:
+            await listener.close()
+        if self._lock:
+            self._lock.release()
+            self._lock = None
+
+
+def _make_ready(volume: Volume) -> None:
+    if upgrade.is_due(volume):
+        with contextlib.suppress(RoamfsError):  # a full disk; it is tried again while the volume serves reads
+            upgrade.step(volume)
+    pack_checks.expect_packs(volume)

@@ -1,0 +1,1 @@
+"""One volume that is being served, and the sessions of its laptops."""

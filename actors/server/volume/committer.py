@@ -1,0 +1,119 @@
+"""Group commit: whatever arrives while the disk is busy goes to it together, next time. Laptops take turns."""
+
+import asyncio
+import contextlib
+from collections import OrderedDict, deque
+from collections.abc import Callable
+
+from roamfs.actors.runtime.actor import ActorGone, Reply
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.storage import limits
+from roamfs.storage.maintenance.gc import Collected, Collection
+from roamfs.storage.volume.batches import Committed, Result
+from roamfs.storage.volume.tables import STAMP_BITS
+from roamfs.storage.volume.volume import Volume, Work
+
+OWN_WORK = 0  # in place of a laptop
+_GROUP_BYTES = 16 * limits.MIB
+_GROUP_RECORDS = limits.BATCH_RECORDS
+_Job = tuple[Work, "asyncio.Future[Result]"]
+
+
+class Committer:
+    """The shard's mailbox bounds the queue, since each job belongs to a message still in progress."""
+
+    def __init__(self, volume: Volume, env: Environment, publish: Callable[[Committed], None]) -> None:
+        self._volume, self._env, self._publish = volume, env, publish
+        self._waiting: OrderedDict[int, deque[_Job]] = OrderedDict()
+        self._stirred, self._turn = Signal(), asyncio.Lock()
+        self._last_served: set[int] = set()
+        self._is_paused = self._is_over = False
+        self._series = env.chance.getrandbits(62 - STAMP_BITS) << STAMP_BITS
+
+    async def commit(self, laptop: int, work: Work) -> Result:
+        if self._is_paused:
+            raise _closed()
+        done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._waiting.setdefault(laptop, deque()).append((work, done))
+        self._stirred.fire()
+        return await done
+
+    async def collect(self, retention_ns: int) -> Collected:
+        """Its steps and the commits take turns."""
+        collection = Collection(self._volume, retention_ns, self._env.clock.now_ns())
+        with contextlib.closing(collection.steps()) as steps:
+            while not await self.between_commits(lambda: next(steps, True)):
+                pass
+        return collection.collected
+
+    async def between_commits(self, step: Callable[[], Reply]) -> Reply:
+        async with self._turn:
+            if self._is_paused:
+                raise _closed()
+            return await self._env.disk.run(step)
+
+    async def pause(self) -> None:
+        """Once this returns, the volume does not change."""
+        self._is_paused = True
+        async with self._turn:
+            while self._waiting:
+                _fail(self._next_group(), _closed())
+
+    def resume(self) -> None:
+        self._is_paused = False
+
+    async def end(self) -> None:
+        await self.pause()
+        self._is_over = True
+        self._stirred.fire()
+
+    async def run(self) -> None:
+        while await self._stirred.until(lambda: self._waiting or self._is_over) and not self._is_over:
+            async with self._turn:
+                if group := self._next_group():
+                    await self._commit_group(group)
+
+    def _next_group(self) -> list[_Job]:
+        group: list[_Job] = []
+        for laptop in sorted(self._last_served & self._waiting.keys()):
+            self._waiting.move_to_end(laptop)
+        self._last_served, size_bytes, records = set(), 0, 0
+        while self._waiting and size_bytes < _GROUP_BYTES:
+            laptop, jobs = next(iter(self._waiting.items()))
+            work, done = jobs[0]
+            if group and records + work.records > _GROUP_RECORDS:
+                break
+            jobs.popleft()
+            self._waiting.move_to_end(laptop)
+            if not jobs:
+                del self._waiting[laptop]
+            if not done.cancelled():
+                group.append((work, done))
+                self._last_served.add(laptop)
+                size_bytes += sum(len(chunk.blob) for chunk in work.chunks)
+                records += work.records
+        return group
+
+    async def _commit_group(self, group: list[_Job]) -> None:
+        env, works = self._env, [work for work, _ in group]
+        stamp = self._series | env.chance.getrandbits(STAMP_BITS)
+        try:
+            committed = await env.disk.run(self._volume.commit, works, stamp, env.clock.now_ns())
+        except OSError as error:
+            _fail(group, error)
+            return
+        for (_, done), outcome in zip(group, committed.outcomes, strict=True):
+            if not done.cancelled():
+                done.set_result(outcome)
+        self._publish(committed)
+
+
+def _fail(group: list[_Job], error: OSError) -> None:
+    for _, done in group:
+        if not done.cancelled():
+            done.set_exception(error)
+
+
+def _closed() -> ActorGone:
+    return ActorGone("the volume was closed, to move it or to stop; try again")

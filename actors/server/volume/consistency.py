@@ -1,0 +1,127 @@
+"""Selective invalidation with reader pull, on the server. All of it is soft state that dies with a session.
+
+An announcement says that a laptop holds a newer version of a file. Laptops that cache the file are told.
+One that opens it asks here, and waits while the writer is pulled.
+"""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+
+from roamfs.actors.runtime.environment import Clock
+from roamfs.actors.server.volume.session import Session
+from roamfs.actors.server.volume.sharing import Sharing
+from roamfs.actors.server.volume.subscribers import Audience
+from roamfs.actors.wire.messages import Access, Found
+from roamfs.storage import limits
+from roamfs.storage.errors import Invalid
+from roamfs.storage.tree.model import Node, SharingChoice
+from roamfs.storage.tree.records import Create, Record, Rename, Store
+from roamfs.storage.volume.volume import Volume
+
+_BARRIER_S = 5
+
+
+class Consistency:
+    def __init__(self, volume: Volume, sessions: dict[int, Session], audience: Audience, clock: Clock) -> None:
+        self._volume, self._sessions, self._audience, self._now = volume, sessions, audience, clock.monotonic
+        self._doubters: dict[int, dict[Session, None]] = {}
+        self._writers: dict[int, set[Session]] = {}
+        self._sharing = Sharing()
+
+    def join(self, session: Session) -> None:
+        nodes = self._nodes(list(self._writers))
+        self.tell_of(session, (n for n in nodes if any(parent in session.interest for parent, _ in n.links)))
+
+    def leave(self, session: Session) -> None:
+        session.end()
+        self.withdraw(session, list(session.announced))
+        for node in session.doubts:
+            self._doubters.get(node, {}).pop(session, None)
+
+    def announce(self, session: Session, nodes: Sequence[int]) -> None:
+        if session.is_over or session.laptop.read_only:
+            return
+        if len(session.announced) > 4 * limits.UNSENT_RECORDS:
+            raise Invalid("this laptop has announced more files than it can have unsent")
+        for node in nodes:
+            self._writers.setdefault(node, set()).add(session)
+        session.announced.update(nodes)
+        self._tell(nodes)
+
+    def withdraw(self, session: Session, nodes: Sequence[int]) -> None:
+        for node in session.announced.intersection(nodes):
+            session.announced.remove(node)
+            self._writers[node].remove(session)
+            if not self._writers[node]:
+                del self._writers[node]
+            for other in self._doubters.pop(node, ()):
+                if self._is_announced_to(node, other):
+                    self._doubters.setdefault(node, {})[other] = None
+                else:
+                    other.doubt(node, announced=False)
+
+    def tell_of(self, session: Session, nodes: Iterable[Node]) -> None:
+        """For nodes that a laptop is about to be sent."""
+        for node in nodes:
+            if self._is_announced_to(node.id, session) and not session.is_over:
+                self._doubters.setdefault(node.id, {})[session] = None
+                session.doubt(node.id, announced=True)
+
+    def committed(self, session: Session, records: Sequence[Record]) -> None:
+        # Some may only now exist, or have come into a directory that others cache.
+        self._tell([record.node for record in records if record.node in self._writers])
+        for record in records:
+            if isinstance(record, Rename) and record.displaced:
+                self._sharing.replaced(record.displaced, record.node)
+            elif not isinstance(record, Store | Create):
+                continue
+            self._note(record.node, session, wrote=True)
+
+    async def access(self, session: Session, request: Access) -> Found:
+        asked: dict[Session, list[int]] = {}
+        for node in self._nodes(request.nodes):
+            holders = set(self._writers.get(node.id, ())) if request.pull else set()
+            if (node.content is None or not self._is_shared(node)) and (holder := self._holder(node.id)):
+                holders.add(holder)
+            for holder in sorted(holders - {session}, key=lambda holder: holder.laptop.id):
+                asked.setdefault(holder, []).append(node.id)
+            self._note(node.id, session, wrote=False)
+        await asyncio.gather(*(holder.ask(ids, pull=request.pull) for holder, ids in asked.items()))
+        with self._volume.reading() as tables:
+            session.owe(seq := tables.head().seq)
+        return Found(seq, announced=[node for node in request.nodes if node in session.doubts])
+
+    async def barrier(self, session: Session) -> None:
+        """Wait until every other laptop, and its kernel, has taken in what it has been told so far."""
+        self._audience.wake_the_rest()
+        others = [other for other in self._sessions.values() if other is not session and other.was_told_since_barrier]
+        await asyncio.gather(*(other.catch_up(_BARRIER_S) for other in others))
+
+    def _holder(self, node: int) -> Session | None:
+        return self._sessions.get(self._sharing.holder(node))
+
+    def _is_shared(self, node: Node) -> bool:
+        if node.sharing is SharingChoice.GUESS:
+            return self._sharing.is_shared(node.id, self._now())
+        return node.sharing is SharingChoice.SHARED
+
+    def _note(self, node: int, session: Session, *, wrote: bool) -> None:
+        self._sharing.note(node, session.laptop.id, self._now(), wrote=wrote)
+        if self._sharing.is_shared(node, self._now()):
+            for user in (session, self._holder(node)):
+                if user:
+                    user.tell_shared(node)
+
+    def _is_announced_to(self, node: int, session: Session) -> bool:
+        return any(writer is not session for writer in self._writers.get(node, ()))
+
+    def _tell(self, node_ids: Sequence[int]) -> None:
+        for node in self._nodes(node_ids):
+            for session in self._audience.of(parent for parent, _ in node.links):
+                self.tell_of(session, (node,))
+
+    def _nodes(self, node_ids: Sequence[int]) -> list[Node]:
+        if not node_ids:
+            return []
+        with self._volume.reading() as tables:
+            return [node for node in map(tables.node, node_ids) if node]

@@ -1,0 +1,355 @@
+"""A volume being served: who may use it, and what each request does to it."""
+
+import errno
+import hmac
+import math
+from collections.abc import Mapping
+
+import structlog
+from msgspec.structs import replace
+
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.server.auth import admission
+from roamfs.actors.server.auth.identity import Identity
+from roamfs.actors.server.volume import device_validation, queries
+from roamfs.actors.server.volume.committer import OWN_WORK, Committer
+from roamfs.actors.server.volume.consistency import Consistency
+from roamfs.actors.server.volume.damage import Damage
+from roamfs.actors.server.volume.damaged_files import DamagedFiles
+from roamfs.actors.server.volume.locks import Locks
+from roamfs.actors.server.volume.session import Session
+from roamfs.actors.server.volume.subscribers import Audience
+from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
+from roamfs.actors.wire.messages import (
+    EPOCHS_TOLD,
+    MESSAGE_BYTES,
+    Access,
+    AnyRequest,
+    Attach,
+    Barrier,
+    Commit,
+    Compare,
+    Deleted,
+    Explore,
+    Fetch,
+    Found,
+    GetNode,
+    Head,
+    History,
+    Lacking,
+    List,
+    ListConflicts,
+    ListDamaged,
+    ListGroups,
+    Lock,
+    Lookup,
+    Members,
+    Mend,
+    Offer,
+    Poll,
+    Progress,
+    Put,
+    Register,
+    Renew,
+    Reply,
+    Space,
+    Unlock,
+    Vouch,
+)
+from roamfs.storage import limits
+from roamfs.storage.content import chunks
+from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.errors import Invalid, Refused, Unreachable
+from roamfs.storage.io import files
+from roamfs.storage.maintenance import pack_checks
+from roamfs.storage.tree import interest
+from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
+from roamfs.storage.volume.cluster_map import Home
+from roamfs.storage.volume.tables import Laptop, Outcome
+from roamfs.storage.volume.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
+
+_CHECK_INLINE_BYTES = 16 * limits.KIB
+_QUOTA_STEPS = 256  # laptops hear how much is left whenever it changes by one
+_VERIFIED_UNASKED_BYTES = 64 * limits.MIB
+_MOST_VERIFIED_BYTES = 4 * limits.GIB
+_LEAST_SLACK_BYTES = 16 * limits.MIB
+
+log = structlog.get_logger()
+
+
+class ServedVolume:
+    def __init__(self, name: str, volume: Volume, home: Home, identity: Identity, env: Environment) -> None:
+        self.name, self.volume, self.home, self.identity, self._env = name, volume, home, identity, env
+        self.is_frozen = False
+        self.committer = Committer(volume, env, self._publish)
+        self.sessions: dict[int, Session] = {}
+        self.departed: dict[int, tuple[Progress, int]] = {}  # what each laptop last said, and when it was last heard
+        with volume.reading() as tables:
+            self._audience, self._used_bytes = Audience(tables.head()), tables.used_bytes()
+        self.consistency = Consistency(volume, self.sessions, self._audience, env.clock)
+        self.damage = Damage(name, volume, self.committer, self.sessions, env)
+        self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
+        self._locks = Locks(env.clock, volume.folder / LOCKED_FILE)
+        self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
+
+    def is_on_disk(self) -> bool:
+        """False once its files have been removed, or swapped for others. It then has to be opened again."""
+        try:
+            status = files.status_of(self.volume.packs.folder)
+            if not (status and self.volume.is_in_place()):
+                return False
+            stamp = status.st_dev, status.st_ino, status.st_ctime_ns
+            if stamp != self._packs_stamp and pack_checks.lacks_bytes(self.volume):
+                return False
+        except OSError:
+            return True  # that says nothing either way, so it is asked again next round
+        self._packs_stamp = stamp
+        return True
+
+    def set_terms(self, home: Home, *, is_frozen: bool) -> None:
+        if home.quota_bytes != self.home.quota_bytes:
+            for session in self.sessions.values():
+                session.nudge()
+        self.home, self.is_frozen = home, is_frozen
+
+    async def admit(self, hello: Hello) -> Laptop:
+        """Each step is checked again once it is committed, since another may win the same invite or turn."""
+        while True:
+            laptop, work = self._next_step(hello)
+            if work is None:
+                return laptop
+            try:
+                await self.committer.commit(laptop.id, work)
+            except OSError:
+                if work.newcomer:
+                    raise
+                return laptop  # a full disk must not keep readers out
+
+    def _next_step(self, hello: Hello) -> tuple[Laptop, Work | None]:
+        now_ns = self._env.clock.now_ns()
+        with self.volume.reading() as tables:
+            laptop, is_new = admission.identify(tables, hello, self.identity.key, self.home.revoked, now_ns)
+            if hello.turn and not hello.turn.follows(tables.last_turn(laptop.id)):
+                laptop, is_new = admission.identify_copy(tables, hello, laptop, self.home.revoked, now_ns)
+            last = tables.last_turn(laptop.id)
+        turn = hello.turn
+        if turn and last and not turn.follows(last):  # the copy has been copied in its turn
+            raise Unreachable("another copy of this state folder is connecting; mount again")
+        if turn and (last is None or (last.number, last.token) != (turn.number, turn.token)):
+            return laptop, Work(newcomer=laptop if is_new else None, turn=(laptop.id, turn))
+        return laptop, Work(newcomer=laptop) if is_new else None
+
+    def new_session(self, laptop: Laptop, hello: Hello) -> Session:
+        promised = interest.Interest(
+            bytes(chunks.expand(hello.interest, interest.SIZE_BYTES) if hello.interest else b"")
+        )
+        return Session(self.volume, laptop, promised, self._audience, self._space, self._env.clock, _agreed(hello))
+
+    def welcome(self, hello: Hello, session: Session | None = None) -> Welcome:
+        with self.volume.reading() as tables:
+            head, knows_cursor = tables.head(), hello.cursor is not None and tables.knows(hello.cursor)
+            conflicts, ancestry = tables.history.clash_mark(), dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:])
+        welcome = Welcome(head, knows_cursor, self._space(), features=_agreed(hello))
+        if session is None:
+            return welcome
+        session.owe(head.seq)
+        laptop = session.laptop
+        return replace(
+            welcome,
+            conflicts=conflicts,
+            voucher=admission.voucher(self.name, laptop, self.identity.key),
+            ancestry=ancestry,
+            device_key=hmac.digest(self.identity.key, b"devices of " + self.name.encode(), "sha256"),
+            copy=None if laptop.id == hello.laptop else (laptop.id, laptop.name),
+        )
+
+    def join(self, session: Session) -> None:
+        self._audience.join(session)
+        self.consistency.join(session)
+        self.damage.tell(session)
+
+    def leave(self, session: Session) -> None:
+        self._audience.leave(session)
+        self.consistency.leave(session)
+        if self.sessions.get(session.laptop.id) is session:
+            del self.sessions[session.laptop.id]
+            heard_ns = self._env.clock.now_ns() - round(session.silent_s * 1e9)
+            self.departed[session.laptop.id] = session.progress, heard_ns
+
+    def handle(self, session: Session, request: AnyRequest) -> object:
+        """The answer, or an awaitable of it."""
+        laptop = session.laptop
+        if laptop.read_only and isinstance(request, Put | Commit | Offer | Lock | Renew | Register):
+            raise Refused("this laptop was invited to read only", errno.EROFS)
+        match request:
+            case Poll(after):
+                return session.poll(after)
+            case Put():
+                session.putting_since_ns = min(session.putting_since_ns, self._env.clock.now_ns())
+                return self._put(laptop, request)
+            case Offer(as_of, nodes, ancestry):
+                return self.committer.commit(laptop.id, Work(offering=Offering(laptop, as_of, nodes, ancestry)))
+            case Register(device):
+                return self.committer.commit(laptop.id, Work(device=device))
+            case Attach() | Vouch():
+                return self._vouch(session, request)
+            case Progress():
+                session.progress = request
+            case Commit():
+                return self._commit(session, request)
+            case Access():
+                return self.consistency.access(session, request)
+            case Barrier():
+                return self.consistency.barrier(session)
+            case Reply(question):
+                session.replied(question)
+            case Lock(path, token, wait_s):
+                return self._locks.acquire(laptop, path, token, wait_s)
+            case Renew(path, token):
+                return self._locks.renew(laptop, path, token)
+            case Unlock(token):
+                self._locks.release(laptop, token)
+            case Fetch(wanted, verify):
+                # A laptop that cannot report damage has everything verified for it.
+                return self.damage.fetch(wanted, verify=verify or Feature.MENDING not in session.features)
+            case Lacking():
+                self.consistency.announce(session, request.announce)
+                return self._lacking(session, request)
+            case ListDamaged(after):
+                return self.damage.page(after)
+            case Mend(blobs):
+                return self.mend(blobs)
+            case Compare() | ListConflicts() | History() | Deleted() | Members() | ListGroups():
+                with self.volume.reading() as tables:
+                    return queries.look_back(tables, request)
+            case _:
+                return self._read(session, request)
+        return None
+
+    async def mend(self, blobs: Mapping[bytes, Buffer]) -> None:
+        with self.volume.reading() as tables:
+            wanted = {chunk_id: blob for chunk_id, blob in blobs.items() if tables.packs.is_damaged(chunk_id)}
+        if wanted:
+            self._expect_room(wanted, is_small=True)
+            await self.committer.commit(OWN_WORK, Work(await self._check(wanted)))
+
+    def _read(self, session: Session, request: Head | GetNode | Lookup | List | Explore) -> Found:
+        with self.volume.reading() as tables:
+            found = queries.answer(tables, session, request)
+        self.consistency.tell_of(session, found.delta.nodes)
+        return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.doubts])
+
+    def _vouch(self, session: Session, request: Attach | Vouch) -> Found:
+        with self.volume.reading() as tables:
+            session.owe(seq := tables.head().seq)
+            if isinstance(request, Attach):
+                found = device_validation.attach(tables, session.interest, request, seq)
+            else:
+                found = device_validation.vouch(tables, session.interest, request, seq)
+        self.consistency.join(session)
+        return replace(found, announced=sorted(session.doubts))
+
+    async def _lacking(self, session: Session, request: Lacking) -> list[int]:
+        """The laptop is about to be told not to send bytes that it has, so this is the time to find rot."""
+        asked = request.chunks
+        lacking = await self._positions_lacking(asked)
+        verify_bytes = request.verify_bytes
+        if Feature.MENDING not in session.features and not lacking:
+            verify_bytes = _VERIFIED_UNASKED_BYTES
+        if not verify_bytes or len(lacking) == len(asked):
+            return lacking
+        with self.volume.reading() as tables:  # what it has only just sent was verified as it came
+            reused = [chunk_id for chunk_id in asked if 0 <= tables.arrival_ns(chunk_id) < session.putting_since_ns]
+        if await self.damage.finds_more_under(reused, min(verify_bytes, _MOST_VERIFIED_BYTES)):
+            return await self._positions_lacking(asked)
+        return lacking
+
+    async def _positions_lacking(self, asked: list[bytes]) -> list[int]:
+        holdings = self.volume.holdings()
+        return await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
+
+    async def _put(self, laptop: Laptop, request: Put) -> None:
+        self._expect_room(request.blobs, is_small=request.plain)
+        await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
+
+    async def _commit(self, session: Session, request: Commit) -> Outcome | None:
+        if len(request.origins) not in (0, len(request.records)):
+            raise Invalid("a batch has origins for only some of its records")
+        self._expect_room(request.blobs, is_small=True)
+        checked = await self._check(request.blobs, compress=True)
+        await session.wait_for_batch(request.after)
+        self.consistency.announce(session, request.announce)
+        outcome: Result = Outcome(request.token, 0)
+        if request.records:
+            for token, path in request.locks.items():  # this may be the first that a restarted server hears of them
+                self._locks.renew(session.laptop, path, token)
+            lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
+            asked_at, sweeps = session.asked_for_data.get(request.number), self.volume.sweeps
+            quota_bytes = self.home.quota_bytes
+            # Laptops keep to the quota themselves. The slack is for those that spend the last of it at the same time.
+            most_bytes = None if quota_bytes is None else quota_bytes + max(quota_bytes // 10, _LEAST_SLACK_BYTES)
+            batch = Batch(
+                laptop=session.laptop,
+                number=request.number,
+                token=request.token,
+                settled=request.settled,
+                records=request.records,
+                lost_locks=lost,
+                keepsakes=request.keepsakes,
+                asked_at_sweep=asked_at,
+                most_used_bytes=most_bytes,
+                origins=request.origins,
+                superseded=request.superseded,
+                seen_versions=frozenset(request.seen_versions),
+            )
+            outcome = await self.committer.commit(session.laptop.id, Work(checked, batch))
+            if outcome is Lacks.ROOM:
+                raise Refused("the volume is far over its quota; have the quota raised", errno.EDQUOT)
+            if outcome is Lacks.DATA:
+                session.asked_for_data = {request.number: sweeps}
+                return None
+            self.consistency.committed(session, request.records)
+            session.putting_since_ns = math.inf
+        assert isinstance(outcome, Outcome)
+        self.consistency.withdraw(session, request.withdraw)
+        session.applied(request.number, outcome.seq)
+        return outcome
+
+    async def _check(self, blobs: Mapping[bytes, Buffer], *, compress: bool = False) -> list[CheckedChunk]:
+        def check_all() -> list[CheckedChunk]:
+            checked, extents = [], 0
+            for chunk_id, blob in blobs.items():
+                checked.append(CheckedChunk.of(chunk_id, blob, compress=compress))
+                extents += len(checked[-1].children)
+                if extents > MESSAGE_BYTES // chunks.ID_BYTES:
+                    raise Invalid("a message holds too many manifest pages")
+            return checked
+
+        if len(blobs) <= 4 and sum(map(len, blobs.values())) <= _CHECK_INLINE_BYTES:
+            return check_all()
+        return await self._env.disk.run(check_all)
+
+    def _expect_room(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
+        if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self.volume.space(), is_small=is_small):
+            raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
+
+    def _space(self) -> Space:
+        (free_bytes, total_bytes), quota_bytes = self.volume.space(), self.home.quota_bytes
+        free_bytes = for_data_bytes(free_bytes, total_bytes)
+        if quota_bytes is None:
+            return Space(free_bytes, total_bytes)
+        left_bytes = max(quota_bytes - self._used_bytes, -limits.FILE_BYTES)
+        return Space(free_bytes, quota_bytes, left_bytes)
+
+    def _publish(self, committed: Committed) -> None:
+        before_bytes, self._used_bytes, quota_bytes = self._used_bytes, committed.used_bytes, self.home.quota_bytes
+        step_bytes = None if quota_bytes is None else quota_bytes // _QUOTA_STEPS + 1
+        has_moved = bool(step_bytes and before_bytes // step_bytes != self._used_bytes // step_bytes)
+        self._audience.publish(committed, space_changed=has_moved)
+        self.damage.notice(committed)
+        if committed.repeated:
+            log.info("skipped changes that had been applied before", volume=self.name, count=committed.repeated)
+
+
+def _agreed(hello: Hello) -> tuple[str, ...]:
+    return tuple(feature for feature in ALL_FEATURES if feature in hello.features)

@@ -1,0 +1,179 @@
+"""One connected laptop: its callback promises, its lease, and its place in the change feed.
+
+Callbacks are the answers to a long poll on the log. The server therefore keeps at most a page for a laptop, and
+one that stalls or vanishes costs nothing but its session, until the lease runs out.
+"""
+
+import asyncio
+import itertools
+import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from roamfs.actors.runtime.environment import Clock
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.server.volume.feed_cursor import Follower
+from roamfs.actors.server.volume.subscribers import Audience
+from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Changes, Progress, Question, Space
+from roamfs.storage.errors import TimedOut
+from roamfs.storage.tree.interest import Interest
+from roamfs.storage.volume.tables import Laptop
+from roamfs.storage.volume.volume import Volume
+
+_PREDECESSOR_TIMEOUT_S = 600
+_SILENT_S = 3.5
+
+
+class Session:
+    def __init__(
+        self,
+        volume: Volume,
+        laptop: Laptop,
+        interest: Interest,
+        audience: Audience,
+        space: Callable[[], Space],
+        clock: Clock,
+        features: tuple[str, ...],
+    ) -> None:
+        with volume.reading() as tables:
+            head = tables.head()
+        self.laptop, self.interest, self.progress = laptop, interest, Progress()
+        self.follower = Follower(laptop.id, interest, audience, head)
+        self._volume, self._audience, self._space, self._clock = volume, audience, space, clock
+        self._heard_at_s = clock.monotonic()
+        self._news = Signal()
+        self._owed_seq = head.seq  # a poll from before this point is answered at once
+        self._last_batch, self._is_nudged = 0, False
+        self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
+        self.is_over = False
+        self.features = features
+        self.damage = 0  # as it goes in `Changes`
+        self.putting_since_ns = math.inf  # when it first sent data since its last batch
+        self.announced: set[int] = set()  # by this laptop
+        self.doubts: set[int] = set()  # by others, and told to this one
+        self._doubt_news: dict[int, bool] = {}
+        self._shared_news: dict[int, None] = {}
+        self._questions: list[Question] = []
+        self._unanswered: set[int] = set()
+        self._numbers = itertools.count(1)
+        self._ignored_at_s = -1.0
+        self._told = self._caught_up = 0
+
+    @property
+    def was_told_since_barrier(self) -> bool:
+        return self._told > self._caught_up
+
+    @property
+    def silent_s(self) -> float:
+        return self._clock.monotonic() - self._heard_at_s
+
+    def end(self) -> None:
+        self.is_over = True
+        self._news.fire()
+
+    def doubt(self, node: int, *, announced: bool) -> None:
+        if announced != (node in self.doubts):
+            (self.doubts.add if announced else self.doubts.remove)(node)
+            self._doubt_news[node] = announced
+            self._told += 1
+            self._news.fire()
+
+    def tell_shared(self, node: int) -> None:
+        """Not worth waking the laptop for: it goes with the next answer."""
+        if len(self._shared_news) < MOST_NODES:
+            self._shared_news[node] = None
+
+    async def catch_up(self, most_s: float) -> None:
+        told = self._told
+        await self.ask([], pull=False, most_s=most_s)
+        self._caught_up = max(self._caught_up, told)
+
+    async def ask(self, nodes: list[int], *, pull: bool, most_s: float = PULL_S) -> None:
+        """Wait for the reply for as long as the laptop shows signs of life. One that showed none is not asked again."""
+        if self._ignored_at_s >= self._heard_at_s:
+            return
+        now, question = self._clock.monotonic, Question(next(self._numbers), nodes, pull, self._owed_seq)
+        asked_at_s = now()
+        self._questions.append(question)
+        self._unanswered.add(question.number)
+        self._news.fire()
+        try:
+            while (left_s := min(max(asked_at_s, self._heard_at_s) + _SILENT_S, asked_at_s + most_s) - now()) > 0.001:
+                if await self._news.until(lambda: question.number not in self._unanswered or self.is_over, left_s):
+                    return
+            if self._heard_at_s + _SILENT_S <= now() + 0.001:
+                self._ignored_at_s = now()
+        finally:
+            self._unanswered.discard(question.number)
+            if question in self._questions:
+                self._questions.remove(question)
+
+    def replied(self, question: int) -> None:
+        self._unanswered.discard(question)
+        self._news.fire()
+
+    def renew(self) -> None:
+        self._heard_at_s = self._clock.monotonic()
+
+    async def lease_expiry(self) -> None:
+        while (left_s := self._heard_at_s + LEASE_S - self._clock.monotonic()) > 0:
+            await asyncio.sleep(left_s + 0.01)
+
+    def owe(self, seq: int) -> None:
+        """The laptop cannot use something from `seq` until its feed has got that far."""
+        if seq > self._owed_seq:
+            self._owed_seq = seq
+            self._news.fire()
+
+    def notice(self, seq: int) -> None:
+        self._told += 1
+        self.owe(seq)
+
+    def nudge(self) -> None:
+        """Answer its poll, though the log has not moved."""
+        self._is_nudged = True
+        self._news.fire()
+
+    def applied(self, batch: int, seq: int) -> None:
+        self._last_batch = max(self._last_batch, batch)
+        self.owe(seq)
+        self._news.fire()
+
+    async def wait_for_batch(self, batch: int) -> None:
+        if not await self._news.until(lambda: self._last_batch >= batch, _PREDECESSOR_TIMEOUT_S):
+            raise TimedOut(f"batch {batch}, which comes first, never arrived")
+
+    async def poll(self, after: int) -> Changes:
+        self.follower.wait_at(after)
+        await self._news.until(
+            lambda: self._owed_seq > after or self._doubt_news or self._questions or self._is_nudged, POLL_HOLD_S
+        )
+        # A query may have seen a commit that is only about to be published.
+        await self._audience.advanced.until(lambda: self._audience.head.seq >= self._owed_seq, 1)
+        self._is_nudged, deadline_s = False, self._clock.monotonic() + 1
+        while True:
+            changes, more = self._read_page(after)
+            if not more or changes.delta.nodes or changes.skipped or self._clock.monotonic() > deadline_s:
+                if more:
+                    self.owe(changes.cursor.seq + 1)
+                return self._with_news(changes, more=more)
+            after = changes.cursor.seq
+            await asyncio.sleep(0)
+
+    def _with_news(self, changes: Changes, *, more: bool) -> Changes:
+        """An announcement goes no later than what overtook it, and its withdrawal no sooner than its update."""
+        announced = {node: is_on for node, is_on in self._doubt_news.items() if is_on or not more}
+        for node in announced:
+            del self._doubt_news[node]
+        shared, questions = list(self._shared_news), self._questions
+        self._shared_news, self._questions = {}, []
+        return replace(changes, announced=announced, shared=shared, questions=questions, damage=self.damage)
+
+    def _read_page(self, after: int) -> tuple[Changes, bool]:
+        with self._volume.reading() as tables:
+            conflicts = tables.history.clash_mark()
+            gathered = self.follower.from_memory(after)
+            page, cursor, more = (*gathered, False) if gathered else self.follower.from_log(tables, after)
+        own, space = tuple(page.own_directories), self._space()
+        return Changes(cursor, page.delta(), own, space, conflicts=conflicts, skipped=page.is_skipped), more

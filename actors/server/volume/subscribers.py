@@ -1,0 +1,133 @@
+"""Finds the connected laptops that a change concerns, at a cost that follows their number and not everybody's.
+
+A change of names also changes the times of their directory, which concerns all who have listed the one above it.
+In a crowd that news is kept once, and those who get no other are woken for it at a bounded rate.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.server.volume.feed_cursor import PAGE_BYTES
+from roamfs.storage.tree.interest import Interest, bit_of
+from roamfs.storage.tree.model import Cursor, Node
+from roamfs.storage.volume.batches import Committed
+
+if TYPE_CHECKING:
+    from roamfs.actors.server.volume.session import Session
+
+_DIRECTORIES_KEPT = 4096
+_NODE_BYTES = 128
+_CROWD, _LAZY_WAKES_PER_S = 16, 200
+
+
+class Audience:
+    """A set of laptops is an integer, with a bit for each."""
+
+    def __init__(self, head: Cursor) -> None:
+        self.head, self.advanced = head, Signal()
+        self._slots: list[Session | None] = []
+        self._flags: dict[Session, int] = {}
+        self._of_laptop: dict[int, int] = {}
+        self._of_bit: dict[int, int] = {}
+        self._directories: OrderedDict[int, tuple[int, Node]] = OrderedDict()  # each as it last was, and when
+        self._forgotten_seq = head.seq
+        self._lazy = 0
+        self._waking: asyncio.TimerHandle | None = None
+
+    def join(self, session: "Session") -> None:
+        if None not in self._slots:
+            self._slots.append(None)
+        slot = self._slots.index(None)
+        self._slots[slot], flag = session, 1 << slot
+        self._flags[session] = self._of_laptop[session.laptop.id] = flag
+
+        def add(bit: int) -> None:
+            self._of_bit[bit] = self._of_bit.get(bit, 0) | flag
+
+        session.interest.on_new_bit = add
+        for bit in session.interest.set_bits():
+            add(bit)
+
+    def leave(self, session: "Session") -> None:
+        if flag := self._flags.pop(session, 0):
+            self._slots[flag.bit_length() - 1], session.interest.on_new_bit = None, lambda bit: None
+            if self._of_laptop.get(session.laptop.id) == flag:
+                del self._of_laptop[session.laptop.id]
+            for bit in session.interest.set_bits():
+                if rest := self._of_bit.pop(bit) & ~flag:
+                    self._of_bit[bit] = rest
+        if not self._flags:
+            self.wake_the_rest()
+
+    def of(self, directories: Iterable[int]) -> Iterator["Session"]:
+        return self._members(self._interested_in(directories))
+
+    def publish(self, committed: Committed, *, space_changed: bool) -> None:
+        told = 0
+        for logged in committed.logged:
+            seq, entry, _ = logged
+            containers = {directory for directory, _, _ in entry.delta.entries}
+            concerned = self._interested_in(containers)
+            for node in entry.delta.nodes:
+                parents = self._interested_in([parent for parent, _ in node.links])
+                if node.id in containers:
+                    self._lazy |= parents
+                else:
+                    concerned |= parents
+                if node.is_dir:
+                    self._keep(seq, node)
+            for session in self._members(concerned | self._of_laptop.get(entry.laptop, 0)):
+                session.follower.gather(logged)
+            told |= concerned
+        self.head = committed.head
+        self.advanced.fire()
+        for session in self._members(told):
+            session.notice(self.head.seq)
+        self._lazy &= ~told
+        if space_changed or committed.clashes_changed:
+            self._lazy |= (1 << len(self._slots)) - 1
+        if len(self._flags) <= _CROWD:
+            self.wake_the_rest()
+        elif self._lazy and not self._waking:
+            wait_s = len(self._flags) / _LAZY_WAKES_PER_S
+            self._waking = asyncio.get_running_loop().call_later(wait_s, self.wake_the_rest)
+
+    def wake_the_rest(self) -> None:
+        if self._waking:
+            self._waking.cancel()
+        lazy, self._lazy, self._waking = self._lazy, 0, None
+        for session in self._members(lazy):
+            session.notice(self.head.seq)
+
+    def directories_since(self, after: int, interest: Interest) -> dict[int, Node] | None:
+        """Those that have changed, and are named where a laptop has looked. None if that is too much to say."""
+        found, size_bytes = {}, 0
+        for seq, node in reversed(self._directories.values()):
+            if seq <= after:
+                break
+            if node.links and node.links[0][0] in interest:
+                found[node.id] = node
+                size_bytes += _NODE_BYTES + (sum(len(value) for _, value in node.xattrs) if node.xattrs else 0)
+        return found if after >= self._forgotten_seq and size_bytes <= PAGE_BYTES else None
+
+    def _keep(self, seq: int, directory: Node) -> None:
+        self._directories[directory.id] = seq, directory
+        self._directories.move_to_end(directory.id)
+        if len(self._directories) > _DIRECTORIES_KEPT:
+            self._forgotten_seq = self._directories.popitem(last=False)[1][0]
+
+    def _interested_in(self, directories: Iterable[int]) -> int:
+        flags = 0
+        for directory in directories:
+            flags |= self._of_bit.get(bit_of(directory), 0)
+        return flags
+
+    def _members(self, flags: int) -> Iterator["Session"]:
+        while flags:
+            slot = flags.bit_length() - 1
+            flags ^= 1 << slot
+            if session := self._slots[slot]:
+                yield session

@@ -1,0 +1,1 @@
+"""`roamfs benchmark`."""

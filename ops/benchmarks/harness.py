@@ -1,0 +1,97 @@
+"""What the benchmarks run on: a server and mounts, started by the `roamfs` command in a temporary folder."""
+
+import contextlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.server.auth.identity import make_invite
+from roamfs.fuse_frontend import mount_table
+from roamfs.ops.daemons import signals
+from roamfs.storage.errors import RoamfsError
+from roamfs.storage.io import files
+from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
+
+START_S = 60
+_SYNC_S = 3600
+_ROAMFS = sys.executable, "-m", "roamfs.ops"
+
+
+class Bench:
+    def __init__(self, root: Path) -> None:
+        self.root, self.data = root, DataFolder(root / "data")
+        self._running: dict[str, subprocess.Popen[bytes]] = {}
+        self._peak_bytes: dict[str, int] = {}
+
+    def serve(self, *, on_ray: bool) -> None:
+        words = "serve", self.data.path, "--listen", "127.0.0.1:0", *["--ray", "local"] * on_ray
+        self._start("server", lambda: files.exists(self.data.address), *words)
+
+    def mount(self, name: str) -> Path:
+        point, state = self.root / name, self.root / f"{name}.state"
+        invite = [] if files.exists(state) else [make_invite(self.data, FIRST_VOLUME, env=Environment()).line()]
+        self._start(name, point.is_mount, "mount", *invite, point, "--state", state, "--name", name, "--foreground")
+        return point
+
+    def sync(self, name: str) -> None:
+        words = *_ROAMFS, "sync", str(self.root / name), "--timeout", str(_SYNC_S)
+        if subprocess.run(words, stdout=subprocess.DEVNULL, check=False).returncode:
+            raise RoamfsError(f"the {name} could not sync; see what it has printed")
+
+    def stop(self, name: str) -> None:
+        with contextlib.suppress(OSError):  # a process that has ended must not hold up the clearing up
+            self.peak_memory()
+        process = self._running.pop(name)
+        process.terminate()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(START_S)
+        process.kill()
+        process.wait()
+        if any(mounted.point == self.root / name for mounted in mount_table.mounts()):
+            mount_table.detach(self.root / name, lazily=True)
+
+    def stop_all(self) -> None:
+        for name in reversed(list(self._running)):
+            self.stop(name)
+
+    def peak_memory(self) -> dict[str, int]:
+        for name, process in self._running.items():
+            if process.poll() is not None:
+                raise RoamfsError(f"the {name} ended early, so the figures mean nothing; see what it has printed")
+            self._peak_bytes[name] = max(self._peak_bytes.get(name, 0), peak_memory_bytes(process.pid))
+        return self._peak_bytes
+
+    def _start(self, name: str, is_ready: Callable[[], bool], *words: object) -> None:
+        settings = os.environ | dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(self.root))  # not the user's
+        process = subprocess.Popen([*_ROAMFS, *map(str, words), "--log-level", "error"], env=settings)
+        self._running[name], give_up_s = process, time.monotonic() + START_S
+        while not is_ready():
+            if process.poll() is not None or time.monotonic() > give_up_s:
+                raise RoamfsError(f"the {name} did not start; see what it has printed")
+            time.sleep(0.01)
+
+
+@contextlib.contextmanager
+def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Bench]:
+    signals.interrupt_on_stop()  # so that it clears up
+    with tempfile.TemporaryDirectory(prefix="roamfs-", dir=parent) as root:
+        bench = Bench(Path(root).resolve())
+        try:
+            bench.serve(on_ray=on_ray)
+            yield bench
+        finally:
+            bench.stop_all()
+
+
+def peak_memory_bytes(pid: int) -> int:
+    """The most that has been resident, with the pages of mapped files."""
+    match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
+    if not match:
+        raise RoamfsError(f"process {pid} ended early, so the figures mean nothing; see what it has printed")
+    return 1024 * int(match[1])

@@ -1,0 +1,93 @@
+"""The kinds of value that commands take, and the flags that several of them share."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from click.shell_completion import CompletionItem
+
+from roamfs.actors.wire.address import DEFAULT_PORT, Address
+from roamfs.ops.cli import completion, values
+from roamfs.storage import limits
+from roamfs.storage.errors import Invalid
+from roamfs.storage.sizes import parse_size
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Kind(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, parse: Callable[[str], object] = str, offer: completion.Offer | None = None) -> None:
+        self.name, self._parse, self._offer = name, parse, offer
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except Invalid as error:
+            flag = f"{param.opts[0]}: " if isinstance(param, click.Option) else ""
+            raise click.UsageError(flag + error.message, ctx) from None
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
+        return self.name if isinstance(param, click.Option) else None
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> list[CompletionItem]:
+        return self._offer(incomplete) if self._offer else []
+
+
+def one_of(*choices: str) -> Kind:
+    """For a setting, which is checked where the config file's are."""
+    return Kind("|".join(choices), offer=completion.words(*choices))
+
+
+RAY = Kind("local|auto|ADDRESS", values.parse_ray, completion.words("local", "auto"))
+SIZE = Kind("SIZE", parse_size)
+QUOTA = Kind("SIZE", values.parse_quota)
+SHARDS, SHARD = click.IntRange(1, limits.SHARDS), click.IntRange(0, limits.SHARDS - 1)
+SEEDS = Kind("N[-M]", values.parse_seeds)
+AGE = Kind("AGE", values.parse_age)
+FOLDER = Kind("DIR", values.parse_path, completion.folders)
+PATH = Kind("PATH", values.parse_path, completion.paths)
+FILE = Kind("FILE", values.parse_path, completion.paths)
+DEVICE = Kind("DIR", values.parse_device, completion.folders)
+PROFILE = Kind("NAME", offer=completion.profiles)
+ADDRESS = Kind("HOST:PORT", Address.parse)
+SECONDS = Kind("SECONDS", values.parse_seconds)
+INVITE_OR_FOLDER = Kind("WORD", offer=completion.folders)
+COMMAND = Kind("WORD", offer=completion.paths)
+
+data = click.argument("data", type=FOLDER)
+mount = click.argument("point", metavar="MOUNT", type=FOLDER)
+path = click.argument("path", type=PATH)
+paths = click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
+name = click.argument("name")
+device = click.option("--device", type=DEVICE, help="On this attached device, not on the laptop.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+listen = click.option(
+    "--listen", type=ADDRESS, help=f"Use 0.0.0.0:PORT to let other machines in.  [default: 127.0.0.1:{DEFAULT_PORT}]"
+)
+
+
+def logging(command: Command) -> Command:
+    for flag, choices, default, words in (
+        ("level", ["debug", "info", "warning", "error"], "info", "The least that is logged."),
+        ("format", ["readable", "json"], "readable", "Either has one line an event."),
+    ):
+        command = click.option(
+            f"--log-{flag}",
+            type=click.Choice(choices),
+            default=default,
+            show_default=True,
+            envvar=f"ROAMFS_LOG_{flag.upper()}",
+            show_envvar=True,
+            help=words,
+        )(command)
+    return command
+
+
+def invite_and_folder(words: Sequence[str]) -> tuple[str | None, Path]:
+    from roamfs.actors.wire.invite import PREFIX, Invite
+
+    if len(words) > 2 or words[-1].startswith(PREFIX) or words[-1] in ("", "-"):
+        raise click.UsageError("there must be one folder, at the end; give the invite, if any, and then the folder")
+    line = Invite.parse(values.read_invite() if words[0] == "-" else words[0]).line() if len(words) == 2 else None
+    return line, values.parse_path(words[-1])

@@ -1,0 +1,122 @@
+"""The commands about paths inside a mount."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from roamfs.ops.cli import flags
+from roamfs.ops.commands import paths as path_commands
+
+commands = click.Group()
+
+
+@commands.command()
+@flags.mount
+@flags.as_json
+@click.option("--clear", is_flag=True, help="Empty the list afterwards, for all laptops. The copies stay.")
+def conflicts(point: Path, as_json: bool, clear: bool) -> None:
+    """List the volume's conflicts, and where each side is kept."""
+    path_commands.conflicts(point, as_json=as_json, clear=clear)
+
+
+@commands.command()
+@flags.paths
+@click.option(
+    "--keep", type=click.Choice(["mine", "theirs", "both", "merge"]), required=True, help="Which side to keep."
+)
+def resolve(paths: tuple[Path, ...], keep: str) -> None:
+    """End conflicts, by keeping one side, both, or their merge.
+
+    PATH is the file or its conflict copy. merge joins the two sides of a text file, if they changed different lines.
+    What is not kept stays in history.
+    """
+    path_commands.resolve(paths, keep)
+
+
+@commands.command()
+@flags.paths
+@click.option("--wait", is_flag=True, help="Return only when all of it is there.")
+@flags.device
+def pin(paths: tuple[Path, ...], wait: bool, device: Path | None) -> None:
+    """Keep files or folders on this laptop or a device, for use offline.
+
+    They are fetched in the background and kept up to date, with all that a folder comes to hold.
+    """
+    path_commands.pin(paths, device, wait=wait)
+
+
+@commands.command()
+@flags.paths
+@flags.device
+def unpin(paths: tuple[Path, ...], device: Path | None) -> None:
+    """Let pinned files be evicted again."""
+    path_commands.unpin(paths, device)
+
+
+@commands.command()
+@flags.mount
+@flags.as_json
+@flags.device
+def pins(point: Path, as_json: bool, device: Path | None) -> None:
+    """List the pins, and what each still has to fetch."""
+    path_commands.pins(point, device, as_json=as_json)
+
+
+@commands.command()
+@flags.paths
+def evict(paths: tuple[Path, ...]) -> None:
+    """Free the space that files take on this laptop. What is pinned or unsent stays."""
+    path_commands.evict(paths)
+
+
+@commands.command()
+@flags.path
+@flags.as_json
+def history(path: Path, as_json: bool) -> None:
+    """List a file's earlier versions, or what has been deleted from a folder."""
+    path_commands.history(path, as_json=as_json)
+
+
+@commands.command()
+@flags.path
+@click.option(
+    "--version", type=click.IntRange(1), metavar="N", help="As `history` numbers it.  [default: the one before]"
+)
+@click.option("--to", type=flags.PATH, help="Put it here instead, in the same mount.")
+def restore(path: Path, version: int | None, to: Path | None) -> None:
+    """Bring back an earlier version, or a deleted file or folder."""
+    path_commands.restore(path, version, to)
+
+
+@commands.command()
+@flags.path
+@click.option("--timeout", type=flags.SECONDS, help="The longest to wait for another holder.  [default: no limit]")
+@click.argument("command", metavar="-- COMMAND...", type=flags.COMMAND, nargs=-1, required=True)
+def lock(path: Path, timeout: float | None, command: tuple[str, ...]) -> None:
+    """Run a command under a lease that excludes other laptops.
+
+    The command sees fresh data, and its changes are on the server before the next holder starts. If the lease is
+    lost, the command is stopped. Otherwise the exit status is the command's.
+    """
+    from roamfs.ops.commands import lock as lock_commands
+
+    sys.exit(lock_commands.lock(path, timeout, command))
+
+
+@commands.command()
+@flags.paths
+@click.option("--auto", is_flag=True, help="Leave it to the server's guess again.")
+def share(paths: tuple[Path, ...], auto: bool) -> None:
+    """Mark files as shared: their saves go ahead of other uploads."""
+    path_commands.share(paths, None if auto else True)
+
+
+@commands.command()
+@flags.paths
+def unshare(paths: tuple[Path, ...]) -> None:
+    """Mark files as private: their saves wait their turn.
+
+    Other laptops can still read them, and a save that someone asks for goes at once.
+    """
+    path_commands.share(paths, False)

@@ -1,0 +1,133 @@
+"""`volume`, `client` and `cluster`."""
+
+import asyncio
+import os
+import socket
+import time
+from pathlib import Path
+
+import msgspec
+
+from roamfs.actors.server.placement import commands
+from roamfs.actors.server.shard.messages import VolumeFigures
+from roamfs.actors.wire.address import Address
+from roamfs.ops.control import admin_client
+from roamfs.ops.terminal import overview_text
+from roamfs.ops.terminal.output import command_line, json_result, remark, result, table
+from roamfs.ops.terminal.progress import working
+from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable
+from roamfs.storage.sizes import show_size
+from roamfs.storage.volume.data_folder import DataFolder
+
+_STOP_S = 60
+
+
+def create_volume(data: Path, name: str, quota_bytes: int | None, shard: int | None) -> None:
+    shard = admin_client.ask(data, commands.CreateVolume(name, quota_bytes, shard))
+    result(f"Made {name} on shard {shard}. Invite a laptop with: {command_line('invite', data, '--volume', name)}")
+
+
+def set_quota(data: Path, name: str, quota_bytes: int | None) -> None:
+    admin_client.ask(data, commands.SetQuota(name, quota_bytes))
+    result(f"{name} has {'no quota' if quota_bytes is None else f'a quota of {show_size(quota_bytes)}'}.")
+
+
+def move_volume(data: Path, name: str, shard: int) -> None:
+    with working(f"moving {name}"):
+        paused_s = admin_client.ask(data, commands.MoveVolume(name, shard))
+    result(f"{name} is on shard {shard}. Its laptops waited {paused_s:.1f} s.")
+
+
+def list_volumes(data: Path, *, as_json: bool) -> None:
+    seen = admin_client.ask(data, commands.Survey())
+    if as_json:
+        _print_json(list(map(_volume_fields, seen.volumes)))
+    else:
+        table(overview_text.volume_rows(seen))
+
+
+def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
+    seen = admin_client.ask(data, commands.Survey(with_laptops=True))
+    volumes = [view for view in seen.volumes if volume in (None, view.name)]
+    if volume is not None and not volumes:
+        raise RoamfsError(f"there is no volume {volume!r}; `roamfs volume list` shows the names")
+    laptops = [laptop for laptop in seen.laptops if volume in (None, laptop.volume)]
+    if as_json:
+        _print_json(laptops)
+    else:
+        table(overview_text.laptop_rows(laptops, seen.time_ns))
+    if down := [view for view in volumes if view.problem]:
+        raise Unreachable(f"the laptops of {down[0].name} are not listed: {down[0].problem}")
+
+
+def revoke(data: Path, laptop: str, volume: str | None) -> None:
+    async def revoke_and_survey(server: admin_client.Server) -> tuple[tuple[str, bool], commands.Overview]:
+        revoked = await server.ask(commands.Revoke(laptop, volume))
+        return revoked, await server.ask(commands.Survey(with_laptops=True, is_fresh=False))
+
+    (words, is_heard), seen = admin_client.administer(data, revoke_and_survey)
+    result(f"Revoked {words}. What it has cached or has not sent stays on its disk.")
+    for other in seen.laptops:
+        if other.copy_of and f"({other.copy_of})" in words and other.phase != "revoked":
+            remark(f"{other.name} ({other.id}) began as a copy of it, and still has access.")
+    if not is_heard:
+        remark("Its shard is out of reach. That shard stops within a minute, and will hear before it serves again.")
+
+
+def status(data: Path, *, as_json: bool) -> None:
+    async def survey() -> commands.Overview:
+        server = await admin_client.running_server(DataFolder(data)) or admin_client.RunningServer(
+            data
+        )  # which says there is none
+        return await server.ask(commands.Survey())
+
+    seen = asyncio.run(survey())
+    front = Address.parse(seen.address or seen.listen)
+    page = f"https://{front._replace(host=socket.gethostname()) if front.is_wildcard else front}/"
+    if as_json:
+        volumes = list(map(_volume_fields, seen.volumes))
+        _print_json({"healthy": not seen.problems, "page": page, "shards": seen.shards, "volumes": volumes})
+    else:
+        table(overview_text.shard_rows(seen))
+        result("")
+        table(overview_text.volume_rows(seen))
+        if len(damage := overview_text.damage_rows(seen)) > 1:
+            result("")
+            table(damage)
+        result("", f"Status page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
+    if seen.problems:
+        raise RoamfsError(seen.problems[0])
+
+
+def stop(data: Path) -> None:
+    async def stop_if_running() -> list[commands.ShardView] | None:
+        server = await admin_client.running_server(folder)
+        if server is None:
+            return None
+        seen = await server.ask(commands.Survey(is_fresh=False))
+        await server.ask(commands.Stop())
+        return seen.shards
+
+    folder, give_up_s = DataFolder(data), time.monotonic() + _STOP_S
+    if (shards := asyncio.run(stop_if_running())) is None:
+        result(f"No server is running on {data}.")
+        return
+    with working("stopping"):
+        while admin_client.is_in_use(folder):
+            if time.monotonic() > give_up_s:
+                raise TimedOut(f"the server has not stopped after {_STOP_S} s; see its log")
+            time.sleep(0.05)
+    result("Stopped. Laptops go on offline.")
+    if unreached := [str(shard.number) for shard in shards if shard.problem]:
+        remark(f"Shard {', '.join(unreached)} was out of reach. If it is running, it stops within a minute.")
+
+
+def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
+    fields = msgspec.structs.asdict(volume)
+    figures = fields.pop("figures")
+    fields |= {name: getattr(figures, name, None) for name in VolumeFigures.__struct_fields__}
+    return fields | {"damaged_paths": figures and list(map(os.fsdecode, figures.damaged_paths))}
+
+
+def _print_json(value: object) -> None:
+    json_result(msgspec.to_builtins(value), indent=2)

@@ -1,0 +1,163 @@
+"""The commands about a running mount as a whole."""
+
+import contextlib
+import itertools
+import os
+import select
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from roamfs.fuse_frontend import mount_table
+from roamfs.fuse_frontend.mount_table import Mounted
+from roamfs.ops.control.mount_client import ANSWER_TIMEOUT_S, Control, find, locate
+from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
+from roamfs.ops.terminal.progress import watching
+from roamfs.ops.terminal.status_text import describe_pending, describe_status, describe_unused, some_names, warnings_in
+from roamfs.storage.cache import salvage_folder
+from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
+from roamfs.storage.io import files
+from roamfs.storage.sizes import show_size
+
+if TYPE_CHECKING:
+    from roamfs.ops.states.unused_states import UnusedState
+
+_WATCH_S = 1
+_ROUNDS_PER_SEARCH = 30  # of --watch, since other folders' journals take a while to read
+_EXIT_TIMEOUT_S = 60
+
+
+def status(path: Path, *, as_json: bool, watch: bool) -> None:
+    with _naming_unused_states(path):
+        mounted, inside = locate(path)
+    ending = contextlib.suppress(KeyboardInterrupt) if watch else contextlib.nullcontext()
+    with Control(mounted) as control, ending:
+        for round_number in itertools.count():
+            if round_number % _ROUNDS_PER_SEARCH == 0:
+                unused = _unused_states(mounted.state)
+            figures = control.ask("status") | ({} if inside == "." else control.ask("path_status", None, path=inside))
+            if watch and not as_json and sys.stdout.isatty():
+                sys.stdout.write("\x1b[H\x1b[2J")
+            if as_json:
+                json_result({"notices": []} | figures | {"unused_states": [one.as_json() for one in unused]})
+            else:
+                result(*describe_status(figures, mounted.state), *describe_unused([one.sentence() for one in unused]))
+            if not watch:
+                return
+            time.sleep(_WATCH_S)
+
+
+def sync(path: Path, timeout_s: float | None) -> None:
+    mounted = find(path)
+    with Control(mounted) as control:
+        with _progress(mounted):
+            wait_s = None if timeout_s is None else timeout_s + 6 * ANSWER_TIMEOUT_S
+            open_files = control.ask("sync", wait_s, timeout_s=timeout_s)["being_written"]
+        figures = control.ask("status")
+    conflict_count = figures["conflicts"]
+    warnings = warnings_in(figures)
+    if figures["pinned_missing_bytes"] and figures["problem"]:
+        remark(f"Not all that is pinned is here: {warnings.pop(0)}.")
+    if open_files:
+        remark(f"Still open for writing, and sent when closed or fsynced: {some_names(open_files)}")
+    if conflict_count:
+        remark(f"{count(conflict_count, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
+    warnings += [unused.sentence() for unused in _unused_states(mounted.state)]
+    remark(*(f"Warning: {warning}." for warning in warnings))
+
+
+def warnings_about(mounted: Mounted) -> list[str]:
+    with Control(mounted) as control:
+        return warnings_in(control.ask("status")) + [unused.sentence() for unused in _unused_states(mounted.state)]
+
+
+def unmount(path: Path, timeout_s: float | None) -> None:
+    from roamfs.ops.states import mount_records
+
+    mounted = find(path)
+    if mounted.point != mount_table.resolve(path):
+        raise Invalid(f"{path} is inside a mount; to unmount that, name {mounted.point}")
+    os.chdir("/")
+    mount_records.keep_findable(mounted)
+    try:
+        control = Control(mounted)
+    except Unreachable:
+        _clear_dead(mounted)
+        return
+    with control:
+        figures = control.ask("status")
+        if figures["pending_ops"]:
+            with _progress(mounted):
+                control.ask("drain", None, timeout_s=timeout_s)
+        control.tell("last_status")
+        mount_table.detach(mounted.point)
+        figures = control.hear(_EXIT_TIMEOUT_S)
+        has_exited = _await_exit(control.pid)
+    if figures.get("failure"):  # a mount of an earlier release does not say
+        raise RoamfsError(f"unmounted, but {figures['failure']}")
+    if not has_exited:
+        raise TimedOut(f"unmounted, but process {control.pid} still uses {mounted.state}; wait until it has ended")
+    has_salvage = bool(salvage_folder.sets_in(mounted.state))
+    if figures["pending_ops"]:
+        remark(f"Unmounted. Left for the next mount: {describe_pending(figures)}, kept in {mounted.state}.")
+    elif has_salvage:
+        remark("Unmounted. Nothing is waiting to be sent.")
+    else:
+        remark("Unmounted. Everything is on the server.")
+    if has_salvage:
+        remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
+
+
+def _clear_dead(mounted: Mounted) -> None:
+    from roamfs.ops.states import unused_states
+
+    mount_table.detach(mounted.point, lazily=True)
+    if not files.exists(mounted.state):
+        raise RoamfsError(
+            f"unmounted, but its state folder, {mounted.state}, has gone, with any unsent changes; "
+            "if it was moved, mount with --state and its new place"
+        )
+    unused = unused_states.inspect(mounted.state, None)
+    left = f"it has {unused.unsent()}, to" if unused and unused.pending_ops else "any unsent changes"
+    remark(f"Cleared the dead mount on {mounted.point}; {left} go when it is next mounted.")
+
+
+def _unused_states(own: Path | None, dead: Mounted | None = None) -> "list[UnusedState]":
+    from roamfs.ops.states import unused_states
+
+    return unused_states.needing_attention(own, dead)
+
+
+@contextlib.contextmanager
+def _naming_unused_states(path: Path) -> Iterator[None]:
+    """Whoever asks about a mount that is not there may be looking for their work."""
+    try:
+        yield
+    except (Invalid, Unreachable) as error:
+        sentences = [error.message, *(unused.sentence() for unused in _unused_states(None, mount_table.holding(path)))]
+        raise RoamfsError("; also, ".join(sentences), error.code) from None
+
+
+def _await_exit(pid: int) -> bool:
+    """So that the state folder, and an embedded server's port, are free when this command returns."""
+    try:
+        process = os.pidfd_open(pid)
+    except OSError:  # it has gone already, or is in another PID namespace
+        return True
+    try:
+        return bool(select.select([process], [], [], _EXIT_TIMEOUT_S)[0])
+    finally:
+        os.close(process)
+
+
+def _progress(mounted: Mounted) -> contextlib.AbstractContextManager[None]:
+    sent_before: list[int] = []
+
+    def describe(figures: dict[str, Any]) -> str:
+        sent_before[:] = sent_before or [figures["sent_bytes"]]
+        pins = f", {show_size(missing)} of pins to fetch" if (missing := figures["pinned_missing_bytes"]) else ""
+        return f"{describe_pending(figures)} waiting, {show_size(figures['sent_bytes'] - sent_before[0])} sent{pins}"
+
+    return watching(mounted, describe)

@@ -1,0 +1,1 @@
+"""The sockets by which commands reach a running mount or server, both ends."""

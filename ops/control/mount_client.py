@@ -1,0 +1,138 @@
+"""How commands talk to a running mount: a line of JSON each way, over a socket in its folder."""
+
+import contextlib
+import json
+import os
+import socket
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from roamfs.fuse_frontend import mount_table
+from roamfs.fuse_frontend.mount_table import Mounted
+from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
+from roamfs.storage.io import files
+
+ANSWER_TIMEOUT_S = 10
+
+
+@contextlib.contextmanager
+def socket_path(state: Path) -> Iterator[str]:
+    """A socket's path may have only 107 bytes, and a state folder's may have more."""
+    folder = os.open(state, os.O_PATH | os.O_DIRECTORY)
+    try:
+        yield f"/proc/self/fd/{folder}/control"
+    finally:
+        os.close(folder)
+
+
+def is_in_use(folder: Path) -> bool:
+    """Whether a process listens on its control socket. Trying its lock could refuse a mount that is starting."""
+    with socket.socket(socket.AF_UNIX) as probe, socket_path(folder) as path:
+        probe.setblocking(False)
+        try:
+            probe.connect(path)
+        except (FileNotFoundError, ConnectionRefusedError):
+            return False
+        except BlockingIOError:  # it is stopped, and its queue of callers is full
+            pass
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(folder)) from None
+    return True
+
+
+def result_of(line: bytes) -> Any:
+    """Of an answer on a control socket."""
+    answer = json.loads(line)
+    if "error" in answer:
+        raise RoamfsError(answer["error"], answer["errno"])
+    return answer["result"]
+
+
+def find(path: Path) -> Mounted:
+    mounted = mount_table.holding(mount_table.resolve(path))
+    if mounted is None:
+        raise Invalid(f"{path} is not a roamfs mount, nor inside one; check the path, or run `roamfs mount`")
+    return mounted
+
+
+def locate(path: Path, *, follow: bool = True) -> tuple[Mounted, str]:
+    """The mount, and the path from its root. It need not exist. Symlinks are followed while they stay inside."""
+    mounted = find(path)
+    with Control(mounted) as control:  # looking at a mount that is stuck would hang
+        control.ask("ping")
+    return mounted, _inside(mounted, path, follow=follow)
+
+
+def locate_all(paths: Sequence[Path]) -> tuple[Mounted, list[str]]:
+    mounted, _ = locate(paths[0])
+    if outside := next((path for path in paths if not path.is_relative_to(mounted.point)), None):
+        raise Invalid(f"{outside} is not in the mount on {mounted.point}; name paths of one mount at a time")
+    return mounted, [_inside(mounted, path, follow=True) for path in paths]
+
+
+def _inside(mounted: Mounted, path: Path, *, follow: bool) -> str:
+    for real in (os.path.realpath(path) if follow else "/", Path(os.path.realpath(path.parent), path.name), path):
+        if Path(real).is_relative_to(mounted.point):
+            break
+    return str(Path(real).relative_to(mounted.point))
+
+
+class Control:
+    def __init__(self, mounted: Mounted, command: str = "mount") -> None:
+        self._what, self._command = f"the {command} on {mounted.point}", command
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._socket.settimeout(ANSWER_TIMEOUT_S)
+        try:
+            with socket_path(mounted.state) as path:
+                self._socket.connect(path)
+        except OSError as error:
+            self._socket.close()
+            if isinstance(error, PermissionError):
+                raise RoamfsError(f"{self._what} is another user's; run this as that user") from None
+            if isinstance(error, BlockingIOError | TimeoutError):
+                raise self._silent() from None
+            if not files.exists(mounted.state):
+                raise Unreachable(
+                    f"{self._what} has lost its state folder, {mounted.state}; if that was moved, move it back"
+                ) from None
+            raise self._gone() from None
+        self._lines = self._socket.makefile("rb")
+        self.pid: int = struct.unpack("3i", self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+
+    def ask(self, command: str, wait_s: float | None = ANSWER_TIMEOUT_S, **arguments: object) -> Any:
+        self.tell(command, **arguments)
+        return self.hear(wait_s)
+
+    def tell(self, command: str, **arguments: object) -> None:
+        with contextlib.suppress(OSError):  # `hear` finds out
+            self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+
+    def hear(self, wait_s: float | None) -> Any:
+        self._socket.settimeout(wait_s)
+        try:
+            line = self._lines.readline()
+        except TimeoutError:
+            raise self._silent() from None
+        except OSError:
+            line = b""
+        if not line.endswith(b"\n"):
+            raise self._gone()
+        return result_of(line)
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def __enter__(self) -> "Control":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._lines.close()
+        self._socket.close()
+
+    def _silent(self) -> TimedOut:
+        return TimedOut(f"{self._what} does not answer; see whether its process is stopped")
+
+    def _gone(self) -> Unreachable:
+        return Unreachable(f"{self._what} has died; closed files are safe, so run `roamfs {self._command}` again")

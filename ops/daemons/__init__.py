@@ -1,0 +1,1 @@
+"""The long-running processes: a mount, a server and a bridge."""

@@ -1,0 +1,1 @@
+"""Where state folders are, and finding those that no mount uses."""

@@ -1,0 +1,1 @@
+"""The server's status page, metrics and health route."""

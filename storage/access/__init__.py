@@ -1,0 +1,1 @@
+"""What programs have read: byte ranges, the probability graph, and traces."""

@@ -1,0 +1,263 @@
+"""The tree as this laptop sees it: its own unsent changes laid over what it knows of the server's.
+
+An unsent change hides the server's word on the nodes and names that it touched. Once the change feed has
+brought the result of that change, it is lifted, and whatever the server made of it shows through.
+"""
+
+import contextlib
+from collections import OrderedDict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from roamfs.storage import limits
+from roamfs.storage.cache.device_names import BorrowedNames
+from roamfs.storage.cache.name_cache import Listing, NameCache
+from roamfs.storage.ids import NOTHING, ROOT
+from roamfs.storage.journal.items import Entry
+from roamfs.storage.tree.model import Delta, Node, Place
+from roamfs.storage.tree.records import Create
+
+_REMOVED_NODES_KEPT, _MERGES_KEPT = 4096, 1024
+
+
+@dataclass
+class Unknown(Exception):
+    """The answer is not on this laptop: a node, one name in a directory, or all of them."""
+
+    node: int
+    name: bytes | None = None
+    listing: bool = False
+
+
+@dataclass
+class Changed:
+    """What looks different now, through no call made on this laptop."""
+
+    nodes: set[int] = field(default_factory=set)
+    places: set[Place] = field(default_factory=set)
+    everything: bool = False
+    merged: dict[int, int] = field(default_factory=dict)  # directories, old to new
+
+
+class View:
+    def __init__(self, base: NameCache) -> None:
+        self.base, self._merged = base, base.merged
+        self.lenders: list[BorrowedNames] = []  # the newest first
+        self.has_borrowed = self._is_borrowing = False
+        # The newest value, with how many unsent entries set it. They may be lifted in any order.
+        self._nodes: dict[int, tuple[int, Node]] = {}
+        self._entries: dict[int, dict[bytes, tuple[int, int]]] = {}
+        self._new_directories: set[int] = set()
+        self._targets = set(self._merged.values())
+        # A process can still stat what it holds open after its last name has gone.
+        self._removed: OrderedDict[int, Node] = OrderedDict()
+
+    @contextlib.contextmanager
+    def borrowing(self) -> Iterator[None]:
+        """Meanwhile, lenders fill in what is not known, and newer ones add to it. Nothing may be changed."""
+        self.has_borrowed = self._is_borrowing = True
+        try:
+            yield
+        finally:
+            self._is_borrowing = False
+
+    def is_shadowed(self, subject: int | Place) -> bool:
+        """Whether a newer lender is showing something else there. A change would hit what the user cannot see."""
+
+        def look() -> object:
+            node = self.peek(subject if isinstance(subject, int) else self.entry(subject))
+            return node and (node.id, node.version)
+
+        if not (self.has_borrowed and self.lenders):
+            return False
+        own = look()
+        with self.borrowing():
+            return look() != own
+
+    def resolve(self, node_id: int) -> int:
+        """A directory that the server has merged into another goes on as that one."""
+        return self._merged.get(node_id, node_id)
+
+    def peek(self, node_id: int) -> Node | None:
+        """The node, even if removed. None if unknown."""
+        merged = self._merged
+        node_id = merged.get(node_id, node_id)
+        if own := self._nodes.get(node_id):
+            node = own[1]
+            if merged and any(directory in merged for directory, _ in node.links):
+                return replace(node, links=tuple((self.resolve(directory), name) for directory, name in node.links))
+            return node
+        found = self.base.node(node_id) or self._removed.get(node_id)
+        for lender in self.lenders if self._is_borrowing else ():
+            if node_id in lender.nodes and (
+                found is None or (lender.is_newer_than(self.base.cursor) and lender.can_replace(node_id))
+            ):
+                return lender.nodes[node_id]
+        return found
+
+    def known(self, node_id: int) -> Node:
+        node = self.peek(node_id)
+        if node is None:
+            raise Unknown(self.resolve(node_id))
+        return node
+
+    def node(self, node_id: int) -> Node | None:
+        node = self.known(node_id)
+        return node if node.links else None
+
+    def entry(self, place: Place) -> int:
+        directory, name = self.resolve(place[0]), place[1]
+        if directory in self._entries and (own := self._entries[directory].get(name)):
+            return self.resolve(own[1])
+        child = self.base.entry((directory, name))
+        if self._is_borrowing and (newer := (self._lent(directory, only_newer=True) or {}).get(name)):
+            is_whole = any(newer in lender.nodes and lender.can_replace(newer) for lender in self.lenders)
+            child = newer if is_whole or not child else child
+        if child is None and directory not in self._new_directories:
+            if (lent := self._lent(directory)) is None:
+                raise Unknown(directory, name)
+            child = lent.get(name)
+        return child or NOTHING
+
+    def knows(self, place: Place) -> bool:
+        try:
+            self.entry(place)
+        except Unknown:
+            return False
+        return True
+
+    def names(self, directory: int) -> list[bytes]:
+        directory = self.resolve(directory)
+        children = self.base.children(directory)  # first, since it may find the cache damaged
+        if not self.is_listed(directory):
+            if (lent := self._lent(directory)) is None:
+                raise Unknown(directory, listing=True)
+            children = lent | children
+        children |= self._lent(directory, only_newer=True) or {}
+        children.update((name, child) for name, (_, child) in self._entries.get(directory, {}).items())
+        return sorted(name for name, child in children.items() if child)
+
+    def is_listed(self, directory: int) -> bool:
+        directory = self.resolve(directory)
+        return directory in self._new_directories or self.base.listing(directory) is Listing.ALL
+
+    def is_empty(self, directory: int) -> bool:
+        return not self.names(directory)
+
+    def has_unsent(self, node_id: int) -> bool:
+        return node_id in self._nodes
+
+    def unsent_nodes(self) -> list[int]:
+        return list(self._nodes)
+
+    def is_new_directory(self, node_id: int) -> bool:
+        return node_id in self._new_directories
+
+    def is_inside(self, node: Node, ancestor: int) -> bool:
+        """Or is it itself. Unknown ancestors count as some other."""
+        for link in node.links:
+            directory = link[0]
+            for _ in range(limits.TREE_DEPTH):
+                parent = self.peek(directory)
+                if directory in (ancestor, ROOT) or not (parent and parent.links):
+                    break
+                directory = parent.links[0][0]
+            if directory == ancestor:
+                return True
+        return node.id == ancestor
+
+    def merge(self, old: int, new: int, changed: Changed) -> None:
+        """Unsent changes to the old directory now lie over the new."""
+        new = self.resolve(new)
+        if old in self._merged or old == new:
+            return
+        if old in self._targets:
+            self._merged.update({older: new for older, target in self._merged.items() if target == old})
+        self._merged[old] = changed.merged[old] = new
+        self._targets.add(new)
+        self._nodes.pop(old, None)
+        self._new_directories.discard(old)
+        for name, (count, child) in self._entries.pop(old, {}).items():
+            names = self._entries.setdefault(new, {})
+            names[name] = names.get(name, (0,))[0] + count, child
+        changed.nodes.add(new)
+        changed.places.update((new, name) for name in self.base.children(new))
+
+    def forget_old_merges(self) -> None:
+        """The latest stay, for programs that still hold the old ids."""
+        if self._nodes or self._entries or len(self._merged) <= _MERGES_KEPT:
+            return
+        for old in list(self._merged)[:-_MERGES_KEPT]:
+            del self._merged[old]
+        self._targets = set(self._merged.values())
+
+    def lay(self, entry: Entry) -> None:
+        for node in entry.delta.nodes:
+            if node.id not in self._merged:
+                self._nodes[node.id] = self._nodes.get(node.id, (0,))[0] + 1, node
+                if node.id == entry.record.node and node.is_dir and isinstance(entry.record, Create):
+                    self._new_directories.add(node.id)
+        for directory, name, child in entry.delta.entries:
+            names = self._entries.setdefault(self.resolve(directory), {})
+            names[name] = names.get(name, (0,))[0] + 1, child
+
+    def lay_again(self, entry: Entry) -> None:
+        """After a restart. A later rename may have overtaken the entry and be forgotten, so names are kept as known."""
+        named = {child for _, _, child in entry.delta.entries} | {
+            entry.record.node,
+            getattr(entry.record, "displaced", 0),
+        }
+        moves_directory = any(node.is_dir and node.id in named for node in entry.delta.nodes)
+        nodes = []
+        for node in entry.delta.nodes:
+            known, is_renamed = self.peek(node.id), bool(entry.delta.entries) and node.id in named
+            if known and known.links and not is_renamed:
+                nodes.append(
+                    replace(node, links=known.links, subdirs=node.subdirs if moves_directory else known.subdirs)
+                )
+            else:
+                nodes.append(node)
+        self.lay(replace(entry, delta=Delta(tuple(nodes), entry.delta.entries)))
+
+    def lift(self, entry: Entry, changed: Changed) -> None:
+        if isinstance(entry.record, Create):
+            self._new_directories.discard(entry.record.node)
+        for node_id in (node.id for node in entry.delta.nodes if node.id not in self._merged):
+            count, node = self._nodes.pop(node_id)
+            if count > 1:
+                self._nodes[node_id] = count - 1, node
+                continue
+            if not node.links:
+                self._remember_removed(node)
+            if self.peek(node_id) != node:
+                changed.nodes.add(node_id)
+        for named, name, _ in entry.delta.entries:
+            names = self._entries[directory := self.resolve(named)]
+            count, child = names.pop(name)
+            if count > 1:
+                names[name] = count - 1, child
+            elif self.base.entry((directory, name)) != self.resolve(child):
+                changed.places.add((directory, name))
+            if not names:
+                del self._entries[directory]
+
+    def follow(self, delta: Delta, changed: Changed) -> None:
+        """Take in a page of the change feed."""
+        self.base.absorb(delta, wanted=False)
+        for node in delta.nodes:
+            if not node.links:
+                self._remember_removed(node)
+        changed.nodes.update(node.id for node in delta.nodes if node.id not in self._nodes)
+        changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
+
+    def _lent(self, directory: int, *, only_newer: bool = False) -> dict[bytes, int] | None:
+        lenders = self.lenders if self._is_borrowing else []
+        lenders = [lender for lender in lenders if not only_newer or lender.is_newer_than(self.base.cursor)]
+        return next((lender.children[directory] for lender in lenders if directory in lender.children), None)
+
+    def _remember_removed(self, node: Node) -> None:
+        self._removed[node.id] = node
+        if len(self._removed) > _REMOVED_NODES_KEPT:
+            self._removed.popitem(last=False)

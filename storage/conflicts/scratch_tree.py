@@ -1,0 +1,124 @@
+"""One decision in the making: plain records, tried out on a volume that is not changed."""
+
+import errno
+from collections.abc import Iterator
+
+from roamfs.storage.conflicts.model import Cause, Clash, Decision, Grave, Memory, Note, NoteKey
+from roamfs.storage.conflicts.names import copy_name, is_backup_name
+from roamfs.storage.errors import refused
+from roamfs.storage.ids import NOTHING
+from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.model import Delta, Manifest, Node, Place
+from roamfs.storage.tree.records import Create, Record, Remove, Rename, Store
+
+_LATELY_NS = 3600 * 10**9
+
+
+class Trial:
+    def __init__(self, memory: Memory, laptop: int, name: str, time_ns: int, now_ns: int, *, lost_lock: bool) -> None:
+        self.memory, self.laptop, self.time_ns, self.lost_lock = memory, laptop, time_ns, lost_lock
+        self.homes: dict[int, int] = {}
+        self.brought_back: Place | None = None  # the innermost directory that was
+        self._name, self._now_ns = name, now_ns
+        self._nodes: dict[int, Node] = {}
+        self._entries: dict[Place, int] = {}
+        self._graves: dict[int, Grave] = {}
+        self._stored: list[Node] = []
+        self._notes: dict[NoteKey, Note] = {}
+        self._clashes: dict[Place, Clash | None] = {}
+
+    def decision(self) -> Decision:
+        entries = tuple((*place, child) for place, child in self._entries.items())
+        delta, graves = Delta(tuple(self._nodes.values()), entries), list(self._graves.values())
+        return Decision(delta, graves, self._stored, self._notes, self._clashes, self.homes)
+
+    # The tree.
+
+    def node(self, node_id: int) -> Node | None:
+        if node := self._nodes.get(node_id):
+            return node if node.links else None
+        return self.memory.node(node_id)
+
+    def entry(self, place: Place) -> int:
+        child = self._entries.get(place)
+        return self.memory.entry(place) if child is None else child
+
+    def occupant(self, place: Place) -> Node | None:
+        return self.node(self.entry(place))
+
+    def children(self, directory: int) -> Iterator[tuple[bytes, int]]:
+        yield from ((name, child) for (parent, name), child in self._entries.items() if parent == directory and child)
+        yield from (item for item in self.memory.children(directory) if (directory, item[0]) not in self._entries)
+
+    def is_empty(self, directory: int) -> bool:
+        return next(self.children(directory), None) is None
+
+    def do(self, record: Record) -> None:
+        if isinstance(record, Create) and self.node(record.node):  # as when it is named as its own directory
+            raise refused(errno.EEXIST)
+        delta = tree_rules.apply(self, record)
+        for node in delta.nodes:
+            if not node.links and (last := self.node(node.id)):
+                self._graves[node.id] = Grave(last, self.laptop, self._now_ns, _heir(record))
+            elif node.id == record.node and node.version and isinstance(record, Store | Create):
+                self._stored.append(node)
+            self._nodes[node.id] = node
+        for directory, name, child in delta.entries:
+            self._entries[directory, name] = child
+            if not child:
+                self.close((directory, name))
+
+    def copy_place(self, wanted: Place) -> Place:
+        time_s = self._now_ns // 10**9
+        while self.entry(place := (wanted[0], copy_name(wanted[1], self._name, time_s))):
+            time_s += 1
+        return place
+
+    # Notes and clashes.
+
+    def note(self, key: NoteKey) -> Note | None:
+        return self._notes.get(key) or self.memory.note(key)
+
+    def recent_note(self, key: NoteKey) -> Note | None:
+        """For what only ties together the steps of one save, or of one `rm -r`."""
+        note = self.note(key)
+        return note if note and abs(self._now_ns - note.time_ns) < _LATELY_NS else None
+
+    def remember(self, key: NoteKey, node: int = 0, version: int = 0, place: Place | None = None) -> None:
+        self._notes[key] = Note(self._now_ns, node, version, place)
+
+    @property
+    def has_reported(self) -> bool:
+        return any(self._clashes.values())
+
+    @property
+    def may_have_clashes(self) -> bool:
+        return bool(self._clashes or self.memory.clash_count())
+
+    def clash(self, place: Place) -> Clash | None:
+        return self._clashes[place] if place in self._clashes else self.memory.clash(place)
+
+    def report(self, cause: Cause, place: Place, wanted: Place | None = None) -> None:
+        earlier = self.clash(place)
+        if not (earlier and earlier.is_copy):
+            self._clashes[place] = Clash(cause, place, wanted, False, self.laptop, self._now_ns)
+
+    def report_copy(self, cause: Cause, place: Place, wanted: Place, base: Manifest | None) -> None:
+        self._clashes[place] = Clash(cause, place, wanted, True, self.laptop, self._now_ns, base)
+        self.withdraw(wanted, Cause.NOT_REMOVED, Cause.NOT_MOVED)  # those were the first steps of the same save
+
+    def withdraw(self, place: Place, *causes: Cause) -> None:
+        earlier = self.clash(place)
+        if earlier and earlier.laptop == self.laptop and earlier.cause in causes:
+            self._clashes[place] = None
+
+    def close(self, place: Place) -> None:
+        if self.clash(place):
+            self._clashes[place] = None
+
+
+def _heir(record: Record) -> int:
+    if isinstance(record, Remove):
+        return record.successor
+    is_save = isinstance(record, Rename) and (record.is_new or is_backup_name(record.place[1], of=record.source[1]))
+    return record.node if is_save else NOTHING

@@ -1,0 +1,1 @@
+"""A file's bytes: chunks, the manifests that list them, and the packs that hold them."""

@@ -1,0 +1,1 @@
+"""What is stored on a stick or a second disk, and the profiles of their speed and energy."""

@@ -1,0 +1,1 @@
+"""Files, folders, locks and LMDB: every way to the disk."""

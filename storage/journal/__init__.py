@@ -1,0 +1,1 @@
+"""A laptop's unsent work: the journal, its staged data, and which changes cancel or wait for which."""

@@ -1,0 +1,110 @@
+"""Which unsent records must wait for which. Pure.
+
+A record reads and writes a few things: that an object exists, its names, its content and attributes, a
+place. Two records may swap unless one writes what the other uses. So a file can get its final name while its
+content is still on the way, but cannot replace another file until it is whole.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Hashable, Iterator
+
+from roamfs.storage.journal.items import Entry
+from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename
+
+_EXISTS, _NAMES, _CONTENT = 0, 1 << 62, 2 << 62  # added to an id
+_DIRECTORY_MOVES = "moves"  # two moves that share nothing can still make a loop if they swap
+
+
+def footprint(entry: Entry) -> dict[Hashable, bool]:
+    """What it uses, and whether it writes that."""
+    record = entry.record
+    node = record.node
+    if not isinstance(record, Create | Link | Remove | Rename | Exchange):
+        return {node + _EXISTS: False, node + _CONTENT: True}
+    uses: dict[Hashable, bool] = {node + _EXISTS: isinstance(record, Create | Remove | Exchange), node + _NAMES: True}
+    for directory, name, _ in entry.delta.entries:
+        uses[directory, name] = True
+        uses[directory + _EXISTS] = uses[directory + _CONTENT] = False  # its times, and the group it hands on
+    if isinstance(record, Exchange):
+        uses[record.other + _EXISTS] = True
+    elif isinstance(record, Remove) and record.successor:  # the backup stays until the new version is whole
+        uses[record.successor + _EXISTS] = uses[record.successor + _CONTENT] = False
+    elif isinstance(record, Rename) and record.displaced:
+        uses[record.displaced + _EXISTS] = uses[node + _CONTENT] = True
+    if isinstance(record, Rename | Exchange):
+        moved = {child for _, _, child in entry.delta.entries}
+        if any(changed.is_dir and changed.id in moved for changed in entry.delta.nodes):
+            uses[_DIRECTORY_MOVES] = True
+    return uses
+
+
+class Dependencies:
+    """Entries are added in order, and removed in any."""
+
+    def __init__(self) -> None:
+        self._uses: dict[int, dict[Hashable, bool]] = {}
+        self._users: dict[Hashable, list[int]] = {}
+        self._writers: dict[Hashable, list[int]] = {}
+
+    def add(self, entry: Entry) -> None:
+        uses = self._uses[entry.seq] = footprint(entry)
+        for thing, writes in uses.items():
+            self._users.setdefault(thing, []).append(entry.seq)
+            if writes:
+                self._writers.setdefault(thing, []).append(entry.seq)
+
+    def remove(self, seq: int) -> list[int]:
+        """Those that it may have been the last to hold up."""
+        freed: list[int] = []
+        for thing, writes in self._uses.pop(seq).items():
+            position = _discard(self._users, thing, seq)
+            users = self._users.get(thing, [])
+            if writes and not _discard(self._writers, thing, seq):
+                writers = self._writers.get(thing)
+                freed += users[position : bisect_left(users, writers[0]) + 1 if writers else None]
+            elif users and not position and self._uses[users[0]][thing]:
+                freed.append(users[0])
+        return freed
+
+    def merge(self, old: int, new: int) -> None:
+        """What is to be done in a directory is now done in the one that it was merged into."""
+        for seq in list(self.concerning(old)):
+            uses = self._uses[seq]
+            moved: dict[Hashable, Hashable] = {old + part: new + part for part in (_EXISTS, _NAMES, _CONTENT)}
+            moved |= {thing: (new, thing[1]) for thing in uses if isinstance(thing, tuple) and thing[0] == old}
+            for thing in moved.keys() & uses.keys():
+                writes = self._unlist(seq, thing) | (moved[thing] in uses and self._unlist(seq, moved[thing]))
+                uses[moved[thing]] = writes
+                for lists in (self._users, self._writers)[: 1 + writes]:
+                    insort(lists.setdefault(moved[thing], []), seq)
+
+    def _unlist(self, seq: int, thing: Hashable) -> bool:
+        writes = self._uses[seq].pop(thing)
+        for lists in (self._users, self._writers)[: 1 + writes]:
+            _discard(lists, thing, seq)
+        return writes
+
+    def is_free(self, seq: int) -> bool:
+        for thing, writes in self._uses[seq].items():
+            earlier = (self._users if writes else self._writers).get(thing)
+            if earlier and earlier[0] < seq:
+                return False
+        return True
+
+    def blockers(self, seq: int) -> Iterator[int]:
+        for thing, writes in self._uses[seq].items():
+            earlier = (self._users if writes else self._writers).get(thing, [])
+            yield from earlier[: bisect_left(earlier, seq)]
+
+    def concerning(self, node: int) -> list[int]:
+        """All that name an object or, if it is a directory, a place in it."""
+        return self._users.get(node + _EXISTS, [])
+
+
+def _discard(lists: dict[Hashable, list[int]], thing: Hashable, seq: int) -> int:
+    seqs = lists[thing]
+    position = bisect_left(seqs, seq)
+    del seqs[position]
+    if not seqs:
+        del lists[thing]
+    return position

@@ -1,0 +1,1 @@
+"""Work on a whole volume: collecting garbage, checking, copying and upgrading."""

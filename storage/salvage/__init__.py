@@ -1,0 +1,1 @@
+"""Reads what a laptop has set aside after damage, and recovers files from it."""

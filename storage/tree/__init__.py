@@ -1,0 +1,1 @@
+"""What a volume is made of, the records that change it, and the pure rules that apply them."""

@@ -1,0 +1,1 @@
+"""A volume on a server's disk: its tables, its group commit, and the folders that hold volumes."""

@@ -1,0 +1,177 @@
+"""Applies a laptop's batch, or what it offers after a recovery, to a volume, once."""
+
+import enum
+import itertools
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from roamfs.storage.conflicts import resync, rules
+from roamfs.storage.conflicts.model import Decision
+from roamfs.storage.content.packs import Packs
+from roamfs.storage.tree.model import Cursor, Extent, Node, size_of
+from roamfs.storage.tree.records import NO_ORIGIN, Create, Link, Origin, Record, Remove, Rename, Store
+from roamfs.storage.volume.conflict_context import VolumeMemory
+from roamfs.storage.volume.holdings import Holdings
+from roamfs.storage.volume.tables import Laptop, LogEntry, Logged, Outcome, Tables
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    laptop: Laptop
+    number: int
+    token: int
+    settled: int
+    records: Sequence[Record]
+    lost_locks: Container[int] = ()  # positions of records
+    keepsakes: Sequence[Node] = ()
+    asked_at_sweep: int | None = None  # when its laptop was asked for what the volume lacks, if it was
+    most_used_bytes: int | None = None  # past this, nothing may grow
+    origins: Sequence[Origin] = ()  # of the records, if the laptop gives them
+    superseded: Sequence[Origin] = ()  # changes of attributes that were cancelled in favour of these records
+    seen_versions: Container[int] = ()  # that the laptop took for unsent when it replaced or removed them
+
+
+@dataclass(frozen=True, slots=True)
+class Offering:
+    laptop: Laptop
+    as_of: Cursor
+    nodes: Sequence[Node]
+    ancestry: Mapping[int, int]  # where each epoch before that one ended
+
+
+class Lacks(enum.Enum):
+    """In place of an outcome: nothing was applied."""
+
+    DATA = enum.auto()  # the laptop may hold data that the batch needs
+    ROOM = enum.auto()
+
+
+Result = Outcome | Lacks | list[int] | None
+
+
+@dataclass(slots=True)
+class Committed:
+    head: Cursor
+    outcomes: list[Result] = field(default_factory=list)
+    logged: list[Logged] = field(default_factory=list)
+    clashes_changed: bool = False
+    used: list[Extent] = field(default_factory=list)  # content that has gained a reference
+    used_bytes: int = 0
+    damaged: int = 0  # chunks newly found to be so
+    mended: int = 0
+    repeated: int = 0  # records that had been applied before
+
+
+class Applier:
+    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, stamp: int, now_ns: int, sweeps: int) -> None:
+        self.done = Committed(tables.head())
+        self._tables, self._packs, self._stamp, self._now_ns, self._sweeps = tables, packs, stamp, now_ns, sweeps
+        self._holdings = holdings
+        self._ended_epochs = tables.ended_epochs()
+
+    def take_offer(self, offering: Offering) -> list[int]:
+        """The positions of the files whose content it needs first."""
+        tables, laptop, as_of, nodes = self._tables, offering.laptop, offering.as_of, offering.nodes
+        ours, theirs = self._ended_epochs, {**offering.ancestry, as_of.epoch: as_of.seq}
+        fork = max((min(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()), default=None)
+        picture = resync.Picture(laptop.id, laptop.name, as_of, fork if fork and fork < as_of.seq else None)
+        memory, wanted = VolumeMemory(tables, self._packs, self._holdings, {}), []
+        for position in _known_first(tables, nodes):
+            is_held = self._holdings.holds(nodes[position].content or ())
+            decision, is_wanted = resync.decide(memory, nodes[position], picture, self._now_ns, is_held=is_held)
+            wanted += [position] * is_wanted
+            if decision.delta.nodes or decision.clashes:
+                self._log(laptop, None, decision)
+            else:
+                tables.history.keep(self.done.head.seq, decision, laptop.id, self._now_ns)
+        return wanted
+
+    def apply(self, batch: Batch) -> Outcome | Lacks:
+        tables, laptop = self._tables, batch.laptop
+        earlier = tables.outcome(laptop.id, batch.number)
+        # The same number with another token comes from a state folder that was rolled back.
+        if earlier and earlier.token == batch.token:
+            return earlier
+        receipts = tables.receipts
+        origins = batch.origins or [NO_ORIGIN] * len(batch.records)
+        new = {at: record for at, record in enumerate(batch.records) if not receipts.has(record, origins[at])}
+        stores = [record for record in new.values() if isinstance(record, Store)]
+        memory = VolumeMemory(tables, self._packs, self._holdings, {node.id: node for node in batch.keepsakes})
+        holds = self._holdings.holds if self._holdings.has_damage else tables.indexes
+        unheld = {record for record in stores if not holds(record.content)}
+        if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(memory, list(new.values()))):
+            return Lacks.DATA
+        is_full = batch.most_used_bytes is not None and tables.used_bytes() > batch.most_used_bytes
+        if is_full and any(_grows(tables, record) for record in stores):
+            return Lacks.ROOM
+        homes: dict[int, int] = {}
+        for position, sent in new.items():
+            record = self._held_part(sent) if unheld and isinstance(sent, Store) and sent in unheld else sent
+            if receipts.has_in_part(record):
+                continue
+            if batch.seen_versions:
+                record = _expecting_what_was_seen(tables, record, batch.seen_versions)
+            lost_lock = position in batch.lost_locks
+            decision = rules.decide(memory, record, laptop.id, laptop.name, self._now_ns, lost_lock=lost_lock)
+            self._log(laptop, record, decision)
+            receipts.keep(record, origins[position], now_ns=self._now_ns)
+            homes |= decision.homes
+        receipts.save(batch.superseded)
+        self.done.repeated += len(batch.records) - len(new)
+        outcome = Outcome(batch.token, self.done.head.seq, tuple(homes.items()), bool(batch.lost_locks))
+        tables.keep_outcome(laptop.id, batch.number, outcome, batch.settled)
+        return outcome
+
+    def _held_part(self, record: Store) -> Store:
+        content = tuple(part if self._holdings.holds((part,)) else Extent(b"", part.length) for part in record.content)
+        return replace(record, content=content, incomplete=True)
+
+    def _log(self, laptop: Laptop, record: Record | None, decision: Decision) -> None:
+        done = self.done
+        if not done.logged:
+            self._tables.note_stamp(done.head.seq + 1, self._stamp)
+        done.head = Cursor(done.head.seq + 1, self._stamp, done.head.epoch)
+        if record and self._ended_epochs:
+            decision.notes.update(resync.work_notes(decision, record.node, done.head.seq, self._now_ns))
+        done.clashes_changed |= bool(decision.clashes)
+        for node in (*decision.stored, *(node for node in decision.delta.nodes if node.inherits)):
+            done.used += node.content or ()
+        done.used += (part for clash in decision.clashes.values() if clash for part in clash.base or ())
+        entry = LogEntry(self._stamp, self._now_ns, laptop.id, record, decision.delta)
+        done.logged.append(self._tables.append(done.head.seq, entry))
+        self._tables.history.keep(done.head.seq, decision, laptop.id, self._now_ns)
+
+
+def _known_first(tables: Tables, nodes: Sequence[Node]) -> Iterator[int]:
+    """Within each directory, since what was renamed may free the name of something new."""
+    for _, run in itertools.groupby(range(len(nodes)), lambda at: nodes[at].links[:1] and nodes[at].links[0][0]):
+        yield from sorted(run, key=lambda at: tables.node(nodes[at].id) is None)
+
+
+def _expecting_what_was_seen(tables: Tables, record: Record, seen_versions: Container[int]) -> Record:
+    """If a copy of the laptop has sent a version that the record cancelled, the record goes on from that one."""
+
+    def expected(node_id: int, version: int) -> int:
+        node = tables.node(node_id)
+        return node.version if node and node.version in seen_versions else version
+
+    if isinstance(record, Store):
+        return replace(record, base=expected(record.node, record.base))
+    if isinstance(record, Remove):
+        return replace(record, version=expected(record.node, record.version))
+    if isinstance(record, Rename) and record.displaced:
+        return replace(record, displaced_version=expected(record.displaced, record.displaced_version))
+    return record
+
+
+def _grows(tables: Tables, record: Store) -> bool:
+    node = tables.node(record.node)
+    return size_of(record.content) > (node.size if node else 0)
+
+
+def _moves_what_is_gone(memory: VolumeMemory, records: Sequence[Record]) -> bool:
+    made = {record.node for record in records if isinstance(record, Create)}
+    moved = {record.node for record in records if isinstance(record, Link | Rename)}
+    return any(not memory.node(node) and not memory.remains(node) for node in moved - made)

@@ -1,0 +1,105 @@
+"""What a path has held, and what a directory has lost. Only reads."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from roamfs.storage.conflicts.names import has_backup_ending
+from roamfs.storage.ids import ROOT
+from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.volume.history_tables import Departure, Version
+from roamfs.storage.volume.tables import Tables
+
+SHOWN = 1000
+_MOST_READ, _MOST_DIRECTORIES = 50_000, 256
+
+
+class Past(Struct, frozen=True, array_like=True):
+    """One thing that a name has stood for."""
+
+    number: int  # from 1, the oldest that is kept
+    name: bytes
+    node: Node
+    state: str  # current, overwritten, deleted or moved
+    laptop: str  # that wrote it, or removed it if it is not a file
+    time_ns: int  # when the server learnt of that
+    left_ns: int = 0  # when it left the name, by the clock of the laptop that did it
+
+
+def versions_at(tables: Tables, names: Sequence[bytes], number: int = 0) -> list[Past]:
+    """The latest, oldest first, or the one with that number. The path may lead through deleted directories."""
+    places = [(directory, names[-1]) for directory in _directories(tables, names[:-1])] if names else []
+    found: dict[tuple[int, int], tuple[tuple[float, int], Past]] = {}
+    everything = itertools.chain.from_iterable(_held_at(tables, place) for place in places)
+    for order, past in itertools.islice(everything, _MOST_READ):
+        found.setdefault((past.node.id, past.node.version), (order, past))
+    ordered = list(enumerate((past for _, past in sorted(found.values(), key=lambda item: item[0])), 1))
+    return [replace(past, number=at) for at, past in (ordered[number - 1 : number] if number else ordered[-SHOWN:])]
+
+
+def deleted_from(tables: Tables, directory: int, after: bytes) -> tuple[list[Past], bytes | None]:
+    """A page of the names that were removed and are still free, and where the next page starts."""
+    names, found = list(itertools.islice(tables.history.former_names(directory, after), SHOWN)), list[Past]()
+    for name in names:
+        seq, departure = next(tables.history.departures((directory, name)))
+        if not departure.moved and not tables.entry((directory, name)):
+            last = itertools.islice(_held_until(tables, name, seq, departure), 1)
+            found += (past for _, past in last if past.state == "deleted")
+    return found, names[-1] if len(names) == SHOWN else None
+
+
+def _directories(tables: Tables, names: Sequence[bytes]) -> list[int]:
+    directories = [ROOT]
+    for name in names:
+        ids: list[int] = []
+        for place in ((directory, name) for directory in directories):
+            lately = itertools.islice(tables.history.departures(place), _MOST_DIRECTORIES)
+            ids += [tables.entry(place), *(row.node for _, row in lately if not (row.moved and tables.node(row.node)))]
+        nodes = map(tables.last_known, dict.fromkeys(ids))
+        directories = [node.id for node in nodes if node and node.is_dir][:_MOST_DIRECTORIES]
+    return directories
+
+
+def _held_at(tables: Tables, place: Place) -> Iterator[tuple[tuple[float, int], Past]]:
+    """Newest first, each with a key that sorts it."""
+    if node := tables.node(tables.entry(place)):
+        for seq, row in tables.history.versions(node.id):
+            state = "current" if row.version == node.version else "overwritten"
+            yield (math.inf, seq), _past(tables, place[1], node, row, state)
+        if not node.is_file:
+            yield (math.inf, 0), Past(0, place[1], _bare(node), "current", "", node.mtime_ns)
+    for seq, departure in tables.history.departures(place):
+        yield from _held_until(tables, place[1], seq, departure)
+
+
+def _held_until(
+    tables: Tables, name: bytes, left_seq: int, left: Departure
+) -> Iterator[tuple[tuple[float, int], Past]]:
+    node, grave = tables.last_known(left.node), tables.history.grave(left.node)
+    if node is None:
+        return
+    has_gone = not tables.node(node.id)
+    was_saved_over = bool(has_gone and grave and grave.heir and (left.moved or has_backup_ending(name)))
+    is_moved = left.moved and not (has_gone and node.is_dir)  # a folder that went by way of the trash was deleted
+    state = "overwritten" if left.replaced or was_saved_over else "moved" if is_moved else "deleted"
+    if not node.is_file:
+        yield (left_seq, 0), Past(0, name, _bare(node), state, tables.name_of(left.laptop), left.time_ns, left.made_ns)
+    for seq, row in tables.history.versions(node.id):
+        if seq <= left_seq or was_saved_over:  # an editor's rename to a backup may have overtaken the content
+            yield (left_seq, seq), replace(_past(tables, name, node, row, state), left_ns=left.made_ns)
+            state = "overwritten"
+
+
+def _past(tables: Tables, name: bytes, node: Node, row: Version, state: str) -> Past:
+    mtime_ns = node.mtime_ns if row.version == node.version else row.mtime_ns
+    then = replace(_bare(node), version=row.version, content=row.content, mtime_ns=mtime_ns, inherits=False)
+    # Only a file that has to be made again needs its xattrs, and a thousand copies of them would not fit.
+    then = then if state == "deleted" else replace(then, xattrs=())
+    return Past(0, name, then, state, tables.name_of(row.laptop), row.time_ns)
+
+
+def _bare(node: Node) -> Node:
+    return replace(node, links=())
