@@ -12,7 +12,7 @@ from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import Signal, end_all
+from roamfs.actors.runtime.waiting import Signal, cancel_all
 from roamfs.actors.wire import handshake, messages, scheduler
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.invite import Invite
@@ -20,7 +20,7 @@ from roamfs.actors.wire.messages import Answer, Commit, List, Poll, Reply, Reque
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import RoamfsError
-from roamfs.storage.ids import ROOT, Mint
+from roamfs.storage.ids import ROOT, IdAllocator
 from roamfs.storage.tree.model import Extent
 from roamfs.storage.tree.records import Create, Record, Store
 
@@ -32,15 +32,15 @@ class BareLaptop:
     def __init__(self, rpc: ActorRef, seq: int, env: Environment) -> None:
         self.polls = 0
         self._rpc, self._seq, self._env = rpc, seq, env
-        self._mint, self._numbers, self._heard = Mint(env.chance), itertools.count(1), Signal()
-        self._run = self._mint()
+        self._new_id, self._numbers, self._heard = IdAllocator(env.rng), itertools.count(1), Signal()
+        self._run = self._new_id()
         self._seqs = itertools.count(1)
 
     @classmethod
     @contextlib.asynccontextmanager
     async def connected(cls, transport: Transport, invite: Invite, env: Environment) -> AsyncIterator["BareLaptop"]:
         """Like a mount, it has listed the root, and follows the change feed."""
-        ticket, credential = invite.ticket, env.chance.randbytes(32)
+        ticket, credential = invite.ticket, env.rng.randbytes(32)
         hello = handshake.Hello(handshake.WIRE_VERSION, ticket.volume, ticket.laptop, "bare", credential, ticket)
         connection, welcome, _ = await handshake.dial(transport, invite.address, invite.fingerprint, hello)
         make = functools.partial(scheduler.RpcScheduler, connection, Channel(), env.clock, least_silence_s=_TIMEOUT_S)
@@ -51,7 +51,7 @@ class BareLaptop:
             await laptop.call(List(ROOT, b"", 1))
             yield laptop
         finally:
-            await end_all([following])
+            await cancel_all([following])
             await rpc.stop()
 
     async def call(self, request: Request[Answer], priority: Priority = Priority.FETCH, held_s: float = 0) -> Answer:
@@ -76,14 +76,14 @@ class BareLaptop:
         records: list[Record] = []
         blobs = {}
         for _ in range(count):
-            made, data = self._create(parent, stat.S_IFREG | 0o644), self._env.chance.randbytes(size_bytes)
+            made, data = self._create(parent, stat.S_IFREG | 0o644), self._env.rng.randbytes(size_bytes)
             blobs[chunk := chunks.identify(data)] = memoryview(chunks.PLAIN + data)
             now_ns, content = made.time_ns, (Extent(chunk, size_bytes),)
-            records += made, Store(now_ns, made.node, 0, self._mint(), content, now_ns, made.place, made.mode, 0, 0)
+            records += made, Store(now_ns, made.node, 0, self._new_id(), content, now_ns, made.place, made.mode, 0, 0)
         return records, blobs
 
     def _create(self, parent: int, mode: int) -> Create:
-        node = self._mint()
+        node = self._new_id()
         return Create(self._env.clock.now_ns(), node, (parent, b"%x" % node), mode, 0, 0)
 
     async def _follow(self) -> NoReturn:
@@ -91,5 +91,5 @@ class BareLaptop:
             changes = await self.call(Poll(self._seq), Priority.VALIDATE, messages.POLL_HOLD_S + 1)
             self._seq, self.polls = changes.cursor.seq, self.polls + 1
             self._heard.fire()
-            for question in changes.questions:
-                await self.call(Reply(question.number), Priority.VALIDATE)
+            for callback in changes.callbacks:
+                await self.call(Reply(callback.number), Priority.VALIDATE)

@@ -97,18 +97,18 @@ def _role(values: Mapping[str, Any]) -> Role:
 def _part(trial: Trial, name: str, values: Mapping[str, Any]) -> Part:
     role, folder, programs = _role(values), (values["folder"] or name).encode(), []
     for number, workload in enumerate(values["workload"]):
-        chance = trial.chance(f"{name} {number}")
+        rng = trial.rng(f"{name} {number}")
         if workload == "random":
             count = trial.sized(values["operations"], min(values["operations"], _QUICK_STEPS))
-            programs.append(list(itertools.islice(role.habit.steps(chance, folder, b"shared"), count)))
+            programs.append(list(itertools.islice(role.habit.steps(rng, folder, b"shared"), count)))
         else:
-            programs.append(prepare(_moved(_steps(workload, chance, trial), folder), {}))
+            programs.append(prepare(_moved(_steps(workload, rng, trial), folder), {}))
     return Part(name, role.shape, programs, role.settings)
 
 
-def _steps(workload: str | Sequence[Step], chance: random.Random, trial: Trial) -> Sequence[Step]:
+def _steps(workload: str | Sequence[Step], rng: random.Random, trial: Trial) -> Sequence[Step]:
     if isinstance(workload, str):
-        return STOCK[workload](chance, trial.sized(1, _QUICK_SHARE))
+        return STOCK[workload](rng, trial.sized(1, _QUICK_SHARE))
     return trial.sized(workload, workload[:_QUICK_STEPS])
 
 

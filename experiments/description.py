@@ -27,7 +27,7 @@ STOCK: dict[str, Callable[[random.Random, float], list[Step]]] = {
     "write": contention.write,
     "compile": builds.compile_mfs,
     "andrew": builds.andrew,
-    "daily-work": lambda chance, scale: stand_ins.daily_work(chance, round(10_000 * scale)),
+    "daily-work": lambda rng, scale: stand_ins.daily_work(rng, round(10_000 * scale)),
     **{name: functools.partial(stand_ins.coda, name) for name in stand_ins.CODA},
 }
 MOST_SEEDS, _MOST_POINTS, _MOST_SIMULATED = 100, 10_000, 200

@@ -118,7 +118,7 @@ class _End:
         self._coming: deque[bytes | None] = deque()  # None is the peer's goodbye
         self._arrived = 0
         self._last_arrival_s = 0.0
-        self._stirred = Signal()
+        self._woken = Signal()
 
     async def send(self, packet: bytes) -> None:
         if self.closed:
@@ -126,7 +126,7 @@ class _End:
         self._post(packet)
 
     async def receive(self) -> bytes:
-        await self._stirred.until(lambda: self.closed or (self._arrived and not (self._link.is_cut or self.is_lost)))
+        await self._woken.until(lambda: self.closed or (self._arrived and not (self._link.is_cut or self.is_lost)))
         if self.closed or (packet := self._coming.popleft()) is None:
             self.closed = True
             raise Unreachable("the connection was closed")
@@ -145,11 +145,11 @@ class _End:
 
     def abort(self) -> None:
         self.closed = True
-        self._stirred.fire()
+        self._woken.fire()
 
     def deliver(self, count: int = 0) -> None:
         self._arrived += count
-        self._stirred.fire()
+        self._woken.fire()
 
     def _post(self, packet: bytes | None) -> None:
         self.peer._coming.append(packet)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from roamfs.actors.client.devices.cost_model import Gauge
+from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.runtime.power_supply import PowerSupply, Supply
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.devices.medium import Medium
@@ -37,11 +37,11 @@ class Hardware:
     pull_after: int | None = None  # so many more steps, the last of them torn
     is_hung: bool = False
     read_bytes: int = 0
-    power: Gauge = field(init=False)  # the truth, which a laptop can only model
+    power: CostModel = field(init=False)  # the truth, which a laptop can only model
     unhung: Signal = field(default_factory=Signal)
 
     def __post_init__(self) -> None:
-        self.power = Gauge(self.profile, lambda: asyncio.get_running_loop().time())
+        self.power = CostModel(self.profile, lambda: asyncio.get_running_loop().time())
 
 
 class Socketed(Protocol):

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import end_all, in_turns, together
+from roamfs.actors.runtime.waiting import cancel_all, map_bounded, run_all
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.messages import FETCH_CHUNKS, Fetch, List
 from roamfs.actors.wire.websocket import WebSocketTransport
@@ -30,7 +30,7 @@ async def crowd(invites: Sequence[Invite]) -> AsyncIterator[list[BareLaptop]]:
     laptops: list[BareLaptop] = []
     transport, env = WebSocketTransport(), Environment()
     async with contextlib.AsyncExitStack() as held:
-        await in_turns(join, invites, _JOINING_AT_ONCE)
+        await map_bounded(join, invites, _JOINING_AT_ONCE)
         yield laptops
 
 
@@ -52,7 +52,7 @@ async def records_per_s(writers: Sequence[Writer], files_each: int, for_s: float
             await laptop.commit(records, blobs)
             done += len(records)
 
-    await together(*(write(*each) for each in writers))
+    await run_all(*(write(*each) for each in writers))
     return done / (time.monotonic() - began_s)
 
 
@@ -74,7 +74,7 @@ async def probing(laptop: BareLaptop, directory: int) -> AsyncIterator[list[floa
         if task.done():
             task.result()
     finally:
-        await end_all([task])
+        await cancel_all([task])
 
 
 async def flood(invite: Invite, *, with_writes: bool, ready: Callable[[], None]) -> None:
@@ -95,4 +95,4 @@ async def flood(invite: Invite, *, with_writes: bool, ready: Callable[[], None])
         await laptop.commit(records, blobs)
         asyncio.get_running_loop().call_later(0.5, ready)
         kinds = ("commit", "list", "fetch") if with_writes else ("fetch",)
-        await together(*(repeat(kind) for kind in kinds for _ in range(_FLOOD_CALLS)))
+        await run_all(*(repeat(kind) for kind in kinds for _ in range(_FLOOD_CALLS)))

@@ -32,18 +32,18 @@ def copy_folder(source: Path, target: Path) -> None:
 
 
 class Machine:
-    def __init__(self, folder: Path, link: Link, chance: random.Random, skew_ns: int = 0) -> None:
+    def __init__(self, folder: Path, link: Link, rng: random.Random, skew_ns: int = 0) -> None:
         self.name, self.folder, self.link = folder.name, folder, link
         self.disk, self.clock = SimulatedDisk(), LoopClock(START_NS + skew_ns)
         self.is_dead, self.supply = False, FixedSupply()
         self.plugged: dict[Path, Hardware] = {}
         self._next_disk = self.disk
-        self._chance, self._kept, self._was_cut = chance, folder.with_suffix(".crashed"), False
+        self._rng, self._kept, self._was_cut = rng, folder.with_suffix(".crashed"), False
 
     @property
     def env(self) -> Environment:
-        chance = random.Random(self._chance.random())
-        return Environment(self.clock, self.disk, chance, self.supply, lambda path: SimulatedMedium(self, path))
+        rng = random.Random(self._rng.random())
+        return Environment(self.clock, self.disk, rng, self.supply, lambda path: SimulatedMedium(self, path))
 
     async def stop(self) -> None:
         raise NotImplementedError
@@ -147,5 +147,5 @@ class Laptop(Machine):
         self.link.abandon()
 
 
-def new_server(root: Path, chance: random.Random) -> Server:
-    return Server(root / "server", Link(Network()), chance)
+def new_server(root: Path, rng: random.Random) -> Server:
+    return Server(root / "server", Link(Network()), rng)

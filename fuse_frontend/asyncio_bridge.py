@@ -14,7 +14,7 @@ from collections.abc import Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
-_LINGER_S, _PATIENCE = 0.0002, 8
+_LINGER_S, _TIMEOUT = 0.0002, 8
 _TURN_S = 0.004  # the longest that waiting requests are served before the rest of the loop gets a turn
 
 
@@ -104,7 +104,7 @@ class AsyncioBridge:
         if self._poll.poll(0):
             return time.monotonic() < self._turn_ends_s
         self._vain_waits += 1
-        if self._vain_waits > _PATIENCE and self._vain_waits % _PATIENCE:  # this one has other things to do
+        if self._vain_waits > _TIMEOUT and self._vain_waits % _TIMEOUT:  # this one has other things to do
             return False
         give_up_s = min(time.monotonic() + _LINGER_S, self._turn_ends_s)
         while time.monotonic() < give_up_s:

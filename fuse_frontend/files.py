@@ -9,7 +9,7 @@ import pyfuse3
 
 from roamfs.actors.client import Client, Handle
 from roamfs.fuse_frontend.inodes import Inode, Inodes
-from roamfs.fuse_frontend.process_ancestry import Lineages
+from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
 from roamfs.storage.errors import refused
 
 _MOST_RETRYING = 4096
@@ -17,7 +17,7 @@ _MOST_RETRYING = 4096
 
 class Files:
     def __init__(self, client: Client, inodes: Inodes) -> None:
-        self.lineages = Lineages()
+        self.ancestry = ProcessAncestry()
         self._tree, self._inodes = client.tree, inodes
         self._open: dict[int, tuple[Handle, Inode]] = {}
         self._numbers = itertools.count(1)
@@ -33,7 +33,7 @@ class Files:
         try:
             if may_retry and inode.is_superseded and flags & (os.O_ACCMODE | os.O_TRUNC) and not inode.handles:
                 raise refused(errno.ESTALE)
-            handle = await self._handle_on(inode, flags, self.lineages.of(thread), may_retry=may_retry)
+            handle = await self._handle_on(inode, flags, self.ancestry.of(thread), may_retry=may_retry)
             if not inode.handles:
                 await _check_kernel_caches(inode, handle, may_retry=may_retry and not flags & os.O_TRUNC)
         except OSError as error:

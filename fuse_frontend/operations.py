@@ -209,7 +209,7 @@ class Operations(pyfuse3.Operations):
     @handler
     async def opendir(self, inode: int, ctx: RequestContext) -> Any:
         number = next(self._numbers)
-        self._directories[number] = _OpenDirectory(self._node(inode), self._files.lineages.of(ctx.pid))
+        self._directories[number] = _OpenDirectory(self._node(inode), self._files.ancestry.of(ctx.pid))
         return number
 
     @handler

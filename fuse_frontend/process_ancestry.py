@@ -10,7 +10,7 @@ _ANCESTORS, _REMEMBERED, _REMEMBER_S = 5, 4096, 60
 _IDS = re.compile(rb"\nTgid:\t(\d+)\n.*?\nPPid:\t(\d+)\n", re.DOTALL)
 
 
-class Lineages:
+class ProcessAncestry:
     def __init__(self) -> None:
         self._known: dict[int, tuple[int, ...]] = {}
         self._forget_at_s = 0.0  # since ids are used again

@@ -37,7 +37,7 @@ def check_machine() -> None:
     mount_table.fusermount()
 
 
-class Session:
+class FuseSession:
     def __init__(self, serving: asyncio.Task[None], invalidator: Invalidator) -> None:
         self.serving = serving  # ends when someone unmounts
         self._invalidator = invalidator
@@ -48,7 +48,7 @@ class Session:
 
 
 @contextlib.asynccontextmanager
-async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool) -> AsyncIterator[Session]:
+async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool) -> AsyncIterator[FuseSession]:
     inodes = Inodes()
     files = Files(client, inodes)
     operations, invalidator = Operations(client, inodes, files, Replies(stored_owners=allow_other)), Invalidator(inodes)
@@ -61,7 +61,7 @@ async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool
     invalidating = asyncio.create_task(invalidator.run())
     client.watch(invalidator.note, lambda: invalidator.settled(_STOP_TIMEOUT_S))
     try:
-        yield Session(serving, invalidator)
+        yield FuseSession(serving, invalidator)
     finally:
         unmounted = serving.done()
         # An invalidation in progress needs its request answered, and the session to exist.

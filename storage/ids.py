@@ -13,9 +13,9 @@ FIRST_MINTED = 1 << 32
 ID_END = 1 << 62
 
 
-class Mint:
-    def __init__(self, chance: random.Random) -> None:
-        self._ids = itertools.count(chance.randrange(FIRST_MINTED, ID_END - FIRST_MINTED))
+class IdAllocator:
+    def __init__(self, rng: random.Random) -> None:
+        self._ids = itertools.count(rng.randrange(FIRST_MINTED, ID_END - FIRST_MINTED))
 
     def __call__(self) -> int:
         return next(self._ids)

@@ -30,7 +30,7 @@ from roamfs.actors.client.history.restorer import Version
 from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.client.metadata.attributes import Attributes
 from roamfs.actors.client.pins.pins import PinStatus
-from roamfs.actors.client.prefetch.prefetcher import Wish
+from roamfs.actors.client.prefetch.prefetcher import PrefetchRequest
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
@@ -115,8 +115,8 @@ class Client:
 
     async def sent(self, timeout_s: float | None = None) -> bool:
         """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it hurries nothing."""
-        ledger, seq = self._laptop.ledger, self._laptop.ledger.journal.last_seq
-        return await ledger.changed.until(lambda: ledger.is_confirmed_through(seq), timeout_s)
+        change_log, seq = self._laptop.change_log, self._laptop.change_log.journal.last_seq
+        return await change_log.changed.until(lambda: change_log.is_confirmed_through(seq), timeout_s)
 
     async def catch_up(self) -> None:
         """Return once this laptop has heard of all that the server holds. It costs one small, urgent call."""
@@ -128,14 +128,14 @@ class Client:
         if sum(len(name) + 1 for name in names) > _LONGEST_LOCK_BYTES:
             raise refused(errno.ENAMETOOLONG)
         sync = functools.partial(self.sync, with_pins=False)
-        return Locks(laptop.ledger, laptop.server, sync, laptop.env).hold(b"/".join(names), timeout_s)
+        return Locks(laptop.change_log, laptop.server, sync, laptop.env).hold(b"/".join(names), timeout_s)
 
     def status(self) -> Status:
         return status_of(self._laptop)
 
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
-        files, peek = self._laptop.files.changing, self._laptop.ledger.view.peek
+        files, peek = self._laptop.files.changing, self._laptop.change_log.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
 
     def conflicts(self) -> list[Conflict]:
@@ -144,7 +144,7 @@ class Client:
 
     def is_mine(self, conflict: Conflict) -> bool:
         """Whether this laptop is the one that came late."""
-        return self._laptop.conflicts.is_mine(conflict.clash)
+        return self._laptop.conflicts.is_mine(conflict.conflict_row)
 
     async def refresh_conflicts(self) -> None:
         """Ask the server, if it is there: the paths in the list may have been renamed."""
@@ -154,8 +154,8 @@ class Client:
 
     async def clear_conflicts(self) -> None:
         """Empty the list, for all laptops. The copies stay where they are."""
-        clashes = [conflict.clash for conflict in self.conflicts()]
-        self._laptop.conflicts.dismiss(clashes, self._laptop.env.clock.now_ns())
+        conflict_rows = [conflict.conflict_row for conflict in self.conflicts()]
+        self._laptop.conflicts.dismiss(conflict_rows, self._laptop.env.clock.now_ns())
         await self.fsync()
 
     async def resolve(self, path: PathLike, keep: Choice) -> None:
@@ -170,7 +170,7 @@ class Client:
 
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""
-        with self._laptop.ledger.announcing():
+        with self._laptop.change_log.announcing():
             target = names_of(path if to is None else to)
             restored = await self._laptop.restorer.restore(names_of(path), version, target)
         await self.fsync()
@@ -181,7 +181,7 @@ class Client:
             pinned = await self._laptop.pins.add(names_of(path), wait=wait)
         else:
             pinned = await self.devices.pin(device, names_of(path), wait=wait)
-        await self._laptop.housekeeper.persist()
+        await self._laptop.maintenance.persist()
         return pinned
 
     async def unpin(self, path: PathLike, *, device: PathLike | None = None) -> None:
@@ -202,8 +202,8 @@ class Client:
     async def prefetch(self, *wanted: PathLike, wait: bool = False) -> None:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""
         found = [(await self.stat(path)).node for path in wanted]
-        nodes = list(filter(None, map(self._laptop.ledger.view.peek, found)))
-        await self._laptop.prefetcher.ask(Wish(nodes, wait, self._laptop.housekeeper.persist))
+        nodes = list(filter(None, map(self._laptop.change_log.view.peek, found)))
+        await self._laptop.prefetcher.ask(PrefetchRequest(nodes, wait, self._laptop.maintenance.persist))
 
     async def add_to_group(self, group: str, *members: PathLike) -> int:
         """A folder stands for the files now under it. Returns how many files that was."""
@@ -227,15 +227,15 @@ class Client:
         """Free and total bytes: the server's or the quota's, as last heard, or else this laptop's."""
         space = self._laptop.feed.space
         if space is None:
-            free_bytes = max(self._laptop.room.disk_space()[0], 0)
-            return free_bytes, free_bytes + self._laptop.room.used_bytes
+            free_bytes = max(self._laptop.disk_budget.disk_space()[0], 0)
+            return free_bytes, free_bytes + self._laptop.disk_budget.used_bytes
         if (left_bytes := self._laptop.files.quota.left_bytes()) is not None:
             return max(min(left_bytes, space.free_bytes, space.total_bytes), 0), space.total_bytes
-        return max(space.free_bytes - self._laptop.ledger.backlog.data_bytes, 0), space.total_bytes
+        return max(space.free_bytes - self._laptop.change_log.backlog.data_bytes, 0), space.total_bytes
 
     async def fsync(self) -> None:
         """Make every change to names and attributes so far survive power loss on this laptop."""
-        await self._laptop.ledger.make_durable()
+        await self._laptop.change_log.make_durable()
 
     async def read_chunks(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
         """By id, from wherever they are. Raises unless all can be had."""
@@ -256,7 +256,7 @@ class Client:
     ) -> None:
         """Have `watcher` called when other laptops' changes alter what this one sees. `caught_up` awaits its work."""
         self._laptop.watchers.append(watcher)
-        self._laptop.responder.kernel_caught_up = caught_up or self._laptop.responder.kernel_caught_up
+        self._laptop.callback_handler.kernel_caught_up = caught_up or self._laptop.callback_handler.kernel_caught_up
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""
@@ -265,4 +265,4 @@ class Client:
         if link.connected:
             with contextlib.suppress(OSError):
                 await asyncio.wait_for(self.tree.lookup(ROOT, _ANY_NAME), _FIRST_CONTACT_S)
-                await self._laptop.housekeeper.persist()
+                await self._laptop.maintenance.persist()

@@ -9,38 +9,38 @@ from msgspec.structs import replace
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import Dialler, hello_from
 from roamfs.actors.client.connection.server_device import ServerDevice
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import DiskDevice, PinnedDevice
 from roamfs.actors.client.devices.write_queue import CacheQueue, WritePool
-from roamfs.actors.client.files.early_upload import HeadStart
+from roamfs.actors.client.files.early_upload import EarlyUpload
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.trace_recorder import Recorder
 from roamfs.actors.client.history.conflict_list import ConflictList
-from roamfs.actors.client.history.conflict_resolver import Resolver
+from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
 from roamfs.actors.client.history.restorer import Restorer
-from roamfs.actors.client.maintenance import Housekeeper
-from roamfs.actors.client.media.registry import ExtraDevices
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.metadata.open_check import Freshness
+from roamfs.actors.client.maintenance import Maintenance
+from roamfs.actors.client.media.registry import DeviceRegistry
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.metadata.shared_files import SharedFiles
-from roamfs.actors.client.pins.fetcher import PinKeeper
+from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
-from roamfs.actors.client.prefetch.fetcher import Courier
+from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Prefetcher
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.router import Router
-from roamfs.actors.client.writeback.callback_handler import Responder
-from roamfs.actors.client.writeback.change_log import Ledger
-from roamfs.actors.client.writeback.disk_budget import Room
+from roamfs.actors.client.writeback.callback_handler import CallbackHandler
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.client.writeback.reporter import Reporter
-from roamfs.actors.client.writeback.resync import Reoffer
-from roamfs.actors.client.writeback.server_queue import QueueParts, ServerQueue, Trouble
+from roamfs.actors.client.writeback.resync import Resync
+from roamfs.actors.client.writeback.server_queue import QueueParts, SendError, ServerQueue
 from roamfs.actors.client.writeback.uploader import Uploader
-from roamfs.actors.runtime.actor import Actor, ActorRef, Loop, Supervision
+from roamfs.actors.runtime.actor import Actor, ActorRef, SupervisedTask, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.wire.handshake import Hello
@@ -52,7 +52,7 @@ from roamfs.storage.cache.state_folder import Membership, StateFolder
 from roamfs.storage.cache.view import Changed, View
 from roamfs.storage.content import chunks
 from roamfs.storage.devices.profiles import load_profile
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.journal import Journal
 
 log = structlog.get_logger()
@@ -61,7 +61,7 @@ log = structlog.get_logger()
 class Laptop:
     def __init__(self, member: Membership, closing: contextlib.AsyncExitStack) -> None:
         self._enrolled = member
-        self.trouble = Trouble()
+        self.send_error = SendError()
         self.watchers: list[Callable[[Changed], None]] = []
         self._closing = closing
 
@@ -71,9 +71,9 @@ class Laptop:
 
     async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
         self.state, self.options, self.env = state, options, env
-        self.link = Link(env.clock.monotonic, load_profile(options.link_profile))
+        self.link = LinkState(env.clock.monotonic, load_profile(options.link_profile))
         disk, link, closing, member = env.disk, self.link, self._closing, self._enrolled
-        pack_bytes, mint, now = pack_bytes_for(options.cache_bytes), Mint(env.chance), env.clock.monotonic
+        pack_bytes, new_id, now = pack_bytes_for(options.cache_bytes), IdAllocator(env.rng), env.clock.monotonic
 
         journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
         names = state.open_cache("names", lambda folder: NameCache(disk, folder))
@@ -83,12 +83,18 @@ class Laptop:
         pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
         closing.callback(pinned.close)
         view = View(names)
-        ledger = self.ledger = Ledger(journal, view, self._announce, env.clock, run=mint(), read_only=member.read_only)
-        room = self.room = Room(options, cache, pinned, ledger, link, disk)
+        change_log = self.change_log = ChangeLog(
+            journal, view, self._announce, env.clock, run=new_id(), read_only=member.read_only
+        )
+        disk_budget = self.disk_budget = DiskBudget(options, cache, pinned, change_log, link, disk)
 
-        room.device = await self._start("disk device", lambda: DiskDevice(cache, disk, room.for_cache_bytes))
+        disk_budget.device = await self._start(
+            "disk device", lambda: DiskDevice(cache, disk, disk_budget.for_cache_bytes)
+        )
         pool, burst_bytes = WritePool(pack_bytes, pack_bytes // 4), pack_bytes // 4
-        cache_queue = await self._start("disk write queue", lambda: CacheQueue(room.device, pool, burst_bytes, 1))
+        cache_queue = await self._start(
+            "disk write queue", lambda: CacheQueue(disk_budget.device, pool, burst_bytes, 1)
+        )
         dialler = self.dialler = Dialler(member, state, transport, env)
         server = self.server = await self._start(
             "server device", lambda: ServerDevice(link, lambda: dialler.dial(self._hello()), options, env)
@@ -97,59 +103,61 @@ class Laptop:
         self.router = Router(server, link, options, env)
         reader = ChunkReader(journal.staging, [store, cache_queue], self.router, link, options.cache_bytes, now)
         closing.push_async_callback(reader.close)
-        feed = self.feed = Feed(view, link, server, self._announce, self._take_news, self._rescue)
+        feed = self.feed = ChangeFeed(view, link, server, self._announce, self._take_news, self._rescue)
         closing.push_async_callback(feed.close)
         self._uploader = Uploader(journal.staging, reader, link, server, disk)
         self._mender = Mender(reader, link, server)
         self.lost = LostVersions(state, names)
-        parts = QueueParts(ledger, feed, self._uploader, link, server, self.trouble)
-        reporter = self.reporter = Reporter(ledger, feed, link, server)
-        freshness, self.responder = Freshness(view, feed, reader, server), Responder(parts, options)
-        closing.push_async_callback(freshness.close)
+        parts = QueueParts(change_log, feed, self._uploader, link, server, self.send_error)
+        reporter = self.reporter = Reporter(change_log, feed, link, server)
+        open_check, self.callback_handler = OpenCheck(view, feed, reader, server), CallbackHandler(parts, options)
+        closing.push_async_callback(open_check.close)
         self._shared = SharedFiles(view, env.clock)
-        ledger.is_shared = self._shared.includes
-        recorder = Recorder(view, link.demand, now)
-        files = self.files = OpenFiles(ledger, feed, reader, room, freshness, self.responder, recorder, mint, env)
+        change_log.is_shared = self._shared.includes
+        recorder = Recorder(view, link.foreground_waits, now)
+        files = self.files = OpenFiles(
+            change_log, feed, reader, disk_budget, open_check, self.callback_handler, recorder, new_id, env
+        )
         closing.push_async_callback(files.close)
-        self.namespace = Namespace(feed, files, mint)
-        keeper = PinKeeper(store, reader, server, room, disk, room.device)
-        pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), keeper, room, link)
-        devices = self.devices = ExtraDevices(self)
-        ledger.on_change = self._note_own_change
-        conflicts = self.conflicts = ConflictList(state.conflicts(), self.lost, ledger, feed, server, dialler)
+        self.namespace = Namespace(feed, files, new_id)
+        pin_fetcher = PinFetcher(store, reader, server, disk_budget, disk, disk_budget.device)
+        pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), pin_fetcher, disk_budget, link)
+        devices = self.devices = DeviceRegistry(self)
+        change_log.on_change = self._note_own_change
+        conflicts = self.conflicts = ConflictList(state.conflicts(), self.lost, change_log, feed, server, dialler)
         closing.push_async_callback(conflicts.close)
-        self.resolver = Resolver(conflicts, self.namespace, files, options.auto_merge, disk, state.path)
+        self.resolver = ConflictResolver(conflicts, self.namespace, files, options.auto_merge, disk, state.path)
         self.restorer = Restorer(self.namespace, files, self._uploader, server)
-        housekeeper = self.housekeeper = Housekeeper(
+        maintenance = self.maintenance = Maintenance(
             state, files, conflicts, self._pinned_directories, link, cache_queue, disk
         )
-        closing.push_async_callback(housekeeper.tidy)
-        closing.push_async_callback(housekeeper.keep_open_files)
-        ledger.changed.listen(housekeeper.stir)
-        files.read.listen(housekeeper.stir)
-        link.changed.listen(ledger.changed.fire)
+        closing.push_async_callback(maintenance.tidy)
+        closing.push_async_callback(maintenance.keep_open_files)
+        change_log.changed.listen(maintenance.wake)
+        files.read.listen(maintenance.wake)
+        link.changed.listen(change_log.changed.fire)
 
-        await self._start("housekeeper", lambda: Loop(housekeeper.run))
-        self.queue = self.responder.queue = await self._start(
+        await self._start("maintenance", lambda: SupervisedTask(maintenance.run))
+        self.queue = self.callback_handler.queue = await self._start(
             "server write queue", lambda: ServerQueue(parts, options, env)
         )
-        closing.push_async_callback(self.responder.close)
-        await self._start("head start", lambda: Loop(HeadStart(files, self._uploader, link, options).run))
-        await self._start("change feed", lambda: Loop(feed.run))
-        await self._start("conflict list", lambda: Loop(lambda: self.resolver.run(link)))
-        await self._start("mender", lambda: Loop(self._mender.run))
-        await self._start("pins", lambda: Loop(pins.run))
-        await self._start("reporter", lambda: Loop(reporter.run))
+        closing.push_async_callback(self.callback_handler.close)
+        await self._start("head start", lambda: SupervisedTask(EarlyUpload(files, self._uploader, link, options).run))
+        await self._start("change feed", lambda: SupervisedTask(feed.run))
+        await self._start("conflict list", lambda: SupervisedTask(lambda: self.resolver.run(link)))
+        await self._start("mender", lambda: SupervisedTask(self._mender.run))
+        await self._start("pins", lambda: SupervisedTask(pins.run))
+        await self._start("reporter", lambda: SupervisedTask(reporter.run))
 
-        def courier(kind: type[Courier]) -> Courier:
-            return kind(view, feed, reader, room, link, now)
+        def fetcher(kind: type[Fetcher]) -> Fetcher:
+            return kind(view, feed, reader, disk_budget, link, now)
 
         self.prefetcher = await self._start(
-            "prefetcher", lambda: Prefetcher(courier, server, state, options, env), PREFETCHER_SUPERVISION
+            "prefetcher", lambda: Prefetcher(fetcher, server, state, options, env), PREFETCHER_SUPERVISION
         )
         files.notify.prefetcher = self.prefetcher if options.guesses else None
         closing.push_async_callback(devices.close)
-        await self._start("extra devices", lambda: Loop(devices.run))
+        await self._start("extra devices", lambda: SupervisedTask(devices.run))
         await devices.started()
 
     def notices(self) -> list[str]:
@@ -168,7 +176,7 @@ class Laptop:
         return actor
 
     def _hello(self) -> Hello:
-        names = self.ledger.view.base
+        names = self.change_log.view.base
         interest = chunks.compress(bytes(names.interest), always_try=True)
         return replace(
             hello_from(self.member),
@@ -179,26 +187,26 @@ class Laptop:
 
     async def _rescue(self, generation: int) -> None:
         self.state.note_gone_back()
-        names = self.ledger.view.base
-        reoffer = Reoffer(names, self._uploader, self.server, generation)
+        names = self.change_log.view.base
+        resync = Resync(names, self._uploader, self.server, generation)
         if not self.member.read_only:
-            self.lost.add(await reoffer.run())
+            self.lost.add(await resync.run())
             return
         log.warning(
             "the server has gone back to an earlier state; the old cache is set aside", kept_in=str(self.state.salvage)
         )
-        self.lost.add(await reoffer.find_lost())
-        await self.housekeeper.persist()
+        self.lost.add(await resync.find_lost())
+        await self.maintenance.persist()
         assert names.cursor
         self.state.set_cache_aside(names.cursor)
 
     def _take_news(self, changes: Changes) -> None:
         self._shared.learn(changes.shared)
         self._mender.hear(changes.damage)
-        if self.ledger.backlog.has_parked:  # there may be room now
-            self.ledger.changed.fire()
-        for question in changes.questions:
-            self.responder.take(question)
+        if self.change_log.backlog.has_parked:  # there may be room now
+            self.change_log.changed.fire()
+        for callback in changes.callbacks:
+            self.callback_handler.take(callback)
 
     def _announce(self, changed: Changed) -> None:
         self.files.notice(changed)

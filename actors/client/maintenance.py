@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import structlog
 
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import Adopt, Shrink
 from roamfs.actors.client.devices.write_queue import Flush
 from roamfs.actors.client.files.open_files import OpenFiles
@@ -30,41 +30,41 @@ _LEAST_NAMES_BYTES = 8 * limits.MIB
 log = structlog.get_logger()
 
 
-class Housekeeper:
+class Maintenance:
     def __init__(
         self,
         state: StateFolder,
         files: OpenFiles,
         conflicts: ConflictList,
         pinned_directories: Callable[[], list[int]],
-        link: Link,
+        link: LinkState,
         cache_queue: ActorRef,
         disk: Disk,
     ) -> None:
         self.problem: OSError | None = None
         self._state, self._files, self._link, self._cache_queue, self._disk = state, files, link, cache_queue, disk
-        self._ledger, self._room = files.ledger, files.room
-        self._journal, self._names = files.ledger.journal, files.ledger.view.base
+        self._change_log, self._disk_budget = files.change_log, files.disk_budget
+        self._journal, self._names = files.change_log.journal, files.change_log.view.base
         self._conflicts, self._saved_conflicts = conflicts, conflicts.heard
         self._pinned_directories = pinned_directories
         self._spared_bytes = 0  # of the names that the last wipe left, for the pins
-        self._tidying, self._stirred = asyncio.Lock(), asyncio.Event()
+        self._tidying, self._woken = asyncio.Lock(), asyncio.Event()
 
-    def stir(self) -> None:
-        self._stirred.set()
+    def wake(self) -> None:
+        self._woken.set()
 
     async def run(self) -> NoReturn:
         while True:
             await asyncio.sleep(_EVERY_S)
-            self._stirred.clear()
+            self._woken.clear()
             await self.tidy()
             if not self.problem:
                 try:
                     async with asyncio.timeout(_IDLE_AFTER_S):
-                        await self._stirred.wait()
+                        await self._woken.wait()
                 except TimeoutError:
                     self._files.reader.forget()
-                    await self._stirred.wait()
+                    await self._woken.wait()
 
     async def tidy(self) -> None:
         """Each step is tried even if the one before failed, since on a full disk the later ones make room."""
@@ -90,7 +90,7 @@ class Housekeeper:
         async with self._tidying:
             await self._cache_queue.ask(Flush())
             await self._names.save()
-        await self._ledger.make_durable()
+        await self._change_log.make_durable()
 
     async def keep_open_files(self) -> None:
         try:
@@ -99,8 +99,8 @@ class Housekeeper:
             log.error("what was written to an open file could not be kept", cause=describe(error))
 
     async def _settle(self) -> None:
-        names, confirmed = self._names, self._ledger.confirmed_batch
-        most_bytes = self._spared_bytes + max(self._room.limit_bytes // 2, _LEAST_NAMES_BYTES)
+        names, confirmed = self._names, self._change_log.confirmed_batch
+        most_bytes = self._spared_bytes + max(self._disk_budget.limit_bytes // 2, _LEAST_NAMES_BYTES)
         if wipes := self._link.connected and names.size_bytes > most_bytes:
             names.wipe(sparing=self._pinned_directories())
         try:
@@ -129,10 +129,10 @@ class Housekeeper:
                 if contents and files.exists(
                     staging.packs.path(pack)
                 ):  # a release that was cut short may have moved it
-                    await self._room.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
+                    await self._disk_budget.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
             finally:
                 await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])
 
     async def _trim_cache(self) -> None:
         await self._cache_queue.ask(Flush())
-        await self._room.device.ask(Shrink(self._room.for_cache_bytes()))
+        await self._disk_budget.device.ask(Shrink(self._disk_budget.for_cache_bytes()))

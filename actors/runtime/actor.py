@@ -42,7 +42,7 @@ class Actor:
         """Let go of everything. Also called after a crash and after a failed start."""
 
 
-class Loop(Actor):
+class SupervisedTask(Actor):
     """Puts an endless piece of work under supervision."""
 
     def __init__(self, run: Callable[[], Coroutine[Any, Any, None]]) -> None:

@@ -61,8 +61,8 @@ class Signal:
 
 
 class Backoff:
-    def __init__(self, chance: random.Random, first_s: float, longest_s: float) -> None:
-        self._chance, self._first_s, self._longest_s = chance, first_s, longest_s
+    def __init__(self, rng: random.Random, first_s: float, longest_s: float) -> None:
+        self._rng, self._first_s, self._longest_s = rng, first_s, longest_s
         self._next_s = first_s
 
     def reset(self) -> None:
@@ -71,7 +71,7 @@ class Backoff:
     def next_s(self) -> float:
         """Jittered, so that laptops that lost the same server do not return in step."""
         wait_s, self._next_s = self._next_s, min(2 * self._next_s, self._longest_s)
-        return wait_s * self._chance.uniform(0.5, 1)
+        return wait_s * self._rng.uniform(0.5, 1)
 
 
 class SideTasks:
@@ -87,7 +87,7 @@ class SideTasks:
         return task
 
     async def end(self) -> None:
-        await end_all(self._running)
+        await cancel_all(self._running)
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
         del self._running[task]
@@ -95,7 +95,7 @@ class SideTasks:
             task.get_loop().call_exception_handler({"message": "work on the side crashed", "exception": error})
 
 
-async def end_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
+async def cancel_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
     """Cancel them and wait for them. How they end no longer matters, even if this is cancelled too."""
     ending = list(tasks)
     for task in ending:
@@ -105,7 +105,7 @@ async def end_all(tasks: Iterable[asyncio.Task[Any]]) -> None:
         await asyncio.wait(ending)
 
 
-async def together(*works: Coroutine[Any, Any, object]) -> None:
+async def run_all(*works: Coroutine[Any, Any, object]) -> None:
     """Run all of them. The first failure ends the rest. Unlike in a task group, it never hides a cancellation."""
     if not works:
         return
@@ -113,18 +113,18 @@ async def together(*works: Coroutine[Any, Any, object]) -> None:
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
     finally:
-        await end_all(tasks)
+        await cancel_all(tasks)
     for task in tasks:
         if task in done:
             task.result()
 
 
-async def in_turns(work: Callable[[Item], Awaitable[object]], items: Iterable[Item], at_once: int) -> None:
-    """`together`, a few at a time. An item is taken only when its turn comes."""
+async def map_bounded(work: Callable[[Item], Awaitable[object]], items: Iterable[Item], at_once: int) -> None:
+    """`run_all`, a few at a time. An item is taken only when its turn comes."""
 
     async def take_turns() -> None:
         for item in waiting:
             await work(item)
 
     waiting = iter(items)
-    await together(*(take_turns() for _ in range(min(at_once, operator.length_hint(items, at_once)))))
+    await run_all(*(take_turns() for _ in range(min(at_once, operator.length_hint(items, at_once)))))

@@ -10,33 +10,33 @@ from typing import NoReturn
 
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 
-MOST_STRANGERS = 256
-STRANGER_S = 20
-CROWDED_STRANGER_S = 3  # before it makes way for a newcomer; enough for a handshake on a long path
+MOST_PENDING_HANDSHAKES = 256
+PENDING_HANDSHAKE_S = 20
+CROWDED_HANDSHAKE_S = 3  # before it makes way for a newcomer; enough for a handshake on a long path
 _BACKLOG = 1024
 _LOOK_AGAIN_S = 0.1
 
 
 @dataclass(eq=False)
-class _Stranger:
+class _PendingHandshake:
     came_at_s: float
     task: asyncio.Task[None] = field(init=False)
     transport: asyncio.Transport | None = None
     is_known: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Door:
+class TlsListener:
     def __init__(self, bound: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]) -> None:
         self._bound, self._context, self._protocol = bound, context, protocol
         self._loop, self._tasks, self._left = asyncio.get_running_loop(), SideTasks(), Signal()
-        self._strangers: dict[asyncio.Protocol, _Stranger] = {}
+        self._pending_handshakes: dict[asyncio.Protocol, _PendingHandshake] = {}
         bound.setblocking(False)
         bound.listen(_BACKLOG)
         self._tasks.start(self._accept())
 
     def let_stay(self, protocol: asyncio.Protocol) -> None:
-        if stranger := self._strangers.get(protocol):
-            stranger.is_known.set()
+        if pending := self._pending_handshakes.get(protocol):
+            pending.is_known.set()
 
     async def close(self) -> None:
         await self._tasks.end()
@@ -44,7 +44,9 @@ class Door:
 
     async def _accept(self) -> NoReturn:
         while True:
-            while not await self._left.until(lambda: len(self._strangers) < MOST_STRANGERS, _LOOK_AGAIN_S):
+            while not await self._left.until(
+                lambda: len(self._pending_handshakes) < MOST_PENDING_HANDSHAKES, _LOOK_AGAIN_S
+            ):
                 self._make_way()
             try:
                 accepted, _ = await self._loop.sock_accept(self._bound)
@@ -52,27 +54,27 @@ class Door:
                 await asyncio.sleep(_LOOK_AGAIN_S)
                 continue
             protocol = self._protocol()
-            stranger = self._strangers[protocol] = _Stranger(self._loop.time())
-            stranger.task = self._tasks.start(self._watch(accepted, protocol, stranger))
+            pending = self._pending_handshakes[protocol] = _PendingHandshake(self._loop.time())
+            pending.task = self._tasks.start(self._watch(accepted, protocol, pending))
             await asyncio.sleep(0)  # it starts, and so owns its socket, before anything can cancel it
 
     def _make_way(self) -> None:
-        overdue_s = self._loop.time() - CROWDED_STRANGER_S
-        for stranger in self._strangers.values():
-            if stranger.came_at_s <= overdue_s or (stranger.transport and stranger.transport.is_closing()):
-                stranger.task.cancel()
+        overdue_s = self._loop.time() - CROWDED_HANDSHAKE_S
+        for pending in self._pending_handshakes.values():
+            if pending.came_at_s <= overdue_s or (pending.transport and pending.transport.is_closing()):
+                pending.task.cancel()
 
-    async def _watch(self, accepted: socket.socket, protocol: asyncio.Protocol, stranger: _Stranger) -> None:
+    async def _watch(self, accepted: socket.socket, protocol: asyncio.Protocol, pending: _PendingHandshake) -> None:
         try:
-            async with asyncio.timeout(STRANGER_S):
+            async with asyncio.timeout(PENDING_HANDSHAKE_S):
                 opening = self._loop.connect_accepted_socket(lambda: protocol, accepted, ssl=self._context)
-                stranger.transport, _ = await opening
-                await stranger.is_known.wait()
+                pending.transport, _ = await opening
+                await pending.is_known.wait()
         finally:
-            del self._strangers[protocol]
+            del self._pending_handshakes[protocol]
             self._left.fire()
-            if stranger.transport and not stranger.is_known.is_set():
-                abort(stranger.transport)
+            if pending.transport and not pending.is_known.is_set():
+                abort(pending.transport)
 
 
 def abort(transport: asyncio.Transport) -> None:

@@ -49,7 +49,7 @@ class Space(Struct, frozen=True, array_like=True):
     quota_left_bytes: int | None = None  # negative when the volume is over it
 
 
-class Question(Struct, frozen=True, array_like=True):
+class Callback(Struct, frozen=True, array_like=True):
     """From the server: announce what you hold of these files, or with `pull` send it. With none, catch up to `seq`."""
 
     number: Count
@@ -67,7 +67,7 @@ class Changes(Struct, frozen=True, array_like=True):
     space: Space
     announced: dict[Id, bool] = {}  # whether another laptop now holds a newer version
     shared: Sequence[Id] = ()
-    questions: Sequence[Question] = ()
+    callbacks: Sequence[Callback] = ()
     conflicts: tuple[Count, Count] = (0, 0)  # when the list last changed, and how long it is
     skipped: bool = False  # the log up to `cursor` has been collected, so the laptop must compare what it knows
     damage: Count = 0  # 0 while the volume has no damaged chunk, and otherwise new whenever one more is found
@@ -149,7 +149,7 @@ class Commit(Request[Outcome | None], frozen=True, tag=9):
     withdraw: NodeIds = ()  # after it
     fences: Fences = {}  # by position, the token of the lock that a record was made under
     locks: Annotated[dict[Count, LockPath], Meta(max_length=1024)] = {}  # those still held, by token
-    keepsakes: Annotated[Sequence[Node], Meta(max_length=limits.BATCH_RECORDS)] = ()  # what it moves, if asked for
+    cached_nodes: Annotated[Sequence[Node], Meta(max_length=limits.BATCH_RECORDS)] = ()  # what it moves, if asked for
     origins: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS)] = ()  # of each record, or of none
     superseded: Annotated[Sequence[Origin], Meta(max_length=_MOST_SUPERSEDED)] = ()
     seen_versions: Annotated[Sequence[Id], Meta(max_length=_MOST_SUPERSEDED)] = ()
@@ -163,7 +163,7 @@ class Access(Request[Found], frozen=True, tag=10):
 
 
 class Reply(Request[None], frozen=True, tag=11):
-    question: Count
+    callback: Count
 
 
 class Barrier(Request[None], frozen=True, tag=12):
@@ -263,7 +263,7 @@ class Attach(Request[Found], frozen=True, tag=26):
     digest: Annotated[bytes, Meta(max_length=32)]
 
 
-class Vouch(Request[Found], frozen=True, tag=27):
+class CheckDirectories(Request[Found], frozen=True, tag=27):
     directories: Annotated[list[tuple[Id, Annotated[bytes, Meta(max_length=16)]]], Meta(max_length=MOST_NODES)]
 
 
@@ -306,7 +306,7 @@ AnyRequest = (
     | ListGroups
     | Register
     | Attach
-    | Vouch
+    | CheckDirectories
     | ListDamaged
     | Mend
 )

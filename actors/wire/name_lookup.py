@@ -26,22 +26,22 @@ class NameLookup(AbstractResolver):
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
     ) -> list[ResolveResult]:
-        question = (host, port, family)
+        callback = (host, port, family)
         self._running = {asked: lookup for asked, lookup in self._running.items() if not lookup.done()}
-        if question not in self._running:
+        if callback not in self._running:
             if len(self._running) >= _MOST_RUNNING:
                 raise OSError(errno.EAGAIN, "too many host names are being looked up")
-            self._running[question] = _start(question)
-        return await asyncio.wrap_future(self._running[question])
+            self._running[callback] = _start(callback)
+        return await asyncio.wrap_future(self._running[callback])
 
     async def close(self) -> None:
         """There is nothing that could be stopped."""
 
 
-def _start(question: _Question) -> _Lookup:
+def _start(callback: _Question) -> _Lookup:
     def look_up() -> None:
         try:
-            lookup.set_result(_addresses(*question))
+            lookup.set_result(_addresses(*callback))
         except Exception as error:
             lookup.set_exception(error)
 

@@ -82,7 +82,7 @@ class RpcScheduler(Actor):
         self._calling: dict[int, _Calling] = {}
         self._serving: dict[int, _Serving] = {}
         self._packets_heard = 0
-        self._stirred, self._awaiting_peer = asyncio.Event(), asyncio.Event()
+        self._woken, self._awaiting_peer = asyncio.Event(), asyncio.Event()
         self._acknowledging: asyncio.TimerHandle | None = None
         self._uncapping: asyncio.TimerHandle | None = None
         self._acknowledge_now = self._competing = False
@@ -154,7 +154,7 @@ class RpcScheduler(Actor):
     def _signal(self, kind: Kind, request: Outgoing) -> None:
         if request.sent_bytes:
             self._channel.signals.append(Frame(kind, request.call, request.priority))
-        self._stirred.set()
+        self._woken.set()
 
     def _on_answer(self, frame: Frame) -> None:
         calling = self._calling.get(frame.call)
@@ -210,7 +210,7 @@ class RpcScheduler(Actor):
 
     def _send(self, message: Outgoing) -> None:
         self._channel.outbox.add(message, self._now())
-        self._stirred.set()
+        self._woken.set()
 
     async def _read(self) -> None:
         try:
@@ -227,7 +227,7 @@ class RpcScheduler(Actor):
                 if self._competing != self._channel.pacer.is_competing:
                     self._competing = not self._competing
                     self._connection.compete(self._competing)
-                self._stirred.set()
+                self._woken.set()
         except Invalid as error:
             self._complaint = error.message
             raise
@@ -235,8 +235,8 @@ class RpcScheduler(Actor):
     async def _write(self) -> None:
         channel = self._channel
         while True:
-            await self._stirred.wait()
-            self._stirred.clear()
+            await self._woken.wait()
+            self._woken.clear()
             while packet := channel.next_packet(self._now(), acknowledge=self._acknowledge_now):
                 if channel.pacer.in_flight_bytes:
                     self._awaiting_peer.set()
@@ -252,11 +252,11 @@ class RpcScheduler(Actor):
 
     def _uncap(self) -> None:
         self._uncapping = None
-        self._stirred.set()
+        self._woken.set()
 
     def _acknowledge(self) -> None:
         self._acknowledging, self._acknowledge_now = None, True
-        self._stirred.set()
+        self._woken.set()
 
     async def _watch(self) -> None:
         """Counts short sleeps, not time, so that a pause of this process is not held against the peer."""
@@ -271,7 +271,7 @@ class RpcScheduler(Actor):
                     raise Silence(f"nothing was heard for {silent_s:g} s")
                 if silent_s == _PROBE_AFTER_S:
                     self._channel.signals.append(Frame(Kind.PROBE, 0, Priority.VALIDATE))
-                    self._stirred.set()
+                    self._woken.set()
                 for calling in self._calling.values():
                     self._check_progress(calling)
             self._awaiting_peer.clear()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import aiohttp
 
 from roamfs.actors.wire.address import Address
-from roamfs.actors.wire.listener import Door, abort
+from roamfs.actors.wire.listener import TlsListener, abort
 from roamfs.actors.wire.name_lookup import NameLookup
 from roamfs.actors.wire.transport import PACKET_BYTES, Connection, Listener
 from roamfs.storage.errors import Denied, InUse, Invalid, Unreachable
@@ -77,11 +77,11 @@ class _Socket:
 
 
 class _Listening:
-    def __init__(self, door: Door, runner: "web.AppRunner", address: Address) -> None:
-        self._door, self._runner, self.address = door, runner, address
+    def __init__(self, listener: TlsListener, runner: "web.AppRunner", address: Address) -> None:
+        self._listener, self._runner, self.address = listener, runner, address
 
     async def close(self) -> None:
-        await self._door.close()
+        await self._listener.close()
         await self._runner.cleanup()
 
 
@@ -123,7 +123,7 @@ class WebSocketTransport:
             opened = web.WebSocketResponse(compress=False, max_msg_size=PACKET_BYTES)
             await opened.prepare(request)
             # The first packet answers the greeting. After any answer but a welcome, the connection is closed.
-            await serve(_Socket(opened, hang_up, lambda: door.let_stay(request.protocol)))
+            await serve(_Socket(opened, hang_up, lambda: listener.let_stay(request.protocol)))
             return opened
 
         async def answer_once(request: web.Request, handler: "Handler") -> web.StreamResponse:
@@ -144,8 +144,8 @@ class WebSocketTransport:
         bound = bind(address)
         await runner.setup()
         assert runner.server
-        door = Door(bound, context, runner.server)
-        return _Listening(door, runner, Address(address.host, bound.getsockname()[1]))
+        listener = TlsListener(bound, context, runner.server)
+        return _Listening(listener, runner, Address(address.host, bound.getsockname()[1]))
 
 
 def bind(address: Address) -> socket.socket:

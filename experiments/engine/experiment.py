@@ -29,7 +29,7 @@ class Trial:
     def sized(self, full: Value, quick: Value) -> Value:
         return quick if self.is_quick else full
 
-    def chance(self, purpose: str) -> random.Random:
+    def rng(self, purpose: str) -> random.Random:
         """The same for each trial of a seed, so that policies are compared on equal workloads."""
         return random.Random(f"{self.seed} {purpose}")
 

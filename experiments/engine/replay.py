@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, Protocol
 
 from roamfs.actors.client import Client, Handle
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.experiments.engine.contents import Contents, Seen
 from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
 
 _PIECE_BYTES = 128 * KIB  # as the kernel asks
-_PATIENCE_S = 7 * 86_400  # for a sync, on any link that an experiment may have
+_TIMEOUT_S = 7 * 86_400  # for a sync, on any link that an experiment may have
 # What another laptop, or having no link, can rightly cause.
 _EXPECTED = {errno.EHOSTUNREACH, errno.ETIMEDOUT, errno.EBUSY, errno.ESTALE, errno.ENOENT, errno.EEXIST} | {
     errno.ENOTEMPTY,
@@ -90,8 +90,8 @@ class ClientFiles:
         return b""
 
     async def sync(self) -> None:
-        await self.client.sent(_PATIENCE_S)  # first, since a sync would hurry a policy that holds changes back
-        await self.client.sync(_PATIENCE_S)
+        await self.client.sent(_TIMEOUT_S)  # first, since a sync would hurry a policy that holds changes back
+        await self.client.sync(_TIMEOUT_S)
 
     async def _place(self, path: bytes) -> tuple[int, bytes]:
         parent, _, name = path.rpartition(b"/")
@@ -129,4 +129,4 @@ async def read_whole(handle: Handle) -> bytes:
                 await pieces[-2]
         return b"".join([await piece for piece in pieces])
     finally:
-        await end_all(pieces[-2:])
+        await cancel_all(pieces[-2:])

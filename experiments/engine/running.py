@@ -19,7 +19,7 @@ from typing import Any
 import structlog
 
 from roamfs.actors.runtime.lifetime import end_with_parent
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.experiments.engine.experiment import Experiment, Row, Trial, Unavailable
 from roamfs.experiments.virtual_time import VirtualLoop
 from roamfs.storage.errors import RoamfsError, describe
@@ -92,7 +92,7 @@ class Results:
 
         outcomes: dict[int, Outcome] = {}
         try:
-            await together(*(run(number, job) for number, job in enumerate(self.jobs)))
+            await run_all(*(run(number, job) for number, job in enumerate(self.jobs)))
         finally:
             for _, outcome in sorted(outcomes.items()):
                 if isinstance(outcome, str):

@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.experiments.engine.contents import Contents
 from roamfs.experiments.engine.replay import Done, Files, replay
 from roamfs.experiments.engine.snapshot import Snapshot, prepare
@@ -29,17 +29,17 @@ class Shape:
     def link(self, network: Network) -> Link:
         return Link(network, self.rate_bytes_per_s, self.round_trip_s, self.half_duplex)
 
-    async def keep_cutting(self, link: Link, chance: random.Random) -> None:
+    async def keep_cutting(self, link: Link, rng: random.Random) -> None:
         """Until it is cancelled, which mends the link."""
         try:
-            if self.offline_share and chance.random() < self.offline_share:  # or a short run would get less
+            if self.offline_share and rng.random() < self.offline_share:  # or a short run would get less
                 link.cut()
-                await asyncio.sleep(self.outage_s * chance.random())
+                await asyncio.sleep(self.outage_s * rng.random())
                 link.mend()
             while self.offline_share:
-                await asyncio.sleep(chance.expovariate(self.offline_share / (1 - self.offline_share) / self.outage_s))
+                await asyncio.sleep(rng.expovariate(self.offline_share / (1 - self.offline_share) / self.outage_s))
                 link.cut()
-                await asyncio.sleep(self.outage_s * chance.uniform(0.5, 1.5))
+                await asyncio.sleep(self.outage_s * rng.uniform(0.5, 1.5))
                 link.mend()
         finally:
             link.mend()
@@ -97,12 +97,12 @@ async def perform(
         played.programs[number] = await replay(files, programs[number], contents, now)
 
     async def write_back() -> None:
-        await together(*map(run, writing))
+        await run_all(*map(run, writing))
         if writing and syncs:
             await files.sync()
             played.on_server_s = now() - played.began_s
 
     played, changes = Played(now(), [[] for _ in programs]), ("write", "mkdir", "remove", "rename")
     writing = [number for number, steps in enumerate(programs) if any(step.call in changes for step in steps)]
-    await together(write_back(), *(run(number) for number in range(len(programs)) if number not in writing))
+    await run_all(write_back(), *(run(number) for number in range(len(programs)) if number not in writing))
     return played

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import AsyncIterator, Mapping, Sequence
 
 from roamfs.actors.client.config.config_file import options_from
-from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.actors.runtime.waiting import cancel_all, run_all
 from roamfs.experiments import world
 from roamfs.experiments.engine.contents import Contents
 from roamfs.experiments.engine.experiment import Trial
@@ -18,8 +18,8 @@ from roamfs.storage.access.traces import Step
 
 class Stage:
     def __init__(self, trial: Trial) -> None:
-        self.contents, self._trial, self._chance = Contents(trial.seed), trial, trial.chance("machines")
-        self._server = world.new_server(trial.root, self._chance)
+        self.contents, self._trial, self._rng = Contents(trial.seed), trial, trial.rng("machines")
+        self._server = world.new_server(trial.root, self._rng)
         self.now = self._server.clock.monotonic
 
     @contextlib.asynccontextmanager
@@ -32,7 +32,7 @@ class Stage:
     ) -> AsyncIterator[world.Laptop]:
         """With no shape, its link is as good as perfect."""
         network = self._server.link.network
-        laptop = world.Laptop(self._trial.root / "laptops" / name, Shape().link(network), self._chance)
+        laptop = world.Laptop(self._trial.root / "laptops" / name, Shape().link(network), self._rng)
         laptop.options, invite = options_from({"name": name, "prefetch": False}), self._server.invite()
         try:
             if cached:
@@ -58,14 +58,14 @@ class Stage:
         self, parts: Sequence[Part], laptops: Sequence[world.Laptop], files: Sequence[Files] = ()
     ) -> list[Played]:
         async def act(part: Part, laptop: world.Laptop, own: Files) -> None:
-            cutting = asyncio.create_task(part.shape.keep_cutting(laptop.link, self._trial.chance(part.name)))
+            cutting = asyncio.create_task(part.shape.keep_cutting(laptop.link, self._trial.rng(part.name)))
             try:
                 played[part.name] = await perform(own, part.programs, self.contents, self.now)
             finally:
-                await end_all([cutting])
+                await cancel_all([cutting])
 
         played: dict[str, Played] = {}
-        await together(*map(act, parts, laptops, files or [ClientFiles(laptop.client) for laptop in laptops]))
+        await run_all(*map(act, parts, laptops, files or [ClientFiles(laptop.client) for laptop in laptops]))
         return [played[part.name] for part in parts]
 
     @contextlib.asynccontextmanager

@@ -30,7 +30,7 @@ async def _miss_percent(trial: Trial, cache_kb: int, settings: Row) -> float:
 
 
 def _trace(trial: Trial) -> list[Step]:
-    return daily_work(trial.chance("trace"), *trial.sized((), (250, 100)))
+    return daily_work(trial.rng("trace"), *trial.sized((), (250, 100)))
 
 
 def _bytes(cache_kb: int) -> int:

@@ -16,7 +16,7 @@ def wireless(latency_ms: int, rate_kb: int = 600) -> Shape:
 
 
 async def _trial(trial: Trial, latency_ms: int, writeback: str) -> list[Row]:
-    steps = andrew(trial.chance("build"), trial.sized(1, 1 / 80))
+    steps = andrew(trial.rng("build"), trial.sized(1, 1 / 80))
     (played,) = await simulate(trial, [Part("laptop", wireless(latency_ms), [steps], {"writeback": writeback})])
     return [{"build_s": played.took_s(), "on_server_s": played.on_server_s}]
 

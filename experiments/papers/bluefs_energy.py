@@ -21,9 +21,9 @@ _SLOWER = "To let the disk sleep, roamfs reads files of tens of KB over a link t
 
 async def delay_and_energy(trial: Trial, on_disk_percent: int, latency_ms: int, policy: str) -> list[Row]:
     purcell, is_static = CODA["purcell"], policy == _STATIC
-    steps = coda("purcell", trial.chance("trace"), trial.sized(_OPERATIONS, 500) / purcell.operations, _PAUSE_S)
+    steps = coda("purcell", trial.rng("trace"), trial.sized(_OPERATIONS, 500) / purcell.operations, _PAUSE_S)
     files = {step.path: step.size_bytes or 0 for step in steps}
-    shuffled = trial.chance("warmth").sample(list(files), len(files))
+    shuffled = trial.rng("warmth").sample(list(files), len(files))
     # The laptop's own cache stands for memory, and the paper has no prefetching.
     settings = {"cache-size": MIB, "prefetch": False} | (
         {"read-from": "devices"} if is_static else {"energy-weight": 0.5}

@@ -25,7 +25,7 @@ def _validating(steps: Sequence[Step]) -> Iterator[Step]:
 
 
 async def _trial(trial: Trial, trace: str, latency_ms: int, storage: str) -> list[Row]:
-    steps = coda(trace, trial.chance(trace), trial.sized(1, _QUICK_OPERATIONS / CODA[trace].operations))
+    steps = coda(trace, trial.rng(trace), trial.sized(1, _QUICK_OPERATIONS / CODA[trace].operations))
     files = {step.path: step.size_bytes or 0 for step in steps}
     settings = {"prefetch": False, "read-from": "devices" if storage == _LOOKASIDE else "cheapest"}
     async with Stage(trial).holding(snapshot_for([], files)) as stage:

@@ -18,10 +18,10 @@ _RATES_KB, _READERS, _MOST_BEHIND = (32, 128, 512), 3, 10
 
 
 def writer_and_readers(trial: Trial, policy: str, rate_kb: int, sets: int, visits: int) -> list[Part]:
-    files, common = sharing.file_sets(trial.chance("sets"), sets), {"priorities": "mafs", "prefetch": "off"}
-    writing = sharing.set_user(trial.chance("writer"), files, visits, is_writer=True)
+    files, common = sharing.file_sets(trial.rng("sets"), sets), {"priorities": "mafs", "prefetch": "off"}
+    writing = sharing.set_user(trial.rng("writer"), files, visits, is_writer=True)
     return [Part("writer", paper_link(rate_kb), [writing], common | _POLICIES[policy])] + [
-        Part(name, paper_link(1024), [sharing.set_user(trial.chance(name), files, visits, is_writer=False)], common)
+        Part(name, paper_link(1024), [sharing.set_user(trial.rng(name), files, visits, is_writer=False)], common)
         for name in (f"reader{number}" for number in range(_READERS))
     ]
 

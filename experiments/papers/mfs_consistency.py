@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable, Sequence
 
 from roamfs.actors.client import ROOT, Client
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Table, Trial, grid, mean
 from roamfs.experiments.engine.replay import ClientFiles, Done, replay
 from roamfs.experiments.engine.scenario import Part, perform, snapshot_for
@@ -58,9 +58,9 @@ class _Bystander:
 
 
 async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
-    design = sharing.modules(trial.chance("design"), trial.sized(40, 4))
+    design = sharing.modules(trial.rng("design"), trial.sized(40, 4))
     files = {path: size_bytes for module in design for path, size_bytes in module.items()}
-    steps = sharing.module_writer(trial.chance("writer"), design, trial.sized(120, 8))
+    steps = sharing.module_writer(trial.rng("writer"), design, trial.sized(120, 8))
     parts = [
         Part("writer", paper_link(rate_kb), [steps], _CONFIGURATIONS[configuration] | {"prefetch": "off"}, list(files)),
         Part("reader", paper_link(1024), [], {"prefetch": "off"}, list(files)),
@@ -73,12 +73,12 @@ async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
             await (bystander := _Bystander(third.client, stage.now)).start()
             start_ns = writer.clock.now_ns() - round(1e9 * stage.now())
             writing = asyncio.create_task(perform(ClientFiles(writer.client), [steps], stage.contents, stage.now))
-            wanted = itertools.takewhile(lambda _: not writing.done(), sharing.module_reader(trial.chance("r"), design))
+            wanted = itertools.takewhile(lambda _: not writing.done(), sharing.module_reader(trial.rng("r"), design))
             try:
                 reads = await replay(ClientFiles(reader.client), wanted, stage.contents, stage.now)
                 played, status = await writing, writer.client.status()
             finally:
-                await end_all([writing])
+                await cancel_all([writing])
             stores_s = await bystander.store_times_s(writes := list(played.done("write")), start_ns)
     return [
         {

@@ -58,9 +58,9 @@ class _Application:
 
 
 async def _trial(trial: Trial, scheme: str) -> list[Row]:
-    seconds, chance, rates_kb = trial.sized(150, 20), trial.chance("bandwidth"), [2.5 * _CLASS_KB]
+    seconds, rng, rates_kb = trial.sized(150, 20), trial.rng("bandwidth"), [2.5 * _CLASS_KB]
     while len(rates_kb) < seconds:
-        rates_kb.append(min(max(rates_kb[-1] + chance.uniform(-_STEP_KB, _STEP_KB), _CLASS_KB), 4 * _CLASS_KB))
+        rates_kb.append(min(max(rates_kb[-1] + rng.uniform(-_STEP_KB, _STEP_KB), _CLASS_KB), 4 * _CLASS_KB))
     count, rows, before = seconds * _MESSAGES_PER_S, list[Row](), 0
     files = equal_files(b"reads", count, _MESSAGE_BYTES) | equal_files(b"prefetches", count, _MESSAGE_BYTES)
     async with (

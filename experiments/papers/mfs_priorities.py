@@ -18,7 +18,7 @@ def paper_link(rate_kb: float) -> Shape:
 
 
 def contending(trial: Trial, test: str, rate_kb: int, writeback: str, priorities: str, scale: float) -> Part:
-    programs = [workload(trial.chance(test), scale) for workload in contention.PAIRS[test]]
+    programs = [workload(trial.rng(test), scale) for workload in contention.PAIRS[test]]
     settings = {"writeback": writeback, "priorities": priorities, "prefetch": "off"}
     cached = list(contention.grepped_files(scale)) if test.startswith("G") else []
     return Part("laptop", paper_link(rate_kb), programs, settings, cached)

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Table, Trial, grid, mean
 from roamfs.experiments.engine.replay import CountingFiles
 from roamfs.experiments.engine.scenario import Part, perform, snapshot_for
@@ -29,7 +29,7 @@ async def _trial(trial: Trial, prefetch: str) -> list[Row]:
     async with Stage(trial).holding(snapshot_for([part], files), groups) as stage, stage.cast([part]) as (laptop,):
         counting, falling = CountingFiles(laptop.client), asyncio.create_task(_fall(laptop.link))
         played = await perform(counting, programs, stage.contents, stage.now)
-        await end_all([falling])
+        await cancel_all([falling])
     rows: list[Row] = [{"foreground_s": played.took_s(0), "on_server_s": played.on_server_s}]
     by_period: dict[str, list[tuple[str, float]]] = {period: [] for period in _PERIODS}
     for number, (done, outcome) in enumerate(zip(played.programs[0], counting.outcomes, strict=True), 1):

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 
 from roamfs.actors.client import Client
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.experiments.engine.experiment import Claim, Experiment, Plot, Row, Trial, grid
 from roamfs.experiments.engine.replay import ClientFiles, Done, replay
 from roamfs.experiments.engine.scenario import Shape, snapshot_for
@@ -18,7 +18,7 @@ _LINK, _HEARD_S = Shape(256 * KIB, 0.06), 0.01
 
 async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
     async def work(name: bytes, client: Client) -> None:
-        steps = _HABIT.steps(trial.chance(name.decode()), name, b"shared")
+        steps = _HABIT.steps(trial.rng(name.decode()), name, b"shared")
         wanted = itertools.takewhile(lambda step: stage.now() + step.pause_s < back_at_s, steps)
         done = await replay(ClientFiles(client), wanted, stage.contents, stage.now)
         writes[name] = [one for one in done if one.step.call == "write"]
@@ -32,7 +32,7 @@ async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
     ):
         mobile.link.cut()
         back_at_s = stage.now() + 60 * away_minutes
-        await together(work(b"mobile", mobile.client), work(b"office", office.client))
+        await run_all(work(b"mobile", mobile.client), work(b"office", office.client))
         await asyncio.sleep(max(back_at_s - stage.now(), 0))
         await office.client.sync()
         mobile.link.mend()

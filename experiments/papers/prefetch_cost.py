@@ -16,9 +16,9 @@ _ROUTINE, _REHEARSALS = "Routine", 3
 _HOSTILE = ("Bad groups", "Bad order", "Random, 128 KB", "Random, 4 KB", "Random, in groups")
 
 
-def _workload(test: str, chance: random.Random, scale: float) -> Grouped:
+def _workload(test: str, rng: random.Random, scale: float) -> Grouped:
     def at_random(size_bytes: int, share: float, groups: list[bytes]) -> Grouped:
-        paths = chance.choices(list(bad.files), k=round(share * len(bad.files)))
+        paths = rng.choices(list(bad.files), k=round(share * len(bad.files)))
         return Grouped(
             [[Step("read", path, size_bytes) for path in paths]], dict.fromkeys(bad.files, size_bytes), groups
         )
@@ -26,15 +26,15 @@ def _workload(test: str, chance: random.Random, scale: float) -> Grouped:
     papers = grouped_workloads(scale, think_s=0)
     bad = papers["Bad groups"]
     if test == _ROUTINE:
-        files = {b"a%d/b%d/f%d" % (n % 5, n % 30, n): chance.randrange(KIB, 16 * KIB) for n in range(300)}
-        return Grouped([chance.sample(each("read", files), 40)], files, [])
+        files = {b"a%d/b%d/f%d" % (n % 5, n % 30, n): rng.randrange(KIB, 16 * KIB) for n in range(300)}
+        return Grouped([rng.sample(each("read", files), 40)], files, [])
     if test == "Random, 128 KB":
         return at_random(128 * KIB, 1 / 8, [])
     return papers.get(test) or at_random(4 * KIB, 1 / 2, bad.groups if test == "Random, in groups" else [])
 
 
 async def waits(trial: Trial, test: str, rate_kb: int, scale: float | None = None) -> list[Row]:
-    programs, files, groups = _workload(test, trial.chance(test), scale or trial.sized(1, 1 / 4))
+    programs, files, groups = _workload(test, trial.rng(test), scale or trial.sized(1, 1 / 4))
     waited_s = {}
     async with Stage(trial).holding(snapshot_for([], files), groups) as stage:
         for prefetch in ("on", "off"):

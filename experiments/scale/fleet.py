@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from roamfs.actors.client import Client
 from roamfs.actors.runtime.actor import Actor, Message
-from roamfs.actors.runtime.waiting import in_turns, together
+from roamfs.actors.runtime.waiting import map_bounded, run_all
 from roamfs.experiments.engine.running import fast_folder
 from roamfs.experiments.scale.team import Role, Tally, Team
 
@@ -75,7 +75,7 @@ class Fleet(Actor):
                 self._teams = {Team(team.number, team.roles, seed, self._tally): team for team in teams}
                 return self._each(lambda team: team.join(self._states, self._teams[team].invites, self._running))
             case Work(for_s):
-                return together(*(team.work(for_s) for team in self._teams))
+                return run_all(*(team.work(for_s) for team in self._teams))
             case Settle():
                 return self._settle()
             case Audit(invites):
@@ -90,7 +90,7 @@ class Fleet(Actor):
             shutil.rmtree(folder, ignore_errors=True)
 
     async def _each(self, work: Callable[[Team], Coroutine[Any, Any, None]]) -> None:
-        await in_turns(work, self._teams, _TEAMS_AT_ONCE)
+        await map_bounded(work, self._teams, _TEAMS_AT_ONCE)
 
     async def _settle(self) -> Tally:
         await self._each(Team.settle)

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import NoReturn
 
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.transport import Connection, Listener
 from roamfs.actors.wire.websocket import WebSocketTransport
@@ -32,7 +32,7 @@ class ShapedTransport:
             closing.push_async_callback(laptop.close)
             server = await self._real.connect(address, fingerprint)
             closing.push_async_callback(server.close)
-            await together(_pump(laptop, server), _pump(server, laptop))
+            await run_all(_pump(laptop, server), _pump(server, laptop))
 
 
 async def _pump(source: Connection, target: Connection) -> NoReturn:

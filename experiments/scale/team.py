@@ -12,7 +12,7 @@ from pathlib import Path
 
 from roamfs.actors.client import Client
 from roamfs.actors.client.config.config_file import options_from
-from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.actors.runtime.waiting import cancel_all, run_all
 from roamfs.experiments.engine.contents import Contents, digest
 from roamfs.experiments.engine.replay import ClientFiles, read_whole, replay
 from roamfs.experiments.engine.scenario import Shape
@@ -92,7 +92,7 @@ class Team:
     def __init__(self, number: int, roles: Sequence[Role], seed: int, tally: Tally) -> None:
         self.folder, self._roles, self._tally = b"t%05d" % number, roles, tally
         self._contents, self._versions = Contents(f"{seed} {number}"), Versions()
-        self._chance, self._links = random.Random(f"{seed} {number}"), [role.shape.link(Network()) for role in roles]
+        self._rng, self._links = random.Random(f"{seed} {number}"), [role.shape.link(Network()) for role in roles]
         self._members: dict[int, _Member] = {}
 
     async def join(self, states: Path, invites: Sequence[str], running: contextlib.AsyncExitStack) -> None:
@@ -110,11 +110,11 @@ class Team:
 
         shared = {path: size for role in self._roles for path, size in role.habit.files_in(self._shared).items()}
         await join_one(0, self._roles[0], {self.folder: None, self._shared: None, **shared})
-        await together(*(join_one(number, role, {}) for number, role in enumerate(self._roles) if number))
+        await run_all(*(join_one(number, role, {}) for number, role in enumerate(self._roles) if number))
 
     async def work(self, for_s: float) -> None:
         async def use(number: int, role: Role) -> None:
-            steps = role.habit.steps(random.Random(self._chance.random()), self._own(number), self._shared)
+            steps = role.habit.steps(random.Random(self._rng.random()), self._own(number), self._shared)
             wanted = itertools.takewhile(lambda step: time.monotonic() + step.pause_s < end_s, steps)
             for done in await replay(self._members[number], wanted, self._contents, time.monotonic):
                 self._tally.failures += done.has_failed
@@ -123,13 +123,13 @@ class Team:
 
         end_s = time.monotonic() + for_s
         cutting = [
-            asyncio.create_task(role.shape.keep_cutting(link, random.Random(self._chance.random())))
+            asyncio.create_task(role.shape.keep_cutting(link, random.Random(self._rng.random())))
             for role, link in zip(self._roles, self._links, strict=True)
         ]
         try:
-            await together(asyncio.sleep(for_s), *map(use, itertools.count(), self._roles))
+            await run_all(asyncio.sleep(for_s), *map(use, itertools.count(), self._roles))
         finally:
-            await end_all(cutting)
+            await cancel_all(cutting)
 
     async def settle(self) -> None:
         for member in self._members.values():

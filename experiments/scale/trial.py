@@ -14,7 +14,7 @@ from roamfs.actors.runtime.descriptor_limit import raise_descriptor_limit
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.ray_host import RayHost
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.actors.server.auth.identity import found_server, make_invite
 from roamfs.actors.server.placement import commands
 from roamfs.actors.server.placement.cluster import Plan
@@ -70,7 +70,7 @@ class _Cluster:
         replies: dict[int, Reply] = {}
         try:
             async with asyncio.timeout(for_s + _PHASE_S):
-                await together(*(ask(number, fleet) for number, (_, fleet) in enumerate(self._fleets)))
+                await run_all(*(ask(number, fleet) for number, (_, fleet) in enumerate(self._fleets)))
             return list(replies.values())
         except TimeoutError:
             phase = type(messages[0]).__name__.lower()
@@ -89,7 +89,7 @@ class _Cluster:
         lost, out_of_step = map(sum, zip(*await self.ask_each(audits), strict=True))
         checks = [await self._placement.ask(commands.Check(name)) for name in self._volumes]
         return {
-            "conflicts": sum(volume.figures.conflicts for volume in (await self.survey()).volumes if volume.figures),
+            "conflicts": sum(volume.stats.conflicts for volume in (await self.survey()).volumes if volume.stats),
             "lost": lost,
             "out_of_step": out_of_step,
             "fsck_faults": sum(len(check.problems) for check in checks),
@@ -161,7 +161,7 @@ async def _start(data: DataFolder, laptops: int, shards: int, stopping: contextl
     )
     found_server(data, Environment())
     stopping.push_async_callback(stop)
-    await together(start_server(), *(start_fleet(number, cores[number % len(cores)]) for number in range(count)))
+    await run_all(start_server(), *(start_fleet(number, cores[number % len(cores)]) for number in range(count)))
     return _Cluster(data, placements[0], fleets)
 
 

@@ -74,7 +74,7 @@ async def check_damage_is_reported(server: Server, found: Snapshot, *, has_rotte
     if damaged and not has_rotted:
         raise Violation(f"{min(damaged)!r} cannot be read, though nothing has rotted")
     if damaged:
-        figures = (await server.ask(Survey())).volumes[0].figures
+        figures = (await server.ask(Survey())).volumes[0].stats
         assert figures
         named = {found[path].node for path in figures.damaged_paths}
         is_cut_short = (figures.damaged_files or 0) > len(figures.damaged_paths)
@@ -88,7 +88,7 @@ async def check_agreement(laptop: Laptop, newcomer: Laptop, expected: Snapshot) 
     found = await snapshot(laptop.client)
     if differing := sorted(path for path in found.keys() | expected.keys() if found.get(path) != expected.get(path)):
         raise Violation(f"{laptop.name} and a new laptop disagree about {differing}")
-    if {c.clash for c in laptop.client.conflicts()} != {c.clash for c in newcomer.client.conflicts()}:
+    if {c.conflict_row for c in laptop.client.conflicts()} != {c.conflict_row for c in newcomer.client.conflicts()}:
         raise Violation(f"{laptop.name} and a new laptop disagree about the conflicts")
 
 

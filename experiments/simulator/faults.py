@@ -13,34 +13,34 @@ from roamfs.storage.volume.data_folder import FIRST_VOLUME
 _DISK_STEP_WAIT_S = 1
 
 
-def reshape(link: Link, chance: random.Random) -> None:
-    link.rate_bytes_per_s, link.round_trip_s = chance.choice([1e5, 1e6, 5e7]), chance.choice([0.002, 0.05, 0.3])
+def reshape(link: Link, rng: random.Random) -> None:
+    link.rate_bytes_per_s, link.round_trip_s = rng.choice([1e5, 1e6, 5e7]), rng.choice([0.002, 0.05, 0.3])
 
 
-def upset_link(laptop: Laptop, chance: random.Random) -> str:
+def upset_link(laptop: Laptop, rng: random.Random) -> str:
     link = laptop.link
     faults: dict[str, Callable[[], None]] = {
         "cut": link.cut,
         "mend": link.mend,
         "reset": link.reset,
-        "reshape": lambda: reshape(link, chance),
+        "reshape": lambda: reshape(link, rng),
         "roam": link.lose_connections,
         "wake": laptop.clock.wake,
     }
-    (name,) = chance.choices(list(faults), [0, 5, 0, 1, 1, 1] if link.is_cut else [5, 0, 2, 1, 1, 1])
+    (name,) = rng.choices(list(faults), [0, 5, 0, 1, 1, 1] if link.is_cut else [5, 0, 2, 1, 1, 1])
     faults[name]()
     return name
 
 
-async def kill(machine: Machine, chance: random.Random, died: Callable[[bool], None]) -> None:
+async def kill(machine: Machine, rng: random.Random, died: Callable[[bool], None]) -> None:
     """At once, or between two steps of its work on the disk. `died` is told at that instant if power was lost."""
-    power_loss, steps_left = chance.random() < 0.5, chance.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34])
+    power_loss, steps_left = rng.random() < 0.5, rng.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34])
     dead = asyncio.Event()
 
     def die() -> None:
         if not dead.is_set():
             dead.set()
-            machine.die(power_loss=power_loss, tearing=chance)
+            machine.die(power_loss=power_loss, tearing=rng)
             died(power_loss)
 
     def before_step(_: str) -> bool:
@@ -57,19 +57,19 @@ async def kill(machine: Machine, chance: random.Random, died: Callable[[bool], N
     die()
 
 
-def fail_reads(machine: Machine, chance: random.Random) -> int:
+def fail_reads(machine: Machine, rng: random.Random) -> int:
     """Some listings, stats or reads in a row will fail, soon. Returns how many."""
-    skipped = chance.choice([0, 0, 1, 2, 3, 5, 8, 13, 21])
-    failures = chance.choice([1, 1, 2, 4])
+    skipped = rng.choice([0, 0, 1, 2, 3, 5, 8, 13, 21])
+    failures = rng.choice([1, 1, 2, 4])
     outcomes = iter([False] * skipped + [True] * failures)
     machine.disk.read_fails = lambda _: next(outcomes, False)
     return failures
 
 
-def shorten_listings(machine: Machine, chance: random.Random) -> None:
+def shorten_listings(machine: Machine, rng: random.Random) -> None:
     """Its listings will leave out packs and journal segments, and report no error."""
-    share = chance.choice([0.5, 1])
-    machine.disk.hides = lambda name: name.endswith((".pack", ".log")) and chance.random() < share
+    share = rng.choice([0.5, 1])
+    machine.disk.hides = lambda name: name.endswith((".pack", ".log")) and rng.random() < share
 
 
 def heal_disk(machine: Machine) -> None:
@@ -77,16 +77,16 @@ def heal_disk(machine: Machine) -> None:
     machine.disk.hides = lambda _: False
 
 
-def rot(server: Server, chance: random.Random) -> str:
+def rot(server: Server, rng: random.Random) -> str:
     """Flip a bit in a pack."""
     packs = [pack for pack in server.packs() if pack.stat().st_size]
     if not packs:
         return "nothing"
-    pack = chance.choice(packs)
-    offset = chance.randrange(pack.stat().st_size)
+    pack = rng.choice(packs)
+    offset = rng.randrange(pack.stat().st_size)
     with pack.open("r+b") as file:
         file.seek(offset)
-        flipped = file.read(1)[0] ^ 1 << chance.randrange(8)
+        flipped = file.read(1)[0] ^ 1 << rng.randrange(8)
         file.seek(offset)
         file.write(bytes([flipped]))
     return f"{pack.name} {offset}"

@@ -26,10 +26,10 @@ class Version:
 
 
 class Oracle:
-    def __init__(self, chance: random.Random) -> None:
+    def __init__(self, rng: random.Random) -> None:
         self.may_have_holes = False  # once a version's base may have been collected or damaged
         self.may_fail = False  # once a disk has been made to fail or rot
-        self._chance = chance
+        self._rng = rng
         self._versions = {size: Version(self._noise(size), [(0, size)]) for size in (0, *COMMON_SIZES)}
 
     def of_size(self, size: int) -> Version:
@@ -66,7 +66,7 @@ class Oracle:
                 raise Violation(f"the {kind} of {size} bytes is lost, and nobody knowingly replaced it")
 
     def _noise(self, size: int) -> bytes:
-        return self._chance.randbytes(size).translate(_NO_ZEROS)
+        return self._rng.randbytes(size).translate(_NO_ZEROS)
 
 
 def _is_accounted_for(version: Version, present: set[Version]) -> bool:

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import structlog
 
 from roamfs.actors.client import Options
-from roamfs.actors.runtime.waiting import end_all, together
+from roamfs.actors.runtime.waiting import cancel_all, run_all
 from roamfs.actors.server.placement.commands import Recheck
 from roamfs.experiments.links import Link
 from roamfs.experiments.simulator import checks, faults
@@ -68,15 +68,15 @@ def simulate(seed: int) -> Result:
 class _Run:
     def __init__(self, root: Path, result: Result) -> None:
         self._root, self._result = root, result
-        self._chance = chance = random.Random(result.seed)
+        self._rng = rng = random.Random(result.seed)
         self._oracle, self._server = Oracle(self._fork()), new_server(root, self._fork())
         self._laptops: list[Laptop] = []
-        self._crash_odds, self._link_odds = chance.choice([0, 0.03, 0.1]), chance.choice([0.03, 0.1, 0.25])
+        self._crash_odds, self._link_odds = rng.choice([0, 0.03, 0.1]), rng.choice([0.03, 0.1, 0.25])
         self._sticks = Sticks(root, self._fork())
-        self._is_working, self._server.shards = True, chance.choice([1, 1, 2, 3])
-        self._read_odds = chance.choice([0, 0, 0.1, 0.3])
-        self._rot_odds = chance.choice([0, 0, 0.1, 0.4])
-        self._copy_odds = chance.choice([0, 0, 0.1, 0.25])
+        self._is_working, self._server.shards = True, rng.choice([1, 1, 2, 3])
+        self._read_odds = rng.choice([0, 0, 0.1, 0.3])
+        self._rot_odds = rng.choice([0, 0, 0.1, 0.4])
+        self._copy_odds = rng.choice([0, 0, 0.1, 0.25])
         self._users: list[User] = []
         self._clones: list[asyncio.Task[None]] = []
         self._has_rotted = self._was_rolled_back = self.was_copied = False
@@ -91,30 +91,30 @@ class _Run:
                 await self._server.start()
                 users = self._users = [
                     User(await self._join(f"l{n}"), self._oracle, self._fork())
-                    for n in range(self._chance.choice([1, 2, 2, 2, 3, 3, 4]))
+                    for n in range(self._rng.choice([1, 2, 2, 2, 3, 3, 4]))
                 ]
                 await self._begin(users)
-                await together(self._work_all(users), self._upset_server(self._fork()))
+                await run_all(self._work_all(users), self._upset_server(self._fork()))
                 await self._heal(users)
                 await self._check(is_alone=len(users) == 1 and not self.was_copied)
         finally:
-            await end_all(self._clones)
+            await cancel_all(self._clones)
             for machine in (*self._laptops, self._server):
                 await machine.stop()
         checks.check_server(self._server, has_rotted=self._has_rotted)
 
     def _fork(self) -> random.Random:
-        return random.Random(self._chance.random())
+        return random.Random(self._rng.random())
 
     def _note(self, who: str, what: str) -> None:
         self._result.trace.append(f"{asyncio.get_running_loop().time():11.6f} {who}: {what}")
         self._result.tally[what.split(maxsplit=1)[0]] += 1
 
     async def _join(self, name: str) -> Laptop:
-        chance, link = self._chance, Link(self._server.link.network)
-        laptop = Laptop(self._root / name, link, self._fork(), chance.choice([0, 0, -86_400, 86_400]) * 10**9)
-        writeback = chance.choice([*6 * ["async"], "logged", "sync"])
-        laptop.options = Options(name=name, cache_bytes=chance.choice([1, 100]) * MIB, writeback=writeback)
+        rng, link = self._rng, Link(self._server.link.network)
+        laptop = Laptop(self._root / name, link, self._fork(), rng.choice([0, 0, -86_400, 86_400]) * 10**9)
+        writeback = rng.choice([*6 * ["async"], "logged", "sync"])
+        laptop.options = Options(name=name, cache_bytes=rng.choice([1, 100]) * MIB, writeback=writeback)
         await laptop.start(self._server.invite())
         self._laptops.append(laptop)
         return laptop
@@ -125,21 +125,21 @@ class _Run:
         for action in (*3 * [first.mkdir], *6 * [first.write], first.sync):
             self._note(first.laptop.name, await first.act(action))
         for user in users:
-            for action in (user.sync, user.walk) if self._chance.random() < 0.85 else ():
+            for action in (user.sync, user.walk) if self._rng.random() < 0.85 else ():
                 self._note(user.laptop.name, await user.act(action))
-            faults.reshape(user.laptop.link, self._chance)
-            if self._chance.random() < 0.4:
+            faults.reshape(user.laptop.link, self._rng)
+            if self._rng.random() < 0.4:
                 user.laptop.link.cut()
         for machine in (self._server, *self._laptops):
-            machine.disk.latency_s = self._chance.choice([0, 0.001, 0.02])
+            machine.disk.latency_s = self._rng.choice([0, 0.001, 0.02])
 
     async def _work_all(self, users: list[User]) -> None:
-        await together(*(self._work(user, self._fork()) for user in users))
+        await run_all(*(self._work(user, self._fork()) for user in users))
         for clone in self._clones:  # it may have clones of its own
             await clone
         self._is_working = False
 
-    async def _work(self, user: User, chance: random.Random) -> None:
+    async def _work(self, user: User, rng: random.Random) -> None:
         laptop = user.laptop
 
         async def act() -> None:
@@ -150,78 +150,76 @@ class _Run:
             self._note(laptop.name, "power-loss" if power_loss else "crash")
 
         copy: StateCopy | None = None
-        for _ in range(chance.randint(8, 32)):
-            await asyncio.sleep(chance.choice([1e-6, 1e-6, 0.003, 0.03, 0.3, 2]))
-            if chance.random() < self._link_odds:
-                self._note(laptop.name, faults.upset_link(laptop, chance))
-            if chance.random() < self._sticks.odds:
+        for _ in range(rng.randint(8, 32)):
+            await asyncio.sleep(rng.choice([1e-6, 1e-6, 0.003, 0.03, 0.3, 2]))
+            if rng.random() < self._link_odds:
+                self._note(laptop.name, faults.upset_link(laptop, rng))
+            if rng.random() < self._sticks.odds:
                 self._note(laptop.name, await self._sticks.handle(laptop))
-            if chance.random() < self._read_odds:
-                self._upset_disk(laptop, chance)
-            if chance.random() < self._copy_odds:
-                copy = await self._handle_copy(user, copy, chance)
-            if chance.random() >= self._crash_odds:
+            if rng.random() < self._read_odds:
+                self._upset_disk(laptop, rng)
+            if rng.random() < self._copy_odds:
+                copy = await self._handle_copy(user, copy, rng)
+            if rng.random() >= self._crash_odds:
                 await act()
                 continue
             acting = asyncio.create_task(act())
-            await asyncio.sleep(chance.choice([0, 0.002, 0.05]))
-            await faults.kill(laptop, chance, died)
+            await asyncio.sleep(rng.choice([0, 0.002, 0.05]))
+            await faults.kill(laptop, rng, died)
             if acting.done():
                 acting.result()
-            await end_all([acting])
+            await cancel_all([acting])
             user.note_death(power_loss=False)
             await laptop.bury()
-            await self._restart(laptop, chance)
+            await self._restart(laptop, rng)
 
-    async def _handle_copy(self, user: User, copy: StateCopy | None, chance: random.Random) -> StateCopy | None:
+    async def _handle_copy(self, user: User, copy: StateCopy | None, rng: random.Random) -> StateCopy | None:
         """Take a copy of the state folder, or use the one that there is. Returns the one that there is then."""
         laptop = user.laptop
         if copy is None:
             self._note(laptop.name, "copy-state")
             return StateCopy(user, self._root / f"{laptop.name}-copy")
         self.was_copied = True
-        if chance.random() < 0.6 or len(self._clones) == _MOST_CLONES:
+        if rng.random() < 0.6 or len(self._clones) == _MOST_CLONES:
             self._note(laptop.name, "roll-back")
             self._was_rolled_back = True
             await copy.put_back()
-            await self._restart(laptop, chance)
+            await self._restart(laptop, rng)
         else:
             self._note(laptop.name, "clone")
-            self._clones.append(
-                asyncio.create_task(self._work_on_clone(self._clone(laptop, copy, chance), self._fork()))
-            )
-        return copy if chance.random() < 0.3 else None
+            self._clones.append(asyncio.create_task(self._work_on_clone(self._clone(laptop, copy, rng), self._fork())))
+        return copy if rng.random() < 0.3 else None
 
-    def _clone(self, original: Laptop, copy: StateCopy, chance: random.Random) -> User:
+    def _clone(self, original: Laptop, copy: StateCopy, rng: random.Random) -> User:
         link = Link(self._server.link.network)
         laptop = Laptop(self._root / f"clone{len(self._clones)}", link, self._fork())
         laptop.options = original.options
         copy_folder(copy.folder, laptop.folder)
-        faults.reshape(link, chance)
-        if chance.random() < 0.4:
+        faults.reshape(link, rng)
+        if rng.random() < 0.4:
             link.cut()
         self._laptops.append(laptop)
         self._users.append(User(laptop, self._oracle, self._fork()))
         return self._users[-1]
 
-    async def _work_on_clone(self, user: User, chance: random.Random) -> None:
-        await self._restart(user.laptop, chance)
-        await self._work(user, chance)
+    async def _work_on_clone(self, user: User, rng: random.Random) -> None:
+        await self._restart(user.laptop, rng)
+        await self._work(user, rng)
 
-    def _upset_disk(self, machine: Machine, chance: random.Random) -> None:
+    def _upset_disk(self, machine: Machine, rng: random.Random) -> None:
         self._oracle.may_fail = True
-        if chance.random() < 0.2:
+        if rng.random() < 0.2:
             self._note(machine.name, "short-listings")
-            faults.shorten_listings(machine, chance)
+            faults.shorten_listings(machine, rng)
             return
-        failures = faults.fail_reads(machine, chance)
+        failures = faults.fail_reads(machine, rng)
         self._note(machine.name, f"failed-reads {failures}")
         self._oracle.may_have_holes |= machine is self._server and failures > 1  # it then takes a chunk for damaged
 
-    async def _restart(self, machine: Laptop | Server, chance: random.Random) -> None:
+    async def _restart(self, machine: Laptop | Server, rng: random.Random) -> None:
         """A start that meets a failing disk may fail, but must harm nothing: the next has to succeed."""
-        if self._read_odds and chance.random() < 0.5:
-            self._upset_disk(machine, chance)
+        if self._read_odds and rng.random() < 0.5:
+            self._upset_disk(machine, rng)
             try:
                 await machine.start()
                 return
@@ -230,44 +228,42 @@ class _Run:
                 faults.heal_disk(machine)
         await machine.start()
 
-    async def _upset_server(self, chance: random.Random) -> None:
+    async def _upset_server(self, rng: random.Random) -> None:
         server, chores = self._server, list[asyncio.Task[None]]()
-        crash_odds, collect_odds = chance.choice([0, 0.1, 0.3]), chance.choice([0, 0, 0.1, 0.4])
+        crash_odds, collect_odds = rng.choice([0, 0.1, 0.3]), rng.choice([0, 0, 0.1, 0.4])
         try:
             while self._is_working:
-                await asyncio.sleep(chance.choice([0.05, 0.5, 2]))
-                if chance.random() < collect_odds:
+                await asyncio.sleep(rng.choice([0.05, 0.5, 2]))
+                if rng.random() < collect_odds:
                     self._oracle.may_have_holes = True
-                    self._note("server", f"gc {(retention_s := chance.choice([0, 0, 2]))}")
+                    self._note("server", f"gc {(retention_s := rng.choice([0, 0, 2]))}")
                     chores.append(asyncio.create_task(faults.collect(server, retention_s * 10**9)))
-                if server.shards > 1 and chance.random() < 0.3:
-                    self._note("server", f"move {(shard := chance.randrange(server.shards))}")
+                if server.shards > 1 and rng.random() < 0.3:
+                    self._note("server", f"move {(shard := rng.randrange(server.shards))}")
                     chores.append(asyncio.create_task(faults.move(server, shard)))
-                    await asyncio.sleep(chance.choice([0, 0.01, 0.1, 0.3]))
-                if chance.random() < self._read_odds:
-                    self._upset_disk(server, chance)
-                if chance.random() < self._rot_odds:
+                    await asyncio.sleep(rng.choice([0, 0.01, 0.1, 0.3]))
+                if rng.random() < self._read_odds:
+                    self._upset_disk(server, rng)
+                if rng.random() < self._rot_odds:
                     self._has_rotted = self._oracle.may_fail = self._oracle.may_have_holes = True
-                    self._note("server", f"rot {faults.rot(server, chance)}")
-                if chance.random() < crash_odds:
-                    await faults.kill(
-                        server, chance, lambda lost: self._note("server", "power-loss" if lost else "crash")
-                    )
+                    self._note("server", f"rot {faults.rot(server, rng)}")
+                if rng.random() < crash_odds:
+                    await faults.kill(server, rng, lambda lost: self._note("server", "power-loss" if lost else "crash"))
                     await server.bury()
                     checks.check_server(server, has_rotted=self._has_rotted)
-                    await asyncio.sleep(chance.choice([0, 0.5, 6]))
-                    await self._restart(server, chance)
+                    await asyncio.sleep(rng.choice([0, 0.5, 6]))
+                    await self._restart(server, rng)
             await asyncio.gather(*chores)
         finally:
-            await end_all(chores)
+            await cancel_all(chores)
 
     async def _heal(self, users: list[User]) -> None:
         for machine in (self._server, *self._laptops):
             faults.heal_disk(machine)
-        for user in self._chance.sample(users, len(users)):
+        for user in self._rng.sample(users, len(users)):
             user.laptop.link.mend()
             await user.close_all()
-            await asyncio.sleep(self._chance.choice([0, 6]))
+            await asyncio.sleep(self._rng.choice([0, 6]))
         for laptop in (*self._laptops, *self._laptops):
             try:
                 await laptop.client.sync(_SYNC_S)

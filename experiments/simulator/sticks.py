@@ -12,15 +12,15 @@ from roamfs.storage.limits import MIB
 
 
 class Sticks:
-    def __init__(self, root: Path, chance: random.Random) -> None:
-        self.odds, self._chance = chance.choice([0, 0.15, 0.4]), chance
+    def __init__(self, root: Path, rng: random.Random) -> None:
+        self.odds, self._rng = rng.choice([0, 0.15, 0.4]), rng
         self._hardware = {root / f"stick{n}": Hardware(load_profile(p)) for n, p in enumerate(["flash", "disk"])}
         self._holders: dict[Path, Laptop] = {}
 
     async def handle(self, laptop: Laptop) -> str:
-        chance, path = self._chance, self._chance.choice(list(self._hardware))
+        rng, path = self._rng, self._rng.choice(list(self._hardware))
         actions = ["pin", "pin", "detach", "detach", "flush", "pull", "damage"]
-        action = chance.choice(actions) if path in laptop.plugged else "attach"
+        action = rng.choice(actions) if path in laptop.plugged else "attach"
         try:
             await self._do(action, laptop, path)
         except OSError as error:  # what matters is what it does to everything else
@@ -33,7 +33,7 @@ class Sticks:
                 await laptop.client.devices.detach(device.name, quick=True)
 
     async def _do(self, action: str, laptop: Laptop, path: Path) -> None:
-        chance, devices, hardware = self._chance, laptop.client.devices, self._hardware[path]
+        rng, devices, hardware = self._rng, laptop.client.devices, self._hardware[path]
         if action == "attach":
             if holder := self._holders.get(path):
                 holder.plugged.pop(path, None)
@@ -42,20 +42,18 @@ class Sticks:
             if any(path.glob("*/label")):
                 await devices.attach(path)
             else:
-                size, delay_s, kind = chance.choice([1, 50]) * MIB, chance.choice([0, 1, 30]), hardware.profile.name
-                await devices.add(
-                    path, size_bytes=size, profile=kind, max_delay_s=delay_s, encrypt=chance.random() < 0.3
-                )
+                size, delay_s, kind = rng.choice([1, 50]) * MIB, rng.choice([0, 1, 30]), hardware.profile.name
+                await devices.add(path, size_bytes=size, profile=kind, max_delay_s=delay_s, encrypt=rng.random() < 0.3)
         elif action == "pin":
-            await laptop.client.pin(chance.choice(["", "", "d"]), wait=chance.random() < 0.5, device=path)
+            await laptop.client.pin(rng.choice(["", "", "d"]), wait=rng.random() < 0.5, device=path)
         elif action == "detach":
-            await devices.detach(path, quick=chance.random() < 0.3)
+            await devices.detach(path, quick=rng.random() < 0.3)
             laptop.plugged.pop(path, None)
         elif action == "flush":
             await devices.flush(path)
         elif action == "pull":
-            hardware.pull_after = chance.choice([0, 1, 3, 8])
+            hardware.pull_after = rng.choice([0, 1, 3, 8])
         elif files := sorted(file for file in path.glob("*/*") if file.name != "label" and file.stat().st_size):
-            data = bytearray((file := chance.choice(files)).read_bytes())
-            data[chance.randrange(len(data))] ^= 0xFF
+            data = bytearray((file := rng.choice(files)).read_bytes())
+            data[rng.randrange(len(data))] ^= 0xFF
             file.write_bytes(data)

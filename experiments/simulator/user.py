@@ -21,9 +21,9 @@ Action = Callable[[], Awaitable[object]]
 
 
 class User:
-    def __init__(self, laptop: Laptop, oracle: Oracle, chance: random.Random) -> None:
+    def __init__(self, laptop: Laptop, oracle: Oracle, rng: random.Random) -> None:
         self.laptop = laptop
-        self._oracle, self._chance, self.witness = oracle, chance, Witness(laptop, oracle, chance)
+        self._oracle, self._rng, self.witness = oracle, rng, Witness(laptop, oracle, rng)
         self._held: list[Handle] = []
         usual: dict[Action, int] = {
             self.write: 8,
@@ -49,7 +49,7 @@ class User:
             self.evict: 1,
         }
         # Each user has habits, so that rare pairs of operations meet in some runs.
-        self._weights = {action: weight * chance.choice([0, 1, 1, 3]) for action, weight in usual.items()}
+        self._weights = {action: weight * rng.choice([0, 1, 1, 3]) for action, weight in usual.items()}
         self._weights[self.write] += 1
 
     @property
@@ -57,7 +57,7 @@ class User:
         return self.laptop.client
 
     async def act(self, action: Action | None = None) -> str:
-        action = action or self._chance.choices(list(self._weights), list(self._weights.values()))[0]
+        action = action or self._rng.choices(list(self._weights), list(self._weights.values()))[0]
         try:
             return f"{action.__name__} {await action()}"
         except OSError as error:
@@ -99,28 +99,28 @@ class User:
     async def write_held(self) -> object:
         if not self._held:
             return None
-        handle = self._chance.choice(self._held)
+        handle = self._rng.choice(self._held)
         size = await self.witness.patch(handle)
-        if self._chance.random() < 0.4 and handle in self._held:  # a crash meanwhile has emptied the list
+        if self._rng.random() < 0.4 and handle in self._held:  # a crash meanwhile has emptied the list
             self._held.remove(handle)
             await handle.close()
         return handle.attributes().node, size
 
     async def save_by_rename(self) -> object:
         place = await self._place()
-        temporary = place[0], self._chance.choice([b"tmp", b"tmp-" + self.laptop.name.encode()])
+        temporary = place[0], self._rng.choice([b"tmp", b"tmp-" + self.laptop.name.encode()])
         size = await self.witness.write_whole(temporary)
         await self._pause()
         return size, await self.witness.rename(temporary, place)
 
     async def save_with_backup(self) -> object:
         place = await self._place()
-        backup = place[0], self._chance.choice([place[1] + b"~", b"aside"])
+        backup = place[0], self._rng.choice([place[1] + b"~", b"aside"])
         await self.witness.rename(place, backup)
         await self._pause()
         size = await self.witness.write_whole(place)
         await self._pause()
-        return place, size, backup[1], self._chance.random() < 0.8 and await self.witness.remove(backup)
+        return place, size, backup[1], self._rng.random() < 0.8 and await self.witness.remove(backup)
 
     async def read(self) -> object:
         place = await self._place()
@@ -147,7 +147,7 @@ class User:
         return (await self._client.tree.make(*await self._place(), stat.S_IFLNK | 0o777, target=b"a")).node
 
     async def rename(self) -> object:
-        names = self._chance.choice([_FILE_NAMES, _FILE_NAMES, _DIRECTORY_NAMES])
+        names = self._rng.choice([_FILE_NAMES, _FILE_NAMES, _DIRECTORY_NAMES])
         return await self.witness.rename(await self._place(names), await self._place(names))
 
     async def exchange(self) -> object:
@@ -172,11 +172,11 @@ class User:
 
     async def set_attributes(self) -> object:
         node = (await self.witness.look(await self._place())).node
-        if self._chance.random() < 0.5:
-            await self._client.tree.set_attributes(node, mode=0o700 | self._chance.randrange(0o100))
+        if self._rng.random() < 0.5:
+            await self._client.tree.set_attributes(node, mode=0o700 | self._rng.randrange(0o100))
         else:
-            name = self._chance.choice([b"user.x", groups.ATTRIBUTE])
-            await self._client.tree.set_xattr(node, name, b"g %d" % self._chance.randrange(1000))
+            name = self._rng.choice([b"user.x", groups.ATTRIBUTE])
+            await self._client.tree.set_xattr(node, name, b"g %d" % self._rng.randrange(1000))
         return node
 
     # The commands.
@@ -188,13 +188,15 @@ class User:
     async def resolve(self) -> object:
         if not (conflicts := self._client.conflicts()):
             return None
-        conflict, keeps_late = self._chance.choice(conflicts), self._chance.random() < 0.5
-        if not conflict.copy or not conflict.clash.wanted or self._chance.random() < 0.2:
+        conflict, keeps_late = self._rng.choice(conflicts), self._rng.random() < 0.5
+        if not conflict.copy or not conflict.conflict_row.wanted or self._rng.random() < 0.2:
             await self._client.resolve(conflict.copy or conflict.path, "both")
             return conflict.path
-        await self._client.tree.lookup(*conflict.clash.wanted)
-        await self._client.tree.lookup(*conflict.clash.place)
-        loser = await self._client.tree.lookup(*(conflict.clash.wanted if keeps_late else conflict.clash.place))
+        await self._client.tree.lookup(*conflict.conflict_row.wanted)
+        await self._client.tree.lookup(*conflict.conflict_row.place)
+        loser = await self._client.tree.lookup(
+            *(conflict.conflict_row.wanted if keeps_late else conflict.conflict_row.place)
+        )
         if [other for other in self._client.conflicts() if other.copy == conflict.copy] == [conflict]:
             with self.witness.losing(loser, None):
                 await self._client.resolve(
@@ -203,33 +205,33 @@ class User:
         return conflict.copy, keeps_late
 
     async def restore(self) -> object:
-        return await self._client.restore(self._path(), to=b"restored-" + self._chance.choice(_FILE_NAMES))
+        return await self._client.restore(self._path(), to=b"restored-" + self._rng.choice(_FILE_NAMES))
 
     async def pin(self) -> object:
         pins = self._client.pins()
-        if pins and self._chance.random() < 0.3:
-            await self._client.unpin(self._chance.choice(pins).path)
+        if pins and self._rng.random() < 0.3:
+            await self._client.unpin(self._rng.choice(pins).path)
             return None
-        return (await self._client.pin(self._chance.choice([b"", *_DIRECTORY_NAMES, self._path()]))).path
+        return (await self._client.pin(self._rng.choice([b"", *_DIRECTORY_NAMES, self._path()]))).path
 
     async def evict(self) -> object:
-        return (await self._client.evict(self._chance.choice([b"", self._path()]))).files_kept
+        return (await self._client.evict(self._rng.choice([b"", self._path()]))).files_kept
 
     # The parts that those are made of.
 
     def _path(self) -> bytes:
         names = (*_FILE_NAMES, *_DIRECTORY_NAMES)
-        return self._chance.choice([b"", b"", b"d/", b"e/"]) + self._chance.choice(names)
+        return self._rng.choice([b"", b"", b"d/", b"e/"]) + self._rng.choice(names)
 
     async def _pause(self) -> None:
-        await asyncio.sleep(self._chance.choice([1e-6, 1e-6, 0.03, 0.5]))
+        await asyncio.sleep(self._rng.choice([1e-6, 1e-6, 0.03, 0.5]))
 
     async def _place(self, names: tuple[bytes, ...] = _FILE_NAMES) -> Place:
         """Now and then a name of the other kind, or whatever is there, conflict copies included."""
-        tree, directory, dice = self._client.tree, ROOT, self._chance.random()
-        while self._chance.random() < 0.5:
-            found = await tree.lookup(directory, self._chance.choice(_DIRECTORY_NAMES))
+        tree, directory, dice = self._client.tree, ROOT, self._rng.random()
+        while self._rng.random() < 0.5:
+            found = await tree.lookup(directory, self._rng.choice(_DIRECTORY_NAMES))
             directory = found.node if found and found.is_dir else directory
         if dice < 0.2:
             names = tuple(await tree.list(directory)) or names
-        return directory, self._chance.choice((*_FILE_NAMES, *_DIRECTORY_NAMES) if dice > 0.93 else names)
+        return directory, self._rng.choice((*_FILE_NAMES, *_DIRECTORY_NAMES) if dice > 0.93 else names)

@@ -13,8 +13,8 @@ from roamfs.storage.tree.model import Place
 
 
 class Witness:
-    def __init__(self, laptop: Laptop, oracle: Oracle, chance: random.Random) -> None:
-        self._laptop, self._oracle, self._chance = laptop, oracle, chance
+    def __init__(self, laptop: Laptop, oracle: Oracle, rng: random.Random) -> None:
+        self._laptop, self._oracle, self._rng = laptop, oracle, rng
         self._unsynced: list[Version] = []
         self.unconfirmed: list[Version] = []
 
@@ -29,7 +29,7 @@ class Witness:
         self._unsynced = []
 
     async def sync(self, *, holds_files: bool) -> None:
-        await self._laptop.client.sync(self._chance.choice([None, 5]))
+        await self._laptop.client.sync(self._rng.choice([None, 5]))
         if not holds_files and not self._laptop.is_dead:
             for version in self.unconfirmed:
                 version.is_confirmed |= version.is_promised
@@ -50,8 +50,8 @@ class Witness:
 
     async def write_whole(self, place: Place) -> int:
         tree, oracle = self._laptop.client.tree, self._oracle
-        common = self._chance.random() < 0.1
-        version = oracle.of_size(self._chance.choice(COMMON_SIZES)) if common else oracle.new_version(self._size())
+        common = self._rng.random() < 0.1
+        version = oracle.of_size(self._rng.choice(COMMON_SIZES)) if common else oracle.new_version(self._size())
         found = await tree.lookup(*place)
         with self.losing(found, version, whole_file=True):
             handle = await (tree.open(found.node, os.O_WRONLY | os.O_TRUNC) if found else tree.create(*place))
@@ -63,8 +63,8 @@ class Witness:
     async def patch(self, handle: Handle) -> int:
         """Enough small patches fold the manifest into a page."""
         base = self._oracle.of_size(handle.attributes().size)
-        count = min(self._chance.choice([0, 0, 1, 12]), len(base.data) // 4)
-        patches = [(at, at + 1) for at in self._chance.sample(range(len(base.data)), count)]
+        count = min(self._rng.choice([0, 0, 1, 12]), len(base.data) // 4)
+        patches = [(at, at + 1) for at in self._rng.sample(range(len(base.data)), count)]
         version = self._oracle.new_version(len(base.data) + self._size() // 4, base.data, patches)
         if patches:
             await handle.read(0, len(base.data))  # so that no write can fail halfway, for want of a page
@@ -103,11 +103,11 @@ class Witness:
             raise
 
     def _size(self) -> int:
-        return self._chance.randrange(3, self._chance.choice([*8 * [300], *3 * [6000], 150_000]))
+        return self._rng.randrange(3, self._rng.choice([*8 * [300], *3 * [6000], 150_000]))
 
     async def _finish(self, handle: Handle, version: Version) -> None:
         """`flush` is what `close` comes to in a mount, before the kernel lets go of the file."""
-        with_fsync = self._chance.random() < 0.25
+        with_fsync = self._rng.random() < 0.25
         await (handle.fsync() if with_fsync else handle.flush())
         if handle.file.unlinked:
             version.heirs.append(None)  # the user removed the file, and went on writing

@@ -16,9 +16,9 @@ def equal_files(folder: bytes, count: int, size_bytes: int) -> Sizes:
     return {b"%s/f%03d" % (folder, number): size_bytes for number in range(count)}
 
 
-def skewed_sizes(chance: random.Random, count: int, total_bytes: float, sigma: float = 1.3) -> list[int]:
+def skewed_sizes(rng: random.Random, count: int, total_bytes: float, sigma: float = 1.3) -> list[int]:
     """Log-normal, as file sizes are, and adding up to the total."""
-    weights = [chance.lognormvariate(0, sigma) for _ in range(count)]
+    weights = [rng.lognormvariate(0, sigma) for _ in range(count)]
     bytes_each = total_bytes / sum(weights)
     return [min(max(round(weight * bytes_each), 16), LARGEST_FILE_BYTES) for weight in weights]
 
@@ -30,9 +30,9 @@ def each(call: Call, files: Mapping[bytes, int], pause_s: float = 0, program: in
 class Popular(Generic[Item]):
     """Zipf's law: the Nth item is picked an Nth as often as the first."""
 
-    def __init__(self, items: Sequence[Item], chance: random.Random) -> None:
-        self._items, self._chance = items, chance
+    def __init__(self, items: Sequence[Item], rng: random.Random) -> None:
+        self._items, self._rng = items, rng
         self._weights = list(itertools.accumulate(1 / rank for rank in range(1, len(items) + 1)))
 
     def pick(self) -> Item:
-        return self._chance.choices(self._items, cum_weights=self._weights)[0]
+        return self._rng.choices(self._items, cum_weights=self._weights)[0]

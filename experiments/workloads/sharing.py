@@ -11,56 +11,54 @@ from roamfs.storage.access.traces import Call, Step
 from roamfs.storage.limits import KIB
 
 
-def modules(chance: random.Random, count: int = 40) -> list[Sizes]:
+def modules(rng: random.Random, count: int = 40) -> list[Sizes]:
     """In each, the descriptor comes first."""
     return [
         {b"m%02d/descriptor" % module: KIB}
-        | {b"m%02d/f%02d" % (module, n): chance.randint(KIB, 127 * KIB) for n in range(chance.randint(4, 12))}
+        | {b"m%02d/f%02d" % (module, n): rng.randint(KIB, 127 * KIB) for n in range(rng.randint(4, 12))}
         for module in range(count)
     ]
 
 
-def module_writer(chance: random.Random, design: Sequence[Sizes], nominal_s: float) -> list[Step]:
+def module_writer(rng: random.Random, design: Sequence[Sizes], nominal_s: float) -> list[Step]:
     steps: list[Step] = []
     while sum(step.pause_s for step in steps) < nominal_s:
-        for step in _visit(chance, design, (1, 4), (4, 20)):
-            kind = 0 if step.path.endswith(b"descriptor") else chance.random()
+        for step in _visit(rng, design, (1, 4), (4, 20)):
+            kind = 0 if step.path.endswith(b"descriptor") else rng.random()
             if kind >= 0.6:
-                steps.append(Step("write", b"external/%d" % len(steps), chance.randint(0, 128 * KIB), step.pause_s))
+                steps.append(Step("write", b"external/%d" % len(steps), rng.randint(0, 128 * KIB), step.pause_s))
             else:
                 steps.append(step._replace(call="write") if kind >= 0.2 else step)
     return steps
 
 
-def module_reader(chance: random.Random, design: Sequence[Sizes]) -> Iterator[Step]:
+def module_reader(rng: random.Random, design: Sequence[Sizes]) -> Iterator[Step]:
     """Without end."""
     while True:
-        yield from _visit(chance, design, (0.25, 2), (4, 10))
+        yield from _visit(rng, design, (0.25, 2), (4, 10))
 
 
-def _visit(
-    chance: random.Random, design: Sequence[Sizes], gap_s: tuple[float, float], ops: tuple[int, int]
-) -> list[Step]:
-    descriptor, *members = chance.choice(design).items()
-    chosen = chance.choices(members, k=chance.randint(*ops))
-    return [Step("read", *descriptor, chance.uniform(*gap_s))] + [
-        Step("read", *member, chance.uniform(0.05, 0.1)) for member in chosen
+def _visit(rng: random.Random, design: Sequence[Sizes], gap_s: tuple[float, float], ops: tuple[int, int]) -> list[Step]:
+    descriptor, *members = rng.choice(design).items()
+    chosen = rng.choices(members, k=rng.randint(*ops))
+    return [Step("read", *descriptor, rng.uniform(*gap_s))] + [
+        Step("read", *member, rng.uniform(0.05, 0.1)) for member in chosen
     ]
 
 
-def file_sets(chance: random.Random, count: int = 20) -> list[Sizes]:
-    return [{b"s%02d/f%d" % (s, n): chance.randint(KIB, 255 * KIB) for n in range(8)} for s in range(count)]
+def file_sets(rng: random.Random, count: int = 20) -> list[Sizes]:
+    return [{b"s%02d/f%d" % (s, n): rng.randint(KIB, 255 * KIB) for n in range(8)} for s in range(count)]
 
 
-def set_user(chance: random.Random, sets: Sequence[Sizes], visits: int, *, is_writer: bool) -> list[Step]:
+def set_user(rng: random.Random, sets: Sequence[Sizes], visits: int, *, is_writer: bool) -> list[Step]:
     """The first quarter of the sets get nine visits in ten."""
     hot, steps = len(sets) // 4, list[Step]()
     for _ in range(visits):
-        files = list(chance.choice(sets[:hot] if chance.random() < 0.9 else sets[hot:]).items())
-        pause_s = chance.uniform(2, 10) if is_writer else chance.uniform(1, 5)
-        for _ in range(chance.randint(8 if is_writer else 2, 20)):
-            call: Call = "write" if is_writer and chance.random() < 0.5 else "read"
-            steps.append(Step(call, *chance.choice(files), pause_s))
+        files = list(rng.choice(sets[:hot] if rng.random() < 0.9 else sets[hot:]).items())
+        pause_s = rng.uniform(2, 10) if is_writer else rng.uniform(1, 5)
+        for _ in range(rng.randint(8 if is_writer else 2, 20)):
+            call: Call = "write" if is_writer and rng.random() < 0.5 else "read"
+            steps.append(Step(call, *rng.choice(files), pause_s))
             pause_s = 0
     return steps
 
@@ -86,13 +84,13 @@ class Habit:
     pause_s: float = 1  # on average
 
     def files_in(self, folder: bytes) -> Sizes:
-        chance = random.Random(folder)  # so that all who share it agree
-        sizes = (round(self.file_bytes * chance.uniform(0.5, 1.5)) for _ in range(self.files))
+        rng = random.Random(folder)  # so that all who share it agree
+        sizes = (round(self.file_bytes * rng.uniform(0.5, 1.5)) for _ in range(self.files))
         return {b"%s/f%03d" % (folder, number): size_bytes for number, size_bytes in enumerate(sizes)}
 
-    def steps(self, chance: random.Random, own: bytes, shared: bytes) -> Iterator[Step]:
+    def steps(self, rng: random.Random, own: bytes, shared: bytes) -> Iterator[Step]:
         """Without end."""
-        folders = [Popular(list(self.files_in(folder).items()), chance) for folder in (own, shared)]
+        folders = [Popular(list(self.files_in(folder).items()), rng) for folder in (own, shared)]
         while True:
-            call: Call = "write" if chance.random() < self.write_share else "read"
-            yield Step(call, *folders[chance.random() < self.shared_share].pick(), self.pause_s * chance.expovariate(1))
+            call: Call = "write" if rng.random() < self.write_share else "read"
+            yield Step(call, *folders[rng.random() < self.shared_share].pick(), self.pause_s * rng.expovariate(1))

@@ -26,7 +26,7 @@ _OPEN_SHARE, _OPENS_A_FILE, _FILES_A_FOLDER, _SIZE_SIGMA = 0.25, 4, 20, 1.6
 _BURST_STEPS, _BURST_PAUSE_S = 40, 0.005
 
 
-def coda(name: str, chance: random.Random, scale: float = 1, mean_pause_s: float = 0) -> list[Step]:
+def coda(name: str, rng: random.Random, scale: float = 1, mean_pause_s: float = 0) -> list[Step]:
     """The first part of a trace, if `scale` is under 1. With a pause, it comes in bursts.
 
     Assumed: a quarter of the operations open a file, updates included, and the rest are lookups. A file is opened four
@@ -34,23 +34,21 @@ def coda(name: str, chance: random.Random, scale: float = 1, mean_pause_s: float
     """
     trace = CODA[name]
     count, new_share = round(trace.operations * scale), 1 / _OPENS_A_FILE
-    sizes = skewed_sizes(
-        chance, round(count * _OPEN_SHARE * new_share) + 1, trace.working_set_bytes * scale, _SIZE_SIGMA
-    )
+    sizes = skewed_sizes(rng, round(count * _OPEN_SHARE * new_share) + 1, trace.working_set_bytes * scale, _SIZE_SIGMA)
     unseen = [(b"d%03d/f%05d" % (n // _FILES_A_FOLDER, n), size_bytes) for n, size_bytes in enumerate(sizes)][::-1]
     recent, steps = [unseen.pop()], list[Step]()
     for _ in range(count):
-        kind, pause_s = chance.random(), 0.0
+        kind, pause_s = rng.random(), 0.0
         call: Call = "write" if kind < trace.update_share else "read" if kind < _OPEN_SHARE else "stat"
-        if call != "stat" and unseen and chance.random() < new_share:
+        if call != "stat" and unseen and rng.random() < new_share:
             file = unseen.pop()
         else:
-            file = recent.pop(-int((len(recent) + 1) ** chance.random()))  # Zipf's law, over how long ago
+            file = recent.pop(-int((len(recent) + 1) ** rng.random()))  # Zipf's law, over how long ago
         recent.append(file)
         if mean_pause_s:
-            is_between = chance.random() < 1 / _BURST_STEPS
+            is_between = rng.random() < 1 / _BURST_STEPS
             between_s = _BURST_STEPS * (mean_pause_s - _BURST_PAUSE_S) + _BURST_PAUSE_S
-            pause_s = chance.expovariate(1 / (between_s if is_between else _BURST_PAUSE_S))
+            pause_s = rng.expovariate(1 / (between_s if is_between else _BURST_PAUSE_S))
         steps.append(Step(call, *file, pause_s))
     return steps
 
@@ -60,25 +58,25 @@ _FOLLOWING_SHARE, _BETWEEN_OPENS_S = 0.94, 0.2
 _MEAN_FILE_BYTES, _TASK_FILES, _COMMON_SHARE, _COMMON_FILES = 10 * KIB, (3, 30), 0.2, 20  # assumed
 
 
-def daily_work(chance: random.Random, opens: int = 10_000, files: int = 650) -> list[Step]:
+def daily_work(rng: random.Random, opens: int = 10_000, files: int = 650) -> list[Step]:
     """A tenth of Griffioen and Appleton's eight days: 6,500 files, and about 400,000 operations, of which a quarter are
     taken to be opens. Opens are 200 ms apart, and 94% follow from the one before.
 
     Assumed: tasks of 3 to 30 files, a fifth of them from a common twenty, picked by Zipf's law; files of 10 KB.
     """
     sizes: Sizes = {
-        b"d%03d/f%04d" % (chance.randrange(files // _FILES_A_FOLDER), number): size_bytes
-        for number, size_bytes in enumerate(skewed_sizes(chance, files, files * _MEAN_FILE_BYTES * SIZE_FACTOR))
+        b"d%03d/f%04d" % (rng.randrange(files // _FILES_A_FOLDER), number): size_bytes
+        for number, size_bytes in enumerate(skewed_sizes(rng, files, files * _MEAN_FILE_BYTES * SIZE_FACTOR))
     }
     paths = list(sizes)
-    common, unused, tasks = Popular(paths[:_COMMON_FILES], chance), paths[_COMMON_FILES:], list[list[bytes]]()
+    common, unused, tasks = Popular(paths[:_COMMON_FILES], rng), paths[_COMMON_FILES:], list[list[bytes]]()
     while len(unused) >= _TASK_FILES[1]:
-        length = chance.randint(*_TASK_FILES)
-        tasks.append([common.pick() if chance.random() < _COMMON_SHARE else unused.pop() for _ in range(length)])
-    popular, steps = Popular(tasks, chance), list[Step]()
+        length = rng.randint(*_TASK_FILES)
+        tasks.append([common.pick() if rng.random() < _COMMON_SHARE else unused.pop() for _ in range(length)])
+    popular, steps = Popular(tasks, rng), list[Step]()
     while len(steps) < opens:
         program = len(steps) + 2, 1
         for planned in popular.pick():
-            path = planned if chance.random() < _FOLLOWING_SHARE else chance.choice(paths)
-            steps.append(Step("read", path, sizes[path], chance.expovariate(1 / _BETWEEN_OPENS_S), program))
+            path = planned if rng.random() < _FOLLOWING_SHARE else rng.choice(paths)
+            steps.append(Step("read", path, sizes[path], rng.expovariate(1 / _BETWEEN_OPENS_S), program))
     return steps[:opens]

@@ -23,7 +23,7 @@ _SYNC_S = 3600
 _ROAMFS = sys.executable, "-m", "roamfs.ops"
 
 
-class Bench:
+class Harness:
     def __init__(self, root: Path) -> None:
         self.root, self.data = root, DataFolder(root / "data")
         self._running: dict[str, subprocess.Popen[bytes]] = {}
@@ -78,10 +78,10 @@ class Bench:
 
 
 @contextlib.contextmanager
-def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Bench]:
+def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Harness]:
     signals.interrupt_on_stop()  # so that it clears up
     with tempfile.TemporaryDirectory(prefix="roamfs-", dir=parent) as root:
-        bench = Bench(Path(root).resolve())
+        bench = Harness(Path(root).resolve())
         try:
             bench.serve(on_ray=on_ray)
             yield bench

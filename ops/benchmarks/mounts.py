@@ -12,7 +12,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from roamfs.ops.benchmarks.harness import Bench, serving
+from roamfs.ops.benchmarks.harness import Harness, serving
 from roamfs.ops.terminal.output import table
 from roamfs.ops.terminal.progress import working
 from roamfs.storage.errors import Damaged, Invalid
@@ -36,7 +36,7 @@ class _Rows:
             yield
             self.add(step, f"{time.monotonic() - began_s:.2f} s")
 
-    def finish(self, bench: Bench) -> None:
+    def finish(self, bench: Harness) -> None:
         bench.peak_memory()  # which fails if the reader has died, before it is started again
         bench.stop("reader")
         with self.timing("mount again, with that cache"):
@@ -91,11 +91,11 @@ def file(size_bytes: int, parent: Path | None) -> None:
 
 
 def _patch(path: Path, size_bytes: int) -> Iterator[float]:
-    chance = random.Random(0)
+    rng = random.Random(0)
     with path.open("r+b", buffering=0) as patching:
         for _ in range(min(_PATCHES, size_bytes // _PATCH_BYTES // 10)):
-            patching.seek(chance.randrange(size_bytes // _PATCH_BYTES) * _PATCH_BYTES)
-            data, began_s = chance.randbytes(_PATCH_BYTES), time.monotonic()
+            patching.seek(rng.randrange(size_bytes // _PATCH_BYTES) * _PATCH_BYTES)
+            data, began_s = rng.randbytes(_PATCH_BYTES), time.monotonic()
             patching.write(data)
             os.fsync(patching.fileno())
             yield time.monotonic() - began_s

@@ -19,7 +19,7 @@ commands = click.Group()
 )
 @click.option(
     "--name",
-    type=flags.Kind("NAME", values.parse_laptop_name),
+    type=flags.ValueType("NAME", values.parse_laptop_name),
     help="For conflict copies from the folder.  [default: the host name]",
 )
 @click.option("--poll", type=flags.SECONDS, default=10, show_default=True, help="The time between full scans.")

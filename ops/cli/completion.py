@@ -15,7 +15,7 @@ from roamfs.ops.cli.values import parse_path
 from roamfs.ops.control.mount_client import Control
 
 Offer = Callable[[str], list[CompletionItem]]  # for what has been typed of a word
-_PATIENCE_S = 0.5
+_TIMEOUT_S = 0.5
 
 
 def words(*choices: str) -> Offer:
@@ -62,7 +62,7 @@ def _in_folder(typed: str, kind: str) -> list[CompletionItem]:
 def _answers(mounted: Mounted) -> bool:
     try:
         with Control(mounted) as control:
-            control.ask("ping", _PATIENCE_S)
+            control.ask("ping", _TIMEOUT_S)
     except OSError:
         return False
     return True

@@ -10,7 +10,7 @@ from roamfs.ops.cli import completion, flags
 from roamfs.ops.terminal.output import table
 
 commands = click.Group()
-_EXPERIMENT = flags.Kind("NAME", offer=completion.experiments)
+_EXPERIMENT = flags.ValueType("NAME", offer=completion.experiments)
 
 
 @commands.group()

@@ -16,7 +16,7 @@ from roamfs.storage.sizes import parse_size
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 
-class Kind(click.ParamType):  # type: ignore[type-arg]
+class ValueType(click.ParamType):  # type: ignore[type-arg]
     def __init__(self, name: str, parse: Callable[[str], object] = str, offer: completion.Offer | None = None) -> None:
         self.name, self._parse, self._offer = name, parse, offer
 
@@ -34,26 +34,26 @@ class Kind(click.ParamType):  # type: ignore[type-arg]
         return self._offer(incomplete) if self._offer else []
 
 
-def one_of(*choices: str) -> Kind:
+def one_of(*choices: str) -> ValueType:
     """For a setting, which is checked where the config file's are."""
-    return Kind("|".join(choices), offer=completion.words(*choices))
+    return ValueType("|".join(choices), offer=completion.words(*choices))
 
 
-RAY = Kind("local|auto|ADDRESS", values.parse_ray, completion.words("local", "auto"))
-SIZE = Kind("SIZE", parse_size)
-QUOTA = Kind("SIZE", values.parse_quota)
+RAY = ValueType("local|auto|ADDRESS", values.parse_ray, completion.words("local", "auto"))
+SIZE = ValueType("SIZE", parse_size)
+QUOTA = ValueType("SIZE", values.parse_quota)
 SHARDS, SHARD = click.IntRange(1, limits.SHARDS), click.IntRange(0, limits.SHARDS - 1)
-SEEDS = Kind("N[-M]", values.parse_seeds)
-AGE = Kind("AGE", values.parse_age)
-FOLDER = Kind("DIR", values.parse_path, completion.folders)
-PATH = Kind("PATH", values.parse_path, completion.paths)
-FILE = Kind("FILE", values.parse_path, completion.paths)
-DEVICE = Kind("DIR", values.parse_device, completion.folders)
-PROFILE = Kind("NAME", offer=completion.profiles)
-ADDRESS = Kind("HOST:PORT", Address.parse)
-SECONDS = Kind("SECONDS", values.parse_seconds)
-INVITE_OR_FOLDER = Kind("WORD", offer=completion.folders)
-COMMAND = Kind("WORD", offer=completion.paths)
+SEEDS = ValueType("N[-M]", values.parse_seeds)
+AGE = ValueType("AGE", values.parse_age)
+FOLDER = ValueType("DIR", values.parse_path, completion.folders)
+PATH = ValueType("PATH", values.parse_path, completion.paths)
+FILE = ValueType("FILE", values.parse_path, completion.paths)
+DEVICE = ValueType("DIR", values.parse_device, completion.folders)
+PROFILE = ValueType("NAME", offer=completion.profiles)
+ADDRESS = ValueType("HOST:PORT", Address.parse)
+SECONDS = ValueType("SECONDS", values.parse_seconds)
+INVITE_OR_FOLDER = ValueType("WORD", offer=completion.folders)
+COMMAND = ValueType("WORD", offer=completion.paths)
 
 data = click.argument("data", type=FOLDER)
 mount = click.argument("point", metavar="MOUNT", type=FOLDER)

@@ -3,15 +3,15 @@
 import click
 
 from roamfs.ops.cli import flags
-from roamfs.ops.cli.flags import Command, Kind, one_of
+from roamfs.ops.cli.flags import Command, ValueType, one_of
 
-_SIZE, _RATE, _SHARE = Kind("SIZE"), Kind("RATE"), Kind("0..1")
+_SIZE, _RATE, _SHARE = ValueType("SIZE"), ValueType("RATE"), ValueType("0..1")
 
 # Each flag, with its kind, its default in words, and its help.
 _WITH_VALUES = (
     ("state", flags.FOLDER, "in ~/.local/state/roamfs", "Where the cache and the unsent changes are kept."),
     ("config", flags.FILE, "~/.config/roamfs/config.toml", "Settings in TOML. A flag wins over the file."),
-    ("name", Kind("NAME"), "the host name", "This laptop's name, as others see it."),
+    ("name", ValueType("NAME"), "the host name", "This laptop's name, as others see it."),
     ("cache-size", _SIZE, "10G", "The most to cache."),
     ("writeback", one_of("async", "sync", "logged"), "async", "When changes are sent; sync makes close wait."),
     ("priorities", one_of("mfs", "mafs", "uniform"), "mfs", "How calls are ranked on the link."),
@@ -22,7 +22,7 @@ _WITH_VALUES = (
         "How other laptops hear of unsent changes.",
     ),
     ("prefetch", one_of("on", "off", "rescue"), "on", "Whether to fetch what is likely to be read next."),
-    ("prefetch-lookahead", Kind("N"), "4", "How many opens after a file count as following it."),
+    ("prefetch-lookahead", ValueType("N"), "4", "How many opens after a file count as following it."),
     ("prefetch-min-chance", _SHARE, "0.5", "How likely a file must be to be fetched ahead."),
     ("energy-weight", _SHARE, "0", "How much energy counts against time in choosing where to read."),
     ("read-from", one_of("cheapest", "devices"), "cheapest", "With devices, a device always goes before the server."),

@@ -182,7 +182,7 @@ def list_volumes(data: Path, as_json: bool) -> None:
 @volume.command("quota")
 @flags.data
 @flags.name
-@click.argument("size", metavar="SIZE|off", type=flags.Kind("SIZE", offer=completion.words("off")))
+@click.argument("size", metavar="SIZE|off", type=flags.ValueType("SIZE", offer=completion.words("off")))
 def set_quota(data: Path, name: str, size: str) -> None:
     """Set or lift a volume's quota."""
     from roamfs.ops.commands import cluster as cluster_commands

@@ -24,7 +24,7 @@ from roamfs.storage.io import files, folders
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.maintenance.snapshot import restore
 from roamfs.storage.sizes import show_size
-from roamfs.storage.volume.cluster_map import ClusterMap, Home, Seat
+from roamfs.storage.volume.cluster_map import ClusterMap, NodeAddress, VolumeAssignment
 from roamfs.storage.volume.data_folder import BACKUP, FORMAT, RECOVERY, SERVER, SERVER_MAP, SHARD, DataFolder
 from roamfs.storage.volume.volume import Volume, create_volume
 
@@ -58,7 +58,7 @@ def recover(dest: Path, data: Path, names: Sequence[str], *, allows_damage: bool
     source.expect_ready()
     _expect_apart(data, dest)
     with _reading(source):
-        homes = dict.fromkeys(source.volume_names(), Home(0)) if is_shard else source.read_map().volumes
+        homes = dict.fromkeys(source.volume_names(), VolumeAssignment(0)) if is_shard else source.read_map().volumes
         if unknown := [name for name in names if name not in homes]:
             raise Invalid(f"{dest} has no volume {unknown[0]!r}; it has {', '.join(sorted(homes))}")
         if folders.kind_of(data) != SERVER:
@@ -107,7 +107,7 @@ async def _copy_volumes(
             continue
         current = source.read_map()
         kept[name] = replace(current.volumes[name], shard=0, copy=0, left_on=None)
-        target.save_map(_DISK, ClusterMap(current.id, [Seat()], kept))
+        target.save_map(_DISK, ClusterMap(current.id, [NodeAddress()], kept))
         size = show_size(progress.size_bytes)
         if copied.lacking:
             result(f"{name}: incomplete ({size} copied); {count(len(copied.lacking), 'chunk')} could not be had whole")
@@ -124,7 +124,7 @@ async def _copy_volumes(
     return failed, damaged
 
 
-def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home], allows_damage: bool) -> int:
+def _recover_server(source: DataFolder, data: Path, homes: dict[str, VolumeAssignment], allows_damage: bool) -> int:
     """Until the last step, the folder is marked as something that no server will open."""
     target = DataFolder(data, RECOVERY)
     read_identity(source)
@@ -133,7 +133,7 @@ def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home], allo
         files.remove_tree(target.volumes)
         _copy_secrets(source, target)
         problems = sum(_bring_back(source, name, allows_damage, target.volumes / name, False) for name in homes)
-        target.save_map(_DISK, ClusterMap(_ENV.chance.getrandbits(48), [Seat()], homes))
+        target.save_map(_DISK, ClusterMap(_ENV.rng.getrandbits(48), [NodeAddress()], homes))
         folders.mark(_DISK, data, SERVER, FORMAT)
     serve = command_line("serve", data)
     result(f"Recovered. Serve it at the address that laptops know, and they will offer what is newer: {serve}")
@@ -142,7 +142,7 @@ def _recover_server(source: DataFolder, data: Path, homes: dict[str, Home], allo
 
 def rebuild(data: Path, name: str) -> None:
     def start_empty(folder: Path, _: bool) -> int:
-        create_volume(_DISK, folder, _ENV.chance.getrandbits(62), _ENV.clock.now_ns())
+        create_volume(_DISK, folder, _ENV.rng.getrandbits(62), _ENV.clock.now_ns())
         return 0
 
     volumes = {volume.name: volume for volume in admin_client.ask(data, commands.Survey()).volumes}
@@ -150,14 +150,16 @@ def rebuild(data: Path, name: str) -> None:
         raise Invalid(f"there is no volume {name!r}; `roamfs volume list` shows the names")
     if not volumes[name].problem:
         raise Invalid(f"{name} is being served, and only a lost volume can be rebuilt; check the name")
-    _replace_volume(DataFolder(data), name, Home(0), start_empty)
+    _replace_volume(DataFolder(data), name, VolumeAssignment(0), start_empty)
 
 
-def _recover_volume(source: DataFolder, target: DataFolder, name: str, home: Home, allows_damage: bool) -> int:
+def _recover_volume(
+    source: DataFolder, target: DataFolder, name: str, home: VolumeAssignment, allows_damage: bool
+) -> int:
     return _replace_volume(target, name, home, functools.partial(_bring_back, source, name, allows_damage))
 
 
-def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[Path, bool], int]) -> int:
+def _replace_volume(target: DataFolder, name: str, home: VolumeAssignment, fill: Callable[[Path, bool], int]) -> int:
     """`fill` is told whether the volume that it replaces is being served."""
 
     async def fill_and_adopt(server: admin_client.Server) -> int:
@@ -167,8 +169,8 @@ def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[P
         files.remove_tree(target.incoming(name))
         is_served = any(volume.name == name and not volume.problem for volume in volumes)
         problems = fill(target.incoming(name), is_served)
-        copy = _ENV.chance.randrange(1, 1 << 48)
-        target.seal(_DISK, name, copy)
+        copy = _ENV.rng.randrange(1, 1 << 48)
+        target.mark_complete(_DISK, name, copy)
         with working("waiting for its shard to let go, which takes a minute if it is out of reach"):
             await server.ask(commands.AdoptVolume(name, copy, home.quota_bytes, home.revoked))
         return problems
@@ -181,7 +183,7 @@ def _replace_volume(target: DataFolder, name: str, home: Home, fill: Callable[[P
 def _bring_back(source: DataFolder, name: str, allows_damage: bool, folder: Path, is_served: bool) -> int:
     """How many problems it has."""
     with counting(f"recovering {name}") as copied:
-        restore(_DISK, source.volumes / name, folder, _ENV.chance.getrandbits(62), _ENV.clock.now_ns(), copied.add)
+        restore(_DISK, source.volumes / name, folder, _ENV.rng.getrandbits(62), _ENV.clock.now_ns(), copied.add)
     with working(f"checking {name}"):
         report = fsck_process.check(folder)
     problems = print_report(name, report)

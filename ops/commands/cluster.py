@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from roamfs.actors.server.placement import commands
-from roamfs.actors.server.shard.messages import VolumeFigures
+from roamfs.actors.server.shard.messages import VolumeStats
 from roamfs.actors.wire.address import Address
 from roamfs.ops.control import admin_client
 from roamfs.ops.terminal import overview_text
@@ -124,9 +124,9 @@ def stop(data: Path) -> None:
 
 def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
     fields = msgspec.structs.asdict(volume)
-    figures = fields.pop("figures")
-    fields |= {name: getattr(figures, name, None) for name in VolumeFigures.__struct_fields__}
-    return fields | {"damaged_paths": figures and list(map(os.fsdecode, figures.damaged_paths))}
+    stats = fields.pop("stats")
+    fields |= {name: getattr(stats, name, None) for name in VolumeStats.__struct_fields__}
+    return fields | {"damaged_paths": stats and list(map(os.fsdecode, stats.damaged_paths))}
 
 
 def _print_json(value: object) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from roamfs.actors.runtime.ray_host import expect_head, join_ray, private_ray
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.actors.wire.address import Address
 from roamfs.experiments.catalogue import EXPERIMENTS
 from roamfs.experiments.described import experiment_from
@@ -81,7 +81,7 @@ def _gather(everything: Sequence[Results], ray: Ray | None, advance: Callable[[s
 
     async def gather(chosen: Sequence[Results], workers: running.Workers, at_once: int) -> None:
         turns = asyncio.Semaphore(at_once)
-        await together(*(one.gather(workers, turns, functools.partial(advance, one.experiment.name)) for one in chosen))
+        await run_all(*(one.gather(workers, turns, functools.partial(advance, one.experiment.name)) for one in chosen))
 
     virtual = [one for one in everything if not one.experiment.real_at_once]
     with contextlib.ExitStack() as held:

@@ -102,13 +102,13 @@ async def _await_mending(server: admin_client.Server, name: str) -> int:
     give_up_s = 0.0
     while True:
         volume = next(one for one in (await server.ask(commands.Survey())).volumes if one.name == name)
-        if volume.figures is None:
+        if volume.stats is None:
             raise Unreachable(str(volume.problem))
-        left = volume.figures.damaged_chunks
+        left = volume.stats.damaged_chunks
         if least is None or left < least:
             least = left
             give_up_s = now() + _MENDING_STALLED_S
-        if not left or not volume.figures.connected or now() > give_up_s:
+        if not left or not volume.stats.connected or now() > give_up_s:
             return left
         await asyncio.sleep(_LOOK_S)
 

@@ -23,7 +23,7 @@ from roamfs.storage.salvage.data import Source
 from roamfs.storage.salvage.destination import Destination
 from roamfs.storage.salvage.names import CachedNames
 from roamfs.storage.salvage.pack_search import PackSearch
-from roamfs.storage.salvage.recovery import Finding, files_of, loose_data_of
+from roamfs.storage.salvage.recovery import SalvageItem, files_of, loose_data_of
 from roamfs.storage.salvage.salvage_set import SalvageSet, cached_packs
 from roamfs.storage.sizes import show_size
 
@@ -143,7 +143,7 @@ def _report(kept: SalvageSet, sources: list[Source], to: Destination | None) -> 
     }
 
 
-def _plain(finding: Finding) -> Report:
+def _plain(finding: SalvageItem) -> Report:
     return dataclasses.asdict(finding) | {"recovered_to": finding.recovered_to and str(finding.recovered_to)}
 
 

@@ -6,7 +6,7 @@ import itertools
 from dataclasses import dataclass
 
 from roamfs.actors.client import Client, Lease
-from roamfs.fuse_frontend.session import Session
+from roamfs.fuse_frontend.session import FuseSession
 from roamfs.storage.errors import Invalid
 
 
@@ -23,7 +23,7 @@ class HeldLocks:
         self._held: dict[int, _Held] = {}
         self._numbers = itertools.count(1)
 
-    async def take(self, owner: object, path: str, timeout_s: float | None, session: Session) -> int:
+    async def take(self, owner: object, path: str, timeout_s: float | None, session: FuseSession) -> int:
         async with contextlib.AsyncExitStack() as stack:
             lease = await stack.enter_async_context(self._client.lock(path, timeout_s))
             await session.catch_kernel_up()

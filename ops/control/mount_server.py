@@ -13,7 +13,7 @@ import msgspec
 
 from roamfs.actors.client import Client, Conflict
 from roamfs.actors.client.files.trace_recorder import Recording
-from roamfs.fuse_frontend.session import Session
+from roamfs.fuse_frontend.session import FuseSession
 from roamfs.ops.control.held_locks import HeldLocks
 from roamfs.ops.control.line_server import LineServer
 from roamfs.ops.terminal.status_text import some_names
@@ -30,7 +30,7 @@ _MOVING_BYTES = 4096  # more than probes and polls come to in that time
 
 class ControlServer:
     def __init__(self, client: Client) -> None:
-        self.session: Session | None = None
+        self.session: FuseSession | None = None
         self._client, self._locks = client, HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
         self._failure: str | None = None
@@ -201,10 +201,10 @@ class ControlServer:
         await self._locks.release_all(caller)
 
     def _listed(self, conflict: Conflict) -> dict[str, object]:
-        fields = {name: value for name, value in _plain(conflict).items() if name != "clash"}
-        return fields | {"mine": self._client.is_mine(conflict), "time_ns": conflict.clash.time_ns}
+        fields = {name: value for name, value in _plain(conflict).items() if name != "conflict_row"}
+        return fields | {"mine": self._client.is_mine(conflict), "time_ns": conflict.conflict_row.time_ns}
 
-    def _mounted(self) -> Session:
+    def _mounted(self) -> FuseSession:
         if self.session is None:
             raise Invalid("the mount is still starting; try again")
         return self.session

@@ -60,10 +60,10 @@ class BridgeCommand:
         if not (self.once or self.confirm or self.afresh or self.status):
             raise InUse(f"a bridge is already running on {self.folder}; --status says how it is doing")
         with control, working("bridging"):
-            figures = control.ask(
+            stats = control.ask(
                 "bridge_status" if self.status else "bridge_settle", None, confirm=self.confirm, afresh=self.afresh
             )
-        self._conclude(figures)
+        self._conclude(stats)
 
     def _start(self) -> None:
         if self.of_server:
@@ -112,15 +112,15 @@ class BridgeCommand:
         if self.once:
             self._conclude(_plain(first.result()))
 
-    def _conclude(self, figures: Figures) -> None:
+    def _conclude(self, stats: Figures) -> None:
         if self.as_json:
-            json_result(figures)
+            json_result(stats)
         else:
-            result(*describe_bridge(figures))
-        if figures["problem"]:
-            raise RoamfsError(f"paused: {figures['problem']}")
-        if not self.status and (left := figures["skipped_count"] + figures["waiting_count"]):
-            first = (figures["skipped"] + figures["waiting"])[0]
+            result(*describe_bridge(stats))
+        if stats["problem"]:
+            raise RoamfsError(f"paused: {stats['problem']}")
+        if not self.status and (left := stats["skipped_count"] + stats["waiting_count"]):
+            first = (stats["skipped"] + stats["waiting"])[0]
             example = f"{first['path']}: {first['reason']}"
             raise RoamfsError(
                 f"the two are equal but for {count(left, 'name')} ({example}); see to that, and run it again"

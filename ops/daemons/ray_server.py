@@ -35,7 +35,7 @@ from roamfs.storage.volume.data_folder import DataFolder
 
 _JOIN_S, _START_S, _SILENT_S, _PAUSE_S = 45, 240, 8, 1
 _JOINED, _SERVING, _STOPPED = "joined", "serving", "stopped"
-_PATIENCE_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
+_TIMEOUT_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
 log = structlog.get_logger()
 
 
@@ -96,14 +96,14 @@ class ClusterServer:
         driver.start()
         writing.close()
         try:
-            patience_s = _JOIN_S
-            while wait([reading], patience_s):
+            timeout_s = _JOIN_S
+            while wait([reading], timeout_s):
                 words.add(word := reading.recv())
                 if word == _STOPPED:
                     return
-                if word not in _PATIENCE_S:
+                if word not in _TIMEOUT_S:
                     raise RoamfsError(word)
-                patience_s = _PATIENCE_S[word]
+                timeout_s = _TIMEOUT_S[word]
             advice = "see `ray status`" if words else "check its token, and that this machine is one of its nodes"
             raise Unreachable(f"Ray does not answer; {advice}")
         except EOFError:

@@ -27,15 +27,13 @@ def shard_rows(seen: Overview) -> Rows:
 def volume_rows(seen: Overview) -> Rows:
     rows: Rows = [("volume", "shard", "used", "quota", "connected", "conflicts", "state")]
     for volume in seen.volumes:
-        figures, quota = volume.figures, "none" if volume.quota_bytes is None else show_size(volume.quota_bytes)
+        stats, quota = volume.stats, "none" if volume.quota_bytes is None else show_size(volume.quota_bytes)
         used, *counts = (
-            (show_size(figures.used_bytes), f"{figures.connected:,}", f"{figures.conflicts:,}")
-            if figures
-            else 3 * (_UNKNOWN,)
+            (show_size(stats.used_bytes), f"{stats.connected:,}", f"{stats.conflicts:,}") if stats else 3 * (_UNKNOWN,)
         )
         state = "ok" if volume.moving_to is None else f"moving to shard {volume.moving_to}"
-        if figures and volume.damage:
-            state = f"{volume.damage} ({count(figures.damaged_chunks, 'chunk')})"
+        if stats and volume.damage:
+            state = f"{volume.damage} ({count(stats.damaged_chunks, 'chunk')})"
         rows.append(
             (
                 volume.name,
@@ -52,9 +50,9 @@ def volume_rows(seen: Overview) -> Rows:
 def damage_rows(seen: Overview) -> Rows:
     rows: Rows = [("volume", "damaged file")]
     for volume in seen.volumes:
-        if figures := volume.figures:
-            rows += [(volume.name, os.fsdecode(path)) for path in figures.damaged_paths]
-            if (more := (figures.damaged_files or 0) - len(figures.damaged_paths)) > 0:
+        if stats := volume.stats:
+            rows += [(volume.name, os.fsdecode(path)) for path in stats.damaged_paths]
+            if (more := (stats.damaged_files or 0) - len(stats.damaged_paths)) > 0:
                 rows.append((volume.name, f"and {more:,} more; `roamfs fsck` lists them"))
     return rows
 

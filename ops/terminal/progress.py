@@ -27,10 +27,10 @@ def watching(mounted: Mounted, describe: Callable[[dict[str, Any]], str]) -> Ite
 
         def line() -> "Text":
             try:
-                figures = control.ask("status")
+                stats = control.ask("status")
             except OSError:
                 return _text("")
-            return _text(f"{figures['phase']}: {describe(figures)}")
+            return _text(f"{stats['phase']}: {describe(stats)}")
 
         with Live(console=Console(stderr=True), get_renderable=line, transient=True, refresh_per_second=2):
             yield

@@ -11,37 +11,37 @@ _BAR_WIDTH = 20
 _NAMES_SHOWN = 5
 
 
-def describe_status(figures: dict[str, Any], state: Path) -> list[str]:
-    if "path" in figures:
-        return _lines(_path_rows(figures))
-    access = ", read-only" if figures["read_only"] else ""
-    has_devices = any(device["name"].startswith("/") for device in figures["devices"])
+def describe_status(stats: dict[str, Any], state: Path) -> list[str]:
+    if "path" in stats:
+        return _lines(_path_rows(stats))
+    access = ", read-only" if stats["read_only"] else ""
+    has_devices = any(device["name"].startswith("/") for device in stats["devices"])
     rows = [
-        ("phase", figures["phase"]),
-        ("volume", f"{figures['volume']} on {figures['server']}, as {figures['name']}{access}"),
-        ("link", _link(figures)),
-        ("pending", describe_pending(figures) if figures["pending_ops"] else "nothing"),
+        ("phase", stats["phase"]),
+        ("volume", f"{stats['volume']} on {stats['server']}, as {stats['name']}{access}"),
+        ("link", _link(stats)),
+        ("pending", describe_pending(stats) if stats["pending_ops"] else "nothing"),
         *(
             ("queue", f"{name:<10}  {count(n['ops'], 'change')} ({show_size(n['bytes'])})")
-            for name, n in figures["queue"].items()
+            for name, n in stats["queue"].items()
         ),
-        *(("sending", _transfer(transfer)) for transfer in figures["transfers"]),
-        ("writing", figures["files_being_written"] and count(figures["files_being_written"], "open file")),
-        ("conflicts", str(figures["conflicts"])),
-        ("cache", f"{show_size(figures['cache_bytes'])} of {show_size(figures['cache_limit_bytes'])}"),
-        ("pinned", figures["pinned_bytes"] and _pinned(figures)),
-        *(("reads", _reads(device)) for device in figures["devices"] if device["reads"] or has_devices),
-        ("prefetch", _prefetch(figures["prefetch"])),
-        ("policy", ", ".join(f"{name} {value}" for name, value in figures["policy"].items())),
+        *(("sending", _transfer(transfer)) for transfer in stats["transfers"]),
+        ("writing", stats["files_being_written"] and count(stats["files_being_written"], "open file")),
+        ("conflicts", str(stats["conflicts"])),
+        ("cache", f"{show_size(stats['cache_bytes'])} of {show_size(stats['cache_limit_bytes'])}"),
+        ("pinned", stats["pinned_bytes"] and _pinned(stats)),
+        *(("reads", _reads(device)) for device in stats["devices"] if device["reads"] or has_devices),
+        ("prefetch", _prefetch(stats["prefetch"])),
+        ("policy", ", ".join(f"{name} {value}" for name, value in stats["policy"].items())),
         ("state", state),
-        *_trouble_rows(figures),
+        *_trouble_rows(stats),
     ]
     return _lines(rows)
 
 
-def warnings_in(figures: dict[str, Any]) -> list[str]:
+def warnings_in(stats: dict[str, Any]) -> list[str]:
     """The problem and the notices, each once. A mount of an earlier release has no notices."""
-    return list(dict.fromkeys(filter(None, [figures["problem"], *figures.get("notices", ())])))
+    return list(dict.fromkeys(filter(None, [stats["problem"], *stats.get("notices", ())])))
 
 
 def describe_unused(sentences: Sequence[str]) -> list[str]:
@@ -52,32 +52,32 @@ def some_names(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
 
-def _trouble_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
-    return [("problem" if words == figures["problem"] else "notice", words) for words in warnings_in(figures)]
+def _trouble_rows(stats: dict[str, Any]) -> list[tuple[str, object]]:
+    return [("problem" if words == stats["problem"] else "notice", words) for words in warnings_in(stats)]
 
 
 def _lines(rows: Sequence[tuple[str, object]]) -> list[str]:
     return [f"{name:<10} {value}" for name, value in rows if value]
 
 
-def _path_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
-    here = f" ({figures['files_offline']:,} of the {count(figures['files'], 'file')} known here are)"
+def _path_rows(stats: dict[str, Any]) -> list[tuple[str, object]]:
+    here = f" ({stats['files_offline']:,} of the {count(stats['files'], 'file')} known here are)"
     return [
-        ("path", figures["path"]),
+        ("path", stats["path"]),
         (
             "offline",
-            "available" if figures["available_offline"] else "not available" + here * bool(figures["files_offline"]),
+            "available" if stats["available_offline"] else "not available" + here * bool(stats["files_offline"]),
         ),
-        ("server", "has it" if figures["on_server"] else "does not have its latest changes yet"),
-        ("pinned", "yes" if figures["pinned"] else "no"),
-        ("phase", figures["phase"]),
-        *_trouble_rows(figures),
+        ("server", "has it" if stats["on_server"] else "does not have its latest changes yet"),
+        ("pinned", "yes" if stats["pinned"] else "no"),
+        ("phase", stats["phase"]),
+        *_trouble_rows(stats),
     ]
 
 
-def _pinned(figures: dict[str, Any]) -> str:
-    missing_bytes = figures["pinned_missing_bytes"]
-    return show_size(figures["pinned_bytes"]) + (f", {show_size(missing_bytes)} to fetch" if missing_bytes else "")
+def _pinned(stats: dict[str, Any]) -> str:
+    missing_bytes = stats["pinned_missing_bytes"]
+    return show_size(stats["pinned_bytes"]) + (f", {show_size(missing_bytes)} to fetch" if missing_bytes else "")
 
 
 def _reads(device: dict[str, Any]) -> str:
@@ -87,25 +87,25 @@ def _reads(device: dict[str, Any]) -> str:
     return f"{device['name']}: {device['reads']:,} ({show_size(device['read_bytes'])}){energy}{state}{problem}"
 
 
-def _prefetch(figures: dict[str, Any]) -> str:
-    if not any(figures[name] for name in ("hits", "waiting_bytes", "wasted_bytes")):
+def _prefetch(stats: dict[str, Any]) -> str:
+    if not any(stats[name] for name in ("hits", "waiting_bytes", "wasted_bytes")):
         return ""
-    used, waiting, wasted = (show_size(figures[f"{name}_bytes"]) for name in ("used", "waiting", "wasted"))
-    backed_off = ", ".join(name for name, source in figures["sources"].items() if source["backed_off"])
+    used, waiting, wasted = (show_size(stats[f"{name}_bytes"]) for name in ("used", "waiting", "wasted"))
+    backed_off = ", ".join(name for name, source in stats["sources"].items() if source["backed_off"])
     return (
-        f"{count(figures['hits'], 'hit')}, {count(figures['misses'], 'miss', 'misses')}, "
-        f"about {figures['saved_s']:.1f} s saved; {used} used, {waiting} not yet, {wasted} wasted"
+        f"{count(stats['hits'], 'hit')}, {count(stats['misses'], 'miss', 'misses')}, "
+        f"about {stats['saved_s']:.1f} s saved; {used} used, {waiting} not yet, {wasted} wasted"
     ) + (backed_off and f"; backed off from {backed_off}")
 
 
-def describe_pending(figures: dict[str, Any]) -> str:
-    return f"{count(figures['pending_ops'], 'change')} ({show_size(figures['pending_bytes'])})"
+def describe_pending(stats: dict[str, Any]) -> str:
+    return f"{count(stats['pending_ops'], 'change')} ({show_size(stats['pending_bytes'])})"
 
 
-def _link(figures: dict[str, Any]) -> str:
-    parts = [] if figures["round_trip_s"] is None else [f"{1000 * figures['round_trip_s']:.0f} ms round trip"]
+def _link(stats: dict[str, Any]) -> str:
+    parts = [] if stats["round_trip_s"] is None else [f"{1000 * stats['round_trip_s']:.0f} ms round trip"]
     for way in ("up", "down"):
-        if rate := figures[f"{way}load_bytes_per_s"]:
+        if rate := stats[f"{way}load_bytes_per_s"]:
             parts.append(f"{show_size(rate)}/s {way}")
     return ", ".join(parts)
 

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.server.placement.commands import Overview
-from roamfs.actors.server.shard.messages import VolumeFigures
+from roamfs.actors.server.shard.messages import VolumeStats
 from roamfs.ops.terminal.output import visible
 
 _PHASES = ("connected", "reintegrating", "disconnected", "revoked")
@@ -29,7 +29,7 @@ class _Series(Collector):
         seen = self._seen
         shards = [((shard.number, shard.node), shard) for shard in seen.shards]
         volumes = [((volume.name,), volume) for volume in seen.volumes]
-        served = [(labels, volume.figures) for labels, volume in volumes if volume.figures]
+        served = [(labels, volume.stats) for labels, volume in volumes if volume.stats]
         phases, ops, sizes = Counter[tuple[str, str]](), Counter[str](), Counter[str]()
         for laptop in seen.laptops:
             phases[laptop.volume, laptop.phase] += 1
@@ -55,14 +55,14 @@ class _Series(Collector):
         yield _family("traffic_bytes_total", "Messages to and from laptops.", "direction priority", traffic)
 
 
-def _damage(served: list[tuple[tuple[str], VolumeFigures]]) -> Iterator[Metric]:
+def _damage(served: list[tuple[tuple[str], VolumeStats]]) -> Iterator[Metric]:
     for name, meaning, field in (
         ("damaged_chunks", "Chunks that are marked as damaged.", "damaged_chunks"),
         ("damaged_files", "Current files with a damaged chunk.", "damaged_files"),
         ("damage_found_total", "Chunks that have been found damaged.", "damage_found"),
     ):
         yield _family(f"volume_{name}", meaning, "volume", ((at, getattr(f, field)) for at, f in served))
-    paths = (((*at, visible(os.fsdecode(path))), 1) for at, figures in served for path in figures.damaged_paths)
+    paths = (((*at, visible(os.fsdecode(path))), 1) for at, stats in served for path in stats.damaged_paths)
     yield _family("volume_damaged_file", "The first few damaged files.", "volume path", paths)
 
 

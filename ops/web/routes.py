@@ -13,7 +13,7 @@ from roamfs.ops.control.admin_client import RunningServer
 from roamfs.ops.web import status_page
 from roamfs.storage.volume.data_folder import DataFolder
 
-_PATIENCE_S = 10
+_TIMEOUT_S = 10
 _MOST_WAITING = 32
 _HEADERS = {
     "Content-Security-Policy": status_page.POLICY,
@@ -55,7 +55,7 @@ class _Routes:
             raise web.HTTPTooManyRequests(text="too many requests at once\n")
         self._waiting += 1
         try:
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_TIMEOUT_S):
                 return await self._server.ask(survey)
         except OSError:
             raise web.HTTPServiceUnavailable(text="the placement actor does not answer\n") from None

@@ -80,12 +80,12 @@ class ProbabilityGraph:
         while waiting:
             place, chance = waiting.popleft()
             if (file := self._find(place)) and file.opens:
-                for follower, count in list(file.arcs.items()):
+                for feed_cursor, count in list(file.arcs.items()):
                     onward = chance * min(count / file.opens, 1)
-                    if onward >= self._least_chance and follower not in seen and (known := self._find(follower)):
-                        seen.add(follower)
-                        waiting.append((follower, onward))
-                        yield follower, known.read
+                    if onward >= self._least_chance and feed_cursor not in seen and (known := self._find(feed_cursor)):
+                        seen.add(feed_cursor)
+                        waiting.append((feed_cursor, onward))
+                        yield feed_cursor, known.read
 
     def encode(self, accuracy: float) -> bytes:
         files = [*self._new.values(), *self._known.values()]
@@ -121,12 +121,12 @@ class ProbabilityGraph:
             kind.popitem(last=False)
         return file
 
-    def _credit(self, file: _File, follower: Place, *, is_first: bool) -> None:
+    def _credit(self, file: _File, feed_cursor: Place, *, is_first: bool) -> None:
         if is_first:
             if file.opens >= _HALVE_AT:
                 file.opens /= 2
                 file.arcs = {to: count / 2 for to, count in file.arcs.items() if count / 2 >= _FAINTEST}
             file.opens += 1
-        if follower not in file.arcs and len(file.arcs) >= self._lookahead + _SPARE_ARCS:
+        if feed_cursor not in file.arcs and len(file.arcs) >= self._lookahead + _SPARE_ARCS:
             del file.arcs[min(file.arcs, key=file.arcs.__getitem__)]
-        file.arcs[follower] = min(file.arcs.get(follower, 0) + 1, max(file.opens, 1))
+        file.arcs[feed_cursor] = min(file.arcs.get(feed_cursor, 0) + 1, max(file.opens, 1))

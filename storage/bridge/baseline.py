@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from roamfs.storage.bridge.entries import Entry, Facts, Stamp, split
+from roamfs.storage.bridge.entries import BaselineEntry, Facts, Stamp, split
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import AppendFile, Disk
@@ -24,7 +24,7 @@ MAGIC = b"roamfs bridge 1\n"
 _LEAST_CHANGES = 10_000  # before the file is worth rewriting
 
 
-class Change(Struct, frozen=True, array_like=True, gc=False, tag=1):
+class BaselineChange(Struct, frozen=True, array_like=True, gc=False, tag=1):
     path: bytes
     facts: Facts | None = None  # None removes it, unless it has been moved here
     source: bytes | None = None
@@ -37,7 +37,7 @@ class _Listing(Struct, frozen=True, array_like=True, tag=2):
     children: dict[bytes, Facts]
 
 
-class Identity(Struct, frozen=True, array_like=True, tag=4):
+class BridgeIdentity(Struct, frozen=True, array_like=True, tag=4):
     """Of the folder."""
 
     bridge: str
@@ -54,12 +54,12 @@ class Mark(Struct, frozen=True, array_like=True, tag=3):
 
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(Change | _Listing | Mark | Identity).decode
+_decode = msgspec.msgpack.Decoder(BaselineChange | _Listing | Mark | BridgeIdentity).decode
 
 
 class Baseline:
     def __init__(self, disk: Disk, path: Path, new_id: str, *, afresh: bool = False) -> None:
-        self.identity, self.mark, self.unproven = Identity(new_id), Mark(), list[Change]()
+        self.identity, self.mark, self.unproven = BridgeIdentity(new_id), Mark(), list[BaselineChange]()
         self.has_changed = False  # since the last mark
         self._disk, self._path, self._changes = disk, path, 0
         self._empty()
@@ -71,16 +71,16 @@ class Baseline:
             self._empty()
             self._file = self._rewritten()
 
-    def at(self, path: bytes) -> Entry | None:
-        entry: Entry | None = self.root
+    def at(self, path: bytes) -> BaselineEntry | None:
+        entry: BaselineEntry | None = self.root
         for name in path.split(b"/") if path else ():
             entry = entry and entry.children.get(name)
         return entry
 
-    def holds(self, entry: Entry) -> bool:
+    def holds(self, entry: BaselineEntry) -> bool:
         return self.at(entry.path) is entry
 
-    def prove(self, was_made: Callable[[Change], bool]) -> None:
+    def prove(self, was_made: Callable[[BaselineChange], bool]) -> None:
         """Takes in those changes since the last mark that were made."""
         for change in [change for change in self.unproven if was_made(change)]:
             self._apply(change)
@@ -88,7 +88,7 @@ class Baseline:
         self._rewrite()
 
     @contextlib.contextmanager
-    def changing(self, change: Change) -> Iterator[None]:
+    def changing(self, change: BaselineChange) -> Iterator[None]:
         """Around the making of it, one at a time. If that is cancelled, only a later `prove` can tell."""
         before_bytes = self._file.size
         self._file.append(framed(_encode(change)))
@@ -100,11 +100,11 @@ class Baseline:
         self._apply(change)
         self._changes, self.has_changed = self._changes + 1, True
 
-    def note(self, change: Change) -> None:
+    def note(self, change: BaselineChange) -> None:
         with self.changing(change):
             pass
 
-    def set_identity(self, identity: Identity) -> None:
+    def set_identity(self, identity: BridgeIdentity) -> None:
         self._file.append(framed(_encode(identity)))
         self._disk.sync(self._path, "baseline")
         self.identity, self._changes = identity, self._changes + 1
@@ -118,7 +118,7 @@ class Baseline:
             self._rewrite()
 
     def forget(self) -> None:
-        self.identity, self.mark, self.unproven = Identity(self.identity.bridge), Mark(), []
+        self.identity, self.mark, self.unproven = BridgeIdentity(self.identity.bridge), Mark(), []
         self._empty()
         self._rewrite()
 
@@ -126,7 +126,7 @@ class Baseline:
         self._file.close()
 
     def _empty(self) -> None:
-        self.root = Entry(None, b"", Facts(Stamp(0, 0, 0, 0, stat.S_IFDIR), ROOT))
+        self.root = BaselineEntry(None, b"", Facts(Stamp(0, 0, 0, 0, stat.S_IFDIR), ROOT))
         self.by_node = {ROOT: self.root}  # one of them, for a file with several names
         self.files = 0
 
@@ -141,10 +141,10 @@ class Baseline:
                 item = _decode(body)
             except MALFORMED:
                 raise damaged from None
-            if isinstance(item, Change):
+            if isinstance(item, BaselineChange):
                 self.unproven.append(item)
                 self._changes += 1
-            elif isinstance(item, Identity):
+            elif isinstance(item, BridgeIdentity):
                 self.identity = item
             elif isinstance(item, Mark):
                 for change in self.unproven:
@@ -152,7 +152,7 @@ class Baseline:
                 self.mark, self.unproven, is_marked = item, [], True
             elif directory := self.at(item.path):
                 for name, facts in item.children.items():
-                    self._attach(Entry(directory, name, facts))
+                    self._attach(BaselineEntry(directory, name, facts))
         if not is_marked or not is_stump(data[end:]):
             raise damaged
         return len(MAGIC) + end
@@ -171,7 +171,7 @@ class Baseline:
         self._disk.replace_file(self._path, data, "baseline")
         return AppendFile(self._disk, self._path, "baseline", len(data))
 
-    def _apply(self, change: Change) -> None:
+    def _apply(self, change: BaselineChange) -> None:
         parent_path, name = split(change.path)
         parent, moved = self.at(parent_path), None if change.source is None else self.at(change.source)
         if not (parent and parent.is_dir) or (change.source is not None and not (moved and moved.parent)):
@@ -189,13 +189,13 @@ class Baseline:
             moved.parent, moved.name, moved.facts = parent, name, change.facts or moved.facts
             parent.children[name] = moved
         elif change.facts:
-            self._attach(Entry(parent, name, change.facts))
+            self._attach(BaselineEntry(parent, name, change.facts))
 
-    def _attach(self, entry: Entry) -> None:
+    def _attach(self, entry: BaselineEntry) -> None:
         assert entry.parent
         entry.parent.children[entry.name] = self.by_node[entry.facts.node] = entry
         self.files += not entry.is_dir
 
-    def _unindex(self, entry: Entry) -> None:
+    def _unindex(self, entry: BaselineEntry) -> None:
         if self.by_node.get(entry.facts.node) is entry:
             del self.by_node[entry.facts.node]

@@ -49,12 +49,12 @@ class Facts(Struct, frozen=True, array_like=True, gc=False):
     is_doubtful: bool = False  # the stamp may hide a write, so the content has to be read again
 
 
-class Entry:
+class BaselineEntry:
     __slots__ = ("children", "facts", "name", "parent")
 
-    def __init__(self, parent: "Entry | None", name: bytes, facts: Facts) -> None:
+    def __init__(self, parent: "BaselineEntry | None", name: bytes, facts: Facts) -> None:
         self.parent, self.name, self.facts = parent, name, facts
-        self.children: dict[bytes, Entry] = {} if facts.stamp.is_dir else _NO_CHILDREN
+        self.children: dict[bytes, BaselineEntry] = {} if facts.stamp.is_dir else _NO_CHILDREN
 
     @property
     def is_dir(self) -> bool:
@@ -72,7 +72,7 @@ class Entry:
     def place(self) -> tuple[int, bytes]:
         return self.parent.facts.node if self.parent else self.facts.node, self.name
 
-    def family(self) -> Iterator["Entry"]:
+    def family(self) -> Iterator["BaselineEntry"]:
         """Itself and all under it, parents first."""
         waiting = [self]
         while waiting:
@@ -80,10 +80,10 @@ class Entry:
             waiting += entry.children.values()
 
 
-_NO_CHILDREN: dict[bytes, Entry] = {}
+_NO_CHILDREN: dict[bytes, BaselineEntry] = {}
 
 
-def aside_name(entry: Entry) -> bytes:
+def aside_name(entry: BaselineEntry) -> bytes:
     """Where it waits during a swap."""
     return b".roamfs-moving-%x" % entry.facts.node
 

@@ -143,7 +143,7 @@ class Folder:
         """Raises unless it is still as the facts say."""
         if facts.stamp.kind == stat.S_IFREG:
             with contextlib.suppress(PermissionError):  # one that may not be read can only be judged by its stamp
-                with contextlib.closing(Reading(self, directory, name, facts.stamp, minds_writers)) as reading:
+                with contextlib.closing(SourceFile(self, directory, name, facts.stamp, minds_writers)) as reading:
                     if facts.is_doubtful and reading.skim() != facts.digest:
                         raise Changing
                 return
@@ -151,12 +151,12 @@ class Folder:
         if not found or (not found.is_dir if facts.stamp.is_dir else found != facts.stamp):
             raise Changing
 
-    def reading(self, path: bytes, expected: Stamp, *, minds_writers: bool) -> "Reading":
+    def reading(self, path: bytes, expected: Stamp, *, minds_writers: bool) -> "SourceFile":
         with self.directory(split(path)[0]) as fd:
-            return Reading(self, fd, split(path)[1], expected, minds_writers)
+            return SourceFile(self, fd, split(path)[1], expected, minds_writers)
 
 
-class Reading:
+class SourceFile:
     """Of one version of a file. Opening it also makes an NFS client ask its server for the attributes."""
 
     def __init__(self, folder: Folder, directory: int, name: bytes, expected: Stamp, minds_writers: bool) -> None:

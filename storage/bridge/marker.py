@@ -11,7 +11,7 @@ import secrets
 
 from msgspec.structs import replace
 
-from roamfs.storage.bridge.baseline import Identity
+from roamfs.storage.bridge.baseline import BridgeIdentity
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, Paused, has_writer
 from roamfs.storage.io.descriptors import opened
 from roamfs.storage.io.durable import sync_if_supported
@@ -27,7 +27,7 @@ class StaleBaseline(Paused):
     """Changes that have been carried since would look new, and be made again."""
 
 
-def check(folder: Folder, known: Identity) -> None:
+def check(folder: Folder, known: BridgeIdentity) -> None:
     if known.generation:
         try:
             with folder.directory(_name(known)) as directory, opened(b"marker", _READ, dir_fd=directory) as fd:
@@ -49,9 +49,9 @@ def check(folder: Folder, known: Identity) -> None:
         raise Paused(f"{folder.path} is not the folder that was bridged; mount that again, {_AFRESH}")
 
 
-def advanced(folder: Folder, known: Identity) -> Identity:
+def advanced(folder: Folder, known: BridgeIdentity) -> BridgeIdentity:
     """A folder that takes no marker is known by its inode."""
-    new = Identity(known.bridge, known.token or secrets.token_hex(8).encode(), known.generation + 1)
+    new = BridgeIdentity(known.bridge, known.token or secrets.token_hex(8).encode(), known.generation + 1)
     try:
         if not known.generation:
             with contextlib.suppress(FileExistsError):
@@ -65,7 +65,7 @@ def advanced(folder: Folder, known: Identity) -> Identity:
     return new
 
 
-def _write(folder: Folder, known: Identity, name: bytes, data: bytes) -> None:
+def _write(folder: Folder, known: BridgeIdentity, name: bytes, data: bytes) -> None:
     with folder.directory(_name(known)) as directory:
         with opened(name, _WRITE, 0o644, dir_fd=directory) as fd:
             os.pwrite(fd, data, 0)
@@ -74,7 +74,7 @@ def _write(folder: Folder, known: Identity, name: bytes, data: bytes) -> None:
             sync_if_supported(holder)
 
 
-def _name(known: Identity) -> bytes:
+def _name(known: BridgeIdentity) -> bytes:
     return b"%s-%s" % (OWN_PREFIX, known.bridge.encode())
 
 

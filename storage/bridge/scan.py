@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.entries import Entry, Stamp, join, split, stamp_of
+from roamfs.storage.bridge.entries import BaselineEntry, Stamp, join, split, stamp_of
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, cause_of, is_fault, is_overtaken, stamp_at, through
 from roamfs.storage.bridge.writer import temporary_prefix
 
@@ -19,9 +19,9 @@ _OPEN_AND_REMOVED = b".nfs0000", b".fuse_hidden"
 
 
 @dataclass
-class Survey:
+class FolderScan:
     found: dict[bytes, Stamp] = field(default_factory=dict)  # new or different, parents first
-    gone: list[Entry] = field(default_factory=list)  # each with all under it
+    gone: list[BaselineEntry] = field(default_factory=list)  # each with all under it
     skipped: dict[bytes, str] = field(default_factory=dict)
     special: list[bytes] = field(default_factory=list)  # which hold no data
     scanned: set[bytes] = field(default_factory=set)
@@ -35,9 +35,9 @@ def is_reserved(name: bytes) -> bool:
 
 def survey(
     folder: Folder, baseline: Baseline, scope: Collection[bytes] | None, watch: Callable[[int, bytes], None]
-) -> Survey:
+) -> FolderScan:
     """Of the directories in the scope and what is new under them, or of all. It removes leftover temporary files."""
-    seen, leftover = Survey(), temporary_prefix(baseline.identity.bridge)
+    seen, leftover = FolderScan(), temporary_prefix(baseline.identity.bridge)
     waiting = [(path, scope is None) for path in sorted({_known(baseline, p) for p in scope or [b""]}, reverse=True)]
     while waiting:
         path, is_deep = waiting.pop()
@@ -69,7 +69,7 @@ def _known(baseline: Baseline, path: bytes) -> bytes:
 
 
 def _scan(
-    folder: Folder, fd: int, path: bytes, entry: Entry | None, leftover: bytes, seen: Survey
+    folder: Folder, fd: int, path: bytes, entry: BaselineEntry | None, leftover: bytes, seen: FolderScan
 ) -> list[tuple[bytes, bool]]:
     """Returns the directories in it, each with whether it is the one that the baseline has there."""
     known, inner, present = entry.children if entry else {}, [], set()

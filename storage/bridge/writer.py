@@ -34,7 +34,7 @@ def temporary_prefix(bridge: str) -> bytes:
     return b"%s-%s." % (OWN_PREFIX, bridge.encode())
 
 
-class Draft:
+class TemporaryFile:
     """A temporary file or symlink, beside where it is to go."""
 
     def __init__(self, path: bytes, name: bytes, fd: int) -> None:
@@ -59,7 +59,9 @@ class Writer:
         self.retouched: set[bytes] = set()  # paths whose modes or times have been set since then
         self._folder, self._prefix, self._numbers = folder, temporary_prefix(bridge), itertools.count()
 
-    def begin(self, path: bytes, old: Facts | None, size_bytes: int, target: bytes, *, minds_writers: bool) -> Draft:
+    def begin(
+        self, path: bytes, old: Facts | None, size_bytes: int, target: bytes, *, minds_writers: bool
+    ) -> TemporaryFile:
         """With a target, a symlink. All that can be refused before the content is fetched is."""
         name = b"%s%d-%d" % (self._prefix, os.getpid(), next(self._numbers))
         with self._changing(split(path)[0]) as directory:
@@ -68,12 +70,12 @@ class Writer:
                 raise Refused("the folder's disk has no room for it", errno.ENOSPC)
             if not target:
                 flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW
-                return Draft(path, name, os.open(name, flags, 0o600, dir_fd=directory))
+                return TemporaryFile(path, name, os.open(name, flags, 0o600, dir_fd=directory))
             os.symlink(target, name, dir_fd=directory)
-        (draft := Draft(path, name, -1)).write(target)
+        (draft := TemporaryFile(path, name, -1)).write(target)
         return draft
 
-    def finish(self, draft: Draft, mode: int, mtime_ns: int) -> Stamp:
+    def finish(self, draft: TemporaryFile, mode: int, mtime_ns: int) -> Stamp:
         with self._folder.directory(split(draft.path)[0]) as directory:
             _take_owner(directory, draft.name, split(draft.path)[1])
             if draft.fd >= 0:
@@ -84,11 +86,11 @@ class Writer:
                 os.close(fd)
             return _set_attributes(directory, draft.name, mode, mtime_ns)
 
-    def place(self, draft: Draft, old: Facts | None, *, minds_writers: bool) -> Stamp | None:
+    def place(self, draft: TemporaryFile, old: Facts | None, *, minds_writers: bool) -> Stamp | None:
         with self._changing(split(draft.path)[0]) as directory:
             return self._rename(directory, draft.name, directory, split(draft.path)[1], old, minds_writers)
 
-    def discard(self, draft: Draft) -> None:
+    def discard(self, draft: TemporaryFile) -> None:
         """If it is still there. A scan removes what this cannot."""
         with contextlib.suppress(OSError):
             if draft.fd >= 0:

@@ -1,12 +1,12 @@
 """Names from a device that no server has vouched for. They may be looked at while offline, and never built on."""
 
-from roamfs.storage.devices.format import CarriedNames
+from roamfs.storage.devices.format import NameSnapshot
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Cursor, Node
 
 
-class BorrowedNames:
-    def __init__(self, carried: CarriedNames) -> None:
+class DeviceNames:
+    def __init__(self, carried: NameSnapshot) -> None:
         self.cursor, self._whole = carried.cursor, set(carried.whole)
         self.nodes: dict[int, Node] = {}
         self.children: dict[int, dict[bytes, int]] = {}

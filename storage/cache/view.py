@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from roamfs.storage import limits
-from roamfs.storage.cache.device_names import BorrowedNames
+from roamfs.storage.cache.device_names import DeviceNames
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.journal.items import Entry
@@ -44,7 +44,7 @@ class Changed:
 class View:
     def __init__(self, base: NameCache) -> None:
         self.base, self._merged = base, base.merged
-        self.lenders: list[BorrowedNames] = []  # the newest first
+        self.offline_snapshots: list[DeviceNames] = []  # the newest first
         self.has_borrowed = self._is_borrowing = False
         # The newest value, with how many unsent entries set it. They may be lifted in any order.
         self._nodes: dict[int, tuple[int, Node]] = {}
@@ -70,7 +70,7 @@ class View:
             node = self.peek(subject if isinstance(subject, int) else self.entry(subject))
             return node and (node.id, node.version)
 
-        if not (self.has_borrowed and self.lenders):
+        if not (self.has_borrowed and self.offline_snapshots):
             return False
         own = look()
         with self.borrowing():
@@ -90,11 +90,11 @@ class View:
                 return replace(node, links=tuple((self.resolve(directory), name) for directory, name in node.links))
             return node
         found = self.base.node(node_id) or self._removed.get(node_id)
-        for lender in self.lenders if self._is_borrowing else ():
-            if node_id in lender.nodes and (
-                found is None or (lender.is_newer_than(self.base.cursor) and lender.can_replace(node_id))
+        for snapshot in self.offline_snapshots if self._is_borrowing else ():
+            if node_id in snapshot.nodes and (
+                found is None or (snapshot.is_newer_than(self.base.cursor) and snapshot.can_replace(node_id))
             ):
-                return lender.nodes[node_id]
+                return snapshot.nodes[node_id]
         return found
 
     def known(self, node_id: int) -> Node:
@@ -113,7 +113,9 @@ class View:
             return self.resolve(own[1])
         child = self.base.entry((directory, name))
         if self._is_borrowing and (newer := (self._lent(directory, only_newer=True) or {}).get(name)):
-            is_whole = any(newer in lender.nodes and lender.can_replace(newer) for lender in self.lenders)
+            is_whole = any(
+                newer in snapshot.nodes and snapshot.can_replace(newer) for snapshot in self.offline_snapshots
+            )
             child = newer if is_whole or not child else child
         if child is None and directory not in self._new_directories:
             if (lent := self._lent(directory)) is None:
@@ -193,7 +195,7 @@ class View:
             del self._merged[old]
         self._targets = set(self._merged.values())
 
-    def lay(self, entry: Entry) -> None:
+    def apply_overlay(self, entry: Entry) -> None:
         for node in entry.delta.nodes:
             if node.id not in self._merged:
                 self._nodes[node.id] = self._nodes.get(node.id, (0,))[0] + 1, node
@@ -203,7 +205,7 @@ class View:
             names = self._entries.setdefault(self.resolve(directory), {})
             names[name] = names.get(name, (0,))[0] + 1, child
 
-    def lay_again(self, entry: Entry) -> None:
+    def reapply_overlay(self, entry: Entry) -> None:
         """After a restart. A later rename may have overtaken the entry and be forgotten, so names are kept as known."""
         named = {child for _, _, child in entry.delta.entries} | {
             entry.record.node,
@@ -219,9 +221,9 @@ class View:
                 )
             else:
                 nodes.append(node)
-        self.lay(replace(entry, delta=Delta(tuple(nodes), entry.delta.entries)))
+        self.apply_overlay(replace(entry, delta=Delta(tuple(nodes), entry.delta.entries)))
 
-    def lift(self, entry: Entry, changed: Changed) -> None:
+    def drop_overlay(self, entry: Entry, changed: Changed) -> None:
         if isinstance(entry.record, Create):
             self._new_directories.discard(entry.record.node)
         for node_id in (node.id for node in entry.delta.nodes if node.id not in self._merged):
@@ -253,9 +255,13 @@ class View:
         changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
 
     def _lent(self, directory: int, *, only_newer: bool = False) -> dict[bytes, int] | None:
-        lenders = self.lenders if self._is_borrowing else []
-        lenders = [lender for lender in lenders if not only_newer or lender.is_newer_than(self.base.cursor)]
-        return next((lender.children[directory] for lender in lenders if directory in lender.children), None)
+        offline_snapshots = self.offline_snapshots if self._is_borrowing else []
+        offline_snapshots = [
+            snapshot for snapshot in offline_snapshots if not only_newer or snapshot.is_newer_than(self.base.cursor)
+        ]
+        return next(
+            (snapshot.children[directory] for snapshot in offline_snapshots if directory in snapshot.children), None
+        )
 
     def _remember_removed(self, node: Node) -> None:
         self._removed[node.id] = node

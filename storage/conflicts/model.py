@@ -42,7 +42,7 @@ WORDS = {
 }
 
 
-class Clash(Struct, frozen=True, array_like=True):
+class ConflictRow(Struct, frozen=True, array_like=True):
     """An open conflict. It is about the thing at `place`, and ends when that name goes."""
 
     cause: Cause
@@ -62,17 +62,17 @@ class Conflict(Struct, frozen=True, array_like=True):
     copy: bytes | None
     reason: str
     laptop: str
-    clash: Clash
+    conflict_row: ConflictRow
     wanted: bytes | None = None  # where a rename that was not applied would have put it
 
 
-class Grave(Struct, frozen=True, array_like=True):
+class Tombstone(Struct, frozen=True, array_like=True):
     """An object as it was when its last name went."""
 
     node: Node
     laptop: Count
     time_ns: Nanoseconds
-    heir: Id = 0  # the file that an editor's save put in its place
+    replaced_by: Id = 0  # the file that an editor's save put in its place
 
 
 class Topic(enum.IntEnum):
@@ -102,21 +102,21 @@ class Note(Struct, frozen=True, array_like=True):
 NoteKey = tuple[Topic, int] | tuple[Topic, int, int, bytes]
 
 
-class Memory(Tree, Protocol):
+class Context(Tree, Protocol):
     """A volume, as the rules may question it."""
 
     def children(self, directory: int) -> Iterator[tuple[bytes, int]]: ...
 
-    def grave(self, node_id: int) -> Grave | None: ...
+    def tombstone(self, node_id: int) -> Tombstone | None: ...
 
     def remains(self, node_id: int) -> Node | None:
         """A removed object, if enough is left to bring it back whole."""
 
     def note(self, key: NoteKey) -> Note | None: ...
 
-    def clash(self, place: Place) -> Clash | None: ...
+    def conflict_row(self, place: Place) -> ConflictRow | None: ...
 
-    def clash_count(self) -> int: ...
+    def conflict_count(self) -> int: ...
 
     def author(self, node_id: int) -> int:
         """The laptop that wrote a file's latest version."""
@@ -139,8 +139,8 @@ class Memory(Tree, Protocol):
 
 class Decision(Struct, frozen=True):
     delta: Delta
-    graves: list[Grave]
+    tombstones: list[Tombstone]
     stored: list[Node]  # files that got a version
     notes: dict[NoteKey, Note]
-    clashes: dict[Place, Clash | None]  # None ends one
+    conflict_rows: dict[Place, ConflictRow | None]  # None ends one
     homes: dict[int, int]  # directories that came back or were merged, each with its id now

@@ -13,8 +13,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from roamfs.storage.conflicts import forwarding, placing, removes, renames, writes
-from roamfs.storage.conflicts.model import Cause, Decision, Memory, Topic
-from roamfs.storage.conflicts.scratch_tree import Trial
+from roamfs.storage.conflicts.model import Cause, Context, Decision, Topic
+from roamfs.storage.conflicts.scratch_tree import ScratchTree
 from roamfs.storage.errors import Refused, refused
 from roamfs.storage.tree.records import (
     Create,
@@ -30,73 +30,75 @@ from roamfs.storage.tree.records import (
 )
 
 
-def decide(memory: Memory, record: Record, laptop: int, name: str, now_ns: int, *, lost_lock: bool = False) -> Decision:
+def decide(
+    context: Context, record: Record, laptop: int, name: str, now_ns: int, *, lost_lock: bool = False
+) -> Decision:
     """What was done under a lock that has been lost may bring new things, but may not change what is there."""
-    trial = Trial(memory, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
+    scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
     try:
-        _RULES[type(record)](trial, record)
-        if trial.brought_back and not trial.has_reported:
-            trial.report(Cause.BROUGHT_BACK, trial.brought_back)
+        _RULES[type(record)](scratch, record)
+        if scratch.brought_back and not scratch.has_reported:
+            scratch.report(Cause.BROUGHT_BACK, scratch.brought_back)
     except Refused:
-        trial = Trial(memory, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
-        placing.give_up(trial, record, Cause.REFUSED)
-    _sweep(trial, record)
-    return trial.decision()
+        scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
+        placing.give_up(scratch, record, Cause.REFUSED)
+    _sweep(scratch, record)
+    return scratch.decision()
 
 
-def _sweep(trial: Trial, record: Record) -> None:
+def _sweep(scratch: ScratchTree, record: Record) -> None:
     """A new file must go wherever it has got to: its laptop has cancelled the content, so none will come."""
     if isinstance(record, Remove | Rename) and record.last_name:
-        node = trial.node(record.node if isinstance(record, Remove) else record.displaced)
+        node = scratch.node(record.node if isinstance(record, Remove) else record.displaced)
         if node and node.is_file and node.content is None:
             for place in node.links:
-                trial.do(Remove(record.time_ns, node.id, place, node.version))
+                scratch.do(Remove(record.time_ns, node.id, place, node.version))
 
 
-def _create(trial: Trial, record: Create) -> None:
-    if trial.node(record.node):
-        if trial.note((Topic.WORKED_ON, record.node)):  # a lost server had applied it, and a colleague offered it
+def _create(scratch: ScratchTree, record: Create) -> None:
+    if scratch.node(record.node):
+        if scratch.note((Topic.WORKED_ON, record.node)):  # a lost server had applied it, and a colleague offered it
             return
         raise refused(errno.EEXIST)
-    wanted = placing.home(trial, record.place)
-    occupant = trial.occupant(wanted)
-    if occupant and occupant.is_dir and stat.S_ISDIR(record.mode) and not record.passing:
-        placing.merge_into(trial, record.node, occupant.id)
+    wanted = placing.home(scratch, record.place)
+    occupant = scratch.occupant(wanted)
+    if occupant and occupant.is_dir and stat.S_ISDIR(record.mode) and not record.has_moved_since:
+        placing.merge_into(scratch, record.node, occupant.id)
     else:
-        placing.settle(trial, wanted, lambda place: trial.do(replace(record, place=place)))
+        placing.settle(scratch, wanted, lambda place: scratch.do(replace(record, place=place)))
 
 
-def _link(trial: Trial, record: Link) -> None:
-    node_id, _ = forwarding.holder(trial, record.node, record.version, record.base)
-    if trial.node(node_id) is None:
+def _link(scratch: ScratchTree, record: Link) -> None:
+    node_id, _ = forwarding.holder(scratch, record.node, record.version, record.base)
+    if scratch.node(node_id) is None:
         placing.bring_back(
-            trial, record, node_id, lambda put: placing.settle(trial, placing.home(trial, record.place), put)
+            scratch, record, node_id, lambda put: placing.settle(scratch, placing.home(scratch, record.place), put)
         )
-    elif trial.entry(wanted := placing.home(trial, record.place)) != node_id:
-        placing.settle(trial, wanted, lambda place: trial.do(Link(record.time_ns, node_id, place)))
+    elif scratch.entry(wanted := placing.home(scratch, record.place)) != node_id:
+        placing.settle(scratch, wanted, lambda place: scratch.do(Link(record.time_ns, node_id, place)))
 
 
-def _set(trial: Trial, record: SetAttr | SetXattr) -> None:
+def _set(scratch: ScratchTree, record: SetAttr | SetXattr) -> None:
     """The last to arrive wins, and attributes alone bring nothing back."""
-    node_id, _ = forwarding.holder(trial, forwarding.directory_now(trial, record.node), record.version)
-    node = trial.node(node_id)
-    if node is None and (twin := trial.note((Topic.SAME_AS, node_id))):
-        node = trial.node(node_id := twin.node)
+    node_id, _ = forwarding.holder(scratch, forwarding.directory_now(scratch, record.node), record.version)
+    node = scratch.node(node_id)
+    if node is None and (twin := scratch.note((Topic.SAME_AS, node_id))):
+        node = scratch.node(node_id := twin.node)
     if node is None or (isinstance(record, SetXattr) and record.value is None and record.name not in dict(node.xattrs)):
         return
-    if trial.lost_lock and not any(forwarding.own_detour(trial, link) for link in node.links):
-        trial.report(Cause.LOST_LOCK, node.links[0])
+    if scratch.lost_lock and not any(forwarding.own_detour(scratch, link) for link in node.links):
+        scratch.report(Cause.LOST_LOCK, node.links[0])
     else:
-        trial.do(record if node_id == record.node else replace(record, node=node_id))
+        scratch.do(record if node_id == record.node else replace(record, node=node_id))
 
 
-def _dismiss(trial: Trial, record: Dismiss) -> None:
-    clash = trial.clash(record.place)
-    if clash and clash.time_ns == record.opened_ns:
-        trial.close(record.place)
+def _dismiss(scratch: ScratchTree, record: Dismiss) -> None:
+    conflict_row = scratch.conflict_row(record.place)
+    if conflict_row and conflict_row.time_ns == record.opened_ns:
+        scratch.close(record.place)
 
 
-_RULES: dict[type, Callable[[Trial, Any], None]] = {
+_RULES: dict[type, Callable[[ScratchTree, Any], None]] = {
     Create: _create,
     Link: _link,
     Remove: removes.remove,

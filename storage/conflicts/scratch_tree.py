@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Iterator
 
-from roamfs.storage.conflicts.model import Cause, Clash, Decision, Grave, Memory, Note, NoteKey
+from roamfs.storage.conflicts.model import Cause, ConflictRow, Context, Decision, Note, NoteKey, Tombstone
 from roamfs.storage.conflicts.names import copy_name, is_backup_name
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import NOTHING
@@ -14,41 +14,41 @@ from roamfs.storage.tree.records import Create, Record, Remove, Rename, Store
 _LATELY_NS = 3600 * 10**9
 
 
-class Trial:
-    def __init__(self, memory: Memory, laptop: int, name: str, time_ns: int, now_ns: int, *, lost_lock: bool) -> None:
-        self.memory, self.laptop, self.time_ns, self.lost_lock = memory, laptop, time_ns, lost_lock
+class ScratchTree:
+    def __init__(self, context: Context, laptop: int, name: str, time_ns: int, now_ns: int, *, lost_lock: bool) -> None:
+        self.context, self.laptop, self.time_ns, self.lost_lock = context, laptop, time_ns, lost_lock
         self.homes: dict[int, int] = {}
         self.brought_back: Place | None = None  # the innermost directory that was
         self._name, self._now_ns = name, now_ns
         self._nodes: dict[int, Node] = {}
         self._entries: dict[Place, int] = {}
-        self._graves: dict[int, Grave] = {}
+        self._tombstones: dict[int, Tombstone] = {}
         self._stored: list[Node] = []
         self._notes: dict[NoteKey, Note] = {}
-        self._clashes: dict[Place, Clash | None] = {}
+        self._conflict_rows: dict[Place, ConflictRow | None] = {}
 
     def decision(self) -> Decision:
         entries = tuple((*place, child) for place, child in self._entries.items())
-        delta, graves = Delta(tuple(self._nodes.values()), entries), list(self._graves.values())
-        return Decision(delta, graves, self._stored, self._notes, self._clashes, self.homes)
+        delta, tombstones = Delta(tuple(self._nodes.values()), entries), list(self._tombstones.values())
+        return Decision(delta, tombstones, self._stored, self._notes, self._conflict_rows, self.homes)
 
     # The tree.
 
     def node(self, node_id: int) -> Node | None:
         if node := self._nodes.get(node_id):
             return node if node.links else None
-        return self.memory.node(node_id)
+        return self.context.node(node_id)
 
     def entry(self, place: Place) -> int:
         child = self._entries.get(place)
-        return self.memory.entry(place) if child is None else child
+        return self.context.entry(place) if child is None else child
 
     def occupant(self, place: Place) -> Node | None:
         return self.node(self.entry(place))
 
     def children(self, directory: int) -> Iterator[tuple[bytes, int]]:
         yield from ((name, child) for (parent, name), child in self._entries.items() if parent == directory and child)
-        yield from (item for item in self.memory.children(directory) if (directory, item[0]) not in self._entries)
+        yield from (item for item in self.context.children(directory) if (directory, item[0]) not in self._entries)
 
     def is_empty(self, directory: int) -> bool:
         return next(self.children(directory), None) is None
@@ -59,7 +59,7 @@ class Trial:
         delta = tree_rules.apply(self, record)
         for node in delta.nodes:
             if not node.links and (last := self.node(node.id)):
-                self._graves[node.id] = Grave(last, self.laptop, self._now_ns, _heir(record))
+                self._tombstones[node.id] = Tombstone(last, self.laptop, self._now_ns, _replaced_by(record))
             elif node.id == record.node and node.version and isinstance(record, Store | Create):
                 self._stored.append(node)
             self._nodes[node.id] = node
@@ -77,7 +77,7 @@ class Trial:
     # Notes and clashes.
 
     def note(self, key: NoteKey) -> Note | None:
-        return self._notes.get(key) or self.memory.note(key)
+        return self._notes.get(key) or self.context.note(key)
 
     def recent_note(self, key: NoteKey) -> Note | None:
         """For what only ties together the steps of one save, or of one `rm -r`."""
@@ -89,35 +89,35 @@ class Trial:
 
     @property
     def has_reported(self) -> bool:
-        return any(self._clashes.values())
+        return any(self._conflict_rows.values())
 
     @property
-    def may_have_clashes(self) -> bool:
-        return bool(self._clashes or self.memory.clash_count())
+    def may_have_conflicts(self) -> bool:
+        return bool(self._conflict_rows or self.context.conflict_count())
 
-    def clash(self, place: Place) -> Clash | None:
-        return self._clashes[place] if place in self._clashes else self.memory.clash(place)
+    def conflict_row(self, place: Place) -> ConflictRow | None:
+        return self._conflict_rows[place] if place in self._conflict_rows else self.context.conflict_row(place)
 
     def report(self, cause: Cause, place: Place, wanted: Place | None = None) -> None:
-        earlier = self.clash(place)
+        earlier = self.conflict_row(place)
         if not (earlier and earlier.is_copy):
-            self._clashes[place] = Clash(cause, place, wanted, False, self.laptop, self._now_ns)
+            self._conflict_rows[place] = ConflictRow(cause, place, wanted, False, self.laptop, self._now_ns)
 
     def report_copy(self, cause: Cause, place: Place, wanted: Place, base: Manifest | None) -> None:
-        self._clashes[place] = Clash(cause, place, wanted, True, self.laptop, self._now_ns, base)
+        self._conflict_rows[place] = ConflictRow(cause, place, wanted, True, self.laptop, self._now_ns, base)
         self.withdraw(wanted, Cause.NOT_REMOVED, Cause.NOT_MOVED)  # those were the first steps of the same save
 
     def withdraw(self, place: Place, *causes: Cause) -> None:
-        earlier = self.clash(place)
+        earlier = self.conflict_row(place)
         if earlier and earlier.laptop == self.laptop and earlier.cause in causes:
-            self._clashes[place] = None
+            self._conflict_rows[place] = None
 
     def close(self, place: Place) -> None:
-        if self.clash(place):
-            self._clashes[place] = None
+        if self.conflict_row(place):
+            self._conflict_rows[place] = None
 
 
-def _heir(record: Record) -> int:
+def _replaced_by(record: Record) -> int:
     if isinstance(record, Remove):
         return record.successor
     is_save = isinstance(record, Rename) and (record.is_new or is_backup_name(record.place[1], of=record.source[1]))

@@ -49,7 +49,7 @@ class Directory(Struct, frozen=True, array_like=True):
     children: list[tuple[Name, Node]]
 
 
-class CarriedNames(Struct, frozen=True, array_like=True):
+class NameSnapshot(Struct, frozen=True, array_like=True):
     """Each directory is whole, as of the cursor or later."""
 
     cursor: Cursor
@@ -84,12 +84,12 @@ def decode_label(data: bytes, volume_key: bytes) -> Label:
     return label
 
 
-class Seal:
-    def __init__(self, volume_key: bytes, label: Label, chance: random.Random) -> None:
+class DeviceCipher:
+    def __init__(self, volume_key: bytes, label: Label, rng: random.Random) -> None:
         def derived(purpose: bytes) -> bytes:
             return blake3(b"%s %d" % (purpose, label.id), key=volume_key).digest()
 
-        self._signing, self._naming, self._chance = derived(b"sign"), derived(b"name"), chance
+        self._signing, self._naming, self._rng = derived(b"sign"), derived(b"name"), rng
         self._cipher = None
         if label.is_encrypted:
             from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -129,7 +129,7 @@ class Seal:
 
     def _close(self, name: bytes, data: Buffer) -> bytes:
         if self._cipher:
-            nonce = self._chance.randbytes(_NONCE_BYTES)
+            nonce = self._rng.randbytes(_NONCE_BYTES)
             return nonce + self._cipher.encrypt(nonce, bytes(data), name)
         return self._tag(name, data) + data
 

@@ -12,12 +12,12 @@ from roamfs.storage.tree.model import HOLE, Extent
 _ZEROS = bytes(limits.CHUNK_BYTES)
 _SMALLEST_HOLE_BYTES = 4 * limits.KIB
 Run = tuple[int, list[Buffer]]  # each with where it starts
-Sealed = tuple[int, list[Piece]]
+StagedRun = tuple[int, list[Piece]]
 
 
-def seal_runs(staging: Staging, needs: Needs, runs: Sequence[Run], tail_at: int | None) -> list[Sealed]:
+def stage_runs(staging: Staging, needs: Needs, runs: Sequence[Run], tail_at: int | None) -> list[StagedRun]:
     """A run that ends at `tail_at` keeps its last chunk as bytes: only more data can say where that one ends."""
-    sealed: list[Sealed] = []
+    sealed: list[StagedRun] = []
     new: dict[bytes, Buffer] = {}
     for start, parts in runs:
         data = b"".join(parts)

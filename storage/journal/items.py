@@ -75,7 +75,7 @@ class Synced(_Item, frozen=True, tag=6):
     sizes: dict[_Pack, Count]
 
 
-class Head(_Item, frozen=True, tag=7):
+class SegmentHead(_Item, frozen=True, tag=7):
     """Opens each segment with what must outlive the ones before it."""
 
     last_seq: Count
@@ -87,7 +87,7 @@ class Head(_Item, frozen=True, tag=7):
     first_segment: Count = 0
 
 
-Item = Draft | Entry | Discarded | Frozen | Settled | Synced | Head
+Item = Draft | Entry | Discarded | Frozen | Settled | Synced | SegmentHead
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Item).decode
 

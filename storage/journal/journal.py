@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from roamfs.storage import limits
 from roamfs.storage.io.disk import AppendFile, Disk
-from roamfs.storage.journal.items import Draft, Entry, Head, Item, Settled, Synced, frame
+from roamfs.storage.journal.items import Draft, Entry, Item, SegmentHead, Settled, Synced, frame
 from roamfs.storage.journal.recovery import first_needed, recover, segment_number, segment_path
 from roamfs.storage.journal.staging import Staging
 from roamfs.storage.journal.state import JournalState
@@ -121,9 +121,9 @@ class Journal(JournalState):
             self.sync_failure = error
             raise
 
-    def _head(self) -> Head:
+    def _head(self) -> SegmentHead:
         last_pack, drafts = self.staging.packs.last_number, tuple(self.drafts.values())
-        return Head(
+        return SegmentHead(
             last_seq=self.last_seq,
             last_batch=self.last_batch,
             last_pack=last_pack,
@@ -149,7 +149,7 @@ class Journal(JournalState):
         super().take(item)
         if isinstance(item, Synced):
             self._note_synced(item.sizes)
-        elif isinstance(item, Head):
+        elif isinstance(item, SegmentHead):
             self.staging.packs.last_number = max(self.staging.packs.last_number, item.last_pack)
             self._note_synced(item.synced)
 

@@ -1,6 +1,6 @@
 """Reads a journal's folder without changing it, and carries on past damage.
 
-This is for looking only. A laptop that starts must stop at the first damaged item, as `journal_recovery.py` says.
+This is for looking only. A laptop that starts must stop at the first damaged item, as `recovery.py` says.
 """
 
 import re

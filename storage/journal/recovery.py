@@ -18,8 +18,8 @@ from roamfs.storage.journal.items import (
     Draft,
     Entry,
     Frozen,
-    Head,
     Item,
+    SegmentHead,
     Settled,
     Synced,
     unframe,
@@ -55,8 +55,8 @@ def recover(disk: Disk, folder: Path, staging: Staging, salvage: Path) -> list[S
     items = [item for segment in segments for item, _ in segment.items]
     synced: dict[int, int] = {}
     for item in items:
-        if isinstance(item, Head | Synced):
-            synced |= item.synced if isinstance(item, Head) else item.sizes
+        if isinstance(item, SegmentHead | Synced):
+            synced |= item.synced if isinstance(item, SegmentHead) else item.sizes
     staging.packs.find({*synced, *(pack for item in items if isinstance(item, Entry | Draft) for pack in item.needs)})
     sound = synced | {pack: staging.load(pack, synced.get(pack, 0)) for pack in sorted(staging.sizes())}
     lost = _first_loss(segments, _Lacking(sound)) if _has_its_start(segments, staging) else (0, 0)
@@ -97,7 +97,10 @@ def _has_its_start(segments: list[Segment], staging: Staging) -> bool:
 def first_needed(segments: list[Segment]) -> int:
     """The segment that the journal last said it starts with. 0 if it has not said."""
     marks = [
-        item.first_segment for segment in segments for item, _ in segment.items if isinstance(item, Head | Settled)
+        item.first_segment
+        for segment in segments
+        for item, _ in segment.items
+        if isinstance(item, SegmentHead | Settled)
     ]
     return marks[-1] if marks else 0
 

@@ -1,6 +1,6 @@
 """What a journal's items add up to. Pure."""
 
-from roamfs.storage.journal.items import Discarded, Draft, Entry, Frozen, Head, Item, Settled
+from roamfs.storage.journal.items import Discarded, Draft, Entry, Frozen, Item, SegmentHead, Settled
 
 
 class JournalState:
@@ -31,7 +31,7 @@ class JournalState:
             self.last_batch = item.number
         elif isinstance(item, Settled):
             self._forget_through(item.number)
-        elif isinstance(item, Head):
+        elif isinstance(item, SegmentHead):
             self.last_seq = item.last_seq
             self.last_batch = item.last_batch
             self.drafts = {draft.key: draft for draft in item.drafts}

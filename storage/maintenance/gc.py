@@ -61,7 +61,7 @@ class _Marks:
         return (word % (8 * len(self._bits)) for word in struct.unpack("4Q", blake3(self._salt + chunk_id).digest()))
 
 
-class Collection:
+class GarbageCollection:
     def __init__(self, volume: Volume, retention_ns: int, now_ns: int) -> None:
         self.collected = Collected()
         self._volume, self._database = volume, volume.database
@@ -106,7 +106,7 @@ class Collection:
         rules: dict[str, Callable[[Tables, bytes, bytes], bool]] = {
             "versions": self._version_is_over,
             "departures": lambda _, __, data: history_tables.decode_departure(data).time_ns <= self._horizon_ns,
-            "graves": self._grave_is_over,
+            "graves": self._tombstone_is_over,
             "notes": lambda _, __, data: history_tables.decode_note(data).time_ns <= self._far_horizon_ns,
         }
         for table, is_over in rules.items():
@@ -122,20 +122,20 @@ class Collection:
         node_id = from_key(key[:8])
         if later := tables.history.version_after(node_id, from_key(key[8:])):
             return later.time_ns <= self._horizon_ns
-        grave = tables.history.grave(node_id)
-        return not tables.node(node_id) and (grave is None or grave.time_ns <= self._horizon_ns)
+        tombstone = tables.history.tombstone(node_id)
+        return not tables.node(node_id) and (tombstone is None or tombstone.time_ns <= self._horizon_ns)
 
-    def _grave_is_over(self, tables: Tables, key: bytes, data: bytes) -> bool:
-        grave = history_tables.decode_grave(data)
-        horizon_ns = self._far_horizon_ns if grave.node.is_dir else self._horizon_ns
-        return grave.time_ns <= horizon_ns or bool(tables.node(from_key(key)))
+    def _tombstone_is_over(self, tables: Tables, key: bytes, data: bytes) -> bool:
+        tombstone = history_tables.decode_tombstone(data)
+        horizon_ns = self._far_horizon_ns if tombstone.node.is_dir else self._horizon_ns
+        return tombstone.time_ns <= horizon_ns or bool(tables.node(from_key(key)))
 
     def _mark(self) -> Iterator[None]:
         contents: dict[str, Callable[[bytes], Iterable[Extent] | None]] = {
             "nodes": lambda data: decode_node(data).content,
             "versions": lambda data: history_tables.decode_version(data).content,
-            "graves": lambda data: history_tables.decode_grave(data).node.content,
-            "clashes": lambda data: history_tables.decode_clash(data).base,
+            "graves": lambda data: history_tables.decode_tombstone(data).node.content,
+            "clashes": lambda data: history_tables.decode_conflict_row(data).base,
         }
         for table, content_of in contents.items():
             for rows in self._slices(table):

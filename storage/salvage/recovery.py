@@ -18,7 +18,7 @@ _LOOSE_FOLDER = "unnamed-data"
 
 
 @dataclass(frozen=True)
-class Finding:
+class SalvageItem:
     path: str
     state: Literal["whole", "partial", "lost", "failed", "damaged"]
     size_bytes: int
@@ -27,14 +27,14 @@ class Finding:
     problem: str | None = None
 
 
-def files_of(kept: SalvageSet, sources: Sequence[Source], to: Destination | None) -> Iterator[Finding]:
+def files_of(kept: SalvageSet, sources: Sequence[Source], to: Destination | None) -> Iterator[SalvageItem]:
     """Where a file is not whole, the unsent versions before it follow, up to the first that is."""
     for latest in kept.files:
         file: SalvagedFile | None = latest
         path = latest.path
         while file:
             if file.content is None:
-                yield Finding(os.fsdecode(path), "lost", 0)
+                yield SalvageItem(os.fsdecode(path), "lost", 0)
                 break
             content = pieces(file.content, sources, holes_are_missing=file.holes_are_missing)
             finding = _take(path, content, file.size_bytes, to, file.mode, file.mtime_ns)
@@ -43,14 +43,14 @@ def files_of(kept: SalvageSet, sources: Sequence[Source], to: Destination | None
             path = latest.path + b".earlier"
 
 
-def loose_data_of(kept: SalvageSet, to: Destination | None) -> Iterator[Finding]:
+def loose_data_of(kept: SalvageSet, to: Destination | None) -> Iterator[SalvageItem]:
     """Files of data with no name, called after their place in a pack. A chunk that fails its hash is kept as it is."""
     for run in kept.loose_runs():
         name = f"{_LOOSE_FOLDER}/{kept.path.name}/{run[0].path.stem}-{run[0].offset:08x}"
         try:
             content = [_as_stored(stored) for stored in run]
         except OSError as error:
-            yield Finding(name, "failed", 0, problem=describe(error))
+            yield SalvageItem(name, "failed", 0, problem=describe(error))
             continue
         is_damaged = not all(is_sound for _, is_sound in content)
         if is_damaged:
@@ -76,7 +76,7 @@ def _take(
     to: Destination | None,
     mode: int = 0o600,
     mtime_ns: int | None = None,
-) -> Finding:
+) -> SalvageItem:
     name = os.fsdecode(path)
     recovered_to = None
     if to is None:
@@ -85,7 +85,9 @@ def _take(
         try:
             recovered_to, missing_bytes = to.add(path, content, mode, mtime_ns)
         except OSError as error:  # the other files may still fit
-            return Finding(name, "failed", size_bytes, problem=describe(error))
+            return SalvageItem(name, "failed", size_bytes, problem=describe(error))
     if not missing_bytes:
-        return Finding(name, "whole", size_bytes, 0, recovered_to)
-    return Finding(name, "lost" if missing_bytes == size_bytes else "partial", size_bytes, missing_bytes, recovered_to)
+        return SalvageItem(name, "whole", size_bytes, 0, recovered_to)
+    return SalvageItem(
+        name, "lost" if missing_bytes == size_bytes else "partial", size_bytes, missing_bytes, recovered_to
+    )

@@ -14,7 +14,7 @@ from pathlib import Path
 from roamfs.storage.content import chunks
 from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import describe
-from roamfs.storage.journal.items import Draft, Entry, Head, Item
+from roamfs.storage.journal.items import Draft, Entry, Item, SegmentHead
 from roamfs.storage.journal.reading import JournalReading
 from roamfs.storage.salvage.data import add_chunks_under
 from roamfs.storage.salvage.names import CachedNames, Find, path_of
@@ -155,8 +155,8 @@ class SalvageSet:
         if isinstance(item, Entry):
             self._nodes |= {node.id: node for node in item.delta.nodes if node.links}
             stores = [item.record] if isinstance(item.record, Store) else []
-        elif isinstance(item, Draft | Head):
-            drafts = item.drafts if isinstance(item, Head) else (item,)
+        elif isinstance(item, Draft | SegmentHead):
+            drafts = item.drafts if isinstance(item, SegmentHead) else (item,)
             stores = [draft.store for draft in drafts if not draft.blank]
         for store in stores:
             self._stored_nodes.add(store.node)

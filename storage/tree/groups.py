@@ -15,7 +15,7 @@ _NAME = r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,63}"
 _VALUE = re.compile(rf"({_NAME})(?: ([0-9]{{1,19}}))?".encode())
 
 
-class Membership(NamedTuple):
+class GroupMembership(NamedTuple):
     group: str
     rank: int
 
@@ -28,12 +28,12 @@ def check_name(group: str) -> None:
         raise Invalid(f"{group!r} cannot name a group; use up to 64 letters, digits, _ . and -")
 
 
-def membership_of(node: Node | None) -> Membership | None:
+def membership_of(node: Node | None) -> GroupMembership | None:
     """A value that makes no sense names no group."""
     if node and node.xattrs and node.links and node.is_file:
         for name, value in node.xattrs:
             if name == ATTRIBUTE and (match := _VALUE.fullmatch(value)):
-                return Membership(match[1].decode(), int(match[2] or 0))
+                return GroupMembership(match[1].decode(), int(match[2] or 0))
     return None
 
 

@@ -26,7 +26,7 @@ class Create(_Change, frozen=True, tag=1):
     version: Id = 0
     target: Target = b""
     rdev: Word = 0
-    passing: bool = False  # a directory that its laptop has since moved or removed, so it merges with none
+    has_moved_since: bool = False  # a directory that its laptop has since moved or removed, so it merges with none
 
 
 class Link(_Change, frozen=True, tag=2):

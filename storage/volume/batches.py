@@ -12,20 +12,20 @@ from roamfs.storage.conflicts.model import Decision
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.tree.model import Cursor, Extent, Node, size_of
 from roamfs.storage.tree.records import NO_ORIGIN, Create, Link, Origin, Record, Remove, Rename, Store
-from roamfs.storage.volume.conflict_context import VolumeMemory
+from roamfs.storage.volume.conflict_context import ConflictContext
 from roamfs.storage.volume.holdings import Holdings
-from roamfs.storage.volume.tables import Laptop, LogEntry, Logged, Outcome, Tables
+from roamfs.storage.volume.tables import LaptopRecord, LogEntry, Logged, Outcome, Tables
 
 
 @dataclass(frozen=True, slots=True)
 class Batch:
-    laptop: Laptop
+    laptop: LaptopRecord
     number: int
     token: int
     settled: int
     records: Sequence[Record]
     lost_locks: Container[int] = ()  # positions of records
-    keepsakes: Sequence[Node] = ()
+    cached_nodes: Sequence[Node] = ()
     asked_at_sweep: int | None = None  # when its laptop was asked for what the volume lacks, if it was
     most_used_bytes: int | None = None  # past this, nothing may grow
     origins: Sequence[Origin] = ()  # of the records, if the laptop gives them
@@ -35,7 +35,7 @@ class Batch:
 
 @dataclass(frozen=True, slots=True)
 class Offering:
-    laptop: Laptop
+    laptop: LaptopRecord
     as_of: Cursor
     nodes: Sequence[Node]
     ancestry: Mapping[int, int]  # where each epoch before that one ended
@@ -56,7 +56,7 @@ class Committed:
     head: Cursor
     outcomes: list[Result] = field(default_factory=list)
     logged: list[Logged] = field(default_factory=list)
-    clashes_changed: bool = False
+    conflicts_changed: bool = False
     used: list[Extent] = field(default_factory=list)  # content that has gained a reference
     used_bytes: int = 0
     damaged: int = 0  # chunks newly found to be so
@@ -77,12 +77,12 @@ class Applier:
         ours, theirs = self._ended_epochs, {**offering.ancestry, as_of.epoch: as_of.seq}
         fork = max((min(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()), default=None)
         picture = resync.Picture(laptop.id, laptop.name, as_of, fork if fork and fork < as_of.seq else None)
-        memory, wanted = VolumeMemory(tables, self._packs, self._holdings, {}), []
+        context, wanted = ConflictContext(tables, self._packs, self._holdings, {}), []
         for position in _known_first(tables, nodes):
             is_held = self._holdings.holds(nodes[position].content or ())
-            decision, is_wanted = resync.decide(memory, nodes[position], picture, self._now_ns, is_held=is_held)
+            decision, is_wanted = resync.decide(context, nodes[position], picture, self._now_ns, is_held=is_held)
             wanted += [position] * is_wanted
-            if decision.delta.nodes or decision.clashes:
+            if decision.delta.nodes or decision.conflict_rows:
                 self._log(laptop, None, decision)
             else:
                 tables.history.keep(self.done.head.seq, decision, laptop.id, self._now_ns)
@@ -98,10 +98,10 @@ class Applier:
         origins = batch.origins or [NO_ORIGIN] * len(batch.records)
         new = {at: record for at, record in enumerate(batch.records) if not receipts.has(record, origins[at])}
         stores = [record for record in new.values() if isinstance(record, Store)]
-        memory = VolumeMemory(tables, self._packs, self._holdings, {node.id: node for node in batch.keepsakes})
+        context = ConflictContext(tables, self._packs, self._holdings, {node.id: node for node in batch.cached_nodes})
         holds = self._holdings.holds if self._holdings.has_damage else tables.indexes
         unheld = {record for record in stores if not holds(record.content)}
-        if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(memory, list(new.values()))):
+        if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(context, list(new.values()))):
             return Lacks.DATA
         is_full = batch.most_used_bytes is not None and tables.used_bytes() > batch.most_used_bytes
         if is_full and any(_grows(tables, record) for record in stores):
@@ -114,7 +114,7 @@ class Applier:
             if batch.seen_versions:
                 record = _expecting_what_was_seen(tables, record, batch.seen_versions)
             lost_lock = position in batch.lost_locks
-            decision = rules.decide(memory, record, laptop.id, laptop.name, self._now_ns, lost_lock=lost_lock)
+            decision = rules.decide(context, record, laptop.id, laptop.name, self._now_ns, lost_lock=lost_lock)
             self._log(laptop, record, decision)
             receipts.keep(record, origins[position], now_ns=self._now_ns)
             homes |= decision.homes
@@ -128,17 +128,19 @@ class Applier:
         content = tuple(part if self._holdings.holds((part,)) else Extent(b"", part.length) for part in record.content)
         return replace(record, content=content, incomplete=True)
 
-    def _log(self, laptop: Laptop, record: Record | None, decision: Decision) -> None:
+    def _log(self, laptop: LaptopRecord, record: Record | None, decision: Decision) -> None:
         done = self.done
         if not done.logged:
             self._tables.note_stamp(done.head.seq + 1, self._stamp)
         done.head = Cursor(done.head.seq + 1, self._stamp, done.head.epoch)
         if record and self._ended_epochs:
             decision.notes.update(resync.work_notes(decision, record.node, done.head.seq, self._now_ns))
-        done.clashes_changed |= bool(decision.clashes)
+        done.conflicts_changed |= bool(decision.conflict_rows)
         for node in (*decision.stored, *(node for node in decision.delta.nodes if node.inherits)):
             done.used += node.content or ()
-        done.used += (part for clash in decision.clashes.values() if clash for part in clash.base or ())
+        done.used += (
+            part for conflict_row in decision.conflict_rows.values() if conflict_row for part in conflict_row.base or ()
+        )
         entry = LogEntry(self._stamp, self._now_ns, laptop.id, record, decision.delta)
         done.logged.append(self._tables.append(done.head.seq, entry))
         self._tables.history.keep(done.head.seq, decision, laptop.id, self._now_ns)
@@ -171,7 +173,7 @@ def _grows(tables: Tables, record: Store) -> bool:
     return size_of(record.content) > (node.size if node else 0)
 
 
-def _moves_what_is_gone(memory: VolumeMemory, records: Sequence[Record]) -> bool:
+def _moves_what_is_gone(context: ConflictContext, records: Sequence[Record]) -> bool:
     made = {record.node for record in records if isinstance(record, Create)}
     moved = {record.node for record in records if isinstance(record, Link | Rename)}
-    return any(not memory.node(node) and not memory.remains(node) for node in moved - made)
+    return any(not context.node(node) and not context.remains(node) for node in moved - made)

@@ -5,14 +5,14 @@ from msgspec import Struct
 from roamfs.storage.tree.model import Count
 
 
-class Seat(Struct, frozen=True):
+class NodeAddress(Struct, frozen=True):
     """A machine, by what outlasts a restart of Ray. With no address, it is the one that holds the data folder."""
 
     address: str = ""
     name: str = ""
 
 
-class Home(Struct, frozen=True):
+class VolumeAssignment(Struct, frozen=True):
     shard: Count
     copy: Count = 0  # names the sealed copy that the shard is to put in place, if it has not yet
     quota_bytes: Count | None = None
@@ -22,8 +22,8 @@ class Home(Struct, frozen=True):
 
 class ClusterMap(Struct, frozen=True):
     id: Count  # new after a recovery, so that actors of the lost server are not taken for ours
-    seats: list[Seat]
-    volumes: dict[str, Home]
+    seats: list[NodeAddress]
+    volumes: dict[str, VolumeAssignment]
 
-    def volumes_on(self, shard: int) -> dict[str, Home]:
+    def volumes_on(self, shard: int) -> dict[str, VolumeAssignment]:
         return {name: home for name, home in self.volumes.items() if home.shard == shard}

@@ -14,10 +14,10 @@ from roamfs.storage.volume.tables import Tables
 _MOST_COMPARED_BYTES = 64 * limits.MIB  # read while a commit waits; beyond it, two files count as different
 
 
-class VolumeMemory:
-    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, keepsakes: Mapping[int, Node]) -> None:
-        """`keepsakes` are objects as a laptop still holds them, for when the volume no longer does."""
-        self._tables, self._packs, self._keepsakes = tables, packs, keepsakes
+class ConflictContext:
+    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, cached_nodes: Mapping[int, Node]) -> None:
+        """`cached_nodes` are objects as a laptop still holds them, for when the volume no longer does."""
+        self._tables, self._packs, self._cached_nodes = tables, packs, cached_nodes
         self._holdings = holdings
         self.node, self.entry, self.is_empty, self.children = (
             tables.node,
@@ -26,13 +26,18 @@ class VolumeMemory:
             tables.children,
         )
         past = tables.history
-        self.grave, self.note, self.clash, self.clash_count = past.grave, past.note, past.clash, past.clash_count
+        self.tombstone, self.note, self.conflict_row, self.conflict_count = (
+            past.tombstone,
+            past.note,
+            past.conflict_row,
+            past.conflict_count,
+        )
         self.author, self.mover, self.content_of = past.author, past.mover, past.content_of
         self._read_bytes = 0
 
     def remains(self, node_id: int) -> Node | None:
-        grave = self.grave(node_id)
-        candidates = grave.node if grave else None, self._keepsakes.get(node_id)
+        tombstone = self.tombstone(node_id)
+        candidates = tombstone.node if tombstone else None, self._cached_nodes.get(node_id)
         return next((node for node in candidates if node and self._is_whole(node)), None)
 
     def version_at(self, node_id: int, seq: int) -> int:

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 
-from roamfs.storage.conflicts.model import WORDS, Clash, Conflict
+from roamfs.storage.conflicts.model import WORDS, Conflict, ConflictRow
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.volume.tables import Tables
 
@@ -12,21 +12,26 @@ _PAGE = 1000
 
 
 def page(tables: Tables, start: int) -> list[Conflict]:
-    clashes = itertools.islice(tables.history.clashes(), min(start, MOST_LISTED), min(start + _PAGE, MOST_LISTED))
-    return [_describe(tables, clash) for clash in clashes]
+    conflict_rows = itertools.islice(
+        tables.history.conflict_rows(), min(start, MOST_LISTED), min(start + _PAGE, MOST_LISTED)
+    )
+    return [_describe(tables, conflict_row) for conflict_row in conflict_rows]
 
 
 def latest(tables: Tables, count: int) -> list[Conflict]:
-    listed = itertools.islice(tables.history.clashes(), MOST_LISTED)
-    return [_describe(tables, clash) for clash in heapq.nlargest(count, listed, lambda clash: clash.time_ns)]
+    listed = itertools.islice(tables.history.conflict_rows(), MOST_LISTED)
+    return [
+        _describe(tables, conflict_row)
+        for conflict_row in heapq.nlargest(count, listed, lambda conflict_row: conflict_row.time_ns)
+    ]
 
 
-def _describe(tables: Tables, clash: Clash) -> Conflict:
-    (kind, reason), laptop = WORDS[clash.cause], tables.name_of(clash.laptop)
-    here, reason = tree_rules.path_of(tables.last_known, clash.place), reason.format(laptop)
-    if clash.wanted is None:
-        return Conflict(kind, here, None, reason, laptop, clash)
-    wanted = tree_rules.path_of(tables.last_known, clash.wanted)
-    if clash.is_copy:
-        return Conflict(kind, wanted, here, reason, laptop, clash)
-    return Conflict(kind, here, None, reason, laptop, clash, wanted)
+def _describe(tables: Tables, conflict_row: ConflictRow) -> Conflict:
+    (kind, reason), laptop = WORDS[conflict_row.cause], tables.name_of(conflict_row.laptop)
+    here, reason = tree_rules.path_of(tables.last_known, conflict_row.place), reason.format(laptop)
+    if conflict_row.wanted is None:
+        return Conflict(kind, here, None, reason, laptop, conflict_row)
+    wanted = tree_rules.path_of(tables.last_known, conflict_row.wanted)
+    if conflict_row.is_copy:
+        return Conflict(kind, wanted, here, reason, laptop, conflict_row)
+    return Conflict(kind, here, None, reason, laptop, conflict_row, wanted)

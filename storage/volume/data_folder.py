@@ -88,22 +88,22 @@ class DataFolder:
     def incoming(self, name: str) -> Path:
         return self.volumes / f".{name}.incoming"
 
-    def seal(self, disk: Disk, name: str, copy: int) -> None:
-        disk.rename(self.incoming(name), self._sealed(name, copy), "volume")
+    def mark_complete(self, disk: Disk, name: str, copy: int) -> None:
+        disk.rename(self.incoming(name), self._complete(name, copy), "volume")
         disk.sync(self.volumes, "volume")
 
-    def is_sealed(self, name: str, copy: int) -> bool:
-        return files.exists(self._sealed(name, copy))
+    def is_complete(self, name: str, copy: int) -> bool:
+        return files.exists(self._complete(name, copy))
 
     def folder_of(self, name: str, copy: int) -> Path:
         """Where the copy that the map names is, even if its shard has not put it in place yet."""
-        return self._sealed(name, copy) if self.is_sealed(name, copy) else self.volumes / name
+        return self._complete(name, copy) if self.is_complete(name, copy) else self.volumes / name
 
     def put_in_place(self, disk: Disk, name: str, copy: int) -> None:
         """What was there may hold something that no other copy has, so it is set aside."""
         if files.exists(self.volumes / name):
             disk.rename(self.volumes / name, self.volumes / f"{name}.replaced-{copy:x}", "volume")
-        disk.rename(self._sealed(name, copy), self.volumes / name, "volume")
+        disk.rename(self._complete(name, copy), self.volumes / name, "volume")
         disk.sync(self.volumes, "volume")
         for other in disk.names_in(self.volumes):
             if other.startswith(f".{name}.sealed-"):  # abandoned, and its source was kept
@@ -117,5 +117,5 @@ class DataFolder:
             disk.sync(self.volumes, "volume")
             files.remove_tree(going)
 
-    def _sealed(self, name: str, copy: int) -> Path:
+    def _complete(self, name: str, copy: int) -> Path:
         return self.volumes / f".{name}.sealed-{copy:x}"

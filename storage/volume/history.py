@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from roamfs.storage.conflicts.names import has_backup_ending
 from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.model import Node, Place
-from roamfs.storage.volume.history_tables import Departure, Version
+from roamfs.storage.volume.history_tables import Departure, VersionRow
 from roamfs.storage.volume.tables import Tables
 
 SHOWN = 1000
@@ -78,11 +78,11 @@ def _held_at(tables: Tables, place: Place) -> Iterator[tuple[tuple[float, int], 
 def _held_until(
     tables: Tables, name: bytes, left_seq: int, left: Departure
 ) -> Iterator[tuple[tuple[float, int], Past]]:
-    node, grave = tables.last_known(left.node), tables.history.grave(left.node)
+    node, tombstone = tables.last_known(left.node), tables.history.tombstone(left.node)
     if node is None:
         return
     has_gone = not tables.node(node.id)
-    was_saved_over = bool(has_gone and grave and grave.heir and (left.moved or has_backup_ending(name)))
+    was_saved_over = bool(has_gone and tombstone and tombstone.replaced_by and (left.moved or has_backup_ending(name)))
     is_moved = left.moved and not (has_gone and node.is_dir)  # a folder that went by way of the trash was deleted
     state = "overwritten" if left.replaced or was_saved_over else "moved" if is_moved else "deleted"
     if not node.is_file:
@@ -93,7 +93,7 @@ def _held_until(
             state = "overwritten"
 
 
-def _past(tables: Tables, name: bytes, node: Node, row: Version, state: str) -> Past:
+def _past(tables: Tables, name: bytes, node: Node, row: VersionRow, state: str) -> Past:
     mtime_ns = node.mtime_ns if row.version == node.version else row.mtime_ns
     then = replace(_bare(node), version=row.version, content=row.content, mtime_ns=mtime_ns, inherits=False)
     # Only a file that has to be made again needs its xattrs, and a thousand copies of them would not fit.

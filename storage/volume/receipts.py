@@ -78,7 +78,7 @@ def _note_key(record: Record, *, in_part: bool = False) -> NoteKey:
     if isinstance(record, Store):
         fixed = record.node, record.version, in_part
     elif isinstance(record, Create):
-        fixed = replace(record, passing=False)
+        fixed = replace(record, has_moved_since=False)
     elif isinstance(record, Rename):
         fixed = replace(record, is_new=False)
     # The time comes first, so that notes made together sit together.

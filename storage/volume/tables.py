@@ -42,7 +42,7 @@ class Outcome(Struct, frozen=True, array_like=True):
     lost_lock: bool = False
 
 
-class Laptop(Struct, frozen=True, array_like=True):
+class LaptopRecord(Struct, frozen=True, array_like=True):
     id: int
     name: str
     read_only: bool
@@ -152,8 +152,8 @@ class Tables:
 
     def last_known(self, node_id: int) -> Node | None:
         """The node, or else as it was when it was removed."""
-        grave = None if (node := self.node(node_id)) else self.history.grave(node_id)
-        return grave.node if grave else node
+        tombstone = None if (node := self.node(node_id)) else self.history.tombstone(node_id)
+        return tombstone.node if tombstone else node
 
     def used_bytes(self) -> int:
         """The sum of the files' sizes, which is what a quota limits."""
@@ -311,19 +311,19 @@ class Tables:
 
     # Laptops. A laptop's id is the number of its invite, which is what makes an invite single-use.
 
-    def laptop(self, laptop_id: int) -> Laptop | None:
+    def laptop(self, laptop_id: int) -> LaptopRecord | None:
         data = self._txn.get(to_key(laptop_id), db=self._laptops)
-        return msgspec.msgpack.decode(data, type=Laptop) if data else None
+        return msgspec.msgpack.decode(data, type=LaptopRecord) if data else None
 
     def name_of(self, laptop_id: int) -> str:
         if laptop_id not in self._names:
             self._names[laptop_id] = laptop.name if (laptop := self.laptop(laptop_id)) else ""
         return self._names[laptop_id]
 
-    def laptops(self) -> Iterator[Laptop]:
-        return (msgspec.msgpack.decode(data, type=Laptop) for _, data in scan(self._txn, self._laptops, b""))
+    def laptops(self) -> Iterator[LaptopRecord]:
+        return (msgspec.msgpack.decode(data, type=LaptopRecord) for _, data in scan(self._txn, self._laptops, b""))
 
-    def enrol(self, laptop: Laptop) -> None:
+    def enrol(self, laptop: LaptopRecord) -> None:
         """One that goes on from another keeps its outcomes, since it may send the same batches again."""
         before = laptop.former or laptop.original
         if self._txn.put(to_key(laptop.id), _encode(laptop), db=self._laptops, overwrite=False) and before:

@@ -25,7 +25,7 @@ from roamfs.storage.io.disk import Disk
 from roamfs.storage.tree.model import Delta, Extent, new_root, size_of
 from roamfs.storage.volume.batches import Applier, Batch, Committed, Offering
 from roamfs.storage.volume.holdings import Holdings, WholePages
-from roamfs.storage.volume.tables import TABLES, DeviceRecord, Laptop, LogEntry, Tables, Turn, Upgrade
+from roamfs.storage.volume.tables import TABLES, DeviceRecord, LaptopRecord, LogEntry, Tables, Turn, Upgrade
 
 DATABASE_FILE, LOCKED_FILE = "tree.lmdb", "locked"
 _PACK_BYTES = 256 * limits.MIB
@@ -61,7 +61,7 @@ class Work:
 
     chunks: Sequence[CheckedChunk] = ()
     batch: Batch | None = None
-    newcomer: Laptop | None = None
+    newcomer: LaptopRecord | None = None
     offering: Offering | None = None
     device: DeviceRecord | None = None
     turn: tuple[int, Turn] | None = None  # with its laptop

@@ -50,10 +50,10 @@ def test_what_a_trace_takes_for_granted_is_there_at_the_start_or_made_on_the_way
 @pytest.mark.looptime
 async def test_a_trace_with_gaps_replays_without_a_failed_step(tmp_path, seed):
     def path():
-        return b"/".join([*chance.choices([b"d", b"e"], k=chance.randrange(3)), chance.choice([b"a", b"b"])])
+        return b"/".join([*rng.choices([b"d", b"e"], k=rng.randrange(3)), rng.choice([b"a", b"b"])])
 
-    chance = random.Random(seed)
-    calls = chance.choices(["read", "write", "stat", "remove", "rename"], k=60)
+    rng = random.Random(seed)
+    calls = rng.choices(["read", "write", "stat", "remove", "rename"], k=60)
     steps = prepare([Step(call, path(), 20, to=path() + b"2" if call == "rename" else b"") for call in calls], {})
     (played,) = await simulate(Trial(tmp_path, seed), [Part("ann", Shape(), [steps])])
     assert [done.step for done in played.done() if done.has_failed] == []

@@ -18,9 +18,9 @@ from roamfs.storage.volume.volume import Volume
 class Writer(threading.Thread):
     """Changes files until a call fails or it is told to stop, and remembers which calls returned."""
 
-    def __init__(self, root, chance, returned, numbers):
+    def __init__(self, root, rng, returned, numbers):
         super().__init__()
-        self.root, self.chance, self.returned, self.numbers = root, chance, returned, numbers
+        self.root, self.rng, self.returned, self.numbers = root, rng, returned, numbers
         self.in_doubt, self.stopping, self.error = {}, False, None
 
     def run(self):
@@ -31,8 +31,8 @@ class Writer(threading.Thread):
             self.error = error
 
     def change(self, number):
-        name, data = f"f{self.chance.randrange(8)}", noise(self.chance.choice([100, 30 * KIB, 700 * KIB]), number)
-        kind = self.chance.choice(["overwrite", "append", "replace", "remove"]) if name in self.returned else "replace"
+        name, data = f"f{self.rng.randrange(8)}", noise(self.rng.choice([100, 30 * KIB, 700 * KIB]), number)
+        kind = self.rng.choice(["overwrite", "append", "replace", "remove"]) if name in self.returned else "replace"
         after = {"remove": None, "append": self.returned.get(name, b"") + data[:100]}.get(kind, data)
         self.in_doubt = {name: after}
         if kind == "remove":
@@ -54,13 +54,13 @@ def files(laptop):
 
 @pytest.mark.timeout(300)
 def test_no_promise_breaks_and_nothing_is_applied_twice(lab, seed):
-    chance, returned, numbers = random.Random(seed), {}, itertools.count()
+    rng, returned, numbers = random.Random(seed), {}, itertools.count()
     lab.serve()
     ann = lab.mount("ann")
-    for victims in chance.sample(["mount", "mount", "server", "server", "mount and server"], 5):
-        writer = Writer(ann.point, random.Random(chance.random()), returned, numbers)
+    for victims in rng.sample(["mount", "mount", "server", "server", "mount and server"], 5):
+        writer = Writer(ann.point, random.Random(rng.random()), returned, numbers)
         writer.start()
-        time.sleep(chance.uniform(0.05, 0.6))
+        time.sleep(rng.uniform(0.05, 0.6))
         if "server" in victims:
             lab.kill_server()
         if "mount" in victims:

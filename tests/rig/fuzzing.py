@@ -18,29 +18,25 @@ _ODD_BYTES += tuple(bytes([mark]) for mark in b'\n "\\%<>(),:-=')
 _type_info = functools.cache(inspect.type_info)
 
 
-def any_value(kind, chance, known=None):
+def any_value(kind, rng, known=None):
     """Well typed, within its bounds, and otherwise senseless. `known` gives likely values, by field."""
 
     def within(least, amount, most):
         return (least is None or least <= amount) and (most is None or amount <= most)
 
     def some(info):
-        return range(chance.randint(info.min_length or 0, 3))
+        return range(rng.randint(info.min_length or 0, 3))
 
     def fill(field):
-        return (
-            chance.choice(known[field.name])
-            if field.name in (known or ()) and chance.random() < 0.9
-            else make(field.type)
-        )
+        return rng.choice(known[field.name]) if field.name in (known or ()) and rng.random() < 0.9 else make(field.type)
 
     def make(info):
         match info:
             case inspect.StructType(cls=cls, fields=fields):
-                chosen = [field for field in fields if field.required or chance.random() < 0.5]
+                chosen = [field for field in fields if field.required or rng.random() < 0.5]
                 return cls(**{field.name: fill(field) for field in chosen})
             case inspect.UnionType(types=types):
-                return make(chance.choice(types))
+                return make(rng.choice(types))
             case inspect.TupleType(item_types=types):
                 return tuple(map(make, types))
             case inspect.CollectionType(item_type=item):
@@ -49,54 +45,54 @@ def any_value(kind, chance, known=None):
                 return {make(key): make(value) for _ in some(info)}
             case inspect.IntType() | inspect.FloatType():
                 most = info.lt - 1 if info.lt else info.le
-                number = chance.choice([number for number in _NUMBERS if within(info.ge, number, most)])
+                number = rng.choice([number for number in _NUMBERS if within(info.ge, number, most)])
                 return float(number) if isinstance(info, inspect.FloatType) else number
             case inspect.BytesType(min_length=least, max_length=most):
-                return chance.choice([one for one in (*_NAMES, bytes(least or 0)) if within(least, len(one), most)])
+                return rng.choice([one for one in (*_NAMES, bytes(least or 0)) if within(least, len(one), most)])
             case inspect.MemoryViewType():
                 return memoryview(make(inspect.BytesType()))
             case inspect.StrType():
-                return chance.choice(["a"] if info.pattern else ["", "a", "é\0"])
+                return rng.choice(["a"] if info.pattern else ["", "a", "é\0"])
             case inspect.EnumType(cls=cls):
-                return chance.choice(list(cls))
+                return rng.choice(list(cls))
             case inspect.BoolType():
-                return chance.random() < 0.5
+                return rng.random() < 0.5
         assert isinstance(info, inspect.NoneType), info
         return None
 
     return make(_type_info(kind))
 
 
-def mutant(data, chance):
+def mutant(data, rng):
     """Changed bytes seldom leave msgpack whole, so half the time one of its values is changed instead."""
     data = bytes(data)
-    if chance.random() < 0.5:
+    if rng.random() < 0.5:
         with contextlib.suppress(ValueError, RecursionError):
-            return msgspec.msgpack.encode(_with_odd_value(msgspec.msgpack.decode(data), chance))
-    for _ in range(chance.choice((1, 1, 2, 5))):
-        at, other = chance.randint(0, len(data)), chance.randint(0, len(data))
-        new = chance.choice((b"", chance.randbytes(1), chance.choice(_ODD_BYTES), data[other : other + 40]))
-        data = data[:at] + new + data[at + chance.choice((0, 1, len(new), len(new), 20, len(data))) :]
+            return msgspec.msgpack.encode(_with_odd_value(msgspec.msgpack.decode(data), rng))
+    for _ in range(rng.choice((1, 1, 2, 5))):
+        at, other = rng.randint(0, len(data)), rng.randint(0, len(data))
+        new = rng.choice((b"", rng.randbytes(1), rng.choice(_ODD_BYTES), data[other : other + 40]))
+        data = data[:at] + new + data[at + rng.choice((0, 1, len(new), len(new), 20, len(data))) :]
     return data
 
 
-def _with_odd_value(value, chance):
-    if not isinstance(value, list | dict) or chance.random() < 0.1:
-        return chance.choice(_ODD_VALUES)
-    key = chance.choice([*value, "more"] if isinstance(value, dict) else range(len(value) + 1))
+def _with_odd_value(value, rng):
+    if not isinstance(value, list | dict) or rng.random() < 0.1:
+        return rng.choice(_ODD_VALUES)
+    key = rng.choice([*value, "more"] if isinstance(value, dict) else range(len(value) + 1))
     if isinstance(value, dict):
-        return value | {key: _with_odd_value(value.get(key), chance)}
-    return [*value[:key], _with_odd_value(value[key] if key < len(value) else None, chance), *value[key + 1 :]]
+        return value | {key: _with_odd_value(value.get(key), rng)}
+    return [*value[:key], _with_odd_value(value[key] if key < len(value) else None, rng), *value[key + 1 :]]
 
 
-def check_mutants(parse, samples, chance, count=400):
+def check_mutants(parse, samples, rng, count=400):
     """Each sample parses, and each mutant parses or is refused with one of our errors. Some must be refused."""
     for sample in samples:
         parse(sample)
     refusals = []
     for sample in itertools.islice(itertools.cycle(samples), count):
         try:
-            parse(mutant(sample, chance))
+            parse(mutant(sample, rng))
         except RoamfsError as error:
             refusals.append(error.message)
     assert refusals

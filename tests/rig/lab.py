@@ -19,11 +19,11 @@ from roamfs.ops.control.mount_client import Control, find
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 ROAMFS = str(Path(sys.executable).with_name("roamfs"))
-PATIENCE_S = 90
+TIMEOUT_S = 90
 
 
 def wait_until(holds, what="the condition"):
-    give_up_at = time.monotonic() + PATIENCE_S
+    give_up_at = time.monotonic() + TIMEOUT_S
     while not holds():
         assert time.monotonic() < give_up_at, f"gave up waiting for {what}"
         time.sleep(0.02)
@@ -56,7 +56,7 @@ class Laptop:
         self.lab.cables.mend(self.name)
 
     def sync(self):
-        self._ask("sync", timeout_s=float(PATIENCE_S))
+        self._ask("sync", timeout_s=float(TIMEOUT_S))
 
     def status(self):
         return self._ask("status")
@@ -67,7 +67,7 @@ class Laptop:
     def _ask(self, question, **arguments):
         """As the command does, without the cost of a process."""
         with Control(find(self.point)) as control:
-            return control.ask(question, 2 * PATIENCE_S, **arguments)
+            return control.ask(question, 2 * TIMEOUT_S, **arguments)
 
 
 class Lab:
@@ -89,7 +89,7 @@ class Lab:
             capture_output=True,
             encoding="utf-8",
             errors="surrogateescape",
-            timeout=2 * PATIENCE_S,
+            timeout=2 * TIMEOUT_S,
             check=False,
             **more,
         )

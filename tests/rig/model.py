@@ -28,12 +28,12 @@ class Player:
     """Two with the same seed make the same calls for as long as they get the same results."""
 
     def __init__(self, root, seed):
-        self._root, self._chance, self._fds = root, random.Random(seed), []
+        self._root, self._rng, self._fds = root, random.Random(seed), []
         self._calls = [getattr(self, name) for name in sorted(dir(self)) if name.startswith("do_")]
         self._calls += 3 * [self.do_open, self.do_write] + [self.do_mkdir, self.do_rename, self.do_unlink]
 
     def step(self):
-        call = self._chance.choice(self._calls)
+        call = self._rng.choice(self._calls)
         try:
             return call.__name__, call()
         except OSError as error:
@@ -44,27 +44,27 @@ class Player:
             os.close(self._fds.pop())
 
     def _name(self):
-        return "/".join(self._chance.choices(["aa", "ab", "ba", "bb"], k=self._chance.choice([1, 1, 1, 2, 2, 3])))
+        return "/".join(self._rng.choices(["aa", "ab", "ba", "bb"], k=self._rng.choice([1, 1, 1, 2, 2, 3])))
 
     def _path(self):
         return self._root / self._name()
 
     def _fd(self):
-        return self._chance.choice(self._fds) if self._fds else 1 << 20
+        return self._rng.choice(self._fds) if self._fds else 1 << 20
 
     def _size(self):
-        return self._chance.randrange(self._chance.choice([10, 5 * KIB, 200 * KIB, 1500 * KIB]))
+        return self._rng.randrange(self._rng.choice([10, 5 * KIB, 200 * KIB, 1500 * KIB]))
 
     def _data(self):
-        return bytes(self._size()) if self._chance.random() < 0.1 else noise(self._size(), self._chance.random())
+        return bytes(self._size()) if self._rng.random() < 0.1 else noise(self._size(), self._rng.random())
 
     def _xattr(self):
-        return self._chance.choice(["user.a", "user.b"])
+        return self._rng.choice(["user.a", "user.b"])
 
     def do_open(self):
-        flags = self._chance.choice([os.O_RDONLY, os.O_WRONLY, os.O_RDWR, os.O_RDWR]) | os.O_NONBLOCK
+        flags = self._rng.choice([os.O_RDONLY, os.O_WRONLY, os.O_RDWR, os.O_RDWR]) | os.O_NONBLOCK
         for flag, odds in ((os.O_CREAT, 0.7), (os.O_EXCL, 0.1), (os.O_TRUNC, 0.15), (os.O_APPEND, 0.2)):
-            flags |= flag if self._chance.random() < odds else 0
+            flags |= flag if self._rng.random() < odds else 0
         fd = os.open(self._path(), flags, 0o644)
         if stat.S_ISREG(os.fstat(fd).st_mode):
             self._fds.append(fd)
@@ -75,7 +75,7 @@ class Player:
 
     def do_close(self):
         if self._fds:
-            os.close(self._fds.pop(self._chance.randrange(len(self._fds))))
+            os.close(self._fds.pop(self._rng.randrange(len(self._fds))))
 
     def do_write(self):
         return os.write(self._fd(), self._data())
@@ -90,7 +90,7 @@ class Player:
         fd, data = self._fd(), self._data()
         if size := os.fstat(fd).st_size:
             with mmap.mmap(fd, size) as mapped:
-                at = self._chance.randrange(size)
+                at = self._rng.randrange(size)
                 before, mapped[at : at + len(data)] = mapped[at : at + 100], data[: size - at]
                 return before
         return None
@@ -105,7 +105,7 @@ class Player:
         return _facts(os.fstat(self._fd()))
 
     def do_fchmod(self):
-        os.fchmod(self._fd(), 0o700 | self._chance.randrange(0o100))
+        os.fchmod(self._fd(), 0o700 | self._rng.randrange(0o100))
 
     def do_truncate(self):
         os.truncate(self._path(), self._size())
@@ -124,37 +124,37 @@ class Player:
         self._path().unlink()
 
     def do_rename(self):
-        rename(self._path(), self._path(), self._chance.choice([0, 0, NOREPLACE, EXCHANGE]))
+        rename(self._path(), self._path(), self._rng.choice([0, 0, NOREPLACE, EXCHANGE]))
 
     def do_link(self):
         os.link(self._path(), self._path(), follow_symlinks=False)
 
     def do_special(self):
         path = self._path()
-        if self._chance.random() < 0.25:
+        if self._rng.random() < 0.25:
             path.symlink_to(self._name())
-        elif self._chance.random() < 0.3:
-            os.mknod(path, 0o644 | self._chance.choice([stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFREG]))
+        elif self._rng.random() < 0.3:
+            os.mknod(path, 0o644 | self._rng.choice([stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFREG]))
 
     def do_readlink(self):
         return self._path().readlink()
 
     def do_stat(self):
-        return _facts(os.stat(self._path(), follow_symlinks=self._chance.random() < 0.5))  # noqa: PTH116
+        return _facts(os.stat(self._path(), follow_symlinks=self._rng.random() < 0.5))  # noqa: PTH116
 
     def do_list(self):
         return sorted(path.name for path in self._path().parent.iterdir())
 
     def do_chmod(self):
-        self._path().chmod(0o700 | self._chance.randrange(0o100))
+        self._path().chmod(0o700 | self._rng.randrange(0o100))
 
     def do_utime(self):
         path = self._path()
-        os.utime(path, ns=(self._chance.randrange(2 * 10**18), self._chance.randrange(2 * 10**18)))
+        os.utime(path, ns=(self._rng.randrange(2 * 10**18), self._rng.randrange(2 * 10**18)))
         return path.stat().st_atime_ns, path.stat().st_mtime_ns
 
     def do_setxattr(self):
-        flags = self._chance.choice([0, 0, os.XATTR_CREATE, os.XATTR_REPLACE])
+        flags = self._rng.choice([0, 0, os.XATTR_CREATE, os.XATTR_REPLACE])
         os.setxattr(self._path(), self._xattr(), self._data()[:100], flags)
 
     def do_getxattr(self):

@@ -3,7 +3,7 @@
 import subprocess
 
 from rig.cables import SERVER_IP
-from rig.lab import PATIENCE_S, wait_until
+from rig.lab import TIMEOUT_S, wait_until
 
 _CONFIG = """
 NFS_CORE_PARAM {{ Protocols = 3, 4; mount_path_pseudo = true; Enable_NLM = false; Enable_RQUOTA = false; }}
@@ -62,5 +62,5 @@ class Export:
 
     def _run(self, *words):
         return subprocess.run(
-            [*self._lab.inside("desktop"), *words], capture_output=True, timeout=PATIENCE_S, check=False
+            [*self._lab.inside("desktop"), *words], capture_output=True, timeout=TIMEOUT_S, check=False
         )

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import pytest
 
-from rig.lab import PATIENCE_S
+from rig.lab import TIMEOUT_S
 
 COMMIT = "667d55ffcd4e5a903c9216834fc1ac6fad0ab245"
 _REPOSITORY = Path(__file__).resolve().parents[2]
@@ -30,7 +30,7 @@ def _extracted():
     """Once for each test process. The folder is removed when that ends."""
     words = "git", "-C", _REPOSITORY, "archive", "--format=zip", "--prefix=roamfs/", COMMIT, *_PACKAGES
     try:
-        archive = subprocess.run(words, capture_output=True, timeout=PATIENCE_S, check=True).stdout
+        archive = subprocess.run(words, capture_output=True, timeout=TIMEOUT_S, check=True).stdout
     except (FileNotFoundError, subprocess.CalledProcessError) as error:
         cause = getattr(error, "stderr", b"git is not installed").decode().strip()
         give_up = pytest.fail if os.environ.get("CI") else pytest.skip
@@ -64,7 +64,7 @@ def run(lab, *words):
         env=lab.env,
         capture_output=True,
         text=True,
-        timeout=PATIENCE_S,
+        timeout=TIMEOUT_S,
         check=False,
     )
     assert done.returncode == 0, done.stderr
@@ -88,7 +88,7 @@ class Laptop:
         """
         pickle.dump((textwrap.dedent(script), names), self._process.stdin)
         self._process.stdin.flush()
-        has_answered = select.select([self._process.stdout], [], [], PATIENCE_S)[0]
+        has_answered = select.select([self._process.stdout], [], [], TIMEOUT_S)[0]
         assert has_answered and self._process.stdout.peek(1), (self.lab.root / f"{self.name}.log").read_text()
         value, error = pickle.load(self._process.stdout)
         if error:
@@ -115,7 +115,7 @@ class Laptop:
         return self
 
     def sync(self):
-        self("await client.sync(timeout_s)", timeout_s=PATIENCE_S / 2)
+        self("await client.sync(timeout_s)", timeout_s=TIMEOUT_S / 2)
 
     def stop(self):
         self("await closing.aclose()")

@@ -33,7 +33,7 @@ class Stick:
         await self.holder.devices.detach(self.path)
         await self.attach(laptop)
 
-    def figures(self):
+    def stats(self):
         return next(one for one in self.holder.devices.list() if one.name == str(self.path))
 
     def files(self, pattern="*"):

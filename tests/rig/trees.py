@@ -10,15 +10,15 @@ from roamfs.storage.tree.records import Create, Store
 
 FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 HOLE = (Extent(b"", 5),)
-mint = itertools.count(FIRST_MINTED).__next__
+new_id = itertools.count(FIRST_MINTED).__next__
 
 
 def create(name, mode=FILE, parent=ROOT, **more):
-    return Create(1, mint(), (parent, name), mode, 0, 0, **more)
+    return Create(1, new_id(), (parent, name), mode, 0, 0, **more)
 
 
 def store(created, base=0, content=HOLE):
-    return Store(2, created.node, base, mint(), content, 2, created.place, FILE, 0, 0)
+    return Store(2, created.node, base, new_id(), content, 2, created.place, FILE, 0, 0)
 
 
 class MemoryTree:

@@ -37,12 +37,12 @@ class Laptop(world.Laptop):
 
 class World:
     def __init__(self, root):
-        self.root, self.chance = root, random.Random(0)
-        self.server, self.laptops, self.expect_clean = world.new_server(root, self.chance), [], True
+        self.root, self.rng = root, random.Random(0)
+        self.server, self.laptops, self.expect_clean = world.new_server(root, self.rng), [], True
         self.network, self.clock = self.server.link.network, self.server.clock
 
     async def laptop(self, name, *, options=None, invite=None, is_new=True, **shape):
-        laptop = Laptop(self.root / name, Link(self.network, **shape), self.chance)
+        laptop = Laptop(self.root / name, Link(self.network, **shape), self.rng)
         laptop.world = self
         laptop.options = Options(name=name, **options or {})
         await laptop.start((invite or self.server.invite()) if is_new else None)
@@ -66,9 +66,9 @@ class World:
         return sum(copied)
 
     async def recover(self, name="main"):
-        data, disk, copy = DataFolder(self.server.folder), self.server.disk, self.chance.getrandbits(40)
+        data, disk, copy = DataFolder(self.server.folder), self.server.disk, self.rng.getrandbits(40)
         restore(disk, self.root / "backup" / name, data.incoming(name), copy, self.clock.now_ns(), lambda _: None)
-        data.seal(disk, name, copy)
+        data.mark_complete(disk, name, copy)
         await self.server.ask(AdoptVolume(name, copy, None, frozenset()))
 
     async def settle(self):

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.looptime(noop_cycles=0)
 
 @pytest.fixture(params=SAMPLES, ids=lambda sample: sample.name)
 def unpack(request, world, tmp_path):
-    world.chance.seed("not the ids that are in the sample")
+    world.rng.seed("not the ids that are in the sample")
     return lambda *folders: subprocess.run(["tar", "-xf", request.param, "-C", tmp_path, *folders], check=True)
 
 

@@ -16,7 +16,7 @@ from roamfs.storage.cache.state_folder import Pin
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.devices import format as device_format
-from roamfs.storage.devices.format import TABLE_LENGTH, CarriedNames, Label, Seal
+from roamfs.storage.devices.format import TABLE_LENGTH, DeviceCipher, Label, NameSnapshot
 from roamfs.storage.devices.profiles import Profile
 from roamfs.storage.errors import Damaged
 from roamfs.storage.io import framing
@@ -59,13 +59,13 @@ def test_a_page_that_is_nested_without_end_or_has_part_of_an_id_is_damaged(exten
 
 
 def test_a_damaged_pack_gives_only_true_chunks(tmp_path, seed):
-    chance, packs = random.Random(seed), Packs(SimulatedDisk(), tmp_path, "pack", KIB)
+    rng, packs = random.Random(seed), Packs(SimulatedDisk(), tmp_path, "pack", KIB)
     packs.append([(chunk, chunks.compress(data)) for chunk, data in CHUNKS.items()])
     packs.close()
     whole, found = packs.path(1).read_bytes(), []
     for pack in range(1, 150):
         found.append(chunks.sound(packs.read(dict(packs.contents(pack)))))
-        packs.path(pack + 1).write_bytes(mutant(whole, chance))
+        packs.path(pack + 1).write_bytes(mutant(whole, rng))
     assert found[0] == CHUNKS
     # An id's first byte, the level, is not under the hash.
     assert all(CHUNKS[b"\0" + chunk[1:]] == data for some in found for chunk, data in some.items())
@@ -79,27 +79,27 @@ def test_device_labels(seed):
     def decode(data):
         assert device_format.decode_label(data, KEY) == label()
 
-    chance, data = random.Random(seed), device_format.encode_label(label(), KEY)
-    check_mutants(decode, [data], chance)
-    check_mutants(decode_signed, [data[:-33]], chance)
+    rng, data = random.Random(seed), device_format.encode_label(label(), KEY)
+    check_mutants(decode, [data], rng)
+    check_mutants(decode_signed, [data[:-33]], rng)
 
 
 @pytest.mark.parametrize("is_encrypted", [False, True])
 def test_device_files(seed, is_encrypted):
-    chance = random.Random(seed)
-    seal = Seal(KEY, label(is_encrypted), chance)
+    rng = random.Random(seed)
+    seal = DeviceCipher(KEY, label(is_encrypted), rng)
 
     def sealed(name, data):
         return seal.encode(name, msgspec.Raw(data))
 
     def check_file(name, kind):
-        value = any_value(kind, chance)
+        value = any_value(kind, rng)
 
         def decode(data):
             assert seal.decode(name, data, kind) == value
 
-        check_mutants(decode, [seal.encode(name, value)], chance, 50)
-        check_mutants(lambda data: seal.decode(name, sealed(name, data), kind), [encode(value)], chance, 150)
+        check_mutants(decode, [seal.encode(name, value)], rng, 50)
+        check_mutants(lambda data: seal.decode(name, sealed(name, data), kind), [encode(value)], rng, 150)
 
     def read_table(data):
         table = sealed("table", data)
@@ -108,13 +108,13 @@ def test_device_files(seed, is_encrypted):
     def read_pack(data):
         assert seal.contents(data) == {key: (offset, size_bytes)}
 
-    check_file(device_format.NAMES, CarriedNames)
+    check_file(device_format.NAMES, NameSnapshot)
     check_file(device_format.PINS, list[Pin])
     pack = seal.pack({(key := seal.key_of(PAGE)): b"blob"})
     offset, size_bytes = seal.contents(pack)[key]
     assert seal.blob(key, pack[offset : offset + size_bytes]) == b"blob"
-    check_mutants(read_pack, [pack], chance, 100)
-    check_mutants(read_table, [encode([(key, 4), (bytes(16), 9)])], chance, 100)
+    check_mutants(read_pack, [pack], rng, 100)
+    check_mutants(read_table, [encode([(key, 4), (bytes(16), 9)])], rng, 100)
 
 
 def test_traces(tmp_path, seed):
@@ -128,18 +128,18 @@ def test_traces(tmp_path, seed):
 
 
 def test_journal_items(seed):
-    chance = random.Random(seed)
-    for item in (any_value(Item, chance) for _ in range(300)):
+    rng = random.Random(seed)
+    for item in (any_value(Item, rng) for _ in range(300)):
         assert list(unframe(frame(item))) == [(item, len(frame(item)))]
-        odd = framing.framed(mutant(encode(item), chance))
+        odd = framing.framed(mutant(encode(item), rng))
         assert len(list(unframe(odd + frame(item)))) in (0, 2)
 
 
 def test_a_damaged_journal_gives_a_prefix_and_drops_no_whole_item_in_silence(tmp_path, logged, seed):
     logged.allow("the journal")
-    chance, items = random.Random(seed), [entry(seq) for seq in (1, 2, 3)]
+    rng, items = random.Random(seed), [entry(seq) for seq in (1, 2, 3)]
     for number in range(40):
-        segment = mutant(b"".join(items), chance)
+        segment = mutant(b"".join(items), rng)
         seqs, is_kept = recovered(tmp_path / str(number), segment)
         assert seqs == [1, 2, 3][: len(seqs)]
         assert is_kept or not any(item in segment for item in items[len(seqs) :])

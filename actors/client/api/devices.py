@@ -9,11 +9,11 @@ from msgspec import Struct
 
 from roamfs.actors.client.api.evict import path_status
 from roamfs.actors.client.api.sync import synchronise
-from roamfs.actors.client.devices.io_threads import PATIENCE_S
+from roamfs.actors.client.devices.io_threads import TIMEOUT_S
 from roamfs.actors.client.files.paths import PathLike
 from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.client.media.attachment import Attachment
-from roamfs.actors.client.media.status import DeviceStatus, device_figures
+from roamfs.actors.client.media.status import DeviceStatus, device_stats
 from roamfs.actors.client.pins.pins import PinStatus
 from roamfs.storage.devices.format import PINS
 from roamfs.storage.devices.profiles import load_profile
@@ -33,7 +33,7 @@ class Devices:
         self._laptop, self._devices = laptop, laptop.devices
 
     def list(self) -> list[DeviceStatus]:
-        return device_figures(self._laptop)[2:]
+        return device_stats(self._laptop)[2:]
 
     async def add(
         self,
@@ -72,7 +72,7 @@ class Devices:
             is_complete = False
             problem = attachment.names_problem
         return Detached(
-            pins_complete=is_complete, unsent_ops=len(laptop.ledger.backlog), problem=None if quick else problem
+            pins_complete=is_complete, unsent_ops=len(laptop.change_log.backlog), problem=None if quick else problem
         )
 
     async def flush(self, folder: PathLike | None = None) -> None:
@@ -97,7 +97,7 @@ class Devices:
         if not wait:
             return status
         # A device carries only the server's names, so no other laptop could find what is unsent.
-        if self._laptop.ledger.backlog and not (await path_status(self._laptop, names)).on_server:
+        if self._laptop.change_log.backlog and not (await path_status(self._laptop, names)).on_server:
             try:
                 await synchronise(self._laptop, None, with_pins=False)
             except OSError as error:
@@ -129,7 +129,7 @@ class Devices:
                 await laptop.feed.catch_up()
             except OSError as error:
                 return describe(error)
-        await attachment.vouched(PATIENCE_S)
+        await attachment.vouched(TIMEOUT_S)
         if not attachment.is_vouched:
             return _NO_ANSWER
         await attachment.pins.settled()
@@ -140,7 +140,7 @@ class Devices:
         attachment = self._devices.get(_path(folder))
         if attachment.port.is_read_only:
             raise Invalid(f"{_path(folder)} is read-only; mount it for writing, and attach it again")
-        await attachment.vouched(PATIENCE_S)
+        await attachment.vouched(TIMEOUT_S)
         if not attachment.is_vouched:
             raise Unreachable("a device's pins can be changed once the server has seen it; connect, and try again")
         return attachment

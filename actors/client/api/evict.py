@@ -33,7 +33,7 @@ class Evicted(Struct, frozen=True, kw_only=True):
 
 
 async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
-    view, reader = laptop.ledger.view, laptop.files.reader
+    view, reader = laptop.change_log.view, laptop.files.reader
     top = (await paths.expect(laptop.namespace, names)).node
     files = files_offline = size_bytes = 0
     is_listed = True
@@ -58,13 +58,13 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
 
 
 async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
-    view, reader = laptop.ledger.view, laptop.files.reader
+    view, reader = laptop.change_log.view, laptop.files.reader
     top = (await paths.expect(laptop.namespace, names)).node
     if (pinned := laptop.pins.covering(names)) is not None:
         raise Refused(f"{paths.show(names)} is pinned; run `roamfs unpin` on {paths.show([pinned])} first", errno.EBUSY)
-    laptop.ledger.journal.staging.close()  # so that what has been sent leaves with its pack
-    await laptop.housekeeper.tidy()
-    before_bytes, changed, kept = laptop.room.used_bytes, Changed(), 0
+    laptop.change_log.journal.staging.close()  # so that what has been sent leaves with its pack
+    await laptop.maintenance.tidy()
+    before_bytes, changed, kept = laptop.disk_budget.used_bytes, Changed(), 0
     unsent, pinned_files = {node.id: node for node in _unsent(laptop) if node.is_file}, laptop.pins.files()
     doomed: set[bytes] = set()
     async for node in _known_under(view, top):
@@ -78,15 +78,19 @@ async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
         raise Refused(f"all of {paths.show(names)} is pinned or unsent; unpin it, or run `roamfs sync`", errno.EBUSY)
     for node in unsent.values():  # they may share chunks with what goes
         doomed.difference_update((await reader.chunks_under(node.content or ()))[0])
-    await laptop.room.device.ask(Discard(doomed), Priority.STORE_DATA)
+    await laptop.disk_budget.device.ask(Discard(doomed), Priority.STORE_DATA)
     reader.forget()
-    laptop.ledger.announce(changed)
-    return Evicted(freed_bytes=max(before_bytes - laptop.room.used_bytes, 0), files_kept=kept)
+    laptop.change_log.announce(changed)
+    return Evicted(freed_bytes=max(before_bytes - laptop.disk_budget.used_bytes, 0), files_kept=kept)
 
 
 def _unsent(laptop: Laptop) -> list[Node]:
-    view = laptop.ledger.view
-    ids = {*view.unsent_nodes(), *(file.node.id for file in laptop.files.changing), *laptop.ledger.backlog.subjects()}
+    view = laptop.change_log.view
+    ids = {
+        *view.unsent_nodes(),
+        *(file.node.id for file in laptop.files.changing),
+        *laptop.change_log.backlog.subjects(),
+    }
     return [node for node in map(view.peek, sorted(ids)) if node]
 
 

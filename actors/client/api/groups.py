@@ -11,13 +11,13 @@ from roamfs.actors.wire.messages import ListGroups, Member, Members
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged, Invalid, Refused
 from roamfs.storage.tree import groups
-from roamfs.storage.tree.groups import ATTRIBUTE, Membership
+from roamfs.storage.tree.groups import ATTRIBUTE, GroupMembership
 
 
 async def add(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> int:
     """At the end, in the order given. A file leaves the group that it was in."""
     groups.check_name(group)
-    laptop.ledger.expect_writable()
+    laptop.change_log.expect_writable()
     files: dict[int, None] = {}
     for names in named:
         async for node in _files_under(laptop, names):
@@ -26,15 +26,15 @@ async def add(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> i
                 raise Invalid(f"that is over {limits.GROUP_FILES:,} files; make smaller groups, or pin the folder")
     if not files:
         raise Invalid("there is no regular file there; name files, or folders that hold some")
-    with laptop.ledger.announcing():
+    with laptop.change_log.announcing():
         for rank, node in enumerate(files, laptop.env.clock.now_ns()):
-            await laptop.namespace.set_xattr(node, ATTRIBUTE, Membership(group, rank).encode())
+            await laptop.namespace.set_xattr(node, ATTRIBUTE, GroupMembership(group, rank).encode())
     return len(files)
 
 
 async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> int:
     groups.check_name(group)
-    laptop.ledger.expect_writable()
+    laptop.change_log.expect_writable()
     candidates: dict[int, None] = {}
     listed: list[Member] | None = None
     for names in named:
@@ -44,16 +44,16 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
         elif laptop.link.connected:  # the folder may be far bigger than the group
             listed = await members(laptop, group) if listed is None else listed
             for member in listed:
-                linked = None if member.path.startswith(prefix) else laptop.ledger.view.peek(member.node)
-                if member.path.startswith(prefix) or (linked and laptop.ledger.view.is_inside(linked, found.node)):
+                linked = None if member.path.startswith(prefix) else laptop.change_log.view.peek(member.node)
+                if member.path.startswith(prefix) or (linked and laptop.change_log.view.is_inside(linked, found.node)):
                     candidates[member.node] = None
         else:
             candidates.update({node: None async for node in _files_under(laptop, names)})
     removed = 0
-    with laptop.ledger.announcing():
+    with laptop.change_log.announcing():
         for node in candidates:
             await laptop.namespace.attributes(node)
-            if (membership := groups.membership_of(laptop.ledger.view.peek(node))) and membership.group == group:
+            if (membership := groups.membership_of(laptop.change_log.view.peek(node))) and membership.group == group:
                 await laptop.namespace.set_xattr(node, ATTRIBUTE, None)
                 removed += 1
     if not removed:
@@ -62,7 +62,7 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
 
 
 async def listing(laptop: Laptop) -> dict[str, int]:
-    await laptop.responder.send_changes()
+    await laptop.callback_handler.send_changes()
     found, last = dict[str, int](), ""
     while page := await call(laptop.server, ListGroups(last), Priority.FETCH, generation=None):
         if page[-1][0] <= last:
@@ -73,7 +73,7 @@ async def listing(laptop: Laptop) -> dict[str, int]:
 
 async def members(laptop: Laptop, group: str) -> list[Member]:
     groups.check_name(group)
-    await laptop.responder.send_changes()
+    await laptop.callback_handler.send_changes()
     found: list[Member] = []
     while page := await call(laptop.server, Members(group, len(found), True), Priority.FETCH, generation=None):
         found += page

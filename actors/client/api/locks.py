@@ -10,7 +10,7 @@ import errno
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority
@@ -42,30 +42,34 @@ class Lease:
 
 
 class Locks:
-    def __init__(self, ledger: Ledger, server: ActorRef, sync: Callable[[], Awaitable[None]], env: Environment) -> None:
-        self._ledger, self._server, self._sync, self._env = ledger, server, sync, env
+    def __init__(
+        self, change_log: ChangeLog, server: ActorRef, sync: Callable[[], Awaitable[None]], env: Environment
+    ) -> None:
+        self._change_log, self._server, self._sync, self._env = change_log, server, sync, env
 
     @contextlib.asynccontextmanager
     async def hold(self, path: bytes, timeout_s: float | None) -> AsyncIterator[Lease]:
-        token = self._env.chance.getrandbits(62) | 1
+        token = self._env.rng.getrandbits(62) | 1
         if timeout_s is None:
             await self._sync()  # so that others are not kept out while older changes drain
         try:
             await self._acquire(path, token, timeout_s)
             keeping = asyncio.create_task(self._keep(path, token))
-            keeping.add_done_callback(lambda _: self._ledger.broken_fences.update({token} & self._ledger.fences.keys()))
+            keeping.add_done_callback(
+                lambda _: self._change_log.broken_fences.update({token} & self._change_log.fences.keys())
+            )
             try:
                 await self._sync_while_held(keeping)
-                self._ledger.fences[token] = path
+                self._change_log.fences[token] = path
                 try:
                     yield Lease(keeping)
                 finally:
                     await self._sync_while_held(keeping)
-                    if token in self._ledger.broken_fences:
+                    if token in self._change_log.broken_fences:
                         raise LockLost(_LOST)
             finally:
-                self._ledger.fences.pop(token, None)
-                self._ledger.broken_fences.discard(token)
+                self._change_log.fences.pop(token, None)
+                self._change_log.broken_fences.discard(token)
                 keeping.cancel()
                 await asyncio.wait([keeping])
         finally:
@@ -94,7 +98,7 @@ class Locks:
                     asked_s, asked_ns = loop.time(), clock.now_ns()
                     if asked_ns - renewed_ns > LOCK_LEASE_S * 10**9:  # the loop's clock stands still in a suspend
                         return
-                    if token in self._ledger.broken_fences:
+                    if token in self._change_log.broken_fences:
                         return
                     with contextlib.suppress(RoamfsError):
                         if not await call(self._server, Renew(path, token), Priority.VALIDATE, generation=None):

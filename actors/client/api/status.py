@@ -5,8 +5,8 @@ import os
 from msgspec import Struct
 
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.client.media.status import DeviceStatus, device_figures
-from roamfs.actors.client.read.prefetch_stats import PrefetchFigures
+from roamfs.actors.client.media.status import DeviceStatus, device_stats
+from roamfs.actors.client.read.prefetch_stats import PrefetchSummary
 from roamfs.actors.client.writeback.backlog import Stage
 from roamfs.actors.client.writeback.reporter import Phase
 from roamfs.actors.runtime.priority import Priority
@@ -50,16 +50,16 @@ class Status(Struct, frozen=True, kw_only=True):
     queue: dict[str, dict[str, int]]
     transfers: list[Transfer]
     policy: dict[str, str]
-    prefetch: PrefetchFigures
+    prefetch: PrefetchSummary
     devices: list[DeviceStatus]
     on_battery: bool
 
 
 def status_of(laptop: Laptop) -> Status:
-    ledger, link, options = laptop.ledger, laptop.link, laptop.options
-    drafts, channel = ledger.journal.drafts, link.channel
+    change_log, link, options = laptop.change_log, laptop.link, laptop.options
+    drafts, channel = change_log.journal.drafts, link.channel
     closed_unsaved = sum(not file.handles for file in laptop.files.changing)
-    problem = ledger.journal.sync_failure or laptop.housekeeper.problem or link.problem or laptop.trouble.error
+    problem = change_log.journal.sync_failure or laptop.maintenance.problem or link.problem or laptop.send_error.error
     problem = problem or (None if isinstance(laptop.pins.problem, Unreachable) else laptop.pins.problem)
     pinned_bytes, pinned_missing_bytes = laptop.pins.totals()
     upload_rate = channel.upload.bytes_per_s if link.connected else None
@@ -68,11 +68,11 @@ def status_of(laptop: Laptop) -> Status:
     policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
     return Status(
         phase=laptop.reporter.phase(),
-        pending_ops=len(ledger.backlog) + max(len(drafts), closed_unsaved),
-        pending_bytes=ledger.backlog.data_bytes + sum(draft.data_bytes for draft in drafts.values()),
+        pending_ops=len(change_log.backlog) + max(len(drafts), closed_unsaved),
+        pending_bytes=change_log.backlog.data_bytes + sum(draft.data_bytes for draft in drafts.values()),
         conflicts=laptop.conflicts.count(),
-        cache_bytes=laptop.room.used_bytes,
-        cache_limit_bytes=laptop.room.limit_bytes,
+        cache_bytes=laptop.disk_budget.used_bytes,
+        cache_limit_bytes=laptop.disk_budget.limit_bytes,
         pinned_bytes=pinned_bytes,
         pinned_missing_bytes=pinned_missing_bytes,
         sent_bytes=link.sent_bytes,
@@ -91,34 +91,34 @@ def status_of(laptop: Laptop) -> Status:
         queue=_queue(laptop),
         transfers=_transfers(laptop, upload_rate) if link.connected else [],
         policy=policy | ({"metered": "on"} if options.metered else {}),
-        prefetch=laptop.files.reader.outcomes.figures(),
-        devices=device_figures(laptop),
+        prefetch=laptop.files.reader.prefetch_stats.stats(),
+        devices=device_stats(laptop),
         on_battery=laptop.env.supply.now().on_battery,
     )
 
 
 def _queue(laptop: Laptop) -> dict[str, dict[str, int]]:
     totals: dict[Priority, tuple[int, int]] = {}
-    for parcel in laptop.ledger.backlog.parcels.values():
-        ops, size_bytes = totals.get(parcel.priority, (0, 0))
-        totals[parcel.priority] = ops + 1, size_bytes + parcel.entry.data_bytes - parcel.done_bytes
+    for change in laptop.change_log.backlog.changes.values():
+        ops, size_bytes = totals.get(change.priority, (0, 0))
+        totals[change.priority] = ops + 1, size_bytes + change.entry.data_bytes - change.done_bytes
     return {priority.name: {"ops": ops, "bytes": size_bytes} for priority, (ops, size_bytes) in sorted(totals.items())}
 
 
 def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
     """A file ends after all of higher priority, and after as much of each of its equals as it has left itself."""
-    peek, parcels = laptop.ledger.view.peek, laptop.ledger.backlog.parcels.values()
-    left = {p: p.entry.data_bytes - p.done_bytes for p in parcels if p.stage is Stage.UPLOADING}
+    peek, changes = laptop.change_log.view.peek, laptop.change_log.backlog.changes.values()
+    left = {p: p.entry.data_bytes - p.done_bytes for p in changes if p.stage is Stage.UPLOADING}
     transfers = []
-    for parcel in sorted(left, key=lambda parcel: (parcel.priority, -left[parcel]))[:_TRANSFERS_SHOWN]:
-        record, node = parcel.entry.record, peek(parcel.entry.record.node)
+    for change in sorted(left, key=lambda change: (change.priority, -left[change]))[:_TRANSFERS_SHOWN]:
+        record, node = change.entry.record, peek(change.entry.record.node)
         assert isinstance(record, Store)
         ahead = [
-            n if p.priority < parcel.priority else min(n, left[parcel])
+            n if p.priority < change.priority else min(n, left[change])
             for p, n in left.items()
-            if p.priority <= parcel.priority
+            if p.priority <= change.priority
         ]
         path = os.fsdecode(path_of(peek, node.links[0] if node and node.links else record.place))
         left_s = round(sum(ahead) / bytes_per_s, 1) if bytes_per_s else None
-        transfers.append(Transfer(path, parcel.priority.name, parcel.done_bytes, parcel.entry.data_bytes, left_s))
+        transfers.append(Transfer(path, change.priority.name, change.done_bytes, change.entry.data_bytes, left_s))
     return transfers

@@ -4,7 +4,7 @@ import asyncio
 
 from roamfs.actors.client.connection.server_device import Reach
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.client.writeback.server_queue import Hurry
+from roamfs.actors.client.writeback.server_queue import FlushNow
 from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable, describe
 
 _RELEASE_WAIT_S = 0.3
@@ -15,13 +15,13 @@ async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: boo
     try:
         async with asyncio.timeout(timeout_s) as deadline:
             await _await_last_closes(laptop)
-            seq = laptop.ledger.journal.last_seq
+            seq = laptop.change_log.journal.last_seq
             while True:
                 try:
                     await _attempt(laptop, seq)
                     await laptop.conflicts.catch_up()
                     if await laptop.resolver.merge_matching():
-                        await _attempt(laptop, laptop.ledger.journal.last_seq)
+                        await _attempt(laptop, laptop.change_log.journal.last_seq)
                         await laptop.conflicts.catch_up()
                     if with_pins:
                         await laptop.pins.settled()
@@ -35,44 +35,46 @@ async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: boo
     except TimeoutError:
         if not deadline.expired():
             raise
-        problem = laptop.link.problem or laptop.trouble.error
+        problem = laptop.link.problem or laptop.send_error.error
         cause = describe(problem) if problem else "run it again to go on waiting"
         raise TimedOut(f"{_left(laptop)} after {timeout_s:g} s: {cause}") from None
-    await laptop.housekeeper.tidy()
+    await laptop.maintenance.tidy()
     if with_pins and laptop.pins.listing():  # tidying only logs a failure, and pins are no use without their names
-        await laptop.housekeeper.persist()
+        await laptop.maintenance.persist()
 
 
 async def _await_last_closes(laptop: Laptop) -> None:
     """The kernel reports a file's last close a moment after `close` has returned."""
-    drafts = laptop.ledger.journal.drafts
+    drafts = laptop.change_log.journal.drafts
     closed = set(drafts)
-    await laptop.ledger.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
+    await laptop.change_log.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
     for file in [file for file in laptop.files.changing if not file.writers]:
         await laptop.files.publish(file)
 
 
 async def _attempt(laptop: Laptop, seq: int) -> None:
-    ledger, link, trouble = laptop.ledger, laptop.link, laptop.trouble
-    earlier = trouble.error
+    change_log, link, send_error = laptop.change_log, laptop.link, laptop.send_error
+    earlier = send_error.error
 
     def has_failed() -> bool:
-        return trouble.error not in (None, earlier)
+        return send_error.error not in (None, earlier)
 
     # Catching up first costs no extra round trip: confirming a batch also brings all that came before it.
-    if ledger.backlog:
-        laptop.queue.tell(Hurry())
+    if change_log.backlog:
+        laptop.queue.tell(FlushNow())
     await laptop.feed.catch_up()
-    while not ledger.is_confirmed_through(seq):
+    while not change_log.is_confirmed_through(seq):
         await laptop.server.ask(Reach())
-        laptop.queue.tell(Hurry())
-        await ledger.changed.until(lambda: ledger.is_confirmed_through(seq) or has_failed() or not link.connected)
-        if trouble.error and has_failed():
-            raise trouble.error
+        laptop.queue.tell(FlushNow())
+        await change_log.changed.until(
+            lambda: change_log.is_confirmed_through(seq) or has_failed() or not link.connected
+        )
+        if send_error.error and has_failed():
+            raise send_error.error
 
 
 def _left(laptop: Laptop) -> str:
-    count = len(laptop.ledger.backlog)
+    count = len(laptop.change_log.backlog)
     if not count:
         return "nothing is waiting to be sent, but this laptop has not caught up with the server"
     return f"{count} change{' is' if count == 1 else 's are'} safe on this laptop but not yet on the server"

@@ -10,12 +10,12 @@ from typing import NoReturn
 import structlog
 from msgspec import Struct
 
-from roamfs.actors.client.bridge.context import Workbench
+from roamfs.actors.client.bridge.context import BridgeContext
 from roamfs.actors.client.bridge.passes import Passes
-from roamfs.actors.client.bridge.volume import GoneBack, Volume
+from roamfs.actors.client.bridge.volume import BridgedVolume, GoneBack
 from roamfs.actors.client.bridge.watcher import Watcher
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.runtime.waiting import Signal, end_all, together
+from roamfs.actors.runtime.waiting import Signal, cancel_all, run_all
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.folder import Folder, Paused, cause_of
 from roamfs.storage.bridge.marker import StaleBaseline
@@ -46,8 +46,8 @@ class Bridge:
         self, laptop: Laptop, folder: Path, baseline: Baseline, poll_s: float, settle_s: float, afresh: bool
     ) -> None:
         self._laptop, self._folder, self._poll_s, self._now = laptop, folder, poll_s, laptop.env.clock.monotonic
-        volume = Volume(laptop, baseline, self._hear_volume)
-        self._bench = Workbench(Folder(folder), baseline, volume, settle_s, self._now)
+        volume = BridgedVolume(laptop, baseline, self._hear_volume)
+        self._bench = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
         self._watcher = Watcher(self._hear_folder)
         self._passes = Passes(self._bench, self._watcher.watch, afresh=afresh)
         self._changed, self._bench.on_stuck = Signal(), self._note_stuck
@@ -63,16 +63,16 @@ class Bridge:
     async def running(
         cls, laptop: Laptop, folder: Path, poll_s: float, settle_s: float, *, afresh: bool = False
     ) -> AsyncIterator["Bridge"]:
-        new_id = f"{laptop.env.chance.getrandbits(32):08x}"
+        new_id = f"{laptop.env.rng.getrandbits(32):08x}"
         with contextlib.closing(Baseline(laptop.env.disk, laptop.state.baseline, new_id, afresh=afresh)) as baseline:
             bridge = cls(laptop, folder, baseline, poll_s, settle_s, afresh)
-            bridge.task = asyncio.create_task(together(bridge._watcher.run(), bridge._run()))
+            bridge.task = asyncio.create_task(run_all(bridge._watcher.run(), bridge._run()))
             bridge.task.add_done_callback(lambda _: bridge._changed.fire())
             laptop.link.changed.listen(bridge._hear_link)
             try:
                 yield bridge
             finally:
-                await end_all([bridge.task])
+                await cancel_all([bridge.task])
                 bridge._bench.close()
 
     def status(self) -> BridgeStatus:
@@ -160,17 +160,17 @@ class Bridge:
 
     def _hear_folder(self, directory: bytes | None) -> None:
         self._passes.hear_folder(directory)
-        self._stir(directory is None or not self._problem)
+        self._wake(directory is None or not self._problem)
 
     def _hear_volume(self, changed: Changed) -> None:
         self._passes.hear_volume(changed)
-        self._stir(not self._problem and bool(self._passes.news or changed.everything))
+        self._wake(not self._problem and bool(self._passes.news or changed.everything))
 
     def _hear_link(self) -> None:
-        self._stir(self._laptop.link.connected and not self._was_connected)
+        self._wake(self._laptop.link.connected and not self._was_connected)
         self._was_connected = self._laptop.link.connected
 
-    def _stir(self, is_wanted: bool) -> None:
+    def _wake(self, is_wanted: bool) -> None:
         if is_wanted and not self._is_stirred:
             self._is_stirred = True
             self._changed.fire()

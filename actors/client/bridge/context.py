@@ -12,32 +12,32 @@ from typing import ParamSpec, TypeVar
 import structlog
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.delete_guard import Deletions, Side
-from roamfs.actors.client.bridge.volume import Volume
+from roamfs.actors.client.bridge.delete_guard import DeleteGuard, Side
+from roamfs.actors.client.bridge.volume import BridgedVolume
 from roamfs.storage.bridge import marker
-from roamfs.storage.bridge.baseline import Baseline, Change
-from roamfs.storage.bridge.entries import Entry, Facts, Stamp
+from roamfs.storage.bridge.baseline import Baseline, BaselineChange
+from roamfs.storage.bridge.entries import BaselineEntry, Facts, Stamp
 from roamfs.storage.bridge.folder import Folder, cause_of, is_fault, is_overtaken
 from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 THREADS, _STUCK_S = 8, 15
-_WRITER_PATIENCE = 30  # times the settling time
+_WRITER_TIMEOUT = 30  # times the settling time
 _MOST_LOGGED = 10_000
 log = structlog.get_logger()
 
 
-class Workbench:
+class BridgeContext:
     def __init__(
-        self, folder: Folder, baseline: Baseline, volume: Volume, settle_s: float, now: Callable[[], float]
+        self, folder: Folder, baseline: Baseline, volume: BridgedVolume, settle_s: float, now: Callable[[], float]
     ) -> None:
         self.folder, self.baseline, self.volume, self.settle_s, self.now = folder, baseline, volume, settle_s, now
         self.done = Counter[tuple[Side, str]]()
         self.skipped: dict[tuple[Side, bytes], str] = {}
         self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
         self.on_stuck: Callable[[bool], None] = lambda is_stuck: None
-        self.deletions = Deletions(baseline, folder.path, now)
+        self.deletions = DeleteGuard(baseline, folder.path, now)
         self._threads = ThreadPoolExecutor(THREADS, "folder")
         self._seen: dict[tuple[Side, bytes], tuple[object, float]] = {}
         self._logged: set[tuple[bytes, str]] = set()
@@ -74,7 +74,7 @@ class Workbench:
 
     def minds_writers(self, steady_s: float) -> bool:
         """A file that stays open and unchanged for long is taken to be finished."""
-        return steady_s < _WRITER_PATIENCE * self.settle_s
+        return steady_s < _WRITER_TIMEOUT * self.settle_s
 
     def forget_settled(self) -> None:
         self._seen = {key: self._seen[key] for key in (*self.waiting, *self.skipped) if key in self._seen}
@@ -106,14 +106,16 @@ class Workbench:
             self._logged.add((path, reason))
             log.warning(event, path=path, cause=reason)
 
-    def note_deleted(self, side: Side, entry: Entry) -> None:
+    def note_deleted(self, side: Side, entry: BaselineEntry) -> None:
         self.deletions.note(side, entry)
         self.done[side, "deleted"] += not entry.is_dir
 
     def note_stamp(self, path: bytes, facts: Facts, stamp: Stamp, *, is_doubtful: bool) -> None:
         """After a change of the bridge's own to the folder."""
         is_doubtful &= bool(stamp.mode & stat.S_IRUSR)  # else it could not be read again
-        self.baseline.note(Change(path, replace(facts, stamp=stamp, is_doubtful=is_doubtful), inode=stamp.inode))
+        self.baseline.note(
+            BaselineChange(path, replace(facts, stamp=stamp, is_doubtful=is_doubtful), inode=stamp.inode)
+        )
 
     async def advance_marker(self) -> None:
         """The intent is logged first, so that a crash halfway is not taken for an older copy of the state folder."""

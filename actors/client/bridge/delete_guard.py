@@ -6,21 +6,21 @@ from pathlib import Path
 from typing import Literal
 
 from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.entries import Entry
+from roamfs.storage.bridge.entries import BaselineEntry
 from roamfs.storage.bridge.folder import Paused
 
 Side = Literal["volume", "folder"]  # that which is to be changed
 _MANY_FILES, _LARGE_SHARE, _COUNT_FOR_S = 10, 0.25, 600
 
 
-class Deletions:
+class DeleteGuard:
     def __init__(self, baseline: Baseline, folder: Path, now: Callable[[], float]) -> None:
-        self.held: tuple[Side, set[Entry]] | None = None  # by the last pass
+        self.held: tuple[Side, set[BaselineEntry]] | None = None  # by the last pass
         self._baseline, self._folder, self._now = baseline, folder, now
-        self._confirmed: dict[Side, set[Entry]] = {"volume": set(), "folder": set()}
+        self._confirmed: dict[Side, set[BaselineEntry]] = {"volume": set(), "folder": set()}
         self._recent_s: deque[float] = deque()
 
-    def admit(self, side: Side, gone: Iterable[Entry]) -> None:
+    def admit(self, side: Side, gone: Iterable[BaselineEntry]) -> None:
         """Recent ones count too, since a big `rm -r` is seen a slice at a time."""
         files, total = {one for entry in gone for one in entry.family() if _counts(one)}, self._baseline.files
         self._confirmed[side] &= files
@@ -34,7 +34,7 @@ class Deletions:
                 f"with --confirm to delete them from the {side} too, or with --afresh to bring them back"
             )
 
-    def note(self, side: Side, entry: Entry) -> None:
+    def note(self, side: Side, entry: BaselineEntry) -> None:
         if _counts(entry) and entry not in self._confirmed[side]:
             self._recent_s.append(self._now())
 
@@ -44,6 +44,6 @@ class Deletions:
             self._recent_s.clear()
 
 
-def _counts(entry: Entry) -> bool:
+def _counts(entry: BaselineEntry) -> bool:
     """git packs its objects, and deletes them by the hundred, as a matter of course."""
     return not entry.is_dir and b".git/objects/" not in entry.path

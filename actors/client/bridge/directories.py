@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.context import Workbench
-from roamfs.storage.bridge.baseline import Change
-from roamfs.storage.bridge.entries import Entry, Facts, aside_name, is_within, join
+from roamfs.actors.client.bridge.context import BridgeContext
+from roamfs.storage.bridge.baseline import BaselineChange
+from roamfs.storage.bridge.entries import BaselineEntry, Facts, aside_name, is_within, join
 from roamfs.storage.bridge.folder import Changing
 from roamfs.storage.bridge.scan import DEEPEST, is_reserved
 from roamfs.storage.bridge.writer import Writer
@@ -19,19 +19,19 @@ from roamfs.storage.tree.model import Node, Place
 _LISTINGS_AT_ONCE = 16
 
 
-class Arranger:
+class DirectorySync:
     """For one pass."""
 
-    def __init__(self, bench: Workbench, writer: Writer, has_news: Callable[[], bool]) -> None:
-        self.files: dict[tuple[Entry, bytes], Node] = {}  # to write, by directory and name
-        self.directories: dict[Entry, None] = {}  # whose attributes may differ
-        self.blocked: set[Entry] = set()  # directories in which something is in the way
+    def __init__(self, bench: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
+        self.files: dict[tuple[BaselineEntry, bytes], Node] = {}  # to write, by directory and name
+        self.directories: dict[BaselineEntry, None] = {}  # whose attributes may differ
+        self.blocked: set[BaselineEntry] = set()  # directories in which something is in the way
         self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
         self._has_news, self._has_moved, self._is_patient = has_news, False, True
-        self._missing: dict[Entry, None] = {}
-        self._stuck: set[Entry] = set()  # what could not be moved, and so has not gone
+        self._missing: dict[BaselineEntry, None] = {}
+        self._stuck: set[BaselineEntry] = set()  # what could not be moved, and so has not gone
 
-    async def arrange(self, directories: Iterable[Entry], *, is_deep: bool) -> None:
+    async def arrange(self, directories: Iterable[BaselineEntry], *, is_deep: bool) -> None:
         """While things keep moving, it is patient, and waits for what is in the way to move out of it."""
         await self._compare(list(directories), is_deep=is_deep)
         while self.blocked and (self._is_patient or self._has_moved):
@@ -39,10 +39,10 @@ class Arranger:
             self._is_patient, self._has_moved = self._has_moved, False
             await self._compare(list(blocked), is_deep=False)
 
-    async def gone(self) -> list[Entry]:
+    async def gone(self) -> list[BaselineEntry]:
         return [entry for entry in self._missing if self._baseline.holds(entry) and await self._has_gone(entry)]
 
-    async def _compare(self, waiting: list[Entry], *, is_deep: bool) -> None:
+    async def _compare(self, waiting: list[BaselineEntry], *, is_deep: bool) -> None:
         while waiting:
             group = [entry for entry in dict.fromkeys(waiting[-_LISTINGS_AT_ONCE:]) if self._baseline.holds(entry)]
             del waiting[-_LISTINGS_AT_ONCE:]
@@ -51,7 +51,9 @@ class Arranger:
                 if listing is not None and self._baseline.holds(directory):
                     waiting += await self._compare_one(directory, listing, is_deep=is_deep)
 
-    async def _compare_one(self, directory: Entry, listing: dict[bytes, Node], *, is_deep: bool) -> list[Entry]:
+    async def _compare_one(
+        self, directory: BaselineEntry, listing: dict[bytes, Node], *, is_deep: bool
+    ) -> list[BaselineEntry]:
         """Returns the directories in it that are to be compared too."""
         self.directories[directory], inner = None, []
         self._missing |= {child: None for name, child in directory.children.items() if name not in listing}
@@ -74,7 +76,7 @@ class Arranger:
                     inner.append(entry)
         return inner
 
-    async def _bring(self, directory: Entry, name: bytes, node: Node) -> None:
+    async def _bring(self, directory: BaselineEntry, name: bytes, node: Node) -> None:
         """Under a name that held something else or nothing. A file that has not just moved is left for later."""
         bench, path, old = self._bench, join(directory.path, name), directory.children.get(name)
         if is_reserved(name):
@@ -93,12 +95,16 @@ class Arranger:
         if source and not (old and old.is_dir) and not is_within(path, source.path) and await self._move(source, path):
             return
         if node.is_dir and old:
-            self._baseline.note(Change(path, replace(old.facts, node=node.id)))
+            self._baseline.note(BaselineChange(path, replace(old.facts, node=node.id)))
         elif node.is_dir:
             stamp = await bench.call(self._writer.make_directory, path, node.mode)
-            self._baseline.note(Change(path, Facts(stamp, node.id, 0, stat.S_IMODE(node.mode)), inode=stamp.inode))
+            self._baseline.note(
+                BaselineChange(path, Facts(stamp, node.id, 0, stat.S_IMODE(node.mode)), inode=stamp.inode)
+            )
 
-    async def _is_blocked(self, path: bytes, node: Node, source: Entry | None, old: Entry | None) -> bool:
+    async def _is_blocked(
+        self, path: bytes, node: Node, source: BaselineEntry | None, old: BaselineEntry | None
+    ) -> bool:
         """If so, it has done what it can to clear the way."""
         theirs = await self._volume.node(old.facts.node) if old else None
         is_leaving = bool(old and theirs and self._place(old) not in theirs.links)
@@ -113,10 +119,10 @@ class Arranger:
             return True
         return False
 
-    async def _move(self, entry: Entry, path: bytes) -> bool:
+    async def _move(self, entry: BaselineEntry, path: bytes) -> bool:
         facts, source, old = entry.facts, entry.path, self._baseline.at(path)
         try:
-            with self._baseline.changing(Change(path, source=source, inode=facts.stamp.inode)):
+            with self._baseline.changing(BaselineChange(path, source=source, inode=facts.stamp.inode)):
                 stamp = await self._bench.call(self._writer.move, source, facts, path, old.facts if old else None)
         except (Changing, FileNotFoundError):  # it is copied instead, and the change that is in the way follows it
             return False
@@ -129,7 +135,7 @@ class Arranger:
         self._has_moved = True
         return True
 
-    async def _has_gone(self, entry: Entry) -> bool:
+    async def _has_gone(self, entry: BaselineEntry) -> bool:
         """A directory may have been listed before something was moved into it. The news of that has come by now."""
         bench, there = self._bench, await self._volume.at(self._place(entry))
         if there and (there.id == entry.facts.node or stat.S_IFMT(there.mode) == entry.facts.stamp.kind):
@@ -144,7 +150,7 @@ class Arranger:
                     return False
         return self._stuck.isdisjoint(entry.family())
 
-    def _place(self, entry: Entry) -> Place:
+    def _place(self, entry: BaselineEntry) -> Place:
         return self._volume.resolve(entry.place[0]), entry.name
 
 

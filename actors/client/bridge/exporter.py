@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.context import THREADS, Workbench
-from roamfs.actors.client.bridge.directories import Arranger
-from roamfs.actors.runtime.waiting import in_turns
-from roamfs.storage.bridge.baseline import Change
-from roamfs.storage.bridge.entries import Entry, Facts, join
+from roamfs.actors.client.bridge.context import THREADS, BridgeContext
+from roamfs.actors.client.bridge.directories import DirectorySync
+from roamfs.actors.runtime.waiting import map_bounded
+from roamfs.storage.bridge.baseline import BaselineChange
+from roamfs.storage.bridge.entries import BaselineEntry, Facts, join
 from roamfs.storage.bridge.folder import Changing, cause_of, is_fault, is_overtaken
-from roamfs.storage.bridge.writer import Draft, Writer
+from roamfs.storage.bridge.writer import TemporaryFile, Writer
 from roamfs.storage.errors import Refused, RoamfsError
 from roamfs.storage.tree.model import Node
 
@@ -21,15 +21,15 @@ _FULL = errno.ENOSPC, errno.EDQUOT
 _RETRY_S = 300
 
 
-class Outward:
-    def __init__(self, bench: Workbench, writer: Writer, has_news: Callable[[], bool]) -> None:
+class Exporter:
+    def __init__(self, bench: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
         self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
         self._has_news, self._placing = has_news, asyncio.Lock()
         self.refused: dict[bytes, tuple[tuple[int, int], float, str]] = {}  # so that it is not fetched at every pass
 
-    async def run(self, directories: Iterable[Entry], *, is_deep: bool) -> set[Entry]:
+    async def run(self, directories: Iterable[BaselineEntry], *, is_deep: bool) -> set[BaselineEntry]:
         """Returns the directories to compare again."""
-        plan, bench = Arranger(self._bench, self._writer, self._has_news), self._bench
+        plan, bench = DirectorySync(self._bench, self._writer, self._has_news), self._bench
         await plan.arrange(directories, is_deep=is_deep)
         gone = await plan.gone()
         bench.deletions.admit("folder", gone)
@@ -39,7 +39,7 @@ class Outward:
                     await self._remove(entry)
         faults: list[OSError] = []
 
-        async def write(place: tuple[Entry, bytes]) -> None:
+        async def write(place: tuple[BaselineEntry, bytes]) -> None:
             directory, name = place
             if self._baseline.holds(directory) and not faults:
                 try:
@@ -48,7 +48,7 @@ class Outward:
                 except OSError as error:  # the others must not be cancelled between a rename and its record
                     faults.append(error)
 
-        await in_turns(write, plan.files, THREADS)
+        await map_bounded(write, plan.files, THREADS)
         if faults:
             raise faults[0]
         touched = filter(None, map(self._baseline.at, sorted(self._writer.touched)))
@@ -58,14 +58,14 @@ class Outward:
                     await self._set_attributes(entry, found)
         return plan.blocked if gone or self._has_news() else set()
 
-    async def _remove(self, entry: Entry) -> None:
+    async def _remove(self, entry: BaselineEntry) -> None:
         bench, path = self._bench, entry.path
         minds_writers = bench.minds_writers(bench.steady_s("folder", path, entry.facts.stamp))
         await bench.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
-        self._baseline.note(Change(path))
+        self._baseline.note(BaselineChange(path))
         bench.note_deleted("folder", entry)
 
-    async def _write(self, path: bytes, entry: Entry | None, node: Node) -> None:
+    async def _write(self, path: bytes, entry: BaselineEntry | None, node: Node) -> None:
         bench, old = self._bench, entry.facts if entry else None
         if entry and (entry.facts.node, entry.facts.version) == (node.id, node.version):
             await self._set_attributes(entry, node)
@@ -85,7 +85,7 @@ class Outward:
             if entry and entry.facts.digest == draft.digest:
                 await bench.call(self._writer.discard, draft)
                 async with self._placing:
-                    self._baseline.note(Change(path, replace(entry.facts, node=node.id, version=node.version)))
+                    self._baseline.note(BaselineChange(path, replace(entry.facts, node=node.id, version=node.version)))
                 await self._set_attributes(entry, node)
             else:
                 await self._place_draft(draft, old, node, minds_writers=minds_writers)
@@ -95,21 +95,21 @@ class Outward:
             await bench.call(self._writer.discard, draft)
             raise
 
-    async def _place_draft(self, draft: Draft, old: Facts | None, node: Node, *, minds_writers: bool) -> None:
+    async def _place_draft(self, draft: TemporaryFile, old: Facts | None, node: Node, *, minds_writers: bool) -> None:
         bench, path = self._bench, draft.path
         before = await bench.call(self._writer.finish, draft, node.mode, node.mtime_ns)
         facts = Facts(
             before, node.id, node.version, stat.S_IMODE(node.mode), node.mtime_ns, draft.digest, is_doubtful=True
         )
         async with self._placing:
-            with self._baseline.changing(Change(path, facts, inode=before.inode)):
+            with self._baseline.changing(BaselineChange(path, facts, inode=before.inode)):
                 after = await bench.call(self._writer.place, draft, old, minds_writers=minds_writers)
             # If it differs, someone has written to it already.
             if after and after._replace(inode=before.inode, ctime_ns=before.ctime_ns) == before:
                 self._bench.note_stamp(path, facts, after, is_doubtful=after.is_coarse or after.inode != before.inode)
         bench.done["folder", "written"] += 1
 
-    async def _set_attributes(self, entry: Entry, node: Node) -> None:
+    async def _set_attributes(self, entry: BaselineEntry, node: Node) -> None:
         old, path = entry.facts, entry.path
         mode = None if stat.S_IMODE(node.mode) == old.mode else node.mode
         mtime_ns = node.mtime_ns if node.mtime_ns != old.mtime_ns or path in self._writer.touched else None

@@ -7,14 +7,14 @@ from collections.abc import Callable, Collection
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.context import Workbench
+from roamfs.actors.client.bridge.context import BridgeContext
 from roamfs.actors.client.bridge.moves import Moves
 from roamfs.actors.client.files.content import Content
-from roamfs.storage.bridge.baseline import Change
-from roamfs.storage.bridge.entries import Entry, Facts, Stamp, split
-from roamfs.storage.bridge.folder import Changing, Reading, digest_of
+from roamfs.storage.bridge.baseline import BaselineChange
+from roamfs.storage.bridge.entries import BaselineEntry, Facts, Stamp, split
+from roamfs.storage.bridge.folder import Changing, SourceFile, digest_of
 from roamfs.storage.bridge.marker import check
-from roamfs.storage.bridge.scan import Survey, survey
+from roamfs.storage.bridge.scan import FolderScan, survey
 from roamfs.storage.errors import Refused
 from roamfs.storage.tree.model import TIME_LIMIT_NS, Node
 from roamfs.storage.tree.records import Create, Record, Remove, Rename, SetAttr, Store
@@ -22,10 +22,10 @@ from roamfs.storage.tree.records import Create, Record, Remove, Rename, SetAttr,
 _MOST_SURVEYS = 4
 
 
-class Inward:
-    def __init__(self, bench: Workbench, watch: Callable[[int, bytes], None]) -> None:
+class Importer:
+    def __init__(self, bench: BridgeContext, watch: Callable[[int, bytes], None]) -> None:
         self.surveying_s, self._has_advanced_marker = 0.0, False
-        self._retimed: set[Entry] = set()  # directories whose times in the volume this has just changed
+        self._retimed: set[BaselineEntry] = set()  # directories whose times in the volume this has just changed
         self._bench, self._baseline, self._volume, self._watch = bench, bench.baseline, bench.volume, watch
 
     async def run(self, scope: Collection[bytes] | None) -> set[bytes]:
@@ -59,7 +59,7 @@ class Inward:
         self._retimed.clear()
         return seen.unsteady | {split(path)[0] for side, path in bench.waiting if side == "volume"}
 
-    def _report(self, seen: Survey, *, is_whole: bool) -> None:
+    def _report(self, seen: FolderScan, *, is_whole: bool) -> None:
         bench = self._bench
         for key in [key for key in bench.skipped if key[0] == "volume"]:
             if is_whole or (split(key[1])[0] in seen.scanned and not self._baseline.at(key[1])):
@@ -71,7 +71,7 @@ class Inward:
         for path in seen.special:
             bench.mention("left out", path, "it is a FIFO, a socket or a device")
 
-    async def _arrange(self, seen: Survey, steady_s: dict[bytes, float]) -> bool:
+    async def _arrange(self, seen: FolderScan, steady_s: dict[bytes, float]) -> bool:
         """Makes directories, and moves what has moved. Returns whether a directory has."""
         has_moved_directory = False
         for path, parent, source in Moves(
@@ -86,7 +86,7 @@ class Inward:
                     await self._make(parent, path, seen.found[path])
         return has_moved_directory
 
-    async def _move(self, entry: Entry, parent: Entry, path: bytes) -> None:
+    async def _move(self, entry: BaselineEntry, parent: BaselineEntry, path: bytes) -> None:
         facts, place, old = entry.facts, (parent.facts.node, split(path)[1]), self._baseline.at(path)
         if old and old.facts.node == facts.node:  # between two links of one file, a rename does nothing
             await self._remove_one(entry)
@@ -99,17 +99,25 @@ class Inward:
             record = replace(
                 record, displaced=displaced.node, displaced_version=displaced.version, last_name=self._is_last(old)
             )
-        await self._submit(record, Change(path, source=entry.path), parent, entry.parent or parent)
+        await self._submit(record, BaselineChange(path, source=entry.path), parent, entry.parent or parent)
         self._bench.done["volume", "moved"] += 1
 
     async def _make(
-        self, parent: Entry, path: bytes, stamp: Stamp, owner: tuple[int, int] | None = None, target: bytes = b""
-    ) -> Entry:
+        self,
+        parent: BaselineEntry,
+        path: bytes,
+        stamp: Stamp,
+        owner: tuple[int, int] | None = None,
+        target: bytes = b"",
+    ) -> BaselineEntry:
         """One that the volume has already is only noted."""
         volume, place = self._volume, (parent.facts.node, split(path)[1])
         # Until its attributes or its content have been taken, the stamp matches nothing.
         facts = Facts(
-            stamp if target else stamp._replace(mtime_ns=-1, size_bytes=-1), volume.mint(), 0, stat.S_IMODE(stamp.mode)
+            stamp if target else stamp._replace(mtime_ns=-1, size_bytes=-1),
+            volume.new_id(),
+            0,
+            stat.S_IMODE(stamp.mode),
         )
         facts, there = replace(facts, digest=target and digest_of(target)), await volume.at(place)
         if there and ((there.is_dir and stamp.is_dir) or (target and there.target == target)):
@@ -117,16 +125,16 @@ class Inward:
         else:
             uid, gid = owner or (os.getuid(), os.getgid())
             record = Create(volume.now_ns(), facts.node, place, stamp.mode, uid, gid, 0, target)
-            await self._submit(record, Change(path, facts), parent)
+            await self._submit(record, BaselineChange(path, facts), parent)
         return parent.children[place[1]]
 
-    def _adopt(self, parent: Entry, path: bytes, facts: Facts) -> Entry:
-        self._baseline.note(Change(path, facts))
+    def _adopt(self, parent: BaselineEntry, path: bytes, facts: Facts) -> BaselineEntry:
+        self._baseline.note(BaselineChange(path, facts))
         self._volume.reconsider(parent.facts.node, facts.node)
         return parent.children[split(path)[1]]
 
     async def _submit(
-        self, record: Record, change: Change, *directories: Entry, content: Content | None = None
+        self, record: Record, change: BaselineChange, *directories: BaselineEntry, content: Content | None = None
     ) -> None:
         if not self._has_advanced_marker:  # so that a copy from before what has been surveyed is known to be older
             await self._bench.advance_marker()
@@ -166,8 +174,8 @@ class Inward:
         await self._take_attributes(entry, stamp)
 
     def _open(
-        self, path: bytes, stamp: Stamp, entry: Entry | None, minds_writers: bool
-    ) -> tuple[Reading, bytes | None]:
+        self, path: bytes, stamp: Stamp, entry: BaselineEntry | None, minds_writers: bool
+    ) -> tuple[SourceFile, bytes | None]:
         """With its first piece, unless its content is what the volume was last given."""
         reading = self._bench.folder.reading(path, stamp, minds_writers=minds_writers)
         try:
@@ -179,9 +187,15 @@ class Inward:
             raise
 
     async def _store(
-        self, parent: Entry, path: bytes, entry: Entry | None, stamp: Stamp, content: Content, reading: Reading
-    ) -> Entry:
-        volume, extents, owner = self._volume, await content.seal(), (reading.status.st_uid, reading.status.st_gid)
+        self,
+        parent: BaselineEntry,
+        path: bytes,
+        entry: BaselineEntry | None,
+        stamp: Stamp,
+        content: Content,
+        reading: SourceFile,
+    ) -> BaselineEntry:
+        volume, extents, owner = self._volume, await content.stage(), (reading.status.st_uid, reading.status.st_gid)
         there: Node | None = None if entry else await volume.at((parent.facts.node, split(path)[1]))
         if there and there.is_file and there.content == extents and not there.inherits:
             known = Facts(stamp, there.id, there.version, stat.S_IMODE(stamp.mode), stamp.mtime_ns, reading.digest)
@@ -192,15 +206,17 @@ class Inward:
             entry = None
         entry = entry or await self._make(parent, path, stamp, owner)
         old, mtime_ns = entry.facts, _clamped(stamp.mtime_ns)
-        facts = Facts(stamp._replace(mode=old.stamp.mode), old.node, volume.mint(), old.mode, mtime_ns, reading.digest)
+        facts = Facts(
+            stamp._replace(mode=old.stamp.mode), old.node, volume.new_id(), old.mode, mtime_ns, reading.digest
+        )
         record = Store(
             volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
         )
-        await self._submit(record, Change(path, facts), content=content)
+        await self._submit(record, BaselineChange(path, facts), content=content)
         self._bench.done["volume", "written"] += 1
         return entry
 
-    async def _take_attributes(self, entry: Entry, stamp: Stamp) -> None:
+    async def _take_attributes(self, entry: BaselineEntry, stamp: Stamp) -> None:
         old, volume = entry.facts, self._volume
         mode = stat.S_IMODE(stamp.mode) if stamp.mode != old.stamp.mode else None
         is_retimed = entry in self._retimed or not old.mtime_ns
@@ -211,11 +227,11 @@ class Inward:
         )
         if (facts.mode, facts.mtime_ns) != (old.mode, old.mtime_ns) or entry in self._retimed:
             record = SetAttr(volume.now_ns(), volume.resolve(old.node), mode, mtime_ns=mtime_ns, version=old.version)
-            await self._submit(record, Change(entry.path, facts))
+            await self._submit(record, BaselineChange(entry.path, facts))
         elif facts != old:
-            self._baseline.note(Change(entry.path, facts))
+            self._baseline.note(BaselineChange(entry.path, facts))
 
-    async def _remove(self, gone: dict[Entry, bytes], seen: Survey) -> None:
+    async def _remove(self, gone: dict[BaselineEntry, bytes], seen: FolderScan) -> None:
         """A name must stay away for a while: an editor may put it back, or a scan may have missed a move."""
         bench, has_checked = self._bench, False
         for entry, path in gone.items():
@@ -229,24 +245,24 @@ class Inward:
                     await self._remove_one(one)
                     bench.note_deleted("volume", one)
 
-    async def _remove_one(self, entry: Entry) -> None:
+    async def _remove_one(self, entry: BaselineEntry) -> None:
         facts, volume = entry.facts, self._volume
         record = Remove(
             volume.now_ns(), volume.resolve(facts.node), entry.place, facts.version, last_name=self._is_last(entry)
         )
-        await self._submit(record, Change(entry.path), entry.parent or entry)
+        await self._submit(record, BaselineChange(entry.path), entry.parent or entry)
 
-    def _directory(self, path: bytes) -> Entry:
+    def _directory(self, path: bytes) -> BaselineEntry:
         if not ((entry := self._baseline.at(path)) and entry.is_dir):
             if reason := self._bench.skipped.get(("volume", path)):
                 raise Refused(reason)
             raise Changing
         return entry
 
-    def _expect_room(self, entry: Entry | None, stamp: Stamp) -> None:
+    def _expect_room(self, entry: BaselineEntry | None, stamp: Stamp) -> None:
         self._volume.expect_room(stamp.size_bytes - (entry.facts.stamp.size_bytes if entry else 0))
 
-    def _is_last(self, entry: Entry) -> bool:
+    def _is_last(self, entry: BaselineEntry) -> bool:
         node = self._volume.peek(entry.facts.node)
         return not node or len(node.links) <= 1
 

@@ -4,22 +4,22 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from roamfs.storage.bridge.baseline import Baseline
-from roamfs.storage.bridge.entries import Entry, Stamp, aside_name, is_within, join, split
-from roamfs.storage.bridge.scan import Survey
+from roamfs.storage.bridge.entries import BaselineEntry, Stamp, aside_name, is_within, join, split
+from roamfs.storage.bridge.scan import FolderScan
 
 _PATIENT_ROUNDS = 3
 
 
 class Arrival(NamedTuple):
     path: bytes
-    parent: Entry
-    source: Entry | None  # None for a new directory
+    parent: BaselineEntry
+    source: BaselineEntry | None  # None for a new directory
 
 
 class Moves:
     """Whatever this leaves out is carried as a deletion and a new file, which is slower and never wrong."""
 
-    def __init__(self, baseline: Baseline, seen: Survey, is_steady: Callable[[bytes], bool]) -> None:
+    def __init__(self, baseline: Baseline, seen: FolderScan, is_steady: Callable[[bytes], bool]) -> None:
         self._baseline, self._seen, self._is_steady = baseline, seen, is_steady
         there = ((baseline.at(path), stamp) for path, stamp in seen.found.items())
         replaced = {old: stamp for old, stamp in there if old and old.facts.stamp.inode != stamp.inode}
@@ -59,7 +59,7 @@ class Moves:
                     self._left.pop(stamp.inode, None)
             todo = blocked
 
-    def _distrust_renumbered(self, replaced: dict[Entry, Stamp]) -> None:
+    def _distrust_renumbered(self, replaced: dict[BaselineEntry, Stamp]) -> None:
         """Some file systems number their inodes afresh at each mount. Unlike a rename, that leaves a file's ctime."""
         same = {old: stamp for old, stamp in replaced.items() if not old.is_dir and old.facts.stamp[1:] == stamp[1:]}
         if not all(self._source(old.path, stamp) for old, stamp in same.items()):  # no swap of directories explains it
@@ -68,11 +68,11 @@ class Moves:
             self._left.pop(old.facts.stamp.inode, None)
             self._left.pop(stamp.inode, None)
 
-    def _may_move(self, source: Entry, path: bytes, old: Entry | None) -> bool:
+    def _may_move(self, source: BaselineEntry, path: bytes, old: BaselineEntry | None) -> bool:
         """An editor's backup waits for the file that takes its name, so that nobody sees that name empty."""
         return self._is_steady(path) or not (source.path in self._seen.found or old in self._leaving)
 
-    def _source(self, path: bytes, stamp: Stamp) -> Entry | None:
+    def _source(self, path: bytes, stamp: Stamp) -> BaselineEntry | None:
         """An inode number alone proves nothing: it is used again as soon as it is free."""
         source = self._left.get(stamp.inode)
         if not source or source.facts.stamp.kind != stamp.kind or not self._baseline.holds(source):

@@ -6,26 +6,26 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.bridge.context import Workbench
-from roamfs.actors.client.bridge.exporter import Outward
-from roamfs.actors.client.bridge.importer import Inward
+from roamfs.actors.client.bridge.context import BridgeContext
+from roamfs.actors.client.bridge.exporter import Exporter
+from roamfs.actors.client.bridge.importer import Importer
 from roamfs.storage.bridge import marker
-from roamfs.storage.bridge.baseline import Change, Mark
-from roamfs.storage.bridge.entries import Entry, split
+from roamfs.storage.bridge.baseline import BaselineChange, Mark
+from roamfs.storage.bridge.entries import BaselineEntry, split
 from roamfs.storage.bridge.folder import Paused, cause_of
 from roamfs.storage.bridge.writer import Writer
 from roamfs.storage.cache.view import Changed
 
 
 class Passes:
-    def __init__(self, bench: Workbench, watch: Callable[[int, bytes], None], *, afresh: bool) -> None:
+    def __init__(self, bench: BridgeContext, watch: Callable[[int, bytes], None], *, afresh: bool) -> None:
         self.wants_afresh = afresh
         self.scope: set[bytes] | None = None  # the directories to scan; None for all
-        self.news: set[Entry] = set()  # the directories to compare with the volume's
+        self.news: set[BaselineEntry] = set()  # the directories to compare with the volume's
         self._is_all_news: bool | None = None  # until the first pass has looked at the cursor
         self._bench, self._baseline, self._volume = bench, bench.baseline, bench.volume
         self._writer = Writer(bench.folder, bench.baseline.identity.bridge)
-        self.inward, self.outward = Inward(bench, watch), Outward(bench, self._writer, lambda: bool(self.news))
+        self.inward, self.outward = Importer(bench, watch), Exporter(bench, self._writer, lambda: bool(self.news))
 
     def hear_folder(self, directory: bytes | None) -> None:
         if directory is None:
@@ -111,7 +111,7 @@ class Passes:
         if has_changed_folder:
             await bench.advance_marker()
 
-    def _was_made(self, change: Change) -> bool:
+    def _was_made(self, change: BaselineChange) -> bool:
         if change.inode is None:
             return self._volume.has_journalled(change.seq)
         try:
@@ -124,10 +124,10 @@ class Passes:
     def _send_refused_again(self) -> int:
         """The folder has the only sound copy of a version that was damaged on its way."""
         through_ns = self._baseline.mark.refused_through_ns
-        refusals = [one for one in self._volume.refusals() if one.clash.time_ns > through_ns]
+        refusals = [one for one in self._volume.refusals() if one.conflict_row.time_ns > through_ns]
         for entry in filter(None, (self._baseline.at(one.path) for one in refusals)):
             if not entry.is_dir:
-                self._baseline.note(Change(entry.path, replace(entry.facts, digest=b"", is_doubtful=True)))
+                self._baseline.note(BaselineChange(entry.path, replace(entry.facts, digest=b"", is_doubtful=True)))
                 self.hear_folder(split(entry.path)[0])
                 self._bench.waiting["volume", entry.path] = "the server did not take it, so it is being sent again"
-        return max([through_ns, *(one.clash.time_ns for one in refusals)])
+        return max([through_ns, *(one.conflict_row.time_ns for one in refusals)])

@@ -16,13 +16,13 @@ from roamfs.actors.client.api.sync import synchronise
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.quota import over_quota
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.runtime.waiting import end_all
-from roamfs.storage.bridge.baseline import Baseline, Change
+from roamfs.actors.runtime.waiting import cancel_all
+from roamfs.storage.bridge.baseline import Baseline, BaselineChange
 from roamfs.storage.bridge.folder import PIECE_BYTES
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Cause, Conflict
 from roamfs.storage.errors import Refused, RoamfsError, describe
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import IdAllocator
 from roamfs.storage.limits import MIB
 from roamfs.storage.tree.model import Cursor, Node, Place
 from roamfs.storage.tree.records import Record, Store
@@ -36,10 +36,15 @@ class GoneBack(RoamfsError):
     """What the volume lacks may only have been lost, so it must not be taken out of the folder."""
 
 
-class Volume:
+class BridgedVolume:
     def __init__(self, laptop: Laptop, baseline: Baseline, on_change: Callable[[Changed], None]) -> None:
-        self.mint, self.now_ns = Mint(laptop.env.chance), laptop.env.clock.now_ns
-        self._laptop, self._baseline, self._ledger, self._view = laptop, baseline, laptop.ledger, laptop.ledger.view
+        self.new_id, self.now_ns = IdAllocator(laptop.env.rng), laptop.env.clock.now_ns
+        self._laptop, self._baseline, self._change_log, self._view = (
+            laptop,
+            baseline,
+            laptop.change_log,
+            laptop.change_log.view,
+        )
         self.peek, self.resolve = self._view.peek, self._view.resolve
         self._on_change = on_change
         laptop.watchers.append(on_change)
@@ -53,7 +58,7 @@ class Volume:
         self._on_change(Changed(set(nodes), {(node, b"") for node in nodes}))
 
     def has_journalled(self, seq: int) -> bool:
-        return seq <= self._ledger.journal.last_seq
+        return seq <= self._change_log.journal.last_seq
 
     def expect_same_history(self) -> None:
         epoch = self._baseline.mark.epoch
@@ -73,8 +78,8 @@ class Volume:
 
     def refusals(self) -> list[Conflict]:
         """Versions of this bridge's that the server did not take."""
-        mine = (one for one in self._laptop.conflicts.items() if one.clash.laptop == self._laptop.member.laptop)
-        return [one for one in mine if one.clash.cause in (Cause.DAMAGED, Cause.INCOMPLETE, Cause.REFUSED)]
+        mine = (one for one in self._laptop.conflicts.items() if one.conflict_row.laptop == self._laptop.member.laptop)
+        return [one for one in mine if one.conflict_row.cause in (Cause.DAMAGED, Cause.INCOMPLETE, Cause.REFUSED)]
 
     async def node(self, node: int) -> Node | None:
         return await self._ask(lambda: self._view.node(node))
@@ -102,10 +107,10 @@ class Volume:
             if coming:
                 yield await coming.pop()
         finally:
-            await end_all(coming)
+            await cancel_all(coming)
 
     def expect_room(self, growth_bytes: int) -> None:
-        self._ledger.expect_writable()
+        self._change_log.expect_writable()
         if (left_bytes := self._laptop.files.quota.left_bytes()) is not None and growth_bytes > max(left_bytes, 0):
             raise over_quota()
 
@@ -118,41 +123,41 @@ class Volume:
             loose.discard(content)
 
     async def stage(self, content: Content, data: bytes) -> None:
-        await self._laptop.room.admit(len(data))
+        await self._laptop.disk_budget.admit(len(data))
         if content.memory_bytes >= PIECE_BYTES:
             await content.spill()
         if data:
             await content.write(content.size, data)
 
-    async def submit(self, record: Record, change: Change, content: Content | None = None) -> None:
+    async def submit(self, record: Record, change: BaselineChange, content: Content | None = None) -> None:
         """The baseline takes the change if, and only if, the journal takes the record."""
 
         def journal(add: Callable[[], object]) -> None:
-            with self._baseline.changing(replace(change, seq=ledger.journal.last_seq + 1)):
+            with self._baseline.changing(replace(change, seq=change_log.journal.last_seq + 1)):
                 add()
 
-        ledger = self._ledger
-        ledger.expect_writable()
-        await self._laptop.room.admit()
+        change_log = self._change_log
+        change_log.expect_writable()
+        await self._laptop.disk_budget.admit()
         if content and isinstance(record, Store):
             await self.node(record.node)
-            journal(lambda: ledger.store(record, dict(content.needs), content.size, 0, 0))
+            journal(lambda: change_log.store(record, dict(content.needs), content.size, 0, 0))
         else:
             try:
-                await self._laptop.feed.knowing(lambda: journal(lambda: ledger.submit(record)))
+                await self._laptop.feed.retry_on_miss(lambda: journal(lambda: change_log.submit(record)))
             except Refused as error:
                 if error.errno not in _LATE:
                     raise
                 await self.sync()  # the view cannot say what it depends on, so it goes alone
-                journal(lambda: ledger.submit_late(record))
+                journal(lambda: change_log.submit_late(record))
                 await self.sync()
         self.reconsider(record.node)
-        if len(ledger.backlog) >= _MOST_UNSENT or ledger.backlog.data_bytes >= _MOST_UNSENT_BYTES:
+        if len(change_log.backlog) >= _MOST_UNSENT or change_log.backlog.data_bytes >= _MOST_UNSENT_BYTES:
             await self.sync()
 
     async def _ask(self, look: Callable[[], Result]) -> Result | None:
         try:
-            found = await self._laptop.feed.knowing(look)
+            found = await self._laptop.feed.retry_on_miss(look)
         except Refused:
             found = None
         self.expect_same_history()

@@ -14,7 +14,7 @@ class Writeback:
 @dataclass(frozen=True)
 class Invalidation:
     announces: bool = True
-    rides_with_update: bool = True  # if the update can start at once
+    is_inline_with_update: bool = True  # if the update can start at once
     caller_waits: bool = False
 
 
@@ -22,8 +22,8 @@ WRITEBACK = {"async": Writeback(), "sync": Writeback(caller_waits=True), "logged
 
 INVALIDATION = {
     "selective": Invalidation(),
-    "compulsory": Invalidation(rides_with_update=False),
-    "sync": Invalidation(rides_with_update=False, caller_waits=True),
+    "compulsory": Invalidation(is_inline_with_update=False),
+    "sync": Invalidation(is_inline_with_update=False, caller_waits=True),
     "none": Invalidation(announces=False),
 }
 

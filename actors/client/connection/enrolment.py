@@ -35,7 +35,7 @@ class Dialler:
         self._state = state
         self._transport = transport
         self._disk = env.disk
-        self._turn = Turn(member.turn + 1, env.chance.getrandbits(62), member.tried_tokens)
+        self._turn = Turn(member.turn + 1, env.rng.getrandbits(62), member.tried_tokens)
         self._is_turn_saved = False
 
     @property

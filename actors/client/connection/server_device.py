@@ -14,13 +14,13 @@ import structlog
 
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import PRIORITIES
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.messages import ReadBlobs
 from roamfs.actors.runtime.actor import Actor, ActorGone, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import Backoff, together
+from roamfs.actors.runtime.waiting import Backoff, run_all
 from roamfs.actors.wire import handshake, messages, scheduler
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.messages import Answer, Commit, Fetch, Put, Request
@@ -70,14 +70,14 @@ async def call(
 class ServerDevice(Actor):
     def __init__(
         self,
-        link: Link,
+        link: LinkState,
         dial: Callable[[], Awaitable[tuple[Connection, handshake.Welcome]]],
         options: Options,
         env: Environment,
     ) -> None:
         self._link, self._dial, self._options, self._env, self._now = link, dial, options, env, env.clock.monotonic
         self._rpc: ActorRef | None = None
-        self._hope_until_s = self._now() + _MISS_WITHIN_S
+        self._grace_deadline_s = self._now() + _MISS_WITHIN_S
         self._failed_at_s = 0.0
         self._fails_quickly = self._wanted = False
 
@@ -118,9 +118,9 @@ class ServerDevice(Actor):
     async def _reach(self, began_s: float) -> int:
         link, now_s = self._link, self._now()
         if not link.connected:
-            if now_s < self._hope_until_s:
+            if now_s < self._grace_deadline_s:
                 await link.changed.until(
-                    lambda: link.connected, min(self._hope_until_s, began_s + _MISS_WITHIN_S) - now_s
+                    lambda: link.connected, min(self._grace_deadline_s, began_s + _MISS_WITHIN_S) - now_s
                 )
             elif now_s - self._failed_at_s > _QUICK_ATTEMPT_S:
                 failed_at_s, self._wanted = self._failed_at_s, True
@@ -140,17 +140,17 @@ class ServerDevice(Actor):
         """After a suspend, the connection and any attempt at one belong to a network that may have gone."""
         while True:
             with contextlib.suppress(_Woken):
-                await together(self._stay_connected(), self._raise_on_waking())
+                await run_all(self._stay_connected(), self._raise_on_waking())
             log.info("woke from a suspend; connecting again")
-            self._hope_until_s = self._now() + _GRACE_S
+            self._grace_deadline_s = self._now() + _GRACE_S
 
     async def _raise_on_waking(self) -> NoReturn:
         await self._env.clock.next_wake()
         raise _Woken
 
     async def _stay_connected(self) -> NoReturn:
-        link, backoff = self._link, Backoff(self._env.chance, 0.1, _LONGEST_PAUSE_S)
-        after_refusal = Backoff(self._env.chance, 1, _LONGEST_PAUSE_IF_REFUSED_S)
+        link, backoff = self._link, Backoff(self._env.rng, 0.1, _LONGEST_PAUSE_S)
+        after_refusal = Backoff(self._env.rng, 1, _LONGEST_PAUSE_IF_REFUSED_S)
         while True:
             began_s = self._now()
             try:
@@ -164,7 +164,7 @@ class ServerDevice(Actor):
                 self._fails_quickly = self._failed_at_s - began_s < _QUICK_ATTEMPT_S
                 link.changed.fire()
                 if isinstance(error, handshake.NotAdmitted):  # only an operator can change that
-                    self._hope_until_s, self._fails_quickly = 0, False
+                    self._grace_deadline_s, self._fails_quickly = 0, False
                     await asyncio.sleep(after_refusal.next_s())
                     continue
             else:
@@ -174,7 +174,7 @@ class ServerDevice(Actor):
                     backoff.reset()
             self._wanted = False
             pause_s = backoff.next_s()
-            hoping = self._now() < self._hope_until_s
+            hoping = self._now() < self._grace_deadline_s
             await link.changed.until(lambda: self._wanted, min(pause_s, _QUICK_ATTEMPT_S) if hoping else pause_s)
 
     async def _attend(self, connection: Connection, welcome: handshake.Welcome) -> None:
@@ -195,6 +195,6 @@ class ServerDevice(Actor):
         finally:
             self._rpc = None
             self._fails_quickly = False
-            self._hope_until_s = 0 if isinstance(cause, scheduler.Silence) else self._now() + _GRACE_S
+            self._grace_deadline_s = 0 if isinstance(cause, scheduler.Silence) else self._now() + _GRACE_S
             link.end(Unreachable(f"the connection to the server ended ({cause or 'it was interrupted'})"))
             await rpc.stop()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from roamfs.actors.client.devices.cost_model import Gauge
+from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.handshake import Welcome
@@ -11,7 +11,7 @@ from roamfs.actors.wire.pacing import Pacer
 from roamfs.storage.devices.profiles import Profile
 
 
-class Demand:
+class ForegroundWaits:
     """Entered while a program waits for the server."""
 
     def __init__(self, now: Callable[[], float]) -> None:
@@ -33,11 +33,11 @@ class Demand:
         self._waited_s += 0 if self._waiting else self._ended_s - self._began_s
 
 
-class Link:
+class LinkState:
     """Only the server device changes the connection."""
 
     def __init__(self, now: Callable[[], float], profile: Profile) -> None:
-        self.demand, self.radio = Demand(now), Gauge(profile, now)
+        self.foreground_waits, self.radio = ForegroundWaits(now), CostModel(profile, now)
         self.changed = Signal()
         self.welcome: Welcome | None = None
         self.problem: OSError | None = None

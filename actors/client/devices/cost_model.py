@@ -29,7 +29,7 @@ class _Estimate:
     bytes_per_s: float
 
 
-class Gauge:
+class CostModel:
     def __init__(self, profile: Profile, now: Callable[[], float]) -> None:
         self.profile, self.now = profile, now
         self.reads = self.read_bytes = self.wakes = 0
@@ -101,7 +101,7 @@ class Gauge:
         joules += profile.wake_joules * is_asleep
         return (1 - prices.energy_weight) * time_s + prices.energy_weight * joules / prices.laptop_watts
 
-    def haunt(self, lost_s: float, wake_cost_s: float) -> bool:
+    def add_ghost_hint(self, lost_s: float, wake_cost_s: float) -> bool:
         """A ghost hint: what its being asleep has just cost. Whether it should now be woken."""
         is_fresh = self.now() - self._haunted_at_s < _FORGET_GHOSTS_S
         self._ghost_s, self._haunted_at_s = self._ghost_s * is_fresh + lost_s, self.now()

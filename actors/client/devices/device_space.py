@@ -8,7 +8,7 @@ _PINNED_SHARE = 0.8
 _LARGEST_PACK_BYTES, _SPARE_BYTES = 8 * MIB, 256 * KIB
 
 
-class Shelves:
+class DeviceSpace:
     def __init__(self, label: Label) -> None:
         self.clock, self.names_bytes, self.is_full = PackClock(), 0, False
         self.limit_bytes = self._size_bytes = label.size_bytes

@@ -6,20 +6,20 @@ import errno
 import random
 from collections.abc import Callable
 
-from roamfs.actors.client.devices.cost_model import Gauge
+from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.devices.format import HOLDER, LABEL, LONGEST_LABEL_BYTES
 from roamfs.storage.devices.medium import Medium
 from roamfs.storage.errors import Damaged, RoamfsError, TimedOut, describe
 from roamfs.storage.io.disk import Result
 
-PATIENCE_S, WRITE_PATIENCE_S = 10, 30
+TIMEOUT_S, WRITE_TIMEOUT_S = 10, 30
 _TOKEN_BYTES = 16
 
 
-async def run_on(medium: Medium, work: Callable[[], Result], patience_s: float, *, writes: bool) -> Result:
+async def run_on(medium: Medium, work: Callable[[], Result], timeout_s: float, *, writes: bool) -> Result:
     try:
-        async with asyncio.timeout(patience_s):
+        async with asyncio.timeout(timeout_s):
             return await medium.run(work, writes=writes)
     except TimeoutError:
         raise TimedOut("it does not answer") from None
@@ -29,9 +29,9 @@ def read_label(medium: Medium) -> bytes:
     return medium.read(LABEL, [(0, LONGEST_LABEL_BYTES)])[0]
 
 
-class Port:
-    def __init__(self, medium: Medium, label: bytes, gauge: Gauge) -> None:
-        self.medium, self.gauge, self._label = medium, gauge, label
+class IoThreads:
+    def __init__(self, medium: Medium, label: bytes, cost_model: CostModel) -> None:
+        self.medium, self.cost_model, self._label = medium, cost_model, label
         self._token: bytes | None = None
         self.is_read_only = False
         self.problem: str | None = None  # with the last write
@@ -46,35 +46,35 @@ class Port:
         self._has_timed_out &= self.medium.is_working(writes=False)
         return self._has_timed_out or self.loss is not None
 
-    async def claim(self, chance: random.Random) -> None:
+    async def claim(self, rng: random.Random) -> None:
         """Leaves a token, by which to tell that another mount has had it since."""
 
         def write() -> None:
             self.medium.write(HOLDER, token)
             self._token = token
 
-        token = chance.randbytes(_TOKEN_BYTES)
+        token = rng.randbytes(_TOKEN_BYTES)
         with contextlib.suppress(OSError):  # a read-only device is still good to read
             await self.write(write)
 
     async def check(self) -> None:
         await self.read(self._expect_same)
 
-    async def read(self, work: Callable[[], Result], patience_s: float = PATIENCE_S) -> Result:
+    async def read(self, work: Callable[[], Result], timeout_s: float = TIMEOUT_S) -> Result:
         """One at a time, so that each is timed alone, and a stall fails those behind it at once."""
         async with self._reading:
             if self.is_stalled:
                 raise TimedOut(self.loss or "it does not answer")
-            began_s, self.was_asleep = self.gauge.now(), self.gauge.is_asleep
+            began_s, self.was_asleep = self.cost_model.now(), self.cost_model.is_asleep
             try:
-                with self.gauge.busy(writes=False):
-                    result = await run_on(self.medium, self._checking(work), patience_s, writes=False)
+                with self.cost_model.busy(writes=False):
+                    result = await run_on(self.medium, self._checking(work), timeout_s, writes=False)
             except TimedOut:
                 self._has_timed_out = True
                 raise
             except _Gone as gone:
                 raise self.lose(str(gone)) from None
-            self.took_s = self.gauge.now() - began_s
+            self.took_s = self.cost_model.now() - began_s
             return result
 
     async def write(self, work: Callable[[], Result]) -> Result:
@@ -85,8 +85,8 @@ class Port:
         if self.is_read_only or self.loss:
             raise RoamfsError(self.loss or "it is read-only", errno.EIO if self.loss else errno.EROFS)
         try:
-            with self.gauge.busy(writes=True):
-                result = await run_on(self.medium, self._checking(write_if_still_here), WRITE_PATIENCE_S, writes=True)
+            with self.cost_model.busy(writes=True):
+                result = await run_on(self.medium, self._checking(write_if_still_here), WRITE_TIMEOUT_S, writes=True)
         except (_Gone, TimedOut) as gone:
             raise self.lose(str(gone)) from None
         except OSError as error:

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
-from roamfs.actors.client.devices.device_space import Shelves
+from roamfs.actors.client.devices.device_space import DeviceSpace
 from roamfs.actors.client.devices.disk import Keep, Release
-from roamfs.actors.client.devices.io_threads import PATIENCE_S, Port
+from roamfs.actors.client.devices.io_threads import TIMEOUT_S, IoThreads
 from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, SizesOf, WriteBlobs
 from roamfs.actors.runtime.actor import Actor, Message
 from roamfs.actors.runtime.environment import Environment
@@ -26,7 +26,7 @@ from roamfs.storage.devices.format import (
     PACK_CHUNKS,
     PACK_NAME,
     PAGES,
-    Seal,
+    DeviceCipher,
 )
 from roamfs.storage.devices.index import DeviceIndex, Where
 from roamfs.storage.devices.pack_clock import footprint
@@ -56,10 +56,12 @@ class Distrust(Message[None]):
     chunks: Sequence[bytes]
 
 
-class MediumDevice(Actor):
-    def __init__(self, port: Port, seal: Seal, index: DeviceIndex, shelves: Shelves, env: Environment) -> None:
-        self._port, self._medium, self._seal, self._index, self._env = port, port.medium, seal, index, env
-        self._shelves, self._clock = shelves, shelves.clock
+class RemovableDevice(Actor):
+    def __init__(
+        self, port: IoThreads, cipher: DeviceCipher, index: DeviceIndex, device_space: DeviceSpace, env: Environment
+    ) -> None:
+        self._port, self._medium, self._cipher, self._index, self._env = port, port.medium, cipher, index, env
+        self._device_space, self._clock = device_space, device_space.clock
         self._changing = asyncio.Lock()
         self._keeping: dict[bytes, Buffer] = {}
         self._mending: set[bytes] = set()  # keys that were pinned, and damaged
@@ -76,8 +78,8 @@ class MediumDevice(Actor):
             elif name.endswith(".new"):
                 with contextlib.suppress(OSError):
                     await port.write(functools.partial(self._medium.remove, name))
-        self._shelves.names_bytes = footprint(files.get(NAMES, 0))
-        self._shelves.note_free(await port.read(self._medium.free_bytes))
+        self._device_space.names_bytes = footprint(files.get(NAMES, 0))
+        self._device_space.note_free(await port.read(self._medium.free_bytes))
         self._last_number = int(max([*known, *clock.kinds], default="0")[:_TIME_DIGITS], 16)
         indexed = {pack for pack in known if pack in clock.kinds and self._is_whole(pack, files)}
         await self._env.disk.run(index.remove, sorted(known - indexed))
@@ -130,26 +132,26 @@ class MediumDevice(Actor):
     async def _is_intact(self) -> bool:
         async with self._changing:
             files = await self._files(self._clock.kinds.keys())
-            self._shelves.note_free(await self._port.read(self._medium.free_bytes))
+            self._device_space.note_free(await self._port.read(self._medium.free_bytes))
             return all(self._is_whole(pack, files) for pack in self._clock.kinds)
 
     def _table(self, pack: str) -> dict[bytes, tuple[int, int]]:
         """A pack that makes no sense holds nothing."""
         name = self._clock.file_of(pack)
         try:
-            contents = self._seal.contents(self._medium.read(name, [(0, LONGEST_TABLE_BYTES)])[0])
+            contents = self._cipher.contents(self._medium.read(name, [(0, LONGEST_TABLE_BYTES)])[0])
         except (Damaged, FileNotFoundError):
             return {}
         end = max(map(sum, contents.values()), default=1)
         return contents if self._medium.read(name, [(end - 1, 1)])[0] else {}
 
     def _locate(self, wanted: Sequence[bytes], among: Set[str] | None = None) -> dict[bytes, Where]:
-        keys = {self._seal.key_of(chunk): chunk for chunk in wanted}
+        keys = {self._cipher.key_of(chunk): chunk for chunk in wanted}
         located = self._index.locate(keys, self._clock.kinds if among is None else among)
         return {keys[key]: where for key, where in located.items()}
 
     async def _read(self, message: ReadBlobs) -> dict[bytes, Buffer]:
-        chunk_of = {self._seal.key_of(chunk): chunk for chunk in message.chunks}
+        chunk_of = {self._cipher.key_of(chunk): chunk for chunk in message.chunks}
         if not (located := self._index.locate(chunk_of, self._clock.kinds)):
             return {}
         files = {where.pack: self._clock.file_of(where.pack) for where in located.values()}
@@ -157,12 +159,14 @@ class MediumDevice(Actor):
             self._clock.use(pack)
         port, size_bytes = self._port, sum(where.length for where in located.values())
         try:
-            found = await port.read(functools.partial(self._load, located, files), message.stall_s or PATIENCE_S)
+            found = await port.read(functools.partial(self._load, located, files), message.stall_s or TIMEOUT_S)
         except FileNotFoundError:
             if files.keys() <= self._clock.kinds.keys():
                 raise
             return await self._read(message)  # its pack has just been joined to others
-        port.gauge.note_read(size_bytes, port.took_s, is_following=message.is_following, was_asleep=port.was_asleep)
+        port.cost_model.note_read(
+            size_bytes, port.took_s, is_following=message.is_following, was_asleep=port.was_asleep
+        )
         return {chunk_of[key]: blob for key, blob in found.items()}
 
     def _load(self, located: Mapping[bytes, Where], files: Mapping[str, str]) -> dict[bytes, bytes]:
@@ -173,14 +177,14 @@ class MediumDevice(Actor):
         for pack, keys in by_pack.items():
             for key, stored in zip(keys, self._medium.read(files[pack], [located[k][1:] for k in keys]), strict=True):
                 with contextlib.suppress(Damaged):
-                    found[key] = self._seal.blob(key, stored)
+                    found[key] = self._cipher.blob(key, stored)
         return found
 
     async def _write(self, blobs: Mapping[bytes, Buffer]) -> None:
         async with self._changing:
             held, by_kind = self._locate(list(blobs)), defaultdict[str, dict[bytes, Buffer]](dict)
             for chunk in (chunk for chunk in blobs if chunk not in held):
-                key = self._seal.key_of(chunk)
+                key = self._cipher.key_of(chunk)
                 by_kind[KEPT if key in self._mending else PAGES if chunks.level_of(chunk) else DATA][key] = blobs[chunk]
                 self._mending.discard(key)
             try:
@@ -192,7 +196,7 @@ class MediumDevice(Actor):
 
     async def _keep(self, blobs: Mapping[bytes, Buffer]) -> None:
         """Those that wait together share a pack."""
-        own = {self._seal.key_of(chunk): blob for chunk, blob in blobs.items()}
+        own = {self._cipher.key_of(chunk): blob for chunk, blob in blobs.items()}
         self._keeping |= own
         async with self._changing:
             waiting, self._keeping = self._keeping | own, {}
@@ -202,7 +206,7 @@ class MediumDevice(Actor):
                 await self._join_small_packs()
 
     async def _join_small_packs(self) -> None:
-        small = self._clock.kept_up_to(min(self._shelves.pack_bytes // 2, _SMALL_PACK_BYTES))
+        small = self._clock.kept_up_to(min(self._device_space.pack_bytes // 2, _SMALL_PACK_BYTES))
         keys = {pack: its for pack in small if len(its := self._index.keys_in(pack)) < PACK_CHUNKS // 2}
         files = {pack: self._clock.file_of(pack) for pack in list(keys)[:_SMALL_PACKS]}
         if len(files) == _SMALL_PACKS:
@@ -212,7 +216,7 @@ class MediumDevice(Actor):
                 await self._delete(files)
 
     async def _release(self, wanted: Set[bytes]) -> None:
-        live, clock = set(map(self._seal.key_of, wanted)), self._clock
+        live, clock = set(map(self._cipher.key_of, wanted)), self._clock
         for pack in sorted(clock.kept):
             async with self._changing:
                 keys = self._index.keys_in(pack)
@@ -229,7 +233,7 @@ class MediumDevice(Actor):
 
     async def _distrust(self, wanted: Sequence[bytes]) -> None:
         async with self._changing:
-            damaged = {self._seal.key_of(chunk): where for chunk, where in self._locate(wanted).items()}
+            damaged = {self._cipher.key_of(chunk): where for chunk, where in self._locate(wanted).items()}
             if len(self._mending) < _MOST_MENDING:
                 self._mending.update(key for key, where in damaged.items() if where.pack in self._clock.kept)
             await self._env.disk.run(self._index.forget, damaged)
@@ -240,29 +244,29 @@ class MediumDevice(Actor):
 
     async def _store(self, kind: str, blobs: Mapping[bytes, Buffer]) -> None:
         def write() -> tuple[bytes, int]:
-            data = self._seal.pack(part)
+            data = self._cipher.pack(part)
             self._medium.write(f"{pack}.{kind}", data, is_new=True)
             return data[:LONGEST_TABLE_BYTES], len(data)
 
-        env, shelves = self._env, self._shelves
-        for part in _in_packs(blobs, shelves.pack_bytes):
-            shelves.note_free(await self._port.write(self._medium.free_bytes))
+        env, device_space = self._env, self._device_space
+        for part in _in_packs(blobs, device_space.pack_bytes):
+            device_space.note_free(await self._port.write(self._medium.free_bytes))
             needed_bytes = footprint(sum(map(len, part.values())) + 64 * len(part))
-            if shelves.used_bytes + needed_bytes > _EVICT_FROM * shelves.limit_bytes:
-                most_bytes = int(_EVICT_TO * shelves.limit_bytes) - needed_bytes - shelves.names_bytes
+            if device_space.used_bytes + needed_bytes > _EVICT_FROM * device_space.limit_bytes:
+                most_bytes = int(_EVICT_TO * device_space.limit_bytes) - needed_bytes - device_space.names_bytes
                 await self._delete(self._clock.victims(most_bytes))
-            shelves.is_full = shelves.used_bytes + needed_bytes > shelves.limit_bytes
-            if shelves.is_full:
-                raise RoamfsError(f"the device is full; {shelves.advice()}", errno.ENOSPC)
+            device_space.is_full = device_space.used_bytes + needed_bytes > device_space.limit_bytes
+            if device_space.is_full:
+                raise RoamfsError(f"the device is full; {device_space.advice()}", errno.ENOSPC)
             pack = self._next_pack()
             start, size_bytes = await self._port.write(write)
-            await env.disk.run(self._index.add, {pack: self._seal.contents(start)})
+            await env.disk.run(self._index.add, {pack: self._cipher.contents(start)})
             self._clock.add(pack, kind, size_bytes)
 
     def _next_pack(self) -> str:
         """After all others, even if this laptop's clock is behind: a read takes the latest copy of a chunk."""
         self._last_number = min(max(self._env.clock.now_ns(), self._last_number + 1), 16**_TIME_DIGITS - 1)
-        return f"{self._last_number:0{_TIME_DIGITS}x}{self._env.chance.getrandbits(32):08x}"
+        return f"{self._last_number:0{_TIME_DIGITS}x}{self._env.rng.getrandbits(32):08x}"
 
     async def _delete(self, packs: Iterable[str]) -> None:
         gone = []

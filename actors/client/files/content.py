@@ -16,11 +16,11 @@ from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.layout import Layout, Piece, length_of
 from roamfs.storage.errors import Damaged
 from roamfs.storage.io.disk import Disk
-from roamfs.storage.journal.chunking import Run, Sealed, seal_runs
+from roamfs.storage.journal.chunking import Run, StagedRun, stage_runs
 from roamfs.storage.journal.staging import Needs, Staging
 from roamfs.storage.tree.model import Extent
 
-_SEAL_INLINE_BYTES = 256 * limits.KIB
+_STAGE_INLINE_BYTES = 256 * limits.KIB
 _WRITE_OVERHEAD_BYTES = 128
 _MOST_PIECES = _MOST_SPILLED = 20_000
 
@@ -28,7 +28,7 @@ _MOST_PIECES = _MOST_SPILLED = 20_000
 class _Spill(NamedTuple):
     """Appended bytes that are being staged while the program writes on."""
 
-    task: asyncio.Task[list[Sealed]]
+    task: asyncio.Task[list[StagedRun]]
     end: int
     memory_bytes: int
 
@@ -93,24 +93,24 @@ class Content:
     async def spill(self, start: Callable[[Coroutine[Any, Any, Any]], asyncio.Task[Any]] | None = None) -> None:
         """Free memory in mid-write. With a way to `start` a task, what was only appended is staged on the side."""
         is_sound = await self._finish_spill()
-        unsealed = self._written_from, self.size
+        unstaged = self._written_from, self.size
         if len(self._layout) > _MOST_PIECES:
             await self._fold_all()
-        elif start and is_sound and self._layout.written_runs(*unsealed) == [unsealed]:
-            runs = [await self._with_small_neighbour(*unsealed)]
-            task = start(self._disk.run(seal_runs, self._staging, self.needs, runs, self.size))
+        elif start and is_sound and self._layout.written_runs(*unstaged) == [unstaged]:
+            runs = [await self._with_small_neighbour(*unstaged)]
+            task = start(self._disk.run(stage_runs, self._staging, self.needs, runs, self.size))
             self._spill = _Spill(task, self.size, self.memory_bytes)
         else:
-            await self._seal_written(keep_tail=True)
+            await self._stage_written(keep_tail=True)
 
-    async def seal(self) -> tuple[Extent, ...]:
+    async def stage(self) -> tuple[Extent, ...]:
         await self._finish_spill()
         self.spilled.clear()
         return await self._fold_all()
 
     async def _fold_all(self) -> tuple[Extent, ...]:
         if self._folded is None:
-            await self._seal_written(keep_tail=False)
+            await self._stage_written(keep_tail=False)
             extents = self._layout.extents()
             folded = (
                 tuple(extents) if len(extents) <= limits.INLINE_EXTENTS else await self._disk.run(self._fold, extents)
@@ -138,16 +138,16 @@ class Content:
         self.spilled += (piece.chunk for piece in stored if isinstance(piece, Extent) and piece.chunk)
         return True
 
-    async def _seal_written(self, *, keep_tail: bool) -> None:
+    async def _stage_written(self, *, keep_tail: bool) -> None:
         if not self.memory_bytes:
             return
         ranges = self._layout.written_runs(self._written_from, self._written_to)
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
-        if self.memory_bytes <= _SEAL_INLINE_BYTES and not self._staging.is_busy:
-            sealed = seal_runs(self._staging, self.needs, runs, tail_at)
+        if self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy:
+            sealed = stage_runs(self._staging, self.needs, runs, tail_at)
         else:
-            sealed = await self._disk.run(seal_runs, self._staging, self.needs, runs, tail_at)
+            sealed = await self._disk.run(stage_runs, self._staging, self.needs, runs, tail_at)
         for start, pieces in sealed:
             self._layout.replace(start, pieces)
         tail = sealed[-1][1][-1] if sealed else None

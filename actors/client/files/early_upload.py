@@ -9,27 +9,27 @@ from typing import NoReturn
 
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import WRITEBACK
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 
 _LAN_ROUND_TRIP_S = 0.01
 _STEP_CHUNKS, _STEPS_AT_ONCE = 80, 3
 _PAUSE_AFTER_FAILURE_S = 10
 
 
-class HeadStart:
-    def __init__(self, files: OpenFiles, uploader: Uploader, link: Link, options: Options) -> None:
+class EarlyUpload:
+    def __init__(self, files: OpenFiles, uploader: Uploader, link: LinkState, options: Options) -> None:
         self._files, self._uploader, self._link = files, uploader, link
         saves_bytes = options.metered or options.max_upload_bytes_per_s or WRITEBACK[options.writeback].delay_s
         self._is_allowed = not (saves_bytes or options.energy_weight)
 
     async def run(self) -> None:
         if self._is_allowed:
-            await together(*(self._send_steps() for _ in range(_STEPS_AT_ONCE)))
+            await run_all(*(self._send_steps() for _ in range(_STEPS_AT_ONCE)))
 
     async def _send_steps(self) -> NoReturn:
         while True:

@@ -56,7 +56,7 @@ class Handle:
         if data:
             try:
                 await self._files.quota.admit(self.file, offset + len(data))
-                await self._files.room.admit(len(data))
+                await self._files.disk_budget.admit(len(data))
                 await self._files.bound_memory(self.file, len(data))
             except OSError:
                 self.file.note_refusal(offset)
@@ -77,17 +77,17 @@ class Handle:
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
-        if self._writable and self._files.responder.callers_wait and self.file.unpublished:
+        if self._writable and self._files.callback_handler.callers_wait and self.file.unpublished:
             await self._files.publish(self.file)
-            await self._files.responder.after_change(to_content=True)
+            await self._files.callback_handler.after_change(to_content=True)
         elif self._writable:
             await self.file.draft()
 
     async def fsync(self) -> None:
         """Publish what was written, and make it survive power loss on this laptop."""
         await self._files.publish(self.file)
-        await self._files.ledger.make_durable()
-        await self._files.responder.after_change(to_content=True)
+        await self._files.change_log.make_durable()
+        await self._files.callback_handler.after_change(to_content=True)
 
     async def close(self) -> None:
         if self._closed:
@@ -102,7 +102,7 @@ class Handle:
         try:
             if file.unpublished and (self._wrote or not file.writers):
                 await file.publish()
-                await self._files.responder.after_change(to_content=True)
+                await self._files.callback_handler.after_change(to_content=True)
         finally:
             file.handles -= 1
             self._files.let_go(file)

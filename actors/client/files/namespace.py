@@ -14,12 +14,12 @@ from roamfs.actors.client.files.handle import Handle
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.metadata.attributes import Attributes, attributes_of
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.access_events import Entered, Program
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, refused
-from roamfs.storage.ids import NOTHING, Mint
+from roamfs.storage.ids import NOTHING, IdAllocator
 from roamfs.storage.tree import groups
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.depth import DepthGuard
@@ -41,9 +41,14 @@ class _Origin(NamedTuple):
 
 
 class Namespace:
-    def __init__(self, feed: Feed, files: OpenFiles, mint: Mint) -> None:
-        self._knowing, self._looking, self._files, self._mint = feed.knowing, feed.looking, files, mint
-        self._ledger, self._view, self._now_ns = files.ledger, files.ledger.view, files.now_ns
+    def __init__(self, feed: ChangeFeed, files: OpenFiles, new_id: IdAllocator) -> None:
+        self._retry_on_miss, self._read_with_fallback, self._files, self._new_id = (
+            feed.retry_on_miss,
+            feed.read_with_fallback,
+            files,
+            new_id,
+        )
+        self._change_log, self._view, self._now_ns = files.change_log, files.change_log.view, files.now_ns
         self._origins: OrderedDict[int, _Origin] = OrderedDict()
         self._depths = DepthGuard(self._view.peek)
 
@@ -52,34 +57,36 @@ class Namespace:
         if directory != self._files.notify.directory:
             self._files.notify.directory = directory
             self._files.notify(Entered(directory, not self._view.knows((directory, name))))
-        return await self._looking(lambda: self._lookup((directory, name)))
+        return await self._read_with_fallback(lambda: self._lookup((directory, name)))
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
         """Raises `Unknown` if only the server could say."""
-        if not (self._view.has_borrowed and self._view.lenders):
+        if not (self._view.has_borrowed and self._view.offline_snapshots):
             return self._lookup((directory, name))
         with self._view.borrowing():
             return self._lookup((directory, name))
 
     async def attributes(self, subject: Subject) -> Attributes:
-        return await self._looking(lambda: self._attributes(subject))
+        return await self._read_with_fallback(lambda: self._attributes(subject))
 
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
         self._files.notify.directory = directory
         self._files.notify(Entered(directory, not self._view.is_listed(directory), program))
-        names = await self._looking(lambda: self._view.names(directory) if self._directory(directory).links else [])
+        names = await self._read_with_fallback(
+            lambda: self._view.names(directory) if self._directory(directory).links else []
+        )
         self._files.recorder.used("list", self._view.peek(directory), program)
         return names
 
     async def readlink(self, node: int) -> bytes:
-        target = (await self._looking(lambda: self._node(node))).target
+        target = (await self._read_with_fallback(lambda: self._node(node))).target
         if not target:
             raise refused(errno.EINVAL)
         return target
 
     async def xattrs(self, subject: Subject) -> dict[bytes, bytes]:
-        return dict((await self._looking(lambda: self._node(subject))).xattrs)
+        return dict((await self._read_with_fallback(lambda: self._node(subject))).xattrs)
 
     async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
         """A new regular file, open for writing."""
@@ -98,15 +105,15 @@ class Namespace:
         _check_words(rdev, mode << 16)
         if stat.S_ISDIR(mode):
             self._depths.expect_room_under(directory)
-        node, (uid, gid) = self._mint(), _checked_owner(owner)
-        version = self._mint() if stat.S_ISREG(mode) else 0
+        node, (uid, gid) = self._new_id(), _checked_owner(owner)
+        version = self._new_id() if stat.S_ISREG(mode) else 0
         await self._submit(lambda now: Create(now, node, (directory, name), mode, uid, gid, version, target, rdev))
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
         def record(now_ns: int) -> Link:
             linked = self._live(node)
-            return Link(now_ns, linked.id, (directory, name), linked.version, self._ledger.backlog.base_of(linked))
+            return Link(now_ns, linked.id, (directory, name), linked.version, self._change_log.backlog.base_of(linked))
 
         await self._submit(record)
         return await self.attributes(node)
@@ -127,15 +134,19 @@ class Namespace:
             removal = record(self._now_ns())
             member = groups.membership_of(self._view.peek(removal.node))
             self._submit_now(removal)
-            heir = self._view.peek(removal.successor) if member else None
-            if member and heir and not groups.membership_of(heir):  # an editor's backup: the new file takes its place
+            replaced_by = self._view.peek(removal.successor) if member else None
+            if (
+                member and replaced_by and not groups.membership_of(replaced_by)
+            ):  # an editor's backup: the new file takes its place
                 with contextlib.suppress(OSError):
                     self._submit_now(
-                        SetXattr(removal.time_ns, heir.id, groups.ATTRIBUTE, member.encode(), heir.version)
+                        SetXattr(
+                            removal.time_ns, replaced_by.id, groups.ATTRIBUTE, member.encode(), replaced_by.version
+                        )
                     )
 
-        await self._knowing(remove_now)  # even with the disk nearly full
-        await self._files.responder.after_change(to_content=False)
+        await self._retry_on_miss(remove_now)  # even with the disk nearly full
+        await self._files.callback_handler.after_change(to_content=False)
 
     async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
         def record(now_ns: int) -> Rename:
@@ -150,7 +161,7 @@ class Namespace:
                 source,
                 target,
                 version=moved.version,
-                base=self._ledger.backlog.base_of(moved),
+                base=self._change_log.backlog.base_of(moved),
                 is_new=is_new,
             )
             if not self._view.entry(target):
@@ -190,13 +201,13 @@ class Namespace:
 
     async def set_sharing(self, node: int, shared: bool | None) -> None:
         """Override the server's guess of whether a file is shared. None leaves it to the server again."""
-        if not (await self._knowing(lambda: self._node(node))).is_file:
+        if not (await self._retry_on_miss(lambda: self._node(node))).is_file:
             raise Invalid("only a regular file can be marked shared or private; name the files themselves")
         choice = {None: SharingChoice.GUESS, True: SharingChoice.SHARED, False: SharingChoice.PRIVATE}[shared]
         await self._update(node, lambda now, node: SetAttr(now, node.id, sharing=choice))
         if shared:
-            self._ledger.backlog.raise_for(node, Priority.STORE_FAST)
-        await self._ledger.make_durable()
+            self._change_log.backlog.raise_for(node, Priority.STORE_FAST)
+        await self._change_log.make_durable()
 
     async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
         """A value of None removes it."""
@@ -212,16 +223,16 @@ class Namespace:
             await self._submit(lambda now: record(now, self._live(subject)))
 
     async def _submit(self, record: Callable[[int], Record]) -> None:
-        await self._files.room.admit()
-        await self._knowing(lambda: self._submit_now(record(self._now_ns())))
-        await self._files.responder.after_change(to_content=False)
+        await self._files.disk_budget.admit()
+        await self._retry_on_miss(lambda: self._submit_now(record(self._now_ns())))
+        await self._files.callback_handler.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:
         losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
         step = self._files.recorder.step_for(record)
-        self._files.follow(self._ledger.submit(record, ends_draft=file.key if file and last_name else 0))
+        self._files.follow(self._change_log.submit(record, ends_draft=file.key if file and last_name else 0))
         self._files.recorder.note(step)
         if isinstance(record, Rename):
             self._note_origin(record.node, record.source)
@@ -269,7 +280,7 @@ class Namespace:
 
     def _occupant(self, place: Place) -> Node:
         tree_rules.check_name(place[1])
-        self._ledger.expect_unshadowed(place)
+        self._change_log.expect_unshadowed(place)
         child = self._view.entry(place)
         node = self._view.node(child) if child else None
         if node is None:

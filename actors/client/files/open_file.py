@@ -9,18 +9,18 @@ from msgspec.structs import replace
 
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.metadata.attributes import Attributes, attributes_of, version_of
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.storage.cache.view import Changed
-from roamfs.storage.ids import ROOT, Mint
+from roamfs.storage.ids import ROOT, IdAllocator
 from roamfs.storage.journal.items import Draft
 from roamfs.storage.tree.model import Extent, Node
 from roamfs.storage.tree.records import Store
 
 
 class OpenFile:
-    def __init__(self, node: Node, content: Content, ledger: Ledger, mint: Mint) -> None:
+    def __init__(self, node: Node, content: Content, change_log: ChangeLog, new_id: IdAllocator) -> None:
         self.node, self.content = node, content
-        self.key = mint()  # of its draft
+        self.key = new_id()  # of its draft
         self.version = version_of(node)
         self.handles = self.writers = 0
         self.unpublished = False
@@ -29,7 +29,7 @@ class OpenFile:
         self.is_borrowed = False  # from a device's names, which no server has vouched for
         self.is_rewrite = False  # emptied since its last version
         self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
-        self._ledger, self._mint = ledger, mint
+        self._change_log, self._new_id = change_log, new_id
         self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
         self._mtime_ns = self._ctime_ns = self._written_bytes = self._last_fence = 0
@@ -63,7 +63,7 @@ class OpenFile:
     def begin_blank(self) -> Draft:
         self.unpublished, self._mtime_ns, self._ctime_ns = True, self.node.mtime_ns, self.node.ctime_ns
         store = self._store(())
-        return Draft(self.key, store, {}, blank=True, origin=self._ledger.origin_of_draft(store))
+        return Draft(self.key, store, {}, blank=True, origin=self._change_log.origin_of_draft(store))
 
     def note_change(self, now_ns: int, written_bytes: int) -> None:
         self.unpublished, self._drafted = True, False
@@ -76,16 +76,16 @@ class OpenFile:
 
     def set_mtime(self, mtime_ns: int) -> None:
         self._mtime_ns = mtime_ns
-        draft = self._ledger.journal.drafts.get(self.key)
+        draft = self._change_log.journal.drafts.get(self.key)
         if draft and not draft.blank:
-            self._ledger.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
+            self._change_log.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
 
     async def draft(self) -> None:
         async with self.content.lock:
             if not self._drafted and not self.unlinked and self.refused_at is None:
-                store = self._store(await self.content.seal())
+                store = self._store(await self.content.stage())
                 if not self.unlinked:
-                    self._ledger.journal.append(
+                    self._change_log.journal.append(
                         Draft(
                             self.key,
                             store,
@@ -93,30 +93,30 @@ class OpenFile:
                             self._unsent_bytes(),
                             self._is_bare_truncation(),
                             self._fence(store),
-                            self._ledger.origin_of_draft(store),
+                            self._change_log.origin_of_draft(store),
                         )
                     )
                     self._drafted = True
-                    self._ledger.changed.fire()
+                    self._change_log.changed.fire()
 
     async def publish(self) -> None:
         async with self.content.lock:
             # A full disk here must not cost everyone the last whole version.
             if self.refused_at is not None and self.unpublished:
-                self._ledger.discard(self.key)
+                self._change_log.discard(self.key)
                 self.unpublished, self.superseded = False, True
-                self._ledger.announce(Changed({self.node.id}))
+                self._change_log.announce(Changed({self.node.id}))
             elif self.unpublished and not self.unlinked:
-                store = self._store(await self.content.seal())
+                store = self._store(await self.content.stage())
                 if not self.unlinked:
                     origin = None
-                    draft = self._ledger.journal.drafts.get(self.key)
+                    draft = self._change_log.journal.drafts.get(self.key)
                     if draft and not draft.blank and draft.store.content == store.content:
                         # A copy of the journal holds this version as the draft, and must not apply it again.
                         store = replace(store, version=draft.store.version)
                         origin = draft.origin
                     needs = dict(self.content.needs)
-                    self._ledger.store(store, needs, self._unsent_bytes(), self.key, self._fence(store), origin)
+                    self._change_log.store(store, needs, self._unsent_bytes(), self.key, self._fence(store), origin)
                     self._last_fence = 0
                     self.content.needs.clear()
                     self.unsent_packs.clear()
@@ -137,7 +137,7 @@ class OpenFile:
 
     def _fence(self, store: Store) -> int:
         """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""
-        self._last_fence = self._ledger.fence_for(store) or self._last_fence
+        self._last_fence = self._change_log.fence_for(store) or self._last_fence
         return self._last_fence
 
     def _unsent_bytes(self) -> int:
@@ -149,7 +149,7 @@ class OpenFile:
             time_ns,
             node.id,
             self._base,
-            self._mint(),
+            self._new_id(),
             content,
             self._mtime_ns,
             self._place,

@@ -10,20 +10,20 @@ from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.quota import Quota
 from roamfs.actors.client.files.trace_recorder import Recorder
 from roamfs.actors.client.metadata.attributes import version_of
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.metadata.open_check import Freshness
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.read.access_events import Notifier, Opened, Program
 from roamfs.actors.client.read.chunk_reader import ChunkReader
-from roamfs.actors.client.read.readahead import ReadSpans
-from roamfs.actors.client.writeback.callback_handler import Responder
-from roamfs.actors.client.writeback.change_log import Ledger
-from roamfs.actors.client.writeback.disk_budget import Room
+from roamfs.actors.client.read.readahead import Readahead
+from roamfs.actors.client.writeback.callback_handler import CallbackHandler
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.storage import limits
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.errors import InUse, Unreachable, refused
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.model import Delta, Manifest, Node, Place
 from roamfs.storage.tree.records import Create, SetAttr, Store
@@ -35,62 +35,62 @@ _CONTENT_WAIT_S = 4.5
 class OpenFiles:
     def __init__(
         self,
-        ledger: Ledger,
-        feed: Feed,
+        change_log: ChangeLog,
+        feed: ChangeFeed,
         reader: ChunkReader,
-        room: Room,
-        freshness: Freshness,
-        responder: Responder,
+        disk_budget: DiskBudget,
+        open_check: OpenCheck,
+        callback_handler: CallbackHandler,
         recorder: Recorder,
-        mint: Mint,
+        new_id: IdAllocator,
         env: Environment,
     ) -> None:
-        self.ledger, self.reader, self.room, self.now_ns = ledger, reader, room, env.clock.now_ns
+        self.change_log, self.reader, self.disk_budget, self.now_ns = change_log, reader, disk_budget, env.clock.now_ns
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
         self.loose: set[Content] = set()  # being staged, with no open file
-        self.quota = Quota(ledger, feed, self.changing)
-        self._feed, self._mint, self._disk, self._now = feed, mint, env.disk, env.clock.monotonic
-        self.notify, self.spans = Notifier(), ReadSpans(self._now)
-        self.responder, self.recorder, self._freshness = responder, recorder, freshness
-        ledger.on_cancelled = self._keep_data
+        self.quota = Quota(change_log, feed, self.changing)
+        self._feed, self._new_id, self._disk, self._now = feed, new_id, env.disk, env.clock.monotonic
+        self.notify, self.spans = Notifier(), Readahead(self._now)
+        self.callback_handler, self.recorder, self._open_check = callback_handler, recorder, open_check
+        change_log.on_cancelled = self._keep_data
         self._news, self.spilled, self.read = Signal(), Signal(), Signal()
-        self._memory_limit_bytes = room.unsealed_limit_bytes()
+        self._memory_limit_bytes = disk_budget.unstaged_limit_bytes()
         self._written_since_count_bytes = 0
         self._spills = SideTasks()
 
     async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
         def create_now() -> Handle:
-            now_ns, node_id, full_mode = self.now_ns(), self._mint(), stat.S_IFREG | stat.S_IMODE(mode)
+            now_ns, node_id, full_mode = self.now_ns(), self._new_id(), stat.S_IFREG | stat.S_IMODE(mode)
             file = self._new_file(Node(node_id, full_mode, uid, gid, now_ns, now_ns, now_ns, (place,)))
             record = Create(now_ns, node_id, place, full_mode, uid, gid)
-            delta = self.ledger.submit(record, starts_draft=file.begin_blank())
+            delta = self.change_log.submit(record, starts_draft=file.begin_blank())
             self.current[node_id], self.changing[file] = file, None
             self.follow(delta)
             return Handle(self, file, writable=True)
 
-        await self.room.admit()
-        return await self._feed.knowing(create_now)
+        await self.disk_budget.admit()
+        return await self._feed.retry_on_miss(create_now)
 
     async def open(self, node_id: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
         writable, truncate = flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC)
         if writable or truncate:
-            self.ledger.expect_writable()
-            self.ledger.expect_unshadowed(node_id)
+            self.change_log.expect_writable()
+            self.change_log.expect_unshadowed(node_id)
         began_s, file = self._now(), self.current.get(node_id)
         if not truncate and not (file and (file.unpublished or file.unlinked)):
             if self._hides_newer_content(node_id):
-                await self.responder.send_changes_to(node_id)
-            node = await self._feed.looking(lambda: self.ledger.view.known(node_id))
-            if self.ledger.view.has_borrowed and not _is_same_version(self.ledger.view.peek(node_id), node):
+                await self.callback_handler.send_changes_to(node_id)
+            node = await self._feed.read_with_fallback(lambda: self.change_log.view.known(node_id))
+            if self.change_log.view.has_borrowed and not _is_same_version(self.change_log.view.peek(node_id), node):
                 return await self.open_again(self._borrow(node), flags)
             if (to_read := flags & os.O_ACCMODE != os.O_WRONLY) and node.is_file and node.links:
-                self.room.note_use(node.content or ())
+                self.disk_budget.note_use(node.content or ())
                 self.recorder.used("read", node, program)
                 self.notify(Opened(node, self.notify.place_of(node), program))
-            if await self._freshness.before_open(node, to_read=to_read):
-                await self._feed.knowing(lambda: self._expect_linked(node_id))
+            if await self._open_check.before_open(node, to_read=to_read):
+                await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
         wait_s = 0 if truncate else max(began_s + _CONTENT_WAIT_S - self._now(), 0)
         file = self.current.get(node_id) or await self._load(
             node_id, writable or truncate, wait_s, needs_content=not truncate
@@ -119,7 +119,7 @@ class OpenFiles:
     def notice(self, changed: Changed) -> None:
         """Take in changes made elsewhere."""
         for node_id in list(self.current) if changed.everything else changed.nodes & self.current.keys():
-            file, node = self.current[node_id], self.ledger.view.peek(node_id)
+            file, node = self.current[node_id], self.change_log.view.peek(node_id)
             if file.unlinked and not (node and node.links):  # else another laptop has saved it from the remove
                 continue
             # One that is still being written here may be showing others what it was renamed over.
@@ -136,8 +136,8 @@ class OpenFiles:
         file = self.current.get(node_id)
         return (
             bool(file and file.unpublished)
-            or self.ledger.view.has_unsent(node_id)
-            or bool(self.ledger.backlog.about(node_id))
+            or self.change_log.view.has_unsent(node_id)
+            or bool(self.change_log.backlog.about(node_id))
         )
 
     def needed_packs(self) -> set[int]:
@@ -156,7 +156,7 @@ class OpenFiles:
             if sum(other.content.memory_bytes for other in self.changing) >= self._memory_limit_bytes:
                 for other in list(self.changing):
                     async with other.content.lock:
-                        await other.content.seal()
+                        await other.content.stage()
 
     async def publish(self, file: OpenFile) -> None:
         try:
@@ -167,8 +167,8 @@ class OpenFiles:
     async def overwrite(self, node: Node, whole: bytes | Manifest) -> None:
         """A new version over exactly this one, in one step. Handles keep the old, as if another laptop had saved."""
         file, size_bytes = self._new_file(node), len(whole) if isinstance(whole, bytes) else 0
-        self.ledger.expect_writable()
-        await self.room.admit(size_bytes)
+        self.change_log.expect_writable()
+        await self.disk_budget.admit(size_bytes)
         file.content.replace(whole)
         file.note_change(self.now_ns(), size_bytes)
         self.changing[file] = None
@@ -183,7 +183,7 @@ class OpenFiles:
             file.set_mtime(now_ns)
         elif not file.is_orphan:
             record = SetAttr(now_ns, file.node.id, mtime_ns=now_ns, version=file.node.version)
-            self.follow(await self._feed.knowing(lambda: self.ledger.submit(record)))
+            self.follow(await self._feed.retry_on_miss(lambda: self.change_log.submit(record)))
 
     async def draft_all(self) -> None:
         """At an orderly stop, keep what programs have written to files that they still hold."""
@@ -205,20 +205,20 @@ class OpenFiles:
             self.changing.pop(file, None)
             if not file.handles and self.current.get(file.node.id) is file:
                 del self.current[file.node.id]
-        (self.read if was_only_read else self.ledger.changed).fire()
+        (self.read if was_only_read else self.change_log.changed).fire()
 
     async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
         def find() -> Node:
-            return self.ledger.view.known(node_id)
+            return self.change_log.view.known(node_id)
 
         def has_content() -> bool:
-            node = self.ledger.view.peek(node_id)
+            node = self.change_log.view.peek(node_id)
             return node_id in self.current or node is None or node.content is not None or not node.links
 
-        node = await self._feed.knowing(find)
+        node = await self._feed.retry_on_miss(find)
         if node.is_file and node.content is None and needs_content:
             await self._news.until(has_content, wait_s)
-            node = await self._feed.knowing(find)
+            node = await self._feed.retry_on_miss(find)
         if node_id in self.current:
             return self.current[node_id]
         if not node.is_file:
@@ -241,14 +241,14 @@ class OpenFiles:
         return self.current[node.id]
 
     def _hides_newer_content(self, node_id: int) -> bool:
-        view = self.ledger.view
-        if not view.has_unsent(node_id) or self.ledger.backlog.about(node_id):
+        view = self.change_log.view
+        if not view.has_unsent(node_id) or self.change_log.backlog.about(node_id):
             return False
         theirs = view.base.node(node_id)
         return node_id in self._feed.announced or bool(theirs and theirs.version != view.known(node_id).version)
 
     def _expect_linked(self, node_id: int) -> None:
-        if not self.ledger.view.node(node_id):
+        if not self.change_log.view.node(node_id):
             raise refused(errno.ESTALE)  # what was pulled took its name
 
     def _keep_data(self, cancelled: Entry) -> None:
@@ -257,10 +257,10 @@ class OpenFiles:
             file.unsent_packs.update(cancelled.needs)
 
     def _new_file(self, node: Node) -> OpenFile:
-        return OpenFile(node, self.content_of(node.content), self.ledger, self._mint)
+        return OpenFile(node, self.content_of(node.content), self.change_log, self._new_id)
 
     def content_of(self, extents: Manifest | None) -> Content:
-        return Content(extents or (), self.reader, self.ledger.journal.staging, self._disk)
+        return Content(extents or (), self.reader, self.change_log.journal.staging, self._disk)
 
 
 def _is_same_version(known: Node | None, node: Node) -> bool:

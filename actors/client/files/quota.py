@@ -4,8 +4,8 @@ import errno
 from collections.abc import Iterable
 
 from roamfs.actors.client.files.open_file import OpenFile
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.storage.errors import Refused
 
 _SETTLE_S = 1
@@ -16,15 +16,15 @@ def over_quota() -> Refused:
 
 
 class Quota:
-    def __init__(self, ledger: Ledger, feed: Feed, changing: Iterable[OpenFile]) -> None:
-        self._ledger, self._feed, self._changing = ledger, feed, changing
+    def __init__(self, change_log: ChangeLog, feed: ChangeFeed, changing: Iterable[OpenFile]) -> None:
+        self._change_log, self._feed, self._changing = change_log, feed, changing
 
     def left_bytes(self) -> int | None:
         """Counting what is still on this laptop."""
         if self._feed.quota_left_bytes is None:
             return None
         open_bytes = sum(max(file.content.size - file.node.size, 0) for file in self._changing if not file.unlinked)
-        return self._feed.quota_left_bytes - self._ledger.backlog.growth_bytes - open_bytes
+        return self._feed.quota_left_bytes - self._change_log.backlog.growth_bytes - open_bytes
 
     async def admit(self, file: OpenFile, size_bytes: int) -> None:
         def fits() -> bool:
@@ -32,8 +32,8 @@ class Quota:
             return left_bytes is None or growth_bytes <= max(left_bytes, 0)
 
         if self._feed.quota_left_bytes is not None and not fits():
-            backlog = self._ledger.backlog  # for a moment, a batch that has been applied counts twice
+            backlog = self._change_log.backlog  # for a moment, a batch that has been applied counts twice
             wait_s = _SETTLE_S if self._feed.caught_up else 0
-            await self._ledger.changed.until(lambda: fits() or backlog.frozen_growth_bytes <= 0, wait_s)
+            await self._change_log.changed.until(lambda: fits() or backlog.frozen_growth_bytes <= 0, wait_s)
             if not fits():
                 raise over_quota()

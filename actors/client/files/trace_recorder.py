@@ -4,7 +4,7 @@ import contextlib
 import stat
 from collections.abc import Callable, Iterator
 
-from roamfs.actors.client.connection.state import Demand
+from roamfs.actors.client.connection.state import ForegroundWaits
 from roamfs.storage.access.traces import Call, Step
 from roamfs.storage.cache.view import View
 from roamfs.storage.errors import InUse
@@ -27,8 +27,8 @@ class Recording:
 
 
 class Recorder:
-    def __init__(self, view: View, demand: Demand, now: Callable[[], float]) -> None:
-        self._view, self._demand, self._now = view, demand, now
+    def __init__(self, view: View, foreground_waits: ForegroundWaits, now: Callable[[], float]) -> None:
+        self._view, self._foreground_waits, self._now = view, foreground_waits, now
         self._recording: Recording | None = None
         self._last_s: float | None = None
 
@@ -69,7 +69,7 @@ class Recorder:
     def note(self, step: Step | None) -> None:
         """A pause is the program's own time, so waits for the server are taken out."""
         if step and (recording := self._recording):
-            now_s = self._now() - self._demand.waited_s
+            now_s = self._now() - self._foreground_waits.waited_s
             pause_s, self._last_s = 0 if self._last_s is None else max(now_s - self._last_s, 0), now_s
             if len(recording.steps) < _MOST_UNTAKEN:
                 recording.steps.append(step._replace(pause_s=pause_s))

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.server_device import Reach, call
 from roamfs.actors.client.history.lost_versions import LostVersions
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.metadata.single_flight import SharedWork
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.single_flight import SingleFlight
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import ListConflicts
 from roamfs.storage.cache.state_folder import Conflicts
-from roamfs.storage.conflicts.model import Cause, Clash, Conflict
+from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.tree.records import Dismiss
 from roamfs.storage.volume.conflict_list import MOST_LISTED
@@ -23,15 +23,21 @@ from roamfs.storage.volume.conflict_list import MOST_LISTED
 
 class ConflictList:
     def __init__(
-        self, heard: Conflicts, lost: LostVersions, ledger: Ledger, feed: Feed, server: ActorRef, dialler: Dialler
+        self,
+        heard: Conflicts,
+        lost: LostVersions,
+        change_log: ChangeLog,
+        feed: ChangeFeed,
+        server: ActorRef,
+        dialler: Dialler,
     ) -> None:
         self.heard = heard
         self._lost = lost
         self._dialler = dialler
-        self._ledger, self._feed, self._server = ledger, feed, server
-        records = (entry.record for entry in ledger.journal.entries.values())
+        self._change_log, self._feed, self._server = change_log, feed, server
+        records = (entry.record for entry in change_log.journal.entries.values())
         self._dismissed = {(record.place, record.opened_ns) for record in records if isinstance(record, Dismiss)}
-        self._fetching: SharedWork[None] = SharedWork()
+        self._fetching: SingleFlight[None] = SingleFlight()
 
     @property
     def is_stale(self) -> bool:
@@ -45,16 +51,16 @@ class ConflictList:
         _, total = self._feed.conflicts or (0, self.heard.count)
         return self._lost.count + len(self._of_the_volume()) + max(total - len(self.heard.items), 0)
 
-    def is_mine(self, clash: Clash) -> bool:
+    def is_mine(self, conflict_row: ConflictRow) -> bool:
         """Whether this laptop is the one that came late."""
-        return clash.laptop == self._dialler.member.laptop
+        return conflict_row.laptop == self._dialler.member.laptop
 
-    def dismiss(self, clashes: Sequence[Clash], now_ns: int) -> None:
-        self._lost.dismiss(clash for clash in clashes if clash.cause is Cause.LOST)
-        for clash in clashes:
-            if clash.cause is not Cause.LOST:
-                self._ledger.submit(Dismiss(now_ns, NOTHING, clash.place, clash.time_ns))
-                self._dismissed.add((clash.place, clash.time_ns))
+    def dismiss(self, conflict_rows: Sequence[ConflictRow], now_ns: int) -> None:
+        self._lost.dismiss(conflict_row for conflict_row in conflict_rows if conflict_row.cause is Cause.LOST)
+        for conflict_row in conflict_rows:
+            if conflict_row.cause is not Cause.LOST:
+                self._change_log.submit(Dismiss(now_ns, NOTHING, conflict_row.place, conflict_row.time_ns))
+                self._dismissed.add((conflict_row.place, conflict_row.time_ns))
 
     @property
     def has_losses(self) -> bool:
@@ -83,17 +89,23 @@ class ConflictList:
             items += page
             if not page:
                 break
-        if mark and self.heard != (heard := Conflicts(*mark, sorted(items, key=lambda c: (c.path, c.clash.time_ns)))):
+        if mark and self.heard != (
+            heard := Conflicts(*mark, sorted(items, key=lambda c: (c.path, c.conflict_row.time_ns)))
+        ):
             self.heard = heard
-            self._dismissed &= {(conflict.clash.place, conflict.clash.time_ns) for conflict in items}
-            self._ledger.changed.fire()
+            self._dismissed &= {(conflict.conflict_row.place, conflict.conflict_row.time_ns) for conflict in items}
+            self._change_log.changed.fire()
 
     def _of_the_volume(self) -> list[Conflict]:
         """Without those that this laptop has just ended."""
-        return [conflict for conflict in self.heard.items if self._is_open(conflict.clash)]
+        return [conflict for conflict in self.heard.items if self._is_open(conflict.conflict_row)]
 
-    def _is_open(self, clash: Clash) -> bool:
-        if (clash.place, clash.time_ns) in self._dismissed:
+    def _is_open(self, conflict_row: ConflictRow) -> bool:
+        if (conflict_row.place, conflict_row.time_ns) in self._dismissed:
             return False
-        may_be_nameless = clash.cause in (Cause.REFUSED, Cause.DAMAGED)
-        return may_be_nameless or not self._ledger.view.knows(clash.place) or bool(self._ledger.view.entry(clash.place))
+        may_be_nameless = conflict_row.cause in (Cause.REFUSED, Cause.DAMAGED)
+        return (
+            may_be_nameless
+            or not self._change_log.view.knows(conflict_row.place)
+            or bool(self._change_log.view.entry(conflict_row.place))
+        )

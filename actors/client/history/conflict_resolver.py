@@ -11,7 +11,7 @@ from typing import Literal, NoReturn, get_args
 
 import structlog
 
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
@@ -19,7 +19,7 @@ from roamfs.actors.client.files.paths import show
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.metadata.attributes import Attributes
 from roamfs.storage.conflicts import text_merge
-from roamfs.storage.conflicts.model import Cause, Clash, Conflict
+from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.conflicts.text_merge import NotClean
 from roamfs.storage.errors import InUse, Invalid, Refused, describe
 from roamfs.storage.io.disk import Disk
@@ -31,7 +31,7 @@ _HAS_SIDES = (Cause.NOT_REMOVED, Cause.BROUGHT_BACK, Cause.BOTH_MOVED, Cause.NOT
 log = structlog.get_logger()
 
 
-class Resolver:
+class ConflictResolver:
     def __init__(
         self,
         conflicts: ConflictList,
@@ -54,9 +54,11 @@ class Resolver:
                 if keep == "merge":
                     await self._merge_or_explain(conflict)
                 elif keep == "both":
-                    self._conflicts.dismiss([conflict.clash], self._files.now_ns())
+                    self._conflicts.dismiss([conflict.conflict_row], self._files.now_ns())
                 else:
-                    await self._take_side(conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.clash))
+                    await self._take_side(
+                        conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.conflict_row)
+                    )
 
     async def merge_matching(self) -> bool:
         """Merge what the patterns cover, where that is clean. Whether anything was."""
@@ -64,11 +66,11 @@ class Resolver:
         async with self._turn():
             for conflict in self._matching():
                 with contextlib.suppress(OSError):  # not there yet, or in use: there will be another turn
-                    original, copy = await self._sides(conflict.clash, hurry=False)
-                    place, versions = conflict.clash.place, (original.version, copy.version)
+                    original, copy = await self._sides(conflict.conflict_row, hurry=False)
+                    place, versions = conflict.conflict_row.place, (original.version, copy.version)
                     try:
                         if self._not_clean.get(place) != versions:
-                            await self._merge(conflict.clash, original, copy)
+                            await self._merge(conflict.conflict_row, original, copy)
                             log.info("merged a conflict", path=conflict.path)
                             merged = True
                     except NotClean as error:
@@ -77,9 +79,9 @@ class Resolver:
             self._not_clean = tried
         return merged
 
-    async def run(self, link: Link) -> NoReturn:
+    async def run(self, link: LinkState) -> NoReturn:
         """Keeps the list fresh, and merges. A copy's content may come well after its conflict."""
-        names, cursor = self._files.ledger.view.base, None
+        names, cursor = self._files.change_log.view.base, None
 
         def has_work() -> bool:
             may_end_some = self._conflicts.has_losses or (self._patterns and self._conflicts.heard.items)
@@ -96,7 +98,7 @@ class Resolver:
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
         async with self._resolving:
-            with self._files.ledger.announcing():
+            with self._files.change_log.announcing():
                 yield
 
     def _matching(self) -> list[Conflict]:
@@ -105,7 +107,7 @@ class Resolver:
             return any(fnmatch.fnmatchcase(path if b"/" in p else name, p.lstrip(b"/")) for p in self._patterns)
 
         candidates = self._conflicts.items() if self._patterns else []
-        return [c for c in candidates if c.clash.cause is Cause.BOTH_WROTE and matches(c.path)]
+        return [c for c in candidates if c.conflict_row.cause is Cause.BOTH_WROTE and matches(c.path)]
 
     def _chosen(self, names: Sequence[bytes], keep: Choice) -> list[Conflict]:
         path, listed = b"/".join(names), self._conflicts.items()
@@ -114,33 +116,33 @@ class Resolver:
             raise Refused(f"{show(names)} has no conflict; `roamfs conflicts` lists them", errno.ENOENT)
         if keep in ("both", "merge"):
             return found
-        found = [c for c in found if self._conflicts.is_mine(c.clash)] or found
+        found = [c for c in found if self._conflicts.is_mine(c.conflict_row)] or found
         found = [c for c in found if c.copy] or found  # one about the file itself may be moot after those
-        winners = [c for c in found if c.copy and (keep == "mine") == self._conflicts.is_mine(c.clash)]
+        winners = [c for c in found if c.copy and (keep == "mine") == self._conflicts.is_mine(c.conflict_row)]
         if len(winners) > 1:
             raise Invalid(f"{show(names)} has {len(winners)} conflict copies; name the one to keep instead")
         return found
 
     async def _take_side(self, conflict: Conflict, *, late: bool) -> None:
-        clash = conflict.clash
-        if not clash.is_copy and clash.cause not in _HAS_SIDES:
+        conflict_row = conflict.conflict_row
+        if not conflict_row.is_copy and conflict_row.cause not in _HAS_SIDES:
             raise Invalid(f"the conflict on {show([conflict.path])} has only one side; end it with --keep both")
-        stands = late if clash.cause is Cause.BROUGHT_BACK else not late
-        if clash.is_copy and clash.wanted and (late or self._conflicts.is_mine(clash)):
-            await self._expect_sent(clash.wanted)
-        if (stands and clash.is_copy) or not (stands or clash.wanted):
-            await self._expect_sent(clash.place)
-        if stands and not clash.is_copy:
-            self._conflicts.dismiss([clash], self._files.now_ns())
-        elif stands or clash.wanted is None:
-            await self._remove(clash.place, conflict.copy or conflict.path)
+        stands = late if conflict_row.cause is Cause.BROUGHT_BACK else not late
+        if conflict_row.is_copy and conflict_row.wanted and (late or self._conflicts.is_mine(conflict_row)):
+            await self._expect_sent(conflict_row.wanted)
+        if (stands and conflict_row.is_copy) or not (stands or conflict_row.wanted):
+            await self._expect_sent(conflict_row.place)
+        if stands and not conflict_row.is_copy:
+            self._conflicts.dismiss([conflict_row], self._files.now_ns())
+        elif stands or conflict_row.wanted is None:
+            await self._remove(conflict_row.place, conflict.copy or conflict.path)
         else:
-            moved, other = await self._tree.lookup(*clash.place), await self._tree.lookup(*clash.wanted)
-            if other and not clash.is_copy:
+            moved, other = await self._tree.lookup(*conflict_row.place), await self._tree.lookup(*conflict_row.wanted)
+            if other and not conflict_row.is_copy:
                 raise Refused(f"{show([conflict.wanted or b''])} has been taken; move it by hand", errno.EEXIST)
             if moved and other and (moved.is_dir or other.is_dir):
-                await self._remove(clash.wanted, conflict.path)
-            await self._tree.rename(clash.place, clash.wanted)
+                await self._remove(conflict_row.wanted, conflict.path)
+            await self._tree.rename(conflict_row.place, conflict_row.wanted)
 
     async def _expect_sent(self, place: Place, *, hurry: bool = True) -> None:
         """An unsent version is not in history yet. On the late laptop, it also hides the side that came first."""
@@ -148,8 +150,8 @@ class Resolver:
         if not (found := await self._tree.lookup(*place)) or not found.is_file:
             return
         if hurry:
-            await files.responder.send_file(found.node)
-        if files.ledger.view.entry(place) != found.node or files.is_unsent(found.node):
+            await files.callback_handler.send_file(found.node)
+        if files.change_log.view.entry(place) != found.node or files.is_unsent(found.node):
             raise InUse(f"{show([place[1]])} has changes that are not on the server yet; close it, sync, and try again")
         if hurry and (now := await self._tree.lookup(*place)) and now.version != found.version:
             raise InUse(f"another laptop's version of {show([place[1]])} has just come; look at it, and try again")
@@ -162,31 +164,38 @@ class Resolver:
 
     async def _merge_or_explain(self, conflict: Conflict) -> None:
         try:
-            await self._merge(conflict.clash, *await self._sides(conflict.clash, hurry=True))
+            await self._merge(conflict.conflict_row, *await self._sides(conflict.conflict_row, hurry=True))
         except NotClean as error:
             raise NotClean(
                 f"cannot merge {show([conflict.path])}, since {error}; both are kept, so merge them by hand"
             ) from None
 
-    async def _sides(self, clash: Clash, *, hurry: bool) -> tuple[Attributes, Attributes]:
-        if clash.wanted and self._conflicts.is_mine(clash):
-            await self._expect_sent(clash.wanted, hurry=hurry)
-        original = await self._tree.lookup(*clash.wanted) if clash.is_copy and clash.wanted else None
-        copy = await self._tree.lookup(*clash.place)
+    async def _sides(self, conflict_row: ConflictRow, *, hurry: bool) -> tuple[Attributes, Attributes]:
+        if conflict_row.wanted and self._conflicts.is_mine(conflict_row):
+            await self._expect_sent(conflict_row.wanted, hurry=hurry)
+        original = (
+            await self._tree.lookup(*conflict_row.wanted) if conflict_row.is_copy and conflict_row.wanted else None
+        )
+        copy = await self._tree.lookup(*conflict_row.place)
         if not (original and copy and original.is_file and copy.is_file):
             raise NotClean("there are not two files to merge")
         if min(original.version, copy.version) <= 0:
             raise InUse("one side is still being sent; try again later")
         return original, copy
 
-    async def _merge(self, clash: Clash, original: Attributes, copy: Attributes) -> None:
-        if clash.base is None or clash.cause is Cause.INCOMPLETE:
+    async def _merge(self, conflict_row: ConflictRow, original: Attributes, copy: Attributes) -> None:
+        if conflict_row.base is None or conflict_row.cause is Cause.INCOMPLETE:
             raise NotClean("the two sides have no common version")
         async with await self._tree.open(original.node) as first, await self._tree.open(copy.node) as second:
-            if max(first.file.content.size, second.file.content.size, size_of(clash.base)) > text_merge.LARGEST_BYTES:
+            if (
+                max(first.file.content.size, second.file.content.size, size_of(conflict_row.base))
+                > text_merge.LARGEST_BYTES
+            ):
                 raise NotClean("it is too large")
             nodes = first.file.node, second.file.node
-            contents = (self._files.content_of(extents) for extents in (nodes[0].content, clash.base, nodes[1].content))
+            contents = (
+                self._files.content_of(extents) for extents in (nodes[0].content, conflict_row.base, nodes[1].content)
+            )
             one, base, other = [await content.read(0, content.size) for content in contents]
             merged = await self._disk.run(text_merge.merge, one, base, other, self._scratch)
 
@@ -196,5 +205,8 @@ class Resolver:
             if not (is_untouched(first.file, nodes[0]) and is_untouched(second.file, nodes[1])):
                 raise InUse("one side is being written; try again when it has been closed")
             await self._files.overwrite(nodes[0], merged)
-            if is_untouched(second.file, nodes[1]) and self._files.ledger.view.entry(clash.place) == copy.node:
-                await self._tree.remove(*clash.place)
+            if (
+                is_untouched(second.file, nodes[1])
+                and self._files.change_log.view.entry(conflict_row.place) == copy.node
+            ):
+                await self._tree.remove(*conflict_row.place)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from roamfs.storage.cache.name_cache import NameCache
 from roamfs.storage.cache.state_folder import Loss, Losses, StateFolder
-from roamfs.storage.conflicts.model import WORDS, Cause, Clash, Conflict
+from roamfs.storage.conflicts.model import WORDS, Cause, Conflict, ConflictRow
 from roamfs.storage.sizes import show_size
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Node
@@ -44,8 +44,8 @@ class LostVersions:
         items = sorted(by_version.values(), key=lambda loss: loss.path)
         self._save(Losses(items[:_MOST_LISTED], max(self._losses.unlisted, len(items) - _MOST_LISTED)))
 
-    def dismiss(self, clashes: Iterable[Clash]) -> None:
-        gone = {(clash.place, clash.time_ns) for clash in clashes}
+    def dismiss(self, conflict_rows: Iterable[ConflictRow]) -> None:
+        gone = {(conflict_row.place, conflict_row.time_ns) for conflict_row in conflict_rows}
         self._keep([loss for loss in self._losses.items if (loss.place, loss.mtime_ns) not in gone])
 
     def forget_those_that_are_back(self) -> None:
@@ -72,5 +72,5 @@ def _as_conflict(loss: Loss, laptop: int, name: str) -> Conflict:
     kind, reason = WORDS[Cause.LOST]
     saved = datetime.datetime.fromtimestamp(loss.mtime_ns // 10**9, datetime.UTC)
     version = f"its version of {saved:%Y-%m-%d %H:%M} UTC ({show_size(loss.size_bytes)})"
-    clash = Clash(Cause.LOST, loss.place, None, False, laptop, loss.mtime_ns)
-    return Conflict(kind, loss.path, None, reason.format(version), name, clash)
+    conflict_row = ConflictRow(Cause.LOST, loss.place, None, False, laptop, loss.mtime_ns)
+    return Conflict(kind, loss.path, None, reason.format(version), name, conflict_row)

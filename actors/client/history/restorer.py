@@ -64,7 +64,7 @@ class Restorer:
 
     async def restore(self, names: Sequence[bytes], number: int | None, target: Sequence[bytes]) -> int:
         """How many things came back."""
-        self._files.ledger.expect_writable()
+        self._files.change_log.expect_writable()
         await self._send_recent_changes()
         source = await paths.find(self._tree, names)
         if number is None and source and source.is_dir:
@@ -107,7 +107,7 @@ class Restorer:
             await self._server.ask(Reach())
         except Unreachable as error:
             raise Unreachable(f"history is kept on the server ({describe(error)}); try again when it is back") from None
-        await self._files.responder.send_changes()
+        await self._files.callback_handler.send_changes()
 
     async def _pasts(self, names: Sequence[bytes], number: int = 0) -> list[Past]:
         return await call(self._server, History(list(names), number), Priority.FETCH, generation=None)
@@ -118,7 +118,7 @@ class Restorer:
                 return chosen[0]
             raise Invalid(f"{paths.show(names)} has no version {number}; `roamfs history` lists them")
         pasts = await self._pasts(names)
-        now = self._files.ledger.view.peek(present.node) if present else None
+        now = self._files.change_log.view.peek(present.node) if present else None
         earlier = [p for p in pasts if not now or (p.node.content, p.node.target) != (now.content, now.target)]
         if not earlier:
             raise _no_history(names)
@@ -127,8 +127,8 @@ class Restorer:
     async def _overwrite(self, node_id: int, old: Node) -> None:
         """What is there now must first be history too: an unsent version would be cancelled by the next."""
         files = self._files
-        await files.responder.send_file(node_id)
-        file, node = files.current.get(node_id), files.ledger.view.peek(node_id)
+        await files.callback_handler.send_file(node_id)
+        file, node = files.current.get(node_id), files.change_log.view.peek(node_id)
         if node is None or (file and file.writers) or files.is_unsent(node_id):
             raise InUse("the file is being written or sent; close it, run `roamfs sync`, and try again")
         await files.overwrite(node, old.content or ())
@@ -200,7 +200,7 @@ class Restorer:
 
     def _is_as_it_was(self, present: Attributes, old: Node) -> bool:
         file = self._files.current.get(present.node)
-        now = self._files.ledger.view.peek(present.node)
+        now = self._files.change_log.view.peek(present.node)
         if now is None or (file and file.unpublished):
             return False
         return (now.mode, now.content, now.target) == (old.mode, old.content, old.target)

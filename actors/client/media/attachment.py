@@ -12,25 +12,33 @@ import structlog
 from blake3 import blake3
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.devices.cost_model import Gauge
-from roamfs.actors.client.devices.device_space import Shelves
-from roamfs.actors.client.devices.io_threads import PATIENCE_S, Port, read_label, run_on
-from roamfs.actors.client.devices.removable import IsIntact, MediumDevice
+from roamfs.actors.client.devices.cost_model import CostModel
+from roamfs.actors.client.devices.device_space import DeviceSpace
+from roamfs.actors.client.devices.io_threads import TIMEOUT_S, IoThreads, read_label, run_on
+from roamfs.actors.client.devices.removable import IsIntact, RemovableDevice
 from roamfs.actors.client.devices.write_queue import CacheQueue, Flush, WritePool
 from roamfs.actors.client.media import name_snapshot
-from roamfs.actors.client.pins.fetcher import PinKeeper
+from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.client.read.router import Route
-from roamfs.actors.runtime.actor import Loop
+from roamfs.actors.runtime.actor import SupervisedTask
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import Signal, together
+from roamfs.actors.runtime.waiting import Signal, run_all
 from roamfs.actors.wire.messages import Register
-from roamfs.storage.cache.device_names import BorrowedNames
+from roamfs.storage.cache.device_names import DeviceNames
 from roamfs.storage.cache.state_folder import Pin
 from roamfs.storage.cache.view import Changed
-from roamfs.storage.devices.format import CLEAN, LONGEST_FILE_BYTES, NAMES, PINS, CarriedNames, Seal, decode_label
+from roamfs.storage.devices.format import (
+    CLEAN,
+    LONGEST_FILE_BYTES,
+    NAMES,
+    PINS,
+    DeviceCipher,
+    NameSnapshot,
+    decode_label,
+)
 from roamfs.storage.devices.index import DeviceIndex
 from roamfs.storage.devices.medium import Medium
 from roamfs.storage.devices.pack_clock import footprint
@@ -57,7 +65,7 @@ class _PinFile:
     """Pins belong to the device, and travel with it."""
 
     held: list[Pin]
-    stir: Callable[[], None]
+    wake: Callable[[], None]
     is_saved: bool = True
     owes_names: bool = False
 
@@ -66,29 +74,31 @@ class _PinFile:
 
     def save_pins(self, pins: list[Pin]) -> None:
         self.held, self.is_saved, self.owes_names = pins, False, True
-        self.stir()
+        self.wake()
 
 
 class Attachment:
     def __init__(self, laptop: "Laptop", medium: Medium, pool: WritePool) -> None:
         self.is_vouched = False  # until then its names are only borrowed, and its pins are not kept up
         self._laptop, self._medium, self._pool = laptop, medium, pool
-        self._closing, self._stirred, self._saving = contextlib.AsyncExitStack(), Signal(), asyncio.Lock()
-        self._carried: CarriedNames | None = None
-        self._borrowed: BorrowedNames | None = None
+        self._closing, self._woken, self._saving = contextlib.AsyncExitStack(), Signal(), asyncio.Lock()
+        self._carried: NameSnapshot | None = None
+        self._borrowed: DeviceNames | None = None
         self._clean_digest: bytes | None = None
         self.damage: dict[str, str] = {}  # by file, until it is written again
         self.names_problem: str | None = None  # why the names last written do not reach all that is pinned
 
     async def open(self, attached_ids: Container[int]) -> None:
         laptop, medium, env = self._laptop, self._medium, self._laptop.env
-        text = await run_on(medium, functools.partial(read_label, medium), PATIENCE_S, writes=False)
+        text = await run_on(medium, functools.partial(read_label, medium), TIMEOUT_S, writes=False)
         label = self.label = decode_label(text, laptop.dialler.device_key)
         if label.id in attached_ids:
             raise Invalid("it is attached already under another path, or is a copy of one that is")
-        self._seal, self.shelves = Seal(laptop.dialler.device_key, label, env.chance), Shelves(label)
-        port = self.port = Port(medium, text, Gauge(label.profile, env.clock.monotonic))
-        port.gauge.reported_asleep = functools.partial(env.supply.is_suspended, await port.read(medium.block_device))
+        self._cipher, self.device_space = DeviceCipher(laptop.dialler.device_key, label, env.rng), DeviceSpace(label)
+        port = self.port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic))
+        port.cost_model.reported_asleep = functools.partial(
+            env.supply.is_suspended, await port.read(medium.block_device)
+        )
         try:
             await self._load()
             await self._start()
@@ -98,7 +108,7 @@ class Attachment:
 
     @property
     def problem(self) -> str | None:
-        return self.port.loss or self.port.problem or ("it is full" if self.shelves.is_full else None)
+        return self.port.loss or self.port.problem or ("it is full" if self.device_space.is_full else None)
 
     async def recheck(self) -> None:
         """It may have been away, or tampered with, while nothing was asked of it. Then it counts as lost."""
@@ -111,9 +121,9 @@ class Attachment:
         except OSError as error:
             self.port.lose(f"its files cannot be listed ({describe(error)})")
 
-    async def vouched(self, patience_s: float) -> None:
+    async def vouched(self, timeout_s: float) -> None:
         link = self._laptop.link
-        await self._stirred.until(lambda: self.is_vouched, patience_s if link.connected else 0)
+        await self._woken.until(lambda: self.is_vouched, timeout_s if link.connected else 0)
 
     async def flush(self) -> None:
         """All that is queued, with the pins and the names."""
@@ -144,22 +154,22 @@ class Attachment:
         await self._closing.aclose()
 
     async def _load(self) -> None:
-        await self.port.claim(self._laptop.env.chance)
-        self._pin_file = _PinFile((await self._read(PINS, list[Pin]))[0] or [], self._stirred.fire)
-        self._carried, digest = await self._read(NAMES, CarriedNames)
+        await self.port.claim(self._laptop.env.rng)
+        self._pin_file = _PinFile((await self._read(PINS, list[Pin]))[0] or [], self._woken.fire)
+        self._carried, digest = await self._read(NAMES, NameSnapshot)
         self._clean_digest = digest if (await self._read(CLEAN, bytes))[0] == digest else None
         with contextlib.suppress(OSError):  # a read-only device is still good to read
             await self._write(CLEAN, b"")
         if self._carried:
             with contextlib.suppress(Refused):
-                self._borrowed = BorrowedNames(self._carried)
+                self._borrowed = DeviceNames(self._carried)
 
     async def _start(self) -> None:
-        laptop, closing, host, view = self._laptop, self._closing, LocalHost(), self._laptop.ledger.view
+        laptop, closing, host, view = self._laptop, self._closing, LocalHost(), self._laptop.change_log.view
         index = laptop.state.open_cache(f"device-{self.label.id:016x}", DeviceIndex)
         closing.callback(index.close)
         device = await host.start(
-            "device", lambda: MediumDevice(self.port, self._seal, index, self.shelves, laptop.env)
+            "device", lambda: RemovableDevice(self.port, self._cipher, index, self.device_space, laptop.env)
         )
         closing.push_async_callback(device.stop)
         delay_s = self.label.max_delay_s
@@ -169,28 +179,28 @@ class Attachment:
         laptop.router.routes = [*laptop.router.routes, self.route]
         closing.callback(laptop.router.remove, self.route)
         if self._borrowed:
-            view.lenders.append(self._borrowed)
-            view.lenders.sort(key=lambda lender: -lender.cursor.seq)
+            view.offline_snapshots.append(self._borrowed)
+            view.offline_snapshots.sort(key=lambda snapshot: -snapshot.cursor.seq)
             closing.callback(self._give_back_names)
             if not laptop.link.connected:
-                laptop.ledger.announce(Changed(everything=True))
-        keeper = PinKeeper(device, laptop.files.reader, laptop.server, self.shelves, laptop.env.disk, device)
-        keeper.on_kept = laptop.router.forget_misses
+                laptop.change_log.announce(Changed(everything=True))
+        pin_fetcher = PinFetcher(device, laptop.files.reader, laptop.server, self.device_space, laptop.env.disk, device)
+        pin_fetcher.on_kept = laptop.router.forget_misses
         covered = PinnedTree(view, laptop.feed)
-        self.pins = Pins(self._pin_file, laptop.namespace, view, covered, keeper, self.shelves, laptop.link)
+        self.pins = Pins(self._pin_file, laptop.namespace, view, covered, pin_fetcher, self.device_space, laptop.link)
         closing.callback(self.pins.close)
-        upkeep = await host.start("device upkeep", lambda: Loop(self._keep_up))
-        closing.push_async_callback(upkeep.stop)
+        maintenance = await host.start("device upkeep", lambda: SupervisedTask(self._keep_up))
+        closing.push_async_callback(maintenance.stop)
 
     def _give_back_names(self) -> None:
-        view, borrowed, self._borrowed, self._carried = self._laptop.ledger.view, self._borrowed, None, None
+        view, borrowed, self._borrowed, self._carried = self._laptop.change_log.view, self._borrowed, None, None
         if borrowed:
-            view.lenders.remove(borrowed)
+            view.offline_snapshots.remove(borrowed)
             if view.has_borrowed:
-                self._laptop.ledger.announce(Changed(everything=True))
+                self._laptop.change_log.announce(Changed(everything=True))
 
     async def _keep_up(self) -> None:
-        await together(self._keep_pins(), self._keep_saving())
+        await run_all(self._keep_pins(), self._keep_saving())
 
     async def _keep_pins(self) -> NoReturn:
         while not self.is_vouched:
@@ -203,14 +213,14 @@ class Attachment:
             else:
                 self.is_vouched = True
         self._give_back_names()
-        self._stirred.fire()
+        self._woken.fire()
         await self.pins.run()
 
     async def _keep_saving(self) -> NoReturn:
         """So that a device which is pulled out has most of what it should. Names wait for it to be awake anyway."""
-        names, saved_at = self._laptop.ledger.view.base, None
+        names, saved_at = self._laptop.change_log.view.base, None
         while True:
-            await self._stirred.until(lambda: self._pin_file.owes_names, _NAMES_EVERY_S)
+            await self._woken.until(lambda: self._pin_file.owes_names, _NAMES_EVERY_S)
             try:
                 if self._pin_file.owes_names:
                     self._pin_file.owes_names = False
@@ -219,14 +229,14 @@ class Attachment:
                     await self._save_names()
                 elif not self._pin_file.is_saved:
                     await self.save_pins()
-                elif saved_at != (mark := (names.cursor, self.shelves.clock.size_bytes)) and self._is_in_use():
+                elif saved_at != (mark := (names.cursor, self.device_space.clock.size_bytes)) and self._is_in_use():
                     await self._save_names()
                     saved_at = mark
             except OSError:
                 await asyncio.sleep(_NAMES_EVERY_S)
 
     def _is_in_use(self) -> bool:
-        return bool(self._pin_file.held) or not self.port.gauge.is_asleep
+        return bool(self._pin_file.held) or not self.port.cost_model.is_asleep
 
     async def save_pins(self) -> None:
         async with self._saving:
@@ -240,7 +250,7 @@ class Attachment:
         async with self._saving:
             if not self.is_vouched or self.port.is_read_only:
                 return None
-            names, most_bytes = self._laptop.ledger.view.base, self.shelves.limit_bytes // 20
+            names, most_bytes = self._laptop.change_log.view.base, self.device_space.limit_bytes // 20
             has_pins = bool(self._pin_file.held)
             is_connected = self._laptop.link.connected
             cause = "pin fewer files to it" if is_connected else "connect, and try again"
@@ -254,7 +264,7 @@ class Attachment:
             is_covered = not has_pins or name_snapshot.covers_pins(carried, names, self.pins)
             data = await self._write(NAMES, carried)
             self.names_problem = None if is_covered else f"it lacks the names of some of what is pinned; {cause}"
-            self.shelves.names_bytes = footprint(len(data))
+            self.device_space.names_bytes = footprint(len(data))
             directories = [directory.node.id for directory in carried.directories]
             return DeviceRecord(self.label.id, carried.cursor, blake3(data).digest(), directories)
 
@@ -263,7 +273,7 @@ class Attachment:
 
         def read() -> tuple[Stored, bytes]:
             (data,) = self._medium.read(name, [(0, LONGEST_FILE_BYTES)])
-            return self._seal.decode(name, data, kind), blake3(data).digest()
+            return self._cipher.decode(name, data, kind), blake3(data).digest()
 
         try:
             return await self.port.read(read)
@@ -285,7 +295,7 @@ class Attachment:
 
     async def _write(self, name: str, value: object) -> bytes:
         def write() -> bytes:
-            self._medium.write(name, data := self._seal.encode(name, value))
+            self._medium.write(name, data := self._cipher.encode(name, value))
             return data
 
         data = await self.port.write(write)

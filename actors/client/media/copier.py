@@ -17,16 +17,16 @@ class Copier:
     def __init__(self, view: View, reader: ChunkReader, router: Router) -> None:
         self._view, self._reader, self._router = view, reader, router
         self._waiting: dict[int, None] = {}
-        self._stirred, self._copying = Signal(), asyncio.Lock()
+        self._woken, self._copying = Signal(), asyncio.Lock()
 
     def notice(self, changed: Changed) -> None:
         if self._router.routes and len(self._waiting) < _MOST_WAITING:
             self._waiting.update(dict.fromkeys(sorted(changed.nodes)))
-            self._stirred.fire()
+            self._woken.fire()
 
     async def run(self) -> NoReturn:
         while True:
-            await self._stirred.until(lambda: self._waiting)
+            await self._woken.until(lambda: self._waiting)
             await asyncio.sleep(_GATHER_S)
             await self.catch_up()
 

@@ -3,19 +3,19 @@
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.pins.pins import Pins
-from roamfs.actors.wire.messages import MOST_NODES, VOUCHED_NAMES, Attach, Vouch
+from roamfs.actors.wire.messages import MOST_NODES, VOUCHED_NAMES, Attach, CheckDirectories
 from roamfs.storage import limits
 from roamfs.storage.cache.name_cache import Listing, NameCache
-from roamfs.storage.devices.format import CarriedNames, Directory
+from roamfs.storage.devices.format import Directory, NameSnapshot
 from roamfs.storage.tree import digests
 from roamfs.storage.tree.model import Delta
 
 _MOST_NAMES, _NAMES_A_TURN = 200_000, 2000
 
 
-async def take_down(names: NameCache, pins: Pins, most_bytes: int) -> CarriedNames | None:
+async def take_down(names: NameCache, pins: Pins, most_bytes: int) -> NameSnapshot | None:
     """What is pinned, then whatever else this laptop has listed. Unsent changes are not in it."""
     cursor, found, count, turn_at = names.cursor, list[Directory](), 0, _NAMES_A_TURN
     pinned, held, whole = dict.fromkeys(pins.directories()), pins.whole_files(), list[int]()
@@ -35,17 +35,17 @@ async def take_down(names: NameCache, pins: Pins, most_bytes: int) -> CarriedNam
         if count >= turn_at:
             turn_at = count + _NAMES_A_TURN
             await asyncio.sleep(0)
-    return CarriedNames(cursor, found, tuple(whole)) if cursor else None
+    return NameSnapshot(cursor, found, tuple(whole)) if cursor else None
 
 
-async def list_pinned(feed: Feed, names: NameCache, pins: Pins) -> None:
+async def list_pinned(feed: ChangeFeed, names: NameCache, pins: Pins) -> None:
     """A pin only looks its way up, which lists none of a large directory, and a device carries only whole ones."""
     for directory in _pinned(names, pins):
         if names.listing(directory) is not Listing.ALL:
             await feed.list_ahead(directory)
 
 
-def covers_pins(carried: CarriedNames, names: NameCache, pins: Pins) -> bool:
+def covers_pins(carried: NameSnapshot, names: NameCache, pins: Pins) -> bool:
     """Whether another laptop could reach all that is pinned by these names."""
     return {directory.node.id for directory in carried.directories}.issuperset(_pinned(names, pins))
 
@@ -55,12 +55,12 @@ def _pinned(names: NameCache, pins: Pins) -> list[int]:
     return [node.id for node in nodes if node and node.is_dir and node.links]
 
 
-async def take_in(feed: Feed, device: int, carried: CarriedNames, clean_digest: bytes | None) -> None:
+async def take_in(feed: ChangeFeed, device: int, carried: NameSnapshot, clean_digest: bytes | None) -> None:
     """A directory that has changed is left out, and is listed again when it is wanted."""
     if clean_digest and await feed.adopt(Attach(device, clean_digest), _listings(carried.directories)):
         return
     for batch in _batches(carried.directories):
-        request = Vouch([(one.node.id, digests.digest(one.node, one.children)) for one in batch])
+        request = CheckDirectories([(one.node.id, digests.digest(one.node, one.children)) for one in batch])
         await feed.adopt(request, _listings(batch))
 
 

@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, NoReturn
 import structlog
 
 from roamfs.actors.client.connection.server_device import Reach, call
-from roamfs.actors.client.devices.io_threads import PATIENCE_S, WRITE_PATIENCE_S, run_on
+from roamfs.actors.client.devices.io_threads import TIMEOUT_S, WRITE_TIMEOUT_S, run_on
 from roamfs.actors.client.devices.write_queue import WritePool
 from roamfs.actors.client.media.attachment import Attachment
 from roamfs.actors.client.media.copier import Copier
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import Signal, together
+from roamfs.actors.runtime.waiting import Signal, run_all
 from roamfs.actors.wire.messages import Register
 from roamfs.storage import limits
 from roamfs.storage.devices.format import LABEL, Label, encode_label, volume_mark
 from roamfs.storage.devices.medium import FOLDER_NAME, Medium
 from roamfs.storage.devices.profiles import Profile
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, describe
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import IdAllocator
 from roamfs.storage.io import files
 from roamfs.storage.sizes import show_size
 from roamfs.storage.tree.model import Cursor
@@ -38,11 +38,11 @@ _LOOK_AGAIN_S, _AT_START_S, _AT_STOP_S = 10, 2, 10
 log = structlog.get_logger()
 
 
-class ExtraDevices:
+class DeviceRegistry:
     def __init__(self, laptop: "Laptop") -> None:
         self.attached: dict[Path, Attachment] = {}
         self.missing: dict[Path, str] = dict.fromkeys(map(Path, laptop.state.devices()), "it has not been found yet")
-        self.copier = Copier(laptop.ledger.view, laptop.files.reader, laptop.router)
+        self.copier = Copier(laptop.change_log.view, laptop.files.reader, laptop.router)
         self.pool = WritePool(laptop.options.queue_memory_bytes, laptop.options.queue_memory_bytes * 3 // 4)
         self._laptop, self._changed, self._has_looked = laptop, Signal(), not self.missing
         self._media: dict[Path, Medium] = {}
@@ -78,16 +78,16 @@ class ExtraDevices:
 
         laptop, key = self._laptop, self._laptop.dialler.device_key
         async with self._turn_on(path) as medium:
-            free_bytes = await run_on(medium, look, PATIENCE_S, writes=False)
+            free_bytes = await run_on(medium, look, TIMEOUT_S, writes=False)
             size_bytes = free_bytes // 2 if size_bytes is None else size_bytes
             if not SMALLEST_BYTES <= size_bytes <= free_bytes:
                 raise Invalid(f"{path} has {show_size(free_bytes)} free; give a --size from 1M up to that")
-            label = Label(Mint(laptop.env.chance)(), volume_mark(key), size_bytes, max_delay_s, encrypt, profile)
+            label = Label(IdAllocator(laptop.env.rng)(), volume_mark(key), size_bytes, max_delay_s, encrypt, profile)
             await laptop.server.ask(Reach())
             if not laptop.member.read_only:
                 record = DeviceRecord(label.id, Cursor(0, 0), b"", [])
                 await call(laptop.server, Register(record), Priority.STORE_ATTR, generation=None)
-            await run_on(medium, create, WRITE_PATIENCE_S, writes=True)
+            await run_on(medium, create, WRITE_TIMEOUT_S, writes=True)
         await self.attach(path)
 
     async def refresh(self, path: Path) -> None:
@@ -111,7 +111,7 @@ class ExtraDevices:
             except OSError as error:
                 raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
         self._save()  # even if it was attached, since an earlier try may have failed here
-        await self.attached[path].vouched(WRITE_PATIENCE_S)
+        await self.attached[path].vouched(WRITE_TIMEOUT_S)
 
     async def detach(self, path: Path) -> None:
         """It is off the list even if it could not be finished."""
@@ -134,7 +134,7 @@ class ExtraDevices:
             raise RoamfsError(f"{path} is detached, but not cleanly: {cause}; the next attach will check it")
 
     async def run(self) -> None:
-        await together(self.copier.run(), self._watch())
+        await run_all(self.copier.run(), self._watch())
 
     async def started(self) -> None:
         """So that a mount with no network can read from them at once."""
@@ -202,7 +202,7 @@ class ExtraDevices:
 
     @contextlib.asynccontextmanager
     async def _turn_on(self, path: Path) -> AsyncIterator[Medium]:
-        if not await self._changed.until(lambda: path not in self._busy, 2 * WRITE_PATIENCE_S):
+        if not await self._changed.until(lambda: path not in self._busy, 2 * WRITE_TIMEOUT_S):
             raise Refused(f"{path} is being attached or detached; try again", errno.EBUSY)
         self._busy.add(path)
         if path not in self._media:

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from roamfs.actors.client.devices.cost_model import Gauge
-from roamfs.actors.client.devices.io_threads import Port
+from roamfs.actors.client.devices.cost_model import CostModel
+from roamfs.actors.client.devices.io_threads import IoThreads
 
 if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop
@@ -26,15 +26,15 @@ class DeviceStatus(Struct, frozen=True, kw_only=True):
     problem: str | None = None
 
 
-def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
-    def of(name: str, gauge: Gauge, state: str | None = None, **more: object) -> DeviceStatus:
+def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
+    def of(name: str, cost_model: CostModel, state: str | None = None, **more: object) -> DeviceStatus:
         return DeviceStatus(
             name=name,
-            state=state or ("asleep" if gauge.is_asleep else "ready"),
-            reads=gauge.reads,
-            read_bytes=gauge.read_bytes,
-            modelled_joules=round(gauge.joules, 3),
-            profile=gauge.profile.name,
+            state=state or ("asleep" if cost_model.is_asleep else "ready"),
+            reads=cost_model.reads,
+            read_bytes=cost_model.read_bytes,
+            modelled_joules=round(cost_model.joules, 3),
+            profile=cost_model.profile.name,
             **more,  # type: ignore[arg-type]
         )
 
@@ -48,12 +48,12 @@ def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
         found.append(
             of(
                 str(path),
-                port.gauge,
+                port.cost_model,
                 _fault_of(port),
                 encrypted=one.label.is_encrypted,
-                used_bytes=one.shelves.used_bytes,
-                size_bytes=one.shelves.limit_bytes,
-                pinned_bytes=pinned_bytes if one.is_vouched else one.shelves.pinned_bytes,
+                used_bytes=one.device_space.used_bytes,
+                size_bytes=one.device_space.limit_bytes,
+                pinned_bytes=pinned_bytes if one.is_vouched else one.device_space.pinned_bytes,
                 pinned_missing_bytes=missing_bytes,
                 problem=one.problem or str(one.pins.problem or "") or "; ".join(one.damage.values()) or None,
             )
@@ -62,5 +62,5 @@ def device_figures(laptop: "Laptop") -> list[DeviceStatus]:
     return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
 
 
-def _fault_of(port: Port) -> str | None:
+def _fault_of(port: IoThreads) -> str | None:
     return "missing" if port.loss else "stalled" if port.is_stalled else "read-only" if port.is_read_only else None

@@ -15,17 +15,18 @@ from typing import NoReturn, TypeVar
 import structlog
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.metadata.revalidation import Revalidation
-from roamfs.actors.client.metadata.single_flight import SharedWork
+from roamfs.actors.client.metadata.single_flight import SingleFlight
 from roamfs.actors.client.read.chunk_reader import STALL_S
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import in_turns
+from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.actors.wire.handshake import Welcome
 from roamfs.actors.wire.messages import (
     Attach,
     Changes,
+    CheckDirectories,
     Explore,
     Found,
     GetNode,
@@ -35,7 +36,6 @@ from roamfs.actors.wire.messages import (
     Poll,
     Request,
     Space,
-    Vouch,
 )
 from roamfs.storage import limits
 from roamfs.storage.cache.name_cache import Listing
@@ -51,11 +51,11 @@ _MOST_QUESTIONS = 2 * limits.TREE_DEPTH
 log = structlog.get_logger()
 
 
-class Feed:
+class ChangeFeed:
     def __init__(
         self,
         view: View,
-        link: Link,
+        link: LinkState,
         server: ActorRef,
         announce: Callable[[Changed], None],
         take_news: Callable[[Changes], None],
@@ -69,7 +69,7 @@ class Feed:
         self._view, self._names, self._link, self._server, self._announce = view, view.base, link, server, announce
         self._following = -1  # the generation that the cursor is good for
         self._recent: dict[object, list[Changes]] = {}  # for each question in flight, the pages since it was put
-        self._learning: SharedWork[tuple[int, bytes | None, bool]] = SharedWork()
+        self._learning: SingleFlight[tuple[int, bytes | None, bool]] = SingleFlight()
         self._guesses: dict[int, tuple[Urgency, asyncio.Future[None]]] = {}  # by directory
 
     @property
@@ -86,14 +86,14 @@ class Feed:
         await self._link.changed.until(lambda: self._link.connected and self._following == self._link.generation)
         return self._following
 
-    async def knowing(self, action: Callable[[], Result]) -> Result:
+    async def retry_on_miss(self, action: Callable[[], Result]) -> Result:
         """Run an action on the view, fetching whatever it turns out to need. It must change nothing until it has."""
         for _ in range(_MOST_QUESTIONS):
             try:
                 return action()
             except Unknown as unknown:
                 key = unknown.node, unknown.name, unknown.listing
-            with self._link.demand:
+            with self._link.foreground_waits:
                 if guess := self._guesses.get(key[0]):
                     guess[0].raise_to(Priority.VALIDATE)
                     await asyncio.shield(guess[1])
@@ -101,21 +101,21 @@ class Feed:
                     await self._learning.share(key, lambda: self._learn(*key))  # noqa: B023 - used at once
         raise Damaged("the server's answers do not add up; run `roamfs fsck` on it")
 
-    async def looking(self, action: Callable[[], Result]) -> Result:
-        """`knowing`, for an action that changes nothing. With no server, a device's names will do."""
-        if not self._view.lenders:
-            return await self.knowing(action)
+    async def read_with_fallback(self, action: Callable[[], Result]) -> Result:
+        """`retry_on_miss`, for an action that changes nothing. With no server, a device's names will do."""
+        if not self._view.offline_snapshots:
+            return await self.retry_on_miss(action)
         if not self._link.connected:
             with contextlib.suppress(Unknown), self._view.borrowing():
                 return action()
         try:
-            return await self.knowing(action)
+            return await self.retry_on_miss(action)
         except Unreachable:
             with contextlib.suppress(Unknown), self._view.borrowing():
                 return action()
             raise
 
-    async def adopt(self, request: Attach | Vouch, listings: Mapping[int, Delta]) -> bool:
+    async def adopt(self, request: Attach | CheckDirectories, listings: Mapping[int, Delta]) -> bool:
         """Take in those of a device's directories that the server vouches for. Whether it could say."""
         generation = await self.next_connection()
         found, pages = await self._answer(request, Urgency(Priority.FETCH), generation)
@@ -157,10 +157,10 @@ class Feed:
 
         async def learn(directory: int) -> None:
             with contextlib.suppress(Refused):  # it has gone again
-                await self.knowing(functools.partial(expect_listed, directory))
+                await self.retry_on_miss(functools.partial(expect_listed, directory))
 
         unlisted = [directory for directory in directories if self._names.listing(directory) is not Listing.ALL]
-        await in_turns(learn, unlisted, _LISTINGS_AT_ONCE)
+        await map_bounded(learn, unlisted, _LISTINGS_AT_ONCE)
 
     async def catch_up(self) -> None:
         generation = await self._server.ask(Reach())

@@ -12,11 +12,11 @@ import contextlib
 from collections import OrderedDict
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import MOST_NODES, PULL_S, Access
 from roamfs.storage import limits
 from roamfs.storage.cache.view import View
@@ -27,8 +27,8 @@ _GATHER_USES_S = 1
 _FIRST_READ_BYTES = 16 * limits.KIB
 
 
-class Freshness:
-    def __init__(self, view: View, feed: Feed, reader: ChunkReader, server: ActorRef) -> None:
+class OpenCheck:
+    def __init__(self, view: View, feed: ChangeFeed, reader: ChunkReader, server: ActorRef) -> None:
         self._view, self._feed, self._reader, self._server = view, feed, reader, server
         self._accessed: OrderedDict[int, int] = OrderedDict()  # each with the version that it had
         self._asking: dict[int, asyncio.Task[None]] = {}
@@ -48,19 +48,21 @@ class Freshness:
         if not doubtful:
             absent = await self._reader.absent(first := _first_chunks(node))
             self._remember(node)
-            is_foreseen = all(chunk in self._reader.outcomes and self._reader.has_or_awaits(chunk) for chunk in absent)
+            is_foreseen = all(
+                chunk in self._reader.prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent
+            )
             is_carried = bool(absent and self._reader.router.routes) and not await self._reader.router.lacking(absent)
             if to_read:  # beside the question, so that the two cost one round trip
                 self._reader.start_fetching(absent)
             if is_foreseen or is_carried:
-                if is_carried or any(chunk in self._reader.outcomes for chunk in first):
+                if is_carried or any(chunk in self._reader.prefetch_stats for chunk in first):
                     self._note_use(node.id)
                 return asked
         await asyncio.shield(self._ask(node.id))
         return True
 
     async def close(self) -> None:
-        await end_all([*self._asking.values(), *filter(None, [self._reporting])])
+        await cancel_all([*self._asking.values(), *filter(None, [self._reporting])])
 
     def _note_use(self, node: int) -> None:
         async def report() -> None:

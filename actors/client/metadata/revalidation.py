@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.actors.runtime.waiting import in_turns
+from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.actors.wire.messages import COMPARED_RANGES, PAGE_ENTRIES, Compare, List, Range
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.cache.view import Changed, View
@@ -67,7 +67,7 @@ class Revalidation:
 
     async def run(self) -> None:
         async for differing in differing_ranges(self._names, self._server, self._generation):
-            await in_turns(self._list_again, differing, _LISTINGS_AT_ONCE)
+            await map_bounded(self._list_again, differing, _LISTINGS_AT_ONCE)
         await self._forget_unchecked()
         self._announce(Changed(everything=True))
 

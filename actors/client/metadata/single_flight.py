@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable, Coroutine, Hashable
 from typing import Any, Generic, TypeVar
 
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 
 Key = TypeVar("Key", bound=Hashable)
 
 
-class SharedWork(Generic[Key]):
+class SingleFlight(Generic[Key]):
     def __init__(self) -> None:
         self._running: dict[Key, asyncio.Task[None]] = {}
 
@@ -26,4 +26,4 @@ class SharedWork(Generic[Key]):
         await asyncio.shield(self._running[key])
 
     async def cancel(self) -> None:
-        await end_all(self._running.values())
+        await cancel_all(self._running.values())

@@ -9,7 +9,7 @@ from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import in_turns
+from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.storage.content import chunks
 from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged
@@ -19,7 +19,7 @@ from roamfs.storage.tree.model import Manifest
 _CHUNKS_EACH, _GROUPS_AT_ONCE, _ASKED_AT_ONCE = 16, 4, 2048
 
 
-class PinRoom(Protocol):
+class PinSpace(Protocol):
     """The space of the device that pins are on."""
 
     @property
@@ -32,14 +32,20 @@ class PinRoom(Protocol):
     async def make_room_for_pins(self, size_bytes: int) -> None: ...
 
 
-class PinKeeper:
+class PinFetcher:
     def __init__(
-        self, store: ActorRef, reader: ChunkReader, server: ActorRef, room: PinRoom, disk: Disk, cache: ActorRef
+        self, store: ActorRef, reader: ChunkReader, server: ActorRef, disk_budget: PinSpace, disk: Disk, cache: ActorRef
     ) -> None:
         """What is no longer pinned goes to `cache`."""
         self.problem: OSError | None = None  # why the last `keep` left something out
         self.on_kept: Callable[[], None] = lambda: None
-        self._store, self._reader, self._server, self._room, self._disk = store, reader, server, room, disk
+        self._store, self._reader, self._server, self._disk_budget, self._disk = (
+            store,
+            reader,
+            server,
+            disk_budget,
+            disk,
+        )
         self._cache = cache
 
     async def keep(self, files: Mapping[int, Manifest]) -> list[int]:
@@ -76,7 +82,7 @@ class PinKeeper:
             blobs = await self._load(group)
             lacking.update(chunk for chunk in group if chunk not in blobs)
             if blobs:
-                await self._room.make_room_for_pins(sum(map(len, blobs.values())))
+                await self._disk_budget.make_room_for_pins(sum(map(len, blobs.values())))
                 await self._store.ask(Keep(blobs), Priority.STORE_DATA)
                 self.on_kept()
 
@@ -85,7 +91,7 @@ class PinKeeper:
             asked = FindAbsent(wanted[start : start + _ASKED_AT_ONCE], is_for_pins=True)
             absent = await self._store.ask(asked, Priority.STORE_DATA)
             groups = [absent[at : at + _CHUNKS_EACH] for at in range(0, len(absent), _CHUNKS_EACH)]
-            await in_turns(bring, groups, _GROUPS_AT_ONCE)
+            await map_bounded(bring, groups, _GROUPS_AT_ONCE)
         return lacking
 
     async def _load(self, group: list[bytes]) -> dict[bytes, Buffer]:

@@ -16,7 +16,7 @@ from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.tree.rules import path_of
 
 
-class PinFinder:
+class PathTracker:
     def __init__(self, tree: Namespace, view: View) -> None:
         self.may_have_moved = True
         self.roots: dict[bytes, int | None] = {}  # by path; None while that cannot be told

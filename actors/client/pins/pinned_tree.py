@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.runtime.waiting import in_turns
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.storage.cache.view import View
 from roamfs.storage.errors import Refused
 from roamfs.storage.tree.model import Manifest, Node
@@ -36,7 +36,7 @@ def stored_bytes(content: Manifest) -> int:
 
 
 class PinnedTree:
-    def __init__(self, view: View, feed: Feed) -> None:
+    def __init__(self, view: View, feed: ChangeFeed) -> None:
         self.parts: dict[int, Covered] = {}
         self.dropped_bytes = 0  # of versions that are no longer covered
         self._view, self._feed = view, feed
@@ -63,7 +63,7 @@ class PinnedTree:
         while level := [i for i in dict.fromkeys(map(self._view.resolve, level)) if i not in reached]:
             reached.update(level)
             due = [i for i in level if i not in self.parts or not self.parts[i].is_current]
-            await in_turns(self._look_at, due, _LISTINGS_AT_ONCE)
+            await map_bounded(self._look_at, due, _LISTINGS_AT_ONCE)
             level = [directory for i in level for directory in self.parts[i].directories]
         for node_id in self.parts.keys() - reached:
             self.dropped_bytes += self.parts.pop(node_id).size_bytes
@@ -72,7 +72,7 @@ class PinnedTree:
         await asyncio.sleep(0)
         before = self.parts.setdefault(node_id, Covered())
         try:
-            nodes = await self._feed.knowing(lambda: self._children(node_id))
+            nodes = await self._feed.retry_on_miss(lambda: self._children(node_id))
         except Refused:  # it has gone
             nodes = []
         except OSError:

@@ -7,11 +7,11 @@ from typing import NoReturn, Protocol
 
 from msgspec import Struct
 
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.namespace import Namespace
-from roamfs.actors.client.pins.fetcher import PinKeeper, PinRoom
-from roamfs.actors.client.pins.path_tracker import PinFinder
+from roamfs.actors.client.pins.fetcher import PinFetcher, PinSpace
+from roamfs.actors.client.pins.path_tracker import PathTracker
 from roamfs.actors.client.pins.pinned_tree import PinnedTree, stored_bytes
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
@@ -50,15 +50,15 @@ class Pins:
         tree: Namespace,
         view: View,
         covered: PinnedTree,
-        keeper: PinKeeper,
-        room: PinRoom,
-        link: Link,
+        pin_fetcher: PinFetcher,
+        disk_budget: PinSpace,
+        link: LinkState,
     ) -> None:
         self.problem: OSError | None = None
         self._state, self._tree, self._view, self._link = state, tree, view, link
-        self._covered, self._keeper, self._room = covered, keeper, room
-        self._pins, self._finder = state.pins(), PinFinder(tree, view)
-        self._asked, self._done = int(bool(self._pins or room.pinned_bytes)), 0
+        self._covered, self._pin_fetcher, self._disk_budget = covered, pin_fetcher, disk_budget
+        self._pins, self._finder = state.pins(), PathTracker(tree, view)
+        self._asked, self._done = int(bool(self._pins or disk_budget.pinned_bytes)), 0
         self._owes_release, self._releases = True, 0
         self._changed, self._surveying = Signal(), asyncio.Lock()
         self._generation, self._is_closed = -1, False
@@ -125,11 +125,11 @@ class Pins:
             before_bytes = self.totals()[0]
             try:
                 await self._covered.survey([*(other.node for other in self._pins if other.node), pin.node])
-                wanted_bytes, room_bytes = self.totals()[0], self._room.for_pins_bytes()
+                wanted_bytes, room_bytes = self.totals()[0], self._disk_budget.for_pins_bytes()
                 if wanted_bytes > max(room_bytes, before_bytes):
                     raise RoamfsError(
                         f"{paths.show(names)} needs {show_size(wanted_bytes - before_bytes)}, and there is room to pin "
-                        f"{show_size(max(room_bytes - before_bytes, 0))} more; {self._room.advice()}",
+                        f"{show_size(max(room_bytes - before_bytes, 0))} more; {self._disk_budget.advice()}",
                         errno.ENOSPC,
                     )
                 self._save([*(other for other in self._pins if other.path != pin.path), pin])
@@ -186,10 +186,10 @@ class Pins:
                 files, releases = self._next_round(tried), self._releases
             if not files:
                 return problem
-            whole = {node: files[node] for node in await self._keeper.keep(files)}
+            whole = {node: files[node] for node in await self._pin_fetcher.keep(files)}
             if releases != self._releases:  # an unpin came between, and may have taken some of it
                 continue
-            problem = self._keeper.problem or problem
+            problem = self._pin_fetcher.problem or problem
             tried.update(item for item in files.items() if item[0] not in whole)
             for part in self._covered.parts.values():
                 part.note_whole(whole)
@@ -197,7 +197,7 @@ class Pins:
     def _next_round(self, tried: set[tuple[int, Manifest]]) -> dict[int, Manifest]:
         """What fits goes ahead, even if something else does not."""
         pinned_bytes, missing_bytes = self.totals()
-        room_bytes, files, size_bytes = self._room.for_pins_bytes() - (pinned_bytes - missing_bytes), {}, 0
+        room_bytes, files, size_bytes = self._disk_budget.for_pins_bytes() - (pinned_bytes - missing_bytes), {}, 0
         too_large = False
         for part in self._covered.parts.values():
             for node in sorted(part.missing):
@@ -210,7 +210,8 @@ class Pins:
                         return files
         if too_large and not files:
             raise RoamfsError(
-                f"what is pinned has grown to {show_size(pinned_bytes)}, and no longer fits; {self._room.advice()}",
+                f"what is pinned has grown to {show_size(pinned_bytes)}, and no longer fits; "
+                f"{self._disk_budget.advice()}",
                 errno.ENOSPC,
             )
         return files
@@ -221,13 +222,13 @@ class Pins:
         await self._covered.survey(pin.node for pin in self._pins if pin.node)
 
     async def _release(self, *, at_once: bool = False) -> None:
-        covered, store_bytes = self._covered, self._room.pinned_bytes
-        is_tight = store_bytes + self.totals()[1] > self._room.for_pins_bytes()
+        covered, store_bytes = self._covered, self._disk_budget.pinned_bytes
+        is_tight = store_bytes + self.totals()[1] > self._disk_budget.for_pins_bytes()
         is_due = self._owes_release or covered.dropped_bytes > (0 if is_tight else _IDLE_SHARE * store_bytes)
         is_known = all(part.is_current for part in covered.parts.values()) and None not in self._finder.roots.values()
         if at_once or (is_due and is_known):
             contents = [content for part in covered.parts.values() for content in part.files.values()]
-            if not store_bytes or await self._keeper.release_all_but(contents, even_if_unsure=at_once):
+            if not store_bytes or await self._pin_fetcher.release_all_but(contents, even_if_unsure=at_once):
                 self._owes_release, covered.dropped_bytes, self._releases = False, 0, self._releases + 1
 
     def _status(self, pin: Pin) -> PinStatus:

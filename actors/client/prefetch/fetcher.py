@@ -13,12 +13,12 @@ from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from typing import Any
 
-from roamfs.actors.client.connection.state import Link
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.prefetch.window import Window
-from roamfs.actors.client.read.chunk_reader import ChunkReader, Transfer
+from roamfs.actors.client.read.chunk_reader import ChunkReader, Download
 from roamfs.actors.client.read.prefetch_stats import LATELY_S
-from roamfs.actors.client.writeback.disk_budget import Room
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import EXPLORED, FETCH_CHUNKS, PAGE_ENTRIES, Explore
 from roamfs.storage.cache.view import View
@@ -38,14 +38,20 @@ _PAGES_KEPT, _LEAD_S, _MOST_FOLLOWED = 8, 30, 64
 _Unfolded = tuple[Sequence[Extent], list[int]]  # with where each ends
 
 
-class Courier:
+class Fetcher:
     def __init__(
-        self, view: View, feed: Feed, reader: ChunkReader, room: Room, link: Link, now: Callable[[], float]
+        self,
+        view: View,
+        feed: ChangeFeed,
+        reader: ChunkReader,
+        disk_budget: DiskBudget,
+        link: LinkState,
+        now: Callable[[], float],
     ) -> None:
-        self.view, self.link, self.now, self.outcomes = view, link, now, reader.outcomes
+        self.view, self.link, self.now, self.prefetch_stats = view, link, now, reader.prefetch_stats
         self.spawn: Callable[[Coroutine[Any, Any, None]], None]
-        self._feed, self._reader, self._room = feed, reader, room
-        self._flying: dict[Transfer, tuple[str, int]] = {}  # each with its source and its size
+        self._feed, self._reader, self._disk_budget = feed, reader, disk_budget
+        self._flying: dict[Download, tuple[str, int]] = {}  # each with its source and its size
         self._flight_bytes, self._lead_bytes, self._lead_due_s = _FIRST_FLIGHT_BYTES, 0, 0.0
         self._crowded_at_s = -1.0
         self._followed: dict[Window, int] = {}  # each with how much had been consumed when its program last moved on
@@ -54,7 +60,7 @@ class Courier:
 
     @property
     def is_quiet(self) -> bool:
-        return self.link.demand.idle_s >= QUIET_S
+        return self.link.foreground_waits.idle_s >= QUIET_S
 
     @property
     def is_latency_bound(self) -> bool:
@@ -65,7 +71,7 @@ class Courier:
     def lead_bytes(self) -> int:
         """The most that may be fetched ahead of a program which is about to want it anyway."""
         if self.now() >= self._lead_due_s:
-            self._lead_bytes = max(self._room.for_cache_bytes() // 4, self._reader.memory_limit_bytes // 2)
+            self._lead_bytes = max(self._disk_budget.for_cache_bytes() // 4, self._reader.memory_limit_bytes // 2)
             self._lead_due_s = self.now() + 1
         return self._lead_bytes
 
@@ -74,17 +80,17 @@ class Courier:
 
         Guesses that are old, or whose programs have gone another way, do not count: they would hold the rest back.
         """
-        outcomes, most_bytes = self.outcomes, share * self.lead_bytes
-        if outcomes.waiting_bytes < most_bytes:
+        prefetch_stats, most_bytes = self.prefetch_stats, share * self.lead_bytes
+        if prefetch_stats.waiting_bytes < most_bytes:
             return True
-        since_bytes = outcomes.consumed_bytes - self.lead_bytes
+        since_bytes = prefetch_stats.consumed_bytes - self.lead_bytes
         followed_bytes = sum(window.size_bytes for window, at in self._followed.items() if at >= since_bytes)
-        return followed_bytes < most_bytes or outcomes.recent_bytes(_LEAD_S) < most_bytes
+        return followed_bytes < most_bytes or prefetch_stats.recent_bytes(_LEAD_S) < most_bytes
 
     def note_followed(self, window: Window, *, is_followed: bool = True) -> None:
         self._followed.pop(window, None)
         if is_followed:
-            self._followed[window] = self.outcomes.consumed_bytes
+            self._followed[window] = self.prefetch_stats.consumed_bytes
         if len(self._followed) > _MOST_FOLLOWED:
             del self._followed[next(iter(self._followed))]
 
@@ -101,9 +107,9 @@ class Courier:
 
     def has_spare_room(self) -> bool:
         """For more, without evicting anything used lately, and without taking over the cache."""
-        room_bytes, waiting_bytes = self._room.for_cache_bytes(), self.outcomes.waiting_bytes
-        cached_bytes, warm_bytes = self._room.cached_bytes(LATELY_S)
-        coming_bytes = sum(size_bytes for _, size_bytes in self._flying.values()) + self._room.unwritten_bytes
+        room_bytes, waiting_bytes = self._disk_budget.for_cache_bytes(), self.prefetch_stats.waiting_bytes
+        cached_bytes, warm_bytes = self._disk_budget.cached_bytes(LATELY_S)
+        coming_bytes = sum(size_bytes for _, size_bytes in self._flying.values()) + self._disk_budget.unwritten_bytes
         free_bytes = room_bytes - room_bytes // 8 - cached_bytes - coming_bytes  # reads need some too
         return free_bytes > 0 or (free_bytes + cached_bytes > warm_bytes and waiting_bytes < room_bytes // 2)
 
@@ -155,7 +161,7 @@ class Courier:
         sizes: Mapping[bytes, int],
         source: str,
         is_wanted: Callable[[bytes], bool],
-        sent: list[Transfer],
+        sent: list[Download],
         boldness: float,
     ) -> None:
         """Returns once all is on its way. Asking what is absent also rescues the rest from eviction."""
@@ -184,7 +190,7 @@ class Courier:
         if boldness == SURE:  # the kernel reads ahead too, and has to be outrun
             rate = self.link.channel.download.bytes_per_s or _FIRST_FLIGHT_BYTES
             return max(self._flight_bytes, min(round(_SURE_QUEUE_S * rate), _MOST_FLIGHT_BYTES))
-        if not reader.demand_bytes or self.link.demand.idle_s > _SURE_QUEUE_S:
+        if not reader.demand_bytes or self.link.foreground_waits.idle_s > _SURE_QUEUE_S:
             return self._flight_bytes
         held_bytes = reader.demand_bytes * (round_trip_s + _SLACK_S) / max(reader.demand_s - round_trip_s, 0.001)
         return min(self._flight_bytes, math.ceil(boldness * held_bytes))
@@ -195,7 +201,7 @@ class Courier:
         has_share = len(own) < _MOST_OWN_TRANSFERS and sum(own) < flight_bytes
         return has_share and len(self._flying) < _MOST_TRANSFERS
 
-    def _land(self, transfer: Transfer, sent_at_s: float, _: object) -> None:
+    def _land(self, transfer: Download, sent_at_s: float, _: object) -> None:
         source, size_bytes = self._flying[transfer]
         was_full = not self._has_slot(source, self._flight_bytes)
         del self._flying[transfer]
@@ -228,7 +234,7 @@ class Courier:
         return self._pages[page.chunk]
 
 
-class Rescuer(Courier):
+class EvictionGuard(Fetcher):
     """Fetches nothing. A guess then only keeps what is cached from eviction."""
 
     async def fetch(self, sizes: Mapping[bytes, int], *_: object, **__: object) -> None:

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.prefetch.fetcher import Courier
-from roamfs.actors.client.prefetch.stream import Manner, Trail
+from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.prefetch_stats import LATELY_S
 from roamfs.actors.runtime.actor import ActorRef
@@ -24,7 +24,7 @@ from roamfs.storage.tree.model import Node, Place
 _GROUPS_KEPT, _TOUCHES_WAITING = 32, 256
 _LIST_AGAIN_S, _LIST_AGAIN_IF_LACKING_S = 300, 2
 _NEAR_STEPS, _MOST_STRAYS = 3, 4
-_MANNER = Manner(slack=None, is_thorough=True, patience_s=LATELY_S)
+_MANNER = StreamPolicy(slack=None, is_thorough=True, timeout_s=LATELY_S)
 
 
 @dataclass(slots=True)
@@ -34,18 +34,18 @@ class _Group:
     touched_at_s: float = 0
     last: int | None = None
     is_backwards: bool = False
-    trail: Trail | None = None
+    stream: Stream | None = None
 
 
-class GroupMates:
-    def __init__(self, courier: Courier, server: ActorRef) -> None:
-        self._courier, self._server, self._score = courier, server, courier.outcomes.score("groups")
+class FileGroups:
+    def __init__(self, fetcher: Fetcher, server: ActorRef) -> None:
+        self._fetcher, self._server, self._score = fetcher, server, fetcher.prefetch_stats.score("groups")
         self._groups: OrderedDict[str, _Group] = OrderedDict()  # the last touched is last
         self._touches: deque[tuple[str, Place]] = deque(maxlen=_TOUCHES_WAITING)
         self._touched, self._active = Signal(), _Group()
 
     def opened(self, node: Node) -> None:
-        if (member := groups.membership_of(node)) and self._courier.link.connected:
+        if (member := groups.membership_of(node)) and self._fetcher.link.connected:
             self._touches.append((member.group, node.links[0]))
             self._touched.fire()
 
@@ -63,59 +63,59 @@ class GroupMates:
             self._touch(group, place)
 
     async def _refresh(self, name: str, group: _Group, place: Place) -> None:
-        age_s = self._courier.now() - group.listed_at_s
+        age_s = self._fetcher.now() - group.listed_at_s
         if age_s >= (_LIST_AGAIN_S if place in group.positions else _LIST_AGAIN_IF_LACKING_S):
-            group.listed_at_s = self._courier.now()
+            group.listed_at_s = self._fetcher.now()
             listed = await call(self._server, Members(name, 0, False), Priority.PREFETCH, generation=None)
             positions = {member.place: at for at, member in enumerate(listed)}
             if positions != group.positions:
                 self._pause(group)
-                group.positions, group.last, group.trail = positions, None, None
+                group.positions, group.last, group.stream = positions, None, None
 
     def _touch(self, group: _Group, place: Place) -> None:
         if (position := group.positions.get(place)) is None:
             return
-        before, trail, now_s = self._active.trail, group.trail, self._courier.now()
+        before, stream, now_s = self._active.stream, group.stream, self._fetcher.now()
         step = 0 if group.last is None else position - group.last
         met, is_near = Met.NOT, abs(step) <= _NEAR_STEPS  # among random opens, a far one would come true by luck
-        if trail and now_s - group.touched_at_s < LATELY_S and (is_near or not trail.window.awaits(place)):
-            met = trail.meet(place, is_proof=is_near)
+        if stream and now_s - group.touched_at_s < LATELY_S and (is_near or not stream.window.awaits(place)):
+            met = stream.meet(place, is_proof=is_near)
         group.last, group.touched_at_s = position, now_s
         if (
-            trail
+            stream
             and met is not Met.NOT
-            and (trail.is_complete or not trail.is_over)
-            and trail.window.strays < _MOST_STRAYS
+            and (stream.is_complete or not stream.is_over)
+            and stream.window.strays < _MOST_STRAYS
         ):
             if met is Met.AHEAD and is_near:
                 self._score.judge(is_right=True)
             return
         # Among groups that take turns, only the very next member is more than luck.
         is_next = met is Met.AHEAD and abs(step) == 1
-        if is_next or (before and before.window.ahead and (before is trail or before.window.hits < PROVEN_HITS)):
+        if is_next or (before and before.window.ahead and (before is stream or before.window.hits < PROVEN_HITS)):
             self._score.judge(is_right=is_next)
         group.is_backwards = -_NEAR_STEPS <= step < 0
         self._start(
             group,
-            0 if not trail else trail.window.hits if is_next else trail.window.hits // 2 if before is trail else 0,
+            0 if not stream else stream.window.hits if is_next else stream.window.hits // 2 if before is stream else 0,
         )
 
     def _start(self, group: _Group, hits: int) -> None:
         self._pause(self._active, group)
-        self._active, group.trail = group, Trail(self._courier, self._score, _in_order(group), _MANNER, hits)
-        self._courier.spawn(self._follow(group.trail))
+        self._active, group.stream = group, Stream(self._fetcher, self._score, _in_order(group), _MANNER, hits)
+        self._fetcher.spawn(self._follow(group.stream))
 
     def _pause(self, *paused: _Group) -> None:
         for group in paused:
-            if group.trail and not group.trail.is_complete:
-                group.trail.end(keep_flying=group.trail.window.is_proven)
+            if group.stream and not group.stream.is_complete:
+                group.stream.end(keep_flying=group.stream.window.is_proven)
 
-    async def _follow(self, trail: Trail) -> None:
-        await trail.run()
-        if trail.is_complete and self._active.trail is trail:
+    async def _follow(self, stream: Stream) -> None:
+        await stream.run()
+        if stream.is_complete and self._active.stream is stream:
             for group in reversed(self._groups.values()):
-                is_recent = self._courier.now() - group.touched_at_s < LATELY_S
-                if is_recent and group.trail and not group.trail.is_complete:
+                is_recent = self._fetcher.now() - group.touched_at_s < LATELY_S
+                if is_recent and group.stream and not group.stream.is_complete:
                     self._start(group, 0)
                     break
 

@@ -8,8 +8,8 @@ import itertools
 from collections import OrderedDict
 from collections.abc import Iterator
 
-from roamfs.actors.client.prefetch.fetcher import Courier
-from roamfs.actors.client.prefetch.tree_order import Tour
+from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.read.access_events import Entered
 from roamfs.actors.wire.messages import EXPLORED, PAGE_ENTRIES
 
@@ -19,8 +19,8 @@ _MOST_LOOKED_AT, _KEPT = 2000, 8192
 
 
 class Listings:
-    def __init__(self, courier: Courier, tour: Tour) -> None:
-        self._courier, self._tour, self._score = courier, tour, courier.outcomes.score("listings")
+    def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
+        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("listings")
         self._fetched: OrderedDict[int, None] = OrderedDict()  # and not entered yet
         self._last_child: OrderedDict[int, bytes] = OrderedDict()
         self._too_big: set[int] = set()
@@ -35,37 +35,37 @@ class Listings:
 
     def entered(self, note: Entered) -> None:
         directory, is_hit = note.directory, note.directory in self._fetched
-        if not (is_hit or note.is_cold) or not (place := self._tour.place_of(directory)):
+        if not (is_hit or note.is_cold) or not (place := self._tree_order.place_of(directory)):
             return
         if is_hit:
             del self._fetched[directory]
             self._lead -= 1
-            self._courier.outcomes.hit(0 if note.is_cold else self._courier.link.pacer.round_trip_s)
-        is_inside_listed = note.lister is not None and self._tour.was_listed(place[0])
+            self._fetcher.prefetch_stats.hit(0 if note.is_cold else self._fetcher.link.pacer.round_trip_s)
+        is_inside_listed = note.lister is not None and self._tree_order.was_listed(place[0])
         is_telling = self._follows_a_sibling(*place) or is_inside_listed
         if is_hit or is_telling or self._lead > 0:
             self._score.judge(is_right=is_hit or is_telling)
         if is_telling:
-            self._top = self._tour.top_of(place[0], self._top or None)
+            self._top = self._tree_order.top_of(place[0], self._top or None)
         is_due = self._lead <= self._batch // 2 if is_hit else is_telling
         if is_due and self._top and self._score.is_trusted:
             self._here = directory
             if not self._is_asking:
                 self._is_asking = True
-                self._courier.spawn(self._ask())
+                self._fetcher.spawn(self._ask())
 
     def _follows_a_sibling(self, parent: int, name: bytes) -> bool:
         last, self._last_child[parent] = self._last_child.get(parent), name
         if len(self._last_child) > _KEPT:
             self._last_child.popitem(last=False)
-        near = itertools.islice(self._tour.subdirectories(parent, last), _NEAR_SIBLINGS) if last else ()
+        near = itertools.islice(self._tree_order.subdirectories(parent, last), _NEAR_SIBLINGS) if last else ()
         return any(place[1] == name for place, _ in near)
 
     async def _ask(self) -> None:
         try:
             with contextlib.suppress(OSError):
                 if wanted := list(itertools.islice(self._unlisted(), EXPLORED)):
-                    listed = await self._courier.explore(wanted, self._most)
+                    listed = await self._fetcher.explore(wanted, self._most)
                     if self._most == PAGE_ENTRIES and wanted[0] not in listed and len(self._too_big) < _KEPT:
                         self._too_big.add(wanted[0])
                     self._fetched.update(dict.fromkeys(listed))
@@ -78,18 +78,18 @@ class Listings:
 
     def _unlisted(self) -> Iterator[int]:
         """In the order that they would be come to, as far as that is known."""
-        tour, view, waiting = self._tour, self._courier.view, []
-        for directory in tour.above(self._here):
-            if directory == self._top or not (place := tour.place_of(directory)):
+        tree_order, view, waiting = self._tree_order, self._fetcher.view, []
+        for directory in tree_order.above(self._here):
+            if directory == self._top or not (place := tree_order.place_of(directory)):
                 break
-            waiting.append(tour.subdirectories(*place))
-        waiting = [*reversed(waiting), tour.subdirectories(self._here)]
+            waiting.append(tree_order.subdirectories(*place))
+        waiting = [*reversed(waiting), tree_order.subdirectories(self._here)]
         for _ in range(_MOST_LOOKED_AT):
             if not waiting:
                 return
             if (child := next(waiting[-1], None)) is None:
                 waiting.pop()
             elif view.is_listed(child[1].id):
-                waiting.append(tour.subdirectories(child[1].id))
+                waiting.append(tree_order.subdirectories(child[1].id))
             elif child[1].id not in self._too_big:
                 yield child[1].id

@@ -9,15 +9,15 @@ from typing import Any, NoReturn
 import structlog
 
 from roamfs.actors.client.config.options import Options
-from roamfs.actors.client.prefetch.access_graph import Routines
-from roamfs.actors.client.prefetch.fetcher import Courier, Rescuer
-from roamfs.actors.client.prefetch.file_groups import GroupMates
+from roamfs.actors.client.prefetch.access_graph import AccessGraph
+from roamfs.actors.client.prefetch.fetcher import EvictionGuard, Fetcher
+from roamfs.actors.client.prefetch.file_groups import FileGroups
 from roamfs.actors.client.prefetch.listings import Listings
-from roamfs.actors.client.prefetch.sequential import RestOfFile
-from roamfs.actors.client.prefetch.siblings import Neighbours
-from roamfs.actors.client.prefetch.tree_order import Tour
-from roamfs.actors.client.prefetch.tree_scan import Walks
-from roamfs.actors.client.prefetch.user_requests import Flush, Wishes
+from roamfs.actors.client.prefetch.sequential import Sequential
+from roamfs.actors.client.prefetch.siblings import Siblings
+from roamfs.actors.client.prefetch.tree_order import TreeOrder
+from roamfs.actors.client.prefetch.tree_scan import TreeScan
+from roamfs.actors.client.prefetch.user_requests import Flush, UserRequests
 from roamfs.actors.client.read.access_events import Closed, Entered, Opened, Program, ReadOn
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
@@ -34,7 +34,7 @@ log = structlog.get_logger()
 
 
 @dataclass(slots=True)
-class Wish(Message[None]):
+class PrefetchRequest(Message[None]):
     nodes: Sequence[Node]
     wait: bool
     flush: Flush  # since what is still queued for the cache must not count as there
@@ -43,26 +43,29 @@ class Wish(Message[None]):
 class Prefetcher(Actor):
     def __init__(
         self,
-        make_courier: Callable[[type[Courier]], Courier],
+        make_courier: Callable[[type[Fetcher]], Fetcher],
         server: ActorRef,
         state: StateFolder,
         options: Options,
         env: Environment,
     ) -> None:
-        courier = self._courier = make_courier(Courier)
-        self._rescuer = make_courier(Rescuer) if options.only_rescues else None
+        fetcher = self._fetcher = make_courier(Fetcher)
+        self._eviction_guard = make_courier(EvictionGuard) if options.only_rescues else None
         self._state, self._env, self._is_on = state, env, options.guesses
         self._graph = ProbabilityGraph(options.prefetch_lookahead, options.prefetch_min_chance)
-        self._tour, self._routines = Tour(courier.view), Routines(self._graph, self._rescuer or courier)
-        self._groups, self._rest = GroupMates(courier, server), RestOfFile(courier)
-        self._walks, self._listings = Walks(courier, self._tour), Listings(courier, self._tour)
-        self._neighbours, self._wishes = Neighbours(courier, self._tour), Wishes(courier)
+        self._tree_order, self._routines = (
+            TreeOrder(fetcher.view),
+            AccessGraph(self._graph, self._eviction_guard or fetcher),
+        )
+        self._groups, self._rest = FileGroups(fetcher, server), Sequential(fetcher)
+        self._walks, self._listings = TreeScan(fetcher, self._tree_order), Listings(fetcher, self._tree_order)
+        self._neighbours, self._user_requests = Siblings(fetcher, self._tree_order), UserRequests(fetcher)
         self._has_learnt, self._heard_at_s = asyncio.Event(), 0.0
         self._fetches = 0  # as of the last close
         self._is_routine = False  # then the cruder sources have nothing to add
 
     async def start(self) -> None:
-        self._courier.spawn = (self._rescuer or self._courier).spawn = self.spawn
+        self._fetcher.spawn = (self._eviction_guard or self._fetcher).spawn = self.spawn
         if self._is_on:
             try:
                 if data := self._state.habits():
@@ -74,11 +77,11 @@ class Prefetcher(Actor):
 
     def receive(self, message: Message[Any]) -> object:
         match message:
-            case Opened(_, place, program) if self._rescuer:
+            case Opened(_, place, program) if self._eviction_guard:
                 self._learn(place, program)
-            case Closed(reading) if self._rescuer:
+            case Closed(reading) if self._eviction_guard:
                 self._routines.closed(reading.place, reading)
-            case ReadOn() | Entered() if self._rescuer:
+            case ReadOn() | Entered() if self._eviction_guard:
                 pass
             case Opened(node, place, program):
                 self._note_time(may_begin=True)
@@ -90,8 +93,8 @@ class Prefetcher(Actor):
                 self._note_time(may_begin=False)
                 self._routines.closed(reading.place, reading)
                 self._rest.closed(reading)
-                outcomes, before = self._courier.outcomes, self._fetches
-                self._fetches = outcomes.hits + outcomes.misses
+                prefetch_stats, before = self._fetcher.prefetch_stats, self._fetches
+                self._fetches = prefetch_stats.hits + prefetch_stats.misses
                 is_news = self._fetches > before and not self._is_routine  # among cached files there is nothing to do
                 if not self._walks.closed(reading.place, reading, may_start=is_news) and is_news:
                     self._neighbours.closed(reading.place, reading)
@@ -101,10 +104,10 @@ class Prefetcher(Actor):
                 self._note_time(may_begin=True)
                 self._listings.entered(message)
                 if lister is not None:
-                    self._tour.note_listed(directory)
+                    self._tree_order.note_listed(directory)
                     self._learn((directory, b""), lister)
-            case Wish(nodes, wait, flush):
-                outcome = self._wishes.grant(nodes, flush)
+            case PrefetchRequest(nodes, wait, flush):
+                outcome = self._user_requests.grant(nodes, flush)
                 return _raise_problem(outcome) if wait else None
             case _:
                 return super().receive(message)
@@ -119,9 +122,9 @@ class Prefetcher(Actor):
         return self._routines.opened(place, program, self._day())
 
     def _note_time(self, *, may_begin: bool) -> None:
-        before_s, self._heard_at_s = self._heard_at_s, self._courier.now()
-        if may_begin and self._heard_at_s - before_s > _PAUSE_S + 4 * self._courier.link.pacer.round_trip_s:
-            for part in (self._tour, self._walks, self._listings, self._neighbours):
+        before_s, self._heard_at_s = self._heard_at_s, self._fetcher.now()
+        if may_begin and self._heard_at_s - before_s > _PAUSE_S + 4 * self._fetcher.link.pacer.round_trip_s:
+            for part in (self._tree_order, self._walks, self._listings, self._neighbours):
                 part.forget()
 
     def _day(self) -> int:

@@ -3,8 +3,8 @@
 import math
 from collections import OrderedDict
 
-from roamfs.actors.client.prefetch.fetcher import Courier
-from roamfs.actors.client.prefetch.stream import Manner, Trail
+from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.actors.client.read.prefetch_stats import LATELY_S
@@ -19,43 +19,43 @@ _NEXT_FILE_S, _LONGEST_RUN_BYTES = 1, 4 * MIB
 _FILES_KEPT = 32
 
 
-class RestOfFile:
-    def __init__(self, courier: Courier) -> None:
-        self._courier, self._score = courier, courier.outcomes.score("rest of file")
-        self._trails: OrderedDict[Reading, Trail] = OrderedDict()
+class Sequential:
+    def __init__(self, fetcher: Fetcher) -> None:
+        self._fetcher, self._score = fetcher, fetcher.prefetch_stats.score("rest of file")
+        self._streams: OrderedDict[Reading, Stream] = OrderedDict()
         self._ended_at_s = -math.inf  # when a file was last read to its end
 
     def read_on(self, reading: Reading) -> None:
-        node, trail = reading.node, self._trails.get(reading)
+        node, stream = reading.node, self._streams.get(reading)
         step = (reading.position - 1) // reading.step_bytes
         has_sought, reading.has_sought = reading.has_sought, False
-        if trail and has_sought:
+        if stream and has_sought:
             self._score.judge(is_right=False)
-        elif trail and not trail.is_over:
-            met = trail.meet(step)
-            is_going = trail.window.ahead or not trail.window.is_exhausted or reading.position >= node.size
-            if is_going and (met is not Met.NOT or trail.window.expects(step + 1)):
-                self._trails.move_to_end(reading)
+        elif stream and not stream.is_over:
+            met = stream.meet(step)
+            is_going = stream.window.ahead or not stream.window.is_exhausted or reading.position >= node.size
+            if is_going and (met is not Met.NOT or stream.window.expects(step + 1)):
+                self._streams.move_to_end(reading)
                 return
-        if trail:
-            self._trails.pop(reading).end(withdraw=has_sought, keep_flying=True)
+        if stream:
+            self._streams.pop(reading).end(withdraw=has_sought, keep_flying=True)
         if reading.is_on_a_run and self._is_convincing(reading) and reading.position < node.size:
             self._start(reading)
 
     def closed(self, reading: Reading) -> None:
-        if trail := self._trails.get(reading):
+        if stream := self._streams.get(reading):
             has_ended = reading.position >= reading.node.size
             self._score.judge(is_right=has_ended)
-            self._ended_at_s = self._courier.now() if has_ended else -math.inf
+            self._ended_at_s = self._fetcher.now() if has_ended else -math.inf
             if has_ended or self._score.has_backed_off or reading.node.size - reading.position > _AFTER_CLOSE_BYTES:
-                self._trails.pop(reading).end(withdraw=True)
+                self._streams.pop(reading).end(withdraw=True)
             else:
-                trail.slow_down()
+                stream.slow_down()
 
     def _is_convincing(self, reading: Reading) -> bool:
         if reading.last_run_bytes > PEEK_BYTES:  # it reads in runs, and this one is likely to end as that did
             return reading.run_bytes > min(reading.last_run_bytes, _LONGEST_RUN_BYTES)
-        if self._courier.now() - self._ended_at_s < _NEXT_FILE_S:
+        if self._fetcher.now() - self._ended_at_s < _NEXT_FILE_S:
             return True
         return reading.run_bytes > (_CONVINCING_BYTES if self._score.has_backed_off else PEEK_BYTES)
 
@@ -65,8 +65,8 @@ class RestOfFile:
         step = reading.step_bytes = _LONG_STEP_BYTES if reading.run_bytes >= _LONG_RUN_BYTES else _STEP_BYTES
         edges = range(start // step * step, end, step)
         hints = (Hint(at // step, ((max(at, start), at + step),), node.content) for at in edges)
-        manner = Manner(slack=0, is_thorough=True, is_sure=True, patience_s=LATELY_S)
+        manner = StreamPolicy(slack=0, is_thorough=True, is_sure=True, timeout_s=LATELY_S)
         hits = max(PROVEN_HITS, reading.run_bytes // _STEP_BYTES)
-        self._trails[reading] = Trail(self._courier, self._score, hints, manner, hits).start()
-        if len(self._trails) > _FILES_KEPT:
-            self._trails.popitem(last=False)[1].end(withdraw=True)
+        self._streams[reading] = Stream(self._fetcher, self._score, hints, manner, hits).start()
+        if len(self._streams) > _FILES_KEPT:
+            self._streams.popitem(last=False)[1].end(withdraw=True)

@@ -6,58 +6,58 @@ A Python import and a build do. It acts only where a file costs less than a roun
 import itertools
 from collections import OrderedDict, deque
 
-from roamfs.actors.client.prefetch.fetcher import Courier
-from roamfs.actors.client.prefetch.stream import Manner, Trail
-from roamfs.actors.client.prefetch.tree_order import Tour
+from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
+from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.prefetch.tree_scan import kind_of
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.storage.tree.model import Place
 
-_READS_KEPT, _TRAILS_KEPT = 24, 16
+_READS_KEPT, _STREAMS_KEPT = 24, 16
 _LEAST_READ, _LEAST_SHARE, _MOST_GUESSES, _MOST_NAMES = 3, 0.1, 96, 512
 _MOST_TIMES_READ = 4  # a neighbour's size, to that of the largest read
-_MANNER = Manner(slack=None)
+_MANNER = StreamPolicy(slack=None)
 
 
-class Neighbours:
-    def __init__(self, courier: Courier, tour: Tour) -> None:
-        self._courier, self._tour, self._score = courier, tour, courier.outcomes.score("neighbours")
+class Siblings:
+    def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
+        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("neighbours")
         self._lately: deque[tuple[Place, int]] = deque(maxlen=_READS_KEPT)  # with sizes
-        self._trails: OrderedDict[int, Trail] = OrderedDict()
+        self._streams: OrderedDict[int, Stream] = OrderedDict()
         self._too_big: set[int] = set()
 
     def forget(self) -> None:
         self._lately.clear()
         self._too_big.clear()
-        while self._trails:
+        while self._streams:
             self._end_oldest()
 
     def opened(self, place: Place) -> None:
-        if (trail := self._trails.get(place[0])) and trail.meet(place) is Met.AHEAD:
+        if (stream := self._streams.get(place[0])) and stream.meet(place) is Met.AHEAD:
             self._score.judge(is_right=True)
 
     def closed(self, place: Place, reading: Reading) -> None:
         directory = place[0]
-        if not reading.is_whole or reading.node.size > PEEK_BYTES or directory in self._trails:
+        if not reading.is_whole or reading.node.size > PEEK_BYTES or directory in self._streams:
             return
         self._lately.append((place, reading.node.size))
         read = {name: size for (parent, name), size in self._lately if parent == directory}
-        if len(read) < _LEAST_READ or directory in self._too_big or not self._courier.is_latency_bound:
+        if len(read) < _LEAST_READ or directory in self._too_big or not self._fetcher.is_latency_bound:
             return
         kinds, most_bytes = set(map(kind_of, read)), min(_MOST_TIMES_READ * max(read.values()), PEEK_BYTES)
         hints = [
             Hint(other)
-            for other, node in itertools.islice(self._tour.children(directory), _MOST_NAMES)
+            for other, node in itertools.islice(self._tree_order.children(directory), _MOST_NAMES)
             if node.is_file and other[1] not in read and kind_of(other[1]) in kinds and node.size <= most_bytes
         ]
-        if len(hints) > _MOST_GUESSES or len(self._tour.names(directory)) > _MOST_NAMES:
+        if len(hints) > _MOST_GUESSES or len(self._tree_order.names(directory)) > _MOST_NAMES:
             self._too_big = {*list(self._too_big)[-_MOST_NAMES:], directory}
         elif len(read) >= _LEAST_SHARE * len(hints):
             hits = 0 if self._score.has_backed_off else max(PROVEN_HITS, len(hints) // 8)
-            self._trails[directory] = Trail(self._courier, self._score, hints, _MANNER, hits).start()
-            if len(self._trails) > _TRAILS_KEPT:
+            self._streams[directory] = Stream(self._fetcher, self._score, hints, _MANNER, hits).start()
+            if len(self._streams) > _STREAMS_KEPT:
                 self._end_oldest()
 
     def _end_oldest(self) -> None:
-        self._trails.popitem(last=False)[1].end()
+        self._streams.popitem(last=False)[1].end()

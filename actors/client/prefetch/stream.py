@@ -10,10 +10,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from roamfs.actors.client.prefetch.fetcher import QUIET_S, SURE, Courier
-from roamfs.actors.client.prefetch.window import PROVEN_HITS, Gap, Hint, Key, Met, Step, Window
-from roamfs.actors.client.read.chunk_reader import Transfer
-from roamfs.actors.client.read.prefetch_accuracy import Score
+from roamfs.actors.client.prefetch.fetcher import QUIET_S, SURE, Fetcher
+from roamfs.actors.client.prefetch.window import PROVEN_HITS, Gap, Hint, Key, Met, Window, WindowStep
+from roamfs.actors.client.read.chunk_reader import Download
+from roamfs.actors.client.read.prefetch_accuracy import Accuracy
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import EXPLORED
 from roamfs.storage.content import manifest
@@ -26,35 +26,35 @@ _RACING_BYTES = 8 * MIB  # read in about `QUIET_S`
 
 
 @dataclass(frozen=True)
-class Manner:
+class StreamPolicy:
     slack: int | None = 8  # as in `Window`
     needs_proof: bool = False
     is_thorough: bool = False  # goes past the window while the link is quiet
     is_asked_for: bool = False
     is_sure: bool = False
-    patience_s: float = 30
+    timeout_s: float = 30
 
 
-class Trail:
+class Stream:
     def __init__(
-        self, courier: Courier, score: Score, hints: Iterable[Hint | Gap], manner: Manner, hits: int = 0
+        self, fetcher: Fetcher, score: Accuracy, hints: Iterable[Hint | Gap], manner: StreamPolicy, hits: int = 0
     ) -> None:
         self.window = Window(hints, manner.slack, hits)
         self.is_over = self.is_complete = False
-        self._courier, self._score, self._manner, self._moved = courier, score, manner, Signal()
-        self._gathered: dict[bytes, Step] = {}
+        self._fetcher, self._score, self._manner, self._moved = fetcher, score, manner, Signal()
+        self._gathered: dict[bytes, WindowStep] = {}
         self._sizes: dict[bytes, int] = {}
-        self._sent: list[Transfer] = []
+        self._sent: list[Download] = []
         self._problem: OSError | None = None
         self._gathered_bytes = 0
-        self._lately_bytes, self._met_at_s = 0.0, courier.now()
+        self._lately_bytes, self._met_at_s = 0.0, fetcher.now()
         self.has_sent = self._is_deserted = False
         self.absent_chunks = 0  # of a trail that was asked for: how many were not in the cache,
         self.last_absent: bytes | None = None  # and the last of them
 
-    def start(self) -> "Trail":
+    def start(self) -> "Stream":
         if self.window.todo or self.window.gap:
-            self._courier.spawn(self.run())
+            self._fetcher.spawn(self.run())
         return self
 
     def meet(self, key: Key, *, is_proof: bool = True) -> Met:
@@ -62,7 +62,7 @@ class Trail:
         ahead_bytes = self.window.size_bytes
         if (met := self.window.meet(key, is_proof=is_proof)) is Met.AHEAD:
             self._note_pace(ahead_bytes - self.window.size_bytes)
-            self._courier.note_followed(self.window, is_followed=not self.is_over)
+            self._fetcher.note_followed(self.window, is_followed=not self.is_over)
             self._moved.fire()
         return met
 
@@ -75,7 +75,7 @@ class Trail:
         if self.is_over:
             return
         self.is_over = True
-        self._courier.note_followed(self.window, is_followed=False)
+        self._fetcher.note_followed(self.window, is_followed=False)
         self._moved.fire()
         if self.has_sent and 4 * self.window.meetings < self.window.ahead and not keep_flying:
             self._score.judge(is_right=False)
@@ -84,7 +84,7 @@ class Trail:
                 transfer.cancel_if_unwanted()
 
     async def run(self) -> None:
-        self._courier.note_followed(self.window, is_followed=not self.is_over)
+        self._fetcher.note_followed(self.window, is_followed=not self.is_over)
         try:
             while await self._has_work():
                 if self.window.todo:
@@ -112,7 +112,7 @@ class Trail:
 
     @property
     def _window_bytes(self) -> int:
-        return min(_BYTES_PER_HIT * (1 + self.window.hits), _MOST_BYTES, self._courier.lead_bytes)
+        return min(_BYTES_PER_HIT * (1 + self.window.hits), _MOST_BYTES, self._fetcher.lead_bytes)
 
     @property
     def _is_eager(self) -> bool:
@@ -127,7 +127,7 @@ class Trail:
         return 1 + self.window.hits_in_order / 2
 
     def _note_pace(self, read_bytes: int) -> None:
-        now_s = self._courier.now()
+        now_s = self._fetcher.now()
         self._lately_bytes = self._lately_bytes * math.exp((self._met_at_s - now_s) / QUIET_S) + read_bytes
         self._met_at_s = now_s
 
@@ -142,74 +142,74 @@ class Trail:
         def is_settled() -> bool:
             return bool(window.todo or window.gap) or window.is_exhausted or self.is_over or self._manner.is_thorough
 
-        if not await self._moved.until(is_settled, self._manner.patience_s):
+        if not await self._moved.until(is_settled, self._manner.timeout_s):
             self.end()
         return not self.is_over and bool(self.window.todo or not self.window.is_exhausted)
 
     def _may_go(self, share: float) -> bool | None:
         """With that share of the window. None if what stands in the way may pass without the program's moving."""
-        manner, courier = self._manner, self._courier
+        manner, fetcher = self._manner, self._fetcher
         is_near = self.window.size_bytes < share * self._window_bytes
         is_near &= self.window.ahead - len(self.window.todo) <= self.window.width
         if is_near and self._is_eager:
             is_young = manner.is_sure and self.window.meetings < _YOUNG_MEETINGS
             return (
-                courier.has_lead_room(0.25 if is_young else 1)
-                or courier.has_spare_room()
+                fetcher.has_lead_room(0.25 if is_young else 1)
+                or fetcher.has_spare_room()
                 or (False if manner.is_asked_for else None)
             )
         if manner.is_asked_for:
-            return courier.has_spare_room()
+            return fetcher.has_spare_room()
         is_barred = (manner.needs_proof and not self._is_eager) or self._score.has_backed_off
         if is_barred or not (is_near or manner.is_thorough):
             return False
-        return courier.has_spare_room() if courier.is_quiet and not self._is_racing() else None
+        return fetcher.has_spare_room() if fetcher.is_quiet and not self._is_racing() else None
 
     async def _await_turn(self, *, is_beyond: bool = False) -> bool:
         """Whether to go on. Once stopped, it waits until it can go on with a batch, not a file."""
         if self.is_over or self._may_go(0 if is_beyond else 1):
             return not self.is_over
         await self._send()
-        give_up_s = self._courier.now() + self._manner.patience_s
+        give_up_s = self._fetcher.now() + self._manner.timeout_s
         while not self.is_over and not (verdict := self._may_go(0 if is_beyond else 0.75)):
             if self._manner.is_asked_for:
                 return False
-            meetings, wait_s = self.window.meetings, QUIET_S if verdict is None else give_up_s - self._courier.now()
+            meetings, wait_s = self.window.meetings, QUIET_S if verdict is None else give_up_s - self._fetcher.now()
             if await self._moved.until(lambda: self.is_over or self.window.meetings != meetings, wait_s):  # noqa: B023
-                give_up_s = self._courier.now() + self._manner.patience_s
+                give_up_s = self._fetcher.now() + self._manner.timeout_s
                 if is_beyond and self.window.todo:
                     break
-            elif self._courier.now() >= give_up_s - 0.001:
+            elif self._fetcher.now() >= give_up_s - 0.001:
                 self.end()
         return not self.is_over
 
     async def _cross(self, directory: int) -> None:
-        await self._courier.explore([directory], _GAP_ENTRIES)
+        await self._fetcher.explore([directory], _GAP_ENTRIES)
         if self._manner.is_asked_for:
-            await self._courier.list_whole(directory)
+            await self._fetcher.list_whole(directory)
         self.window.gap = None
         self.window.fill()
 
-    async def _gather(self, step: Step) -> bool:
+    async def _gather(self, step: WindowStep) -> bool:
         """Whether to go on."""
-        courier, (key, spans, content) = self._courier, step.hint
+        fetcher, (key, spans, content) = self._fetcher, step.hint
         if isinstance(key, tuple):
-            if not courier.knows(key):
+            if not fetcher.knows(key):
                 await self._send()
                 if not await self._await_turn():
                     return False
                 coming = (step, *itertools.islice(self.window.todo, EXPLORED))
-                await courier.find([s.hint.key for s in coming if s.is_live and isinstance(s.hint.key, tuple)])
-            content = courier.content_at(key) if spans else None
+                await fetcher.find([s.hint.key for s in coming if s.is_live and isinstance(s.hint.key, tuple)])
+            content = fetcher.content_at(key) if spans else None
             if content and not step.has_pages_asked and any(map(manifest.is_page, content)):
                 if not await self._await_turn():
                     return False
                 await self._ask_for_pages(step)
         batch_bytes = self._window_bytes / 4
         for start, end in spans if content else ():
-            async for extent in courier.extents_in(content or (), start, end, with_pages=self._manner.is_asked_for):
+            async for extent in fetcher.extents_in(content or (), start, end, with_pages=self._manner.is_asked_for):
                 if self._manner.is_asked_for:
-                    if not await courier.is_absent(extent.chunk):
+                    if not await fetcher.is_absent(extent.chunk):
                         continue
                     self.absent_chunks += 1
                     self.last_absent = extent.chunk
@@ -226,12 +226,12 @@ class Trail:
                     await self._send()
         return not self.is_over
 
-    async def _ask_for_pages(self, first: Step) -> None:
+    async def _ask_for_pages(self, first: WindowStep) -> None:
         """For several large files at once, since each has to wait for its manifest."""
         await self._send()
         for step in (first, *itertools.islice(self.window.todo, _PAGES_AT_ONCE)):
             key, spans, _ = step.hint
-            if step.is_live and spans and isinstance(key, tuple) and (content := self._courier.content_at(key)):
+            if step.is_live and spans and isinstance(key, tuple) and (content := self._fetcher.content_at(key)):
                 step.has_pages_asked = True
                 if manifest.is_page(content[0]):
                     self._gathered[content[0].chunk], self._sizes[content[0].chunk] = step, content[0].length // KIB
@@ -245,7 +245,7 @@ class Trail:
         self._gathered, self._sizes, self._gathered_bytes = {}, {}, 0
         self._check_sent()
         if sizes:
-            await self._courier.fetch(sizes, self._score.name, is_wanted, self._sent, self._boldness)
+            await self._fetcher.fetch(sizes, self._score.name, is_wanted, self._sent, self._boldness)
             self.has_sent |= bool(self._sent)
 
     def _check_sent(self) -> None:

@@ -15,7 +15,7 @@ _MOST_NAMES_SORTED = 4096  # by kind
 Stop = tuple[Place, Node] | Gap
 
 
-class Tour:
+class TreeOrder:
     def __init__(self, view: View) -> None:
         self._view = view
         self._names: OrderedDict[int, list[bytes]] = OrderedDict()

@@ -9,9 +9,9 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from roamfs.actors.client.prefetch.fetcher import Courier
-from roamfs.actors.client.prefetch.stream import Manner, Trail
-from roamfs.actors.client.prefetch.tree_order import Tour
+from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
+from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Gap, Hint
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.storage.access.byte_ranges import WHOLE, Spans
@@ -22,7 +22,7 @@ _START: Spans = ((0, 512 * KIB),)
 _ONE_READ_BYTES = 16 * KIB  # the kernel reads this much for any peek
 _WALKS_KEPT, _KINDS_KEPT, _MOST_LAPSES, _MOST_SKIPPED = 4, 256, 2, 2
 _MOST_PASSED = 4096
-_MANNER = Manner(needs_proof=True)
+_MANNER = StreamPolicy(needs_proof=True)
 
 
 def kind_of(name: bytes) -> bytes:
@@ -31,15 +31,15 @@ def kind_of(name: bytes) -> bytes:
 
 @dataclass(slots=True)
 class _Walk:
-    trail: Trail
+    stream: Stream
     top: int
     last: Place
     lapses: int = 0  # opens that no walk foresaw
 
 
-class Walks:
-    def __init__(self, courier: Courier, tour: Tour) -> None:
-        self._courier, self._tour, self._score = courier, tour, courier.outcomes.score("walks")
+class TreeScan:
+    def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
+        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("walks")
         self._walks: list[_Walk] = []  # the last to move is last
         self._read: set[bytes] = set()
         self._skipped: set[bytes] = set()
@@ -51,20 +51,20 @@ class Walks:
 
     def opened(self, place: Place) -> None:
         for walk in reversed(self._walks):
-            if _goes_on_to(walk.trail, place):
-                walk.trail.meet(place)
+            if _goes_on_to(walk.stream, place):
+                walk.stream.meet(place)
                 self._learn_order(walk.last, place)
                 walk.last = place
                 self._walks.remove(walk)
                 self._walks.append(walk)
-                self._skipped.update(kind_of(key[1]) for key in walk.trail.window.overtaken if isinstance(key, tuple))
-                if walk.trail.window.hits > PROVEN_HITS:
+                self._skipped.update(kind_of(key[1]) for key in walk.stream.window.overtaken if isinstance(key, tuple))
+                if walk.stream.window.hits > PROVEN_HITS:
                     self._score.judge(is_right=True)
                 return
         for walk in self._walks:  # among random opens, some would come true by luck
             walk.lapses += 1
-            if walk.trail.window.hits < PROVEN_HITS and walk.lapses > _MOST_LAPSES:
-                walk.trail.end()
+            if walk.stream.window.hits < PROVEN_HITS and walk.lapses > _MOST_LAPSES:
+                walk.stream.end()
 
     def closed(self, place: Place, reading: Reading, *, may_start: bool) -> bool:
         """Whether it was part of a walk."""
@@ -79,43 +79,43 @@ class Walks:
             self._peeked.add(kind)
         if reading.read and size_bytes > PEEK_BYTES:
             self._reads_large = reading.is_whole
-        if walk := next((w for w in self._walks if not w.trail.is_over and w.trail.window.has_passed(place)), None):
-            return walk.trail.window.is_proven
-        if may_start and reading.is_whole and self._courier.view.is_listed(place[0]):
+        if walk := next((w for w in self._walks if not w.stream.is_over and w.stream.window.has_passed(place)), None):
+            return walk.stream.window.is_proven
+        if may_start and reading.is_whole and self._fetcher.view.is_listed(place[0]):
             self._start(place, hits=int(size_bytes > PEEK_BYTES))
         return False
 
     def _start(self, place: Place, hits: int) -> None:
         """A walk that has lost its program takes it up again here."""
         before, earlier = self._walks[-1] if self._walks else None, None
-        if before and before.trail.window.is_proven and not before.trail.is_over:
-            has_run_out = not before.trail.window.ahead
-            if has_run_out or before.top in self._tour.above(place[0]):
+        if before and before.stream.window.is_proven and not before.stream.is_over:
+            has_run_out = not before.stream.window.ahead
+            if has_run_out or before.top in self._tree_order.above(place[0]):
                 self._learn_order(before.last, place)
                 if not has_run_out:
                     self._score.judge(is_right=False)
-                hits, earlier = before.trail.window.hits // 2, before.top
-                self._walks.pop().trail.end()
-        top = self._tour.top_of(place[0], earlier)
-        trail = Trail(self._courier, self._score, self._hints(place, top), _MANNER, hits)
-        self._walks.append(_Walk(trail.start(), top, place))
+                hits, earlier = before.stream.window.hits // 2, before.top
+                self._walks.pop().stream.end()
+        top = self._tree_order.top_of(place[0], earlier)
+        stream = Stream(self._fetcher, self._score, self._hints(place, top), _MANNER, hits)
+        self._walks.append(_Walk(stream.start(), top, place))
         if len(self._walks) > _WALKS_KEPT:
-            weakest = min(self._walks[:-1], key=lambda walk: not walk.trail.is_over and walk.trail.window.is_proven)
+            weakest = min(self._walks[:-1], key=lambda walk: not walk.stream.is_over and walk.stream.window.is_proven)
             self._walks.remove(weakest)
-            weakest.trail.end()
+            weakest.stream.end()
 
     def _learn_order(self, last: Place, place: Place) -> None:
-        tour = self._tour
+        tree_order = self._tree_order
         if place[0] == last[0]:
-            passed = () if self._files_first else tour.children(last[0], last[1], before=place[1])
+            passed = () if self._files_first else tree_order.children(last[0], last[1], before=place[1])
             between = next((node for _, node in itertools.islice(passed, _MOST_PASSED) if node.is_dir), None)
-            self._files_first |= bool(between and not tour.was_listed(between.id))
-        elif (own := tour.place_of(last[0])) and own[0] == place[0]:
+            self._files_first |= bool(between and not tree_order.was_listed(between.id))
+        elif (own := tree_order.place_of(last[0])) and own[0] == place[0]:
             self._files_first = False  # back to the files of the directory above
 
     def _hints(self, place: Place, top: int) -> Iterator[Hint | Gap]:
         files_first = self._files_first
-        for stop in self._tour.after(place, top, files_first=files_first):
+        for stop in self._tree_order.after(place, top, files_first=files_first):
             if isinstance(stop, Gap):
                 yield stop
             elif not stop[1].is_dir:
@@ -128,8 +128,8 @@ class Walks:
         return WHOLE if node.size <= PEEK_BYTES else _START if self._reads_large else ()
 
 
-def _goes_on_to(trail: Trail, place: Place) -> bool:
-    if trail.is_over or not trail.window.expects(place):
+def _goes_on_to(stream: Stream, place: Place) -> bool:
+    if stream.is_over or not stream.window.expects(place):
         return False
-    skipped = () if trail.window.is_proven else trail.window.expected_before(place)
+    skipped = () if stream.window.is_proven else stream.window.expected_before(place)
     return sum(isinstance(key, tuple) and kind_of(key[1]) == kind_of(place[1]) for key in skipped) <= _MOST_SKIPPED

@@ -35,7 +35,7 @@ class Met(enum.Enum):
 
 
 @dataclass(slots=True, eq=False)
-class Step:
+class WindowStep:
     hint: Hint
     position: int
     size_bytes: int = 0  # as far as it has been carried out
@@ -49,11 +49,11 @@ class Window:
         self.hits, self.meetings, self.size_bytes = hits, 0, 0
         self.strays = 0  # opens in a row of things that it has passed
         self.overtaken: list[Key] = []  # at the last meeting
-        self.todo: deque[Step] = deque()
+        self.todo: deque[WindowStep] = deque()
         self.gap: Gap | None = None
         self.is_exhausted = False
         self._hints, self._slack, self._positions, self._in_order_hits = iter(hints), slack, itertools.count(), 0
-        self._ahead: OrderedDict[Key, Step] = OrderedDict()
+        self._ahead: OrderedDict[Key, WindowStep] = OrderedDict()
         self._behind: OrderedDict[Key, None] = OrderedDict()
         self.fill()
 
@@ -111,7 +111,7 @@ class Window:
             elif isinstance(hint, Gap):
                 self.gap = hint
             elif hint.key not in self._ahead:
-                step = self._ahead[hint.key] = Step(hint, next(self._positions))
+                step = self._ahead[hint.key] = WindowStep(hint, next(self._positions))
                 self.todo.append(step)
                 count -= 1
         while self.ahead > _MOST_REMEMBERED:
@@ -119,7 +119,7 @@ class Window:
         while self.todo and not self.todo[0].is_live:
             self.todo.popleft()
 
-    def count(self, step: Step, size_bytes: int) -> None:
+    def count(self, step: WindowStep, size_bytes: int) -> None:
         step.size_bytes += size_bytes
         self.size_bytes += size_bytes
 

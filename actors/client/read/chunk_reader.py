@@ -10,13 +10,13 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, WriteBlobs
-from roamfs.actors.client.read.prefetch_stats import Outcomes
+from roamfs.actors.client.read.prefetch_stats import PrefetchStats
 from roamfs.actors.client.read.router import Router
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import end_all
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import FETCH_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
@@ -31,7 +31,7 @@ STALL_S = 10  # for a guess
 
 
 @dataclass(slots=True, eq=False)
-class Transfer:
+class Download:
     urgency: Urgency
     task: asyncio.Task[dict[bytes, Buffer]]
     is_guess: bool
@@ -47,19 +47,19 @@ class ChunkReader:
         staging: Staging,
         caches: Sequence[ActorRef],
         router: Router,
-        link: Link,
+        link: LinkState,
         cache_bytes: int,
         now: Callable[[], float],
     ) -> None:
-        self.memory_limit_bytes, self.outcomes = min(_MEMORY_BYTES, cache_bytes // 4), Outcomes(now)
+        self.memory_limit_bytes, self.prefetch_stats = min(_MEMORY_BYTES, cache_bytes // 4), PrefetchStats(now)
         self.own_reads = self.own_read_bytes = 0
         self.demand_s = self.demand_bytes = 0.0  # the recent average of the fetches that reads have started
         self._staging, self._link, self._now = staging, link, now
         self._caches, self.router = caches, router
         self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
         self._memory_bytes = 0
-        self._transfers: dict[bytes, Transfer] = {}
-        self._running: dict[Transfer, None] = {}
+        self._transfers: dict[bytes, Download] = {}
+        self._running: dict[Download, None] = {}
 
     @property
     def transfers_running(self) -> int:
@@ -72,9 +72,9 @@ class ChunkReader:
             found |= self._recall(missing)  # a transfer may have ended meanwhile
             self.start_fetching([chunk for chunk in missing if chunk not in found], is_following=is_following)
         wait_s = min(self._link.pacer.round_trip_s, self.demand_s or math.inf)  # less, if devices serve the misses
-        self.outcomes.use(wanted, wait_s, is_late=bool(missing))
+        self.prefetch_stats.use(wanted, wait_s, is_late=bool(missing))
         if missing:
-            with self._link.demand:
+            with self._link.foreground_waits:
                 for _ in range(2):  # a guess may be dropped for stalling, and a read has more patience
                     found |= await self._await([chunk for chunk in missing if chunk not in found])
             if any(chunk not in found for chunk in missing):
@@ -122,11 +122,11 @@ class ChunkReader:
             is_all &= has_pages
         return found, is_all
 
-    def start_fetching(self, absent: list[bytes], *, is_following: bool = False) -> list[Transfer]:
+    def start_fetching(self, absent: list[bytes], *, is_following: bool = False) -> list[Download]:
         """What is on its way already is joined, and raised."""
         if new := [chunk for chunk in absent if not self._is_coming(chunk)]:
-            self.outcomes.misses += 1
-            self.outcomes.lose(new)
+            self.prefetch_stats.misses += 1
+            self.prefetch_stats.lose(new)
             for at in range(0, len(new), FETCH_CHUNKS):
                 self._transfer(new[at : at + FETCH_CHUNKS], Priority.FETCH, is_following)
         transfers = list(dict.fromkeys(self._transfers[chunk] for chunk in absent))
@@ -138,8 +138,8 @@ class ChunkReader:
         """Without looking at any disk."""
         return chunk in self._memory or self._is_coming(chunk)
 
-    def guess(self, sizes: Mapping[bytes, int], source: str) -> Transfer:
-        self.outcomes.ask(source, sizes)
+    def guess(self, sizes: Mapping[bytes, int], source: str) -> Download:
+        self.prefetch_stats.ask(source, sizes)
         return self._transfer(list(sizes), Priority.PREFETCH)
 
     async def guess_page(self, page: bytes) -> dict[bytes, Buffer]:
@@ -154,7 +154,7 @@ class ChunkReader:
         self._memory_bytes = 0
 
     async def close(self) -> None:
-        await end_all(transfer.task for transfer in self._running)
+        await cancel_all(transfer.task for transfer in self._running)
 
     async def _await(self, missing: list[bytes]) -> dict[bytes, Buffer]:
         found = self._recall(missing)
@@ -167,18 +167,18 @@ class ChunkReader:
         transfer = self._transfers.get(chunk)
         return transfer is not None and not transfer.task.cancelling() and not transfer.task.done()
 
-    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False) -> Transfer:
+    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False) -> Download:
         def finished(task: asyncio.Task[dict[bytes, Buffer]]) -> None:
             del self._running[transfer]
             for chunk in wanted:
                 if self._transfers.get(chunk) is transfer:
                     del self._transfers[chunk]
             if task.cancelled() or task.exception():  # nobody may be waiting
-                self.outcomes.withdraw(chunk for chunk in wanted if chunk not in self._transfers)
+                self.prefetch_stats.withdraw(chunk for chunk in wanted if chunk not in self._transfers)
 
         is_guess = priority is Priority.PREFETCH
         request = ReadBlobs(wanted, Urgency(priority), STALL_S if is_guess else None, is_following)
-        transfer = Transfer(request.urgency, asyncio.create_task(self._fetch(request)), is_guess)
+        transfer = Download(request.urgency, asyncio.create_task(self._fetch(request)), is_guess)
         transfer.task.add_done_callback(finished)
         self._transfers |= dict.fromkeys(wanted, transfer)
         self._running[transfer] = None
@@ -186,13 +186,15 @@ class ChunkReader:
 
     async def _fetch(self, request: ReadBlobs) -> dict[bytes, Buffer]:
         is_guess, began_s = request.urgency.priority is Priority.PREFETCH, self._now()
-        with contextlib.nullcontext() if is_guess else self._link.demand:  # an open starts one before any read waits
+        with (
+            contextlib.nullcontext() if is_guess else self._link.foreground_waits
+        ):  # an open starts one before any read waits
             blobs, found = await self.router.fetch(request, self._keep)
         if not is_guess:
             weight = 0.25 if self.demand_s else 1
             self.demand_s += (self._now() - began_s - self.demand_s) * weight
             self.demand_bytes += (_size_of(found) - self.demand_bytes) * weight
-            self.outcomes.consumed_bytes += _size_of(found)
+            self.prefetch_stats.consumed_bytes += _size_of(found)
         for cache in self._caches:
             await cache.ask(WriteBlobs(blobs), Priority.STORE_DATA)
         await self.router.spread(blobs)

@@ -11,7 +11,7 @@ _WEIGHT = 0.2
 _FORGIVE_S = 60  # half of the way back to neutral
 
 
-class Score:
+class Accuracy:
     def __init__(self, name: str, now: Callable[[], float]) -> None:
         self.name, self.right, self.wrong = name, 0, 0
         self._accuracy, self._judged_at_s, self._now = NEUTRAL, now(), now

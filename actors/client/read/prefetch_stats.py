@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from roamfs.actors.client.read.prefetch_accuracy import Score
+from roamfs.actors.client.read.prefetch_accuracy import Accuracy
 
 LATELY_S = 600  # what was used this recently is the working set, and what has waited longer is waste
 _MOST_WAITING = 50_000
@@ -19,7 +19,7 @@ class _Guess(NamedTuple):
     asked_at_s: float
 
 
-class SourceFigures(Struct, frozen=True):
+class SourceSummary(Struct, frozen=True):
     right: int
     wrong: int
     backed_off: bool
@@ -27,7 +27,7 @@ class SourceFigures(Struct, frozen=True):
     wasted_bytes: int
 
 
-class PrefetchFigures(Struct, frozen=True, kw_only=True):
+class PrefetchSummary(Struct, frozen=True, kw_only=True):
     hits: int
     late_hits: int
     misses: int
@@ -35,17 +35,17 @@ class PrefetchFigures(Struct, frozen=True, kw_only=True):
     waiting_bytes: int
     wasted_bytes: int
     saved_s: float
-    sources: dict[str, SourceFigures]
+    sources: dict[str, SourceSummary]
 
 
-class Outcomes:
+class PrefetchStats:
     def __init__(self, now: Callable[[], float]) -> None:
         self.hits = self.late_hits = self.misses = 0
         self.consumed_bytes = 0  # fetched and read, ahead or not
         self._now, self._saved_s, self._waiting_bytes = now, 0.0, 0
         self._waiting: OrderedDict[bytes, _Guess] = OrderedDict()
         self._used_bytes, self._wasted_bytes = Counter[str](), Counter[str]()
-        self._scores: dict[str, Score] = {}
+        self._scores: dict[str, Accuracy] = {}
 
     def __contains__(self, chunk: bytes) -> bool:
         return chunk in self._waiting
@@ -65,8 +65,8 @@ class Outcomes:
         recent = itertools.takewhile(lambda guess: guess.asked_at_s >= since_s, reversed(self._waiting.values()))
         return sum(guess.size_bytes for guess in recent)
 
-    def score(self, source: str) -> Score:
-        return self._scores.setdefault(source, Score(source, self._now))
+    def score(self, source: str) -> Accuracy:
+        return self._scores.setdefault(source, Accuracy(source, self._now))
 
     def ask(self, source: str, sizes: Mapping[bytes, int]) -> None:
         self.lose(sizes)  # they were fetched before, and have been evicted
@@ -93,9 +93,9 @@ class Outcomes:
         self.hits += 1
         self._saved_s += saved_s
 
-    def figures(self) -> PrefetchFigures:
+    def stats(self) -> PrefetchSummary:
         waiting_bytes, used, wasted = self.waiting_bytes, self._used_bytes, self._wasted_bytes
-        return PrefetchFigures(
+        return PrefetchSummary(
             hits=self.hits,
             late_hits=self.late_hits,
             misses=self.misses,
@@ -104,7 +104,7 @@ class Outcomes:
             wasted_bytes=wasted.total(),
             saved_s=round(self._saved_s, 3),
             sources={
-                name: SourceFigures(score.right, score.wrong, score.has_backed_off, used[name], wasted[name])
+                name: SourceSummary(score.right, score.wrong, score.has_backed_off, used[name], wasted[name])
                 for name, score in self._scores.items()
             },
         )

@@ -27,7 +27,7 @@ class _Span:
     is_read: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class ReadSpans:
+class Readahead:
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
         self._spans: OrderedDict[Hashable, _Span] = OrderedDict()

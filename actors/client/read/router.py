@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from roamfs.actors.client.config.options import Options
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.cost_model import Prices
-from roamfs.actors.client.devices.io_threads import Port
+from roamfs.actors.client.devices.io_threads import IoThreads
 from roamfs.actors.client.devices.messages import ReadBlobs, SizesOf, WriteBlobs
 from roamfs.actors.client.devices.removable import Distrust, Wake
 from roamfs.actors.runtime.actor import ActorRef
@@ -27,11 +27,11 @@ Verify = Callable[[Blobs], dict[bytes, Buffer]]
 class Route:
     queue: ActorRef  # reads go through it, to see what is still queued
     device: ActorRef
-    port: Port
+    port: IoThreads
 
 
 class Router:
-    def __init__(self, server: ActorRef, link: Link, options: Options, env: Environment) -> None:
+    def __init__(self, server: ActorRef, link: LinkState, options: Options, env: Environment) -> None:
         self.routes: list[Route] = []
         self._server, self._link, self._options, self._env = server, link, options, env
         self._enodes: OrderedDict[bytes, set[Route]] = OrderedDict()  # for recent chunks, who is known to lack them
@@ -118,16 +118,18 @@ class Router:
             return [None]
         prices, savings_s = Prices(self._options.energy_weight, self._env.supply.now().watts), dict[Route, float]()
         for route, sizes in held.items():
-            gauge, size_bytes = route.port.gauge, sum(sizes.values())
+            cost_model, size_bytes = route.port.cost_model, sum(sizes.values())
             awake_s, asleep_s = (
-                gauge.cost_s(
-                    gauge.time_s(size_bytes, is_following=is_following, is_asleep=mode), prices, is_asleep=mode
+                cost_model.cost_s(
+                    cost_model.time_s(size_bytes, is_following=is_following, is_asleep=mode), prices, is_asleep=mode
                 )
                 for mode in (False, True)
             )
             server_s = self._server_cost_s(size_bytes, prices)
-            savings_s[route] = server_s - (0 if not size_bytes else asleep_s if gauge.is_asleep else awake_s)
-            if savings_s[route] < 0 < server_s - awake_s and gauge.haunt(server_s - awake_s, asleep_s - awake_s):
+            savings_s[route] = server_s - (0 if not size_bytes else asleep_s if cost_model.is_asleep else awake_s)
+            if savings_s[route] < 0 < server_s - awake_s and cost_model.add_ghost_hint(
+                server_s - awake_s, asleep_s - awake_s
+            ):
                 with contextlib.suppress(OSError):
                     route.device.tell(Wake(), Priority.FETCH)
         routes = sorted(held, key=lambda route: -savings_s[route])
@@ -141,8 +143,8 @@ class Router:
         return link.radio.cost_s(time_s, prices, is_asleep=link.radio.is_asleep)
 
     async def _from_device(self, route: Route, sizes: Mapping[bytes, int], request: ReadBlobs) -> Blobs:
-        gauge, is_following = route.port.gauge, request.is_following
-        expected_s = gauge.time_s(sum(sizes.values()), is_following=is_following, is_asleep=gauge.is_asleep)
+        cost_model, is_following = route.port.cost_model, request.is_following
+        expected_s = cost_model.time_s(sum(sizes.values()), is_following=is_following, is_asleep=cost_model.is_asleep)
         is_only_hope = not self._link.connected or request.urgency.priority is Priority.STORE_DATA
         stall_s = _STALL_TIMES * expected_s + (_OFFLINE_STALL_S if is_only_hope else _LEAST_STALL_S)
         asked = ReadBlobs(list(sizes), request.urgency, stall_s, is_following)

@@ -16,7 +16,7 @@ class Announcer:
 
     def carry(self, nodes: Iterable[int]) -> list[int]:
         """Those to announce with the upload that is starting."""
-        if not (self._policy.announces and self._policy.rides_with_update):
+        if not (self._policy.announces and self._policy.is_inline_with_update):
             return []
         new = [node for node in nodes if node not in self._told]
         self._carried.update(new)

@@ -14,9 +14,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.writeback.backlog import Parcel
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.writeback.backlog import PendingChange
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.uploader import STORE_TIMEOUT_S, Upload, Uploader
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
@@ -34,7 +34,7 @@ _BATCHES_IN_FLIGHT = 6
 class _Flight:
     batch: Frozen
     urgency: Urgency
-    riding_bytes: int
+    inline_bytes: int
     announced_through: int
     task: asyncio.Task[Outcome]
 
@@ -47,11 +47,17 @@ class DataWanted(RoamfsError):
         self.batch = batch
 
 
-class RecordLane:
+class BatchPipeline:
     def __init__(
-        self, ledger: Ledger, feed: Feed, uploader: Uploader, server: ActorRef, generation: int, wanted: int
+        self,
+        change_log: ChangeLog,
+        feed: ChangeFeed,
+        uploader: Uploader,
+        server: ActorRef,
+        generation: int,
+        wanted: int,
     ) -> None:
-        self._ledger, self._feed, self._uploader, self._server = ledger, feed, uploader, server
+        self._change_log, self._feed, self._uploader, self._server = change_log, feed, uploader, server
         self._generation, self._wanted = generation, wanted
         self._flights: deque[_Flight] = deque()
 
@@ -63,17 +69,21 @@ class RecordLane:
         return len(self._flights) < _BATCHES_IN_FLIGHT
 
     @property
-    def riding_bytes(self) -> int:
-        return sum(flight.riding_bytes for flight in self._flights)
+    def inline_bytes(self) -> int:
+        return sum(flight.inline_bytes for flight in self._flights)
 
     def send(
-        self, batch: Frozen, riders: Sequence[Parcel], news: tuple[list[int], list[int]], announced_through: int
+        self,
+        batch: Frozen,
+        inline_changes: Sequence[PendingChange],
+        news: tuple[list[int], list[int]],
+        announced_through: int,
     ) -> None:
-        parcels = [self._ledger.backlog.parcels[seq] for seq in batch.seqs]
-        riding = set(riders)
+        changes = [self._change_log.backlog.changes[seq] for seq in batch.seqs]
+        inline = set(inline_changes)
         # The records of uploaded files are metadata like any other.
         priority = min(
-            (p.priority if p in riding else min(p.priority, Priority.STORE_ATTR) for p in parcels),
+            (p.priority if p in inline else min(p.priority, Priority.STORE_ATTR) for p in changes),
             default=Priority.VALIDATE,
         )
         urgency = Urgency(min(priority, Priority.STORE_ATTR) if news[0] else priority)
@@ -85,23 +95,23 @@ class RecordLane:
 
         lend()
         urgency.watchers.append(lend)
-        for parcel in parcels:
-            parcel.urgency = urgency
+        for change in changes:
+            change.urgency = urgency
         task = asyncio.create_task(
-            self._commit(batch, parcels, riders, news, ahead[-1].batch.number if ahead else 0, urgency)
+            self._commit(batch, changes, inline_changes, news, ahead[-1].batch.number if ahead else 0, urgency)
         )
         task.add_done_callback(lambda _: ahead.clear())  # else each would keep all before it alive
-        task.add_done_callback(lambda _: self._ledger.changed.fire())
-        riding_bytes = sum(parcel.entry.data_bytes for parcel in riders)
-        self._flights.append(_Flight(batch, urgency, riding_bytes, announced_through, task))
+        task.add_done_callback(lambda _: self._change_log.changed.fire())
+        inline_bytes = sum(change.entry.data_bytes for change in inline_changes)
+        self._flights.append(_Flight(batch, urgency, inline_bytes, announced_through, task))
 
     def collect(self) -> bool:
         """Confirm, in order, the batches that are through. Raises if one failed."""
         before = len(self._flights)
         while self._flights and self._flights[0].task.done():
             outcome, flight = self._flights[0].task.result(), self._flights.popleft()
-            self._ledger.announced_through = max(self._ledger.announced_through, flight.announced_through)
-            self._ledger.confirm(flight.batch, outcome)
+            self._change_log.announced_through = max(self._change_log.announced_through, flight.announced_through)
+            self._change_log.confirm(flight.batch, outcome)
         for flight in self._flights:
             if flight.task.done():
                 flight.task.result()
@@ -113,27 +123,27 @@ class RecordLane:
     async def _commit(
         self,
         batch: Frozen,
-        parcels: Sequence[Parcel],
-        riders: Sequence[Parcel],
+        changes: Sequence[PendingChange],
+        inline_changes: Sequence[PendingChange],
         news: tuple[list[int], list[int]],
         after: int,
         urgency: Urgency,
     ) -> Outcome:
-        journal = self._ledger.journal
-        blobs = await self._uploader.riding_blobs([parcel.entry.record for parcel in riders])
+        journal = self._change_log.journal
+        blobs = await self._uploader.inline_blobs([change.entry.record for change in inline_changes])
         await journal.sync()
-        records, keepsakes = [self._as_sent(parcel.entry.record) for parcel in parcels], []
+        records, cached_nodes = [self._as_sent(change.entry.record) for change in changes], []
         if batch.number == self._wanted:
             upload = Upload(urgency, self._generation)
             records = [await self._uploader.make_sendable(r, upload) if isinstance(r, Store) else r for r in records]
-            keepsakes = _moved_by(parcels)
-            for node in keepsakes:
+            cached_nodes = _moved_by(changes)
+            for node in cached_nodes:
                 await self._uploader.send_content(node.content or (), upload)
-        fences = {position: parcel.entry.fence for position, parcel in enumerate(parcels) if parcel.entry.fence}
+        fences = {position: change.entry.fence for position, change in enumerate(changes) if change.entry.fence}
         locks = {
             token: path
-            for token, path in self._ledger.fences.items()
-            if token in set(fences.values()) - self._ledger.broken_fences
+            for token, path in self._change_log.fences.items()
+            if token in set(fences.values()) - self._change_log.broken_fences
         }
         request = Commit(
             number=batch.number,
@@ -146,10 +156,10 @@ class RecordLane:
             withdraw=news[1],
             fences=fences,
             locks=locks,
-            keepsakes=keepsakes,
-            origins=[parcel.entry.origin for parcel in parcels],
-            superseded=[origin for parcel in parcels for origin in parcel.entry.superseded],
-            seen_versions=[version for parcel in parcels for version in parcel.entry.seen_versions],
+            cached_nodes=cached_nodes,
+            origins=[change.entry.origin for change in changes],
+            superseded=[origin for change in changes for origin in change.entry.superseded],
+            seen_versions=[version for change in changes for version in change.entry.seen_versions],
         )
         outcome = await call(self._server, request, urgency, generation=self._generation, timeout_s=STORE_TIMEOUT_S)
         if outcome is None:
@@ -161,13 +171,17 @@ class RecordLane:
     def _as_sent(self, record: Record) -> Record:
         """A new directory merges with another only under the name that it ends up with."""
         if isinstance(record, Create | Rename):
-            view, (directory, name) = self._ledger.view, record.place
+            view, (directory, name) = self._change_log.view, record.place
             node = view.peek(record.node)
             if node and node.is_dir and (view.resolve(directory), name) not in node.links:
-                return replace(record, passing=True) if isinstance(record, Create) else replace(record, is_new=False)
+                return (
+                    replace(record, has_moved_since=True)
+                    if isinstance(record, Create)
+                    else replace(record, is_new=False)
+                )
         return record
 
 
-def _moved_by(parcels: Sequence[Parcel]) -> list[Node]:
-    entries = (parcel.entry for parcel in parcels if isinstance(parcel.entry.record, Link | Rename))
+def _moved_by(changes: Sequence[PendingChange]) -> list[Node]:
+    entries = (change.entry for change in changes if isinstance(change.entry.record, Link | Rename))
     return [node for entry in entries for node in entry.delta.nodes if node.id == entry.record.node]

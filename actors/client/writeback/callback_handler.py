@@ -7,23 +7,23 @@ from collections.abc import Awaitable, Callable
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.writeback.server_queue import Hurry, QueueParts
+from roamfs.actors.client.writeback.server_queue import FlushNow, QueueParts
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import SideTasks
-from roamfs.actors.wire.messages import PULL_S, Barrier, Head, Question, Reply
+from roamfs.actors.wire.messages import PULL_S, Barrier, Callback, Head, Reply
 
 _SIGN_OF_LIFE_S = 1
 _CALLER_WAITS_S, _OWN_S = 600, 4
 _KERNEL_LOOK_S = 0.02
 
 
-class Responder:
+class CallbackHandler:
     queue: ActorRef
 
     def __init__(self, parts: QueueParts, options: Options) -> None:
         self.kernel_caught_up: Callable[[], Awaitable[object]] | None = None
-        self._parts, self._ledger, self._link = parts, parts.ledger, parts.link
+        self._parts, self._change_log, self._link = parts, parts.change_log, parts.link
         self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
         self._at_barrier = 0
         self._answering = SideTasks()
@@ -34,15 +34,19 @@ class Responder:
 
     async def after_change(self, *, to_content: bool) -> None:
         """With no server there is nothing to wait for: the change is in the journal, as under any policy."""
-        ledger, generation, seq = self._ledger, self._link.generation, self._ledger.journal.last_seq
+        change_log, generation, seq = self._change_log, self._link.generation, self._change_log.journal.last_seq
 
         def is_through() -> bool:
-            return ledger.is_confirmed_through(seq) if self._writeback.caller_waits else ledger.announced_through >= seq
+            return (
+                change_log.is_confirmed_through(seq)
+                if self._writeback.caller_waits
+                else change_log.announced_through >= seq
+            )
 
         if self._link.connected and (self._writeback.caller_waits or (to_content and self._invalidation.caller_waits)):
             if self._writeback.caller_waits:
-                self.queue.tell(Hurry())
-            await ledger.changed.until(lambda: is_through() or self._is_stuck(generation), _CALLER_WAITS_S)
+                self.queue.tell(FlushNow())
+            await change_log.changed.until(lambda: is_through() or self._is_stuck(generation), _CALLER_WAITS_S)
             self._at_barrier += 1
             try:
                 with contextlib.suppress(OSError):
@@ -53,36 +57,40 @@ class Responder:
     async def send_changes_to(self, node: int) -> None:
         """Until confirmed, our changes to a file's names or mode hide newer content from elsewhere."""
         if self._link.connected:
-            generation, view = self._link.generation, self._ledger.view
-            self.queue.tell(Hurry())
-            await self._ledger.changed.until(lambda: not view.has_unsent(node) or self._is_stuck(generation), _OWN_S)
+            generation, view = self._link.generation, self._change_log.view
+            self.queue.tell(FlushNow())
+            await self._change_log.changed.until(
+                lambda: not view.has_unsent(node) or self._is_stuck(generation), _OWN_S
+            )
 
     async def send_changes(self) -> None:
         """Give what is waiting a moment to reach the server."""
-        generation, ledger, seq = self._link.generation, self._ledger, self._ledger.journal.last_seq
-        self.queue.tell(Hurry())
-        await ledger.changed.until(lambda: ledger.is_confirmed_through(seq) or self._is_stuck(generation), _OWN_S)
+        generation, change_log, seq = self._link.generation, self._change_log, self._change_log.journal.last_seq
+        self.queue.tell(FlushNow())
+        await change_log.changed.until(
+            lambda: change_log.is_confirmed_through(seq) or self._is_stuck(generation), _OWN_S
+        )
 
     async def send_file(self, node: int) -> None:
         if self._link.connected:
-            await self._deliver(Question(0, [node], True, 0), self._link.generation)
-        if self._ledger.view.has_unsent(node):
+            await self._deliver(Callback(0, [node], True, 0), self._link.generation)
+        if self._change_log.view.has_unsent(node):
             await self.send_changes_to(node)
 
-    def take(self, question: Question) -> None:
-        self._answering.start(self._answer(question, self._link.generation))
+    def take(self, callback: Callback) -> None:
+        self._answering.start(self._answer(callback, self._link.generation))
 
     async def close(self) -> None:
         await self._answering.end()
 
-    async def _answer(self, question: Question, generation: int) -> None:
+    async def _answer(self, callback: Callback, generation: int) -> None:
         with contextlib.suppress(OSError):
-            if question.nodes:
-                await self._deliver(question, generation)
+            if callback.nodes:
+                await self._deliver(callback, generation)
             else:
-                await self._parts.feed.reach(question.seq, generation)
+                await self._parts.feed.reach(callback.seq, generation)
                 await self._await_kernel()
-            await call(self._parts.server, Reply(question.number), Priority.VALIDATE, generation=generation)
+            await call(self._parts.server, Reply(callback.number), Priority.VALIDATE, generation=generation)
 
     async def _await_kernel(self) -> None:
         """A call of ours at a barrier holds its directory locked, so two laptops could wait for each other."""
@@ -94,27 +102,27 @@ class Responder:
             finally:
                 waiting.cancel()
 
-    async def _deliver(self, question: Question, generation: int) -> None:
-        backlog, seq = self._ledger.backlog, self._ledger.journal.last_seq
-        nodes = [node for node in question.nodes if backlog.about(node)]
+    async def _deliver(self, callback: Callback, generation: int) -> None:
+        backlog, seq = self._change_log.backlog, self._change_log.journal.last_seq
+        nodes = [node for node in callback.nodes if backlog.about(node)]
 
         def is_over() -> bool:
             return self._is_stuck(generation) or not any(p.age <= seq for node in nodes for p in backlog.about(node))
 
-        if not question.pull or not nodes:
-            await self._ledger.changed.until(
-                lambda: not nodes or self._ledger.announced_through >= seq or self._is_stuck(generation),
+        if not callback.pull or not nodes:
+            await self._change_log.changed.until(
+                lambda: not nodes or self._change_log.announced_through >= seq or self._is_stuck(generation),
                 _SIGN_OF_LIFE_S,
             )
             return
-        self._link.pulls_served += bool(question.number)  # this laptop's own have none
+        self._link.pulls_served += bool(callback.number)  # this laptop's own have none
         for _ in range(PULL_S // _SIGN_OF_LIFE_S):
             for node in nodes:
                 backlog.raise_for(node, Priority.FETCH)
-            self.queue.tell(Hurry())
-            if await self._ledger.changed.until(is_over, _SIGN_OF_LIFE_S):
+            self.queue.tell(FlushNow())
+            if await self._change_log.changed.until(is_over, _SIGN_OF_LIFE_S):
                 return
             await call(self._parts.server, Head(), Priority.VALIDATE, generation=generation)
 
     def _is_stuck(self, generation: int) -> bool:
-        return self._link.generation != generation or self._parts.trouble.error is not None
+        return self._link.generation != generation or self._parts.send_error.error is not None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.writeback.backlog import Backlog, Parcel
+from roamfs.actors.client.writeback.backlog import Backlog, PendingChange
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
@@ -29,7 +29,7 @@ _PLACES = ("place", "source", "other_place", "was_at")
 _is_announcing = contextvars.ContextVar("is_announcing", default=False)
 
 
-class Ledger:
+class ChangeLog:
     def __init__(
         self,
         journal: Journal,
@@ -55,7 +55,7 @@ class Ledger:
         frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
         for entry in journal.entries.values():
             growth_bytes = self._growth_bytes(entry)
-            view.lay_again(entry)
+            view.reapply_overlay(entry)
             self.backlog.add(entry, self._now(), growth_bytes, frozen=entry.seq in frozen)
         for old, new in view.base.merged.items():
             self.backlog.merge(old, new)
@@ -72,7 +72,7 @@ class Ledger:
 
     def submit(self, record: Record, *, starts_draft: Draft | None = None, ends_draft: int = 0) -> Delta:
         self.expect_writable()
-        if self.view.lenders and not isinstance(record, Dismiss):
+        if self.view.offline_snapshots and not isinstance(record, Dismiss):
             self.expect_unshadowed(record.node, *filter(None, (getattr(record, name, None) for name in _PLACES)))
         if self.view.base.merged:
             places = {name: place for name in _PLACES if (place := getattr(record, name, None))}
@@ -130,12 +130,12 @@ class Ledger:
         if draft in self.journal.drafts:
             self.journal.append(Discarded(draft))
 
-    def freeze(self, parcels: Sequence[Parcel], token: int) -> Frozen:
-        batch = Frozen(self.journal.last_batch + 1, token, tuple(parcel.entry.seq for parcel in parcels))
+    def freeze(self, changes: Sequence[PendingChange], token: int) -> Frozen:
+        batch = Frozen(self.journal.last_batch + 1, token, tuple(change.entry.seq for change in changes))
         try:
             self.journal.append(batch)
         except OSError:
-            self.backlog.thaw(parcels)
+            self.backlog.thaw(changes)
             raise
         return batch
 
@@ -146,11 +146,11 @@ class Ledger:
         for old, new in changed.merged.items():
             self.backlog.merge(old, new)
         for seq in batch.seqs:
-            parcel = self.backlog.parcels[seq]
-            self.backlog.finish(parcel)
-            self.view.lift(parcel.entry, changed)
+            change = self.backlog.changes[seq]
+            self.backlog.finish(change)
+            self.view.drop_overlay(change.entry, changed)
             if outcome.lost_lock:
-                self.broken_fences.update({parcel.entry.fence} & self.fences.keys())
+                self.broken_fences.update({change.entry.fence} & self.fences.keys())
         self.view.forget_old_merges()
         self.confirmed_batch = batch.number
         self.announce(changed)
@@ -170,17 +170,17 @@ class Ledger:
         entry = self.backlog.trim(replace(entry, origin=origin or (self._run, entry.seq)))
         self.journal.append(entry)
         growth_bytes = self._growth_bytes(entry)
-        self.view.lay(entry)
+        self.view.apply_overlay(entry)
         changed = Changed()
         for moot in self.backlog.add(entry, self._now(), growth_bytes):
-            self.view.lift(moot, changed)
+            self.view.drop_overlay(moot, changed)
             self.on_cancelled(moot)
         if changed.nodes:  # directories whose times go back to the server's
             self.announce(Changed(changed.nodes - {entry.record.node}))
         own = Changed({node.id for node in entry.delta.nodes}, {(d, name) for d, name, _ in entry.delta.entries})
         (self.announce if _is_announcing.get() else self.on_change)(own)
-        if parcel := self.backlog.parcels.get(entry.seq):
-            for node in filter(self.is_shared, parcel.subjects):
+        if change := self.backlog.changes.get(entry.seq):
+            for node in filter(self.is_shared, change.subjects):
                 self.backlog.raise_for(node, Priority.STORE_FAST)
         self.changed.fire()
 

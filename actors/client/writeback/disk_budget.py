@@ -4,9 +4,9 @@ import contextlib
 import errno
 
 from roamfs.actors.client.config.options import Options
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import Shrink
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.storage import limits
 from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
@@ -20,19 +20,25 @@ _BACKLOG_WAIT_S = 30
 _PINNED_SHARE = 0.9
 
 
-class Room:
+class DiskBudget:
     device: ActorRef
 
     def __init__(
-        self, options: Options, cache: ChunkCache, pinned: ChunkCache, ledger: Ledger, link: Link, disk: Disk
+        self,
+        options: Options,
+        cache: ChunkCache,
+        pinned: ChunkCache,
+        change_log: ChangeLog,
+        link: LinkState,
+        disk: Disk,
     ) -> None:
         self.limit_bytes, self._caches_data = options.cache_bytes, options.caches_data
-        self._cache, self._pinned, self._ledger, self._link, self._disk = cache, pinned, ledger, link, disk
+        self._cache, self._pinned, self._change_log, self._link, self._disk = cache, pinned, change_log, link, disk
         self._credit_bytes = 0  # may be used without looking at the disk again
 
     @property
     def used_bytes(self) -> int:
-        unsent_bytes, names_bytes = self._ledger.journal.staging.size_bytes, self._ledger.view.base.size_bytes
+        unsent_bytes, names_bytes = self._change_log.journal.staging.size_bytes, self._change_log.view.base.size_bytes
         return self._cache.size_bytes + self.pinned_bytes + unsent_bytes + names_bytes
 
     @property
@@ -82,7 +88,7 @@ class Room:
 
     async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
         """Refuse new work now, while there is a caller to tell, if it could not be kept."""
-        if len(self._ledger.backlog) >= limits.UNSENT_RECORDS:
+        if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
             await self._wait_for_backlog()
         if size_bytes > self._credit_bytes:
             spare_bytes, reserve_bytes = self.disk_space()
@@ -94,7 +100,7 @@ class Room:
             self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
         self._credit_bytes -= size_bytes
 
-    def unsealed_limit_bytes(self) -> int:
+    def unstaged_limit_bytes(self) -> int:
         """Bytes accepted into memory must fit in the reserve, or `close` could not keep them."""
         return self.disk_space()[1] // 2
 
@@ -105,6 +111,6 @@ class Room:
         return int(_PINNED_SHARE * self.limit_bytes), by_disk_bytes
 
     async def _wait_for_backlog(self) -> None:
-        ledger, wait_s = self._ledger, _BACKLOG_WAIT_S if self._link.connected else 0
-        if not await ledger.changed.until(lambda: len(ledger.backlog) < limits.UNSENT_RECORDS, wait_s):
+        change_log, wait_s = self._change_log, _BACKLOG_WAIT_S if self._link.connected else 0
+        if not await change_log.changed.until(lambda: len(change_log.backlog) < limits.UNSENT_RECORDS, wait_s):
             raise RoamfsError(f"{limits.UNSENT_RECORDS} changes are waiting for the server; reconnect", errno.ENOSPC)

@@ -6,7 +6,7 @@ from typing import NoReturn
 import structlog
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.writeback.uploader import STORE_TIMEOUT_S
 from roamfs.actors.runtime.actor import ActorRef
@@ -22,7 +22,7 @@ log = structlog.get_logger()
 
 
 class Mender:
-    def __init__(self, reader: ChunkReader, link: Link, server: ActorRef) -> None:
+    def __init__(self, reader: ChunkReader, link: LinkState, server: ActorRef) -> None:
         self._reader = reader
         self._link = link
         self._server = server

@@ -5,9 +5,9 @@ import contextlib
 from typing import Literal, NoReturn
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.connection.state import Link
-from roamfs.actors.client.metadata.change_feed import Feed
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import Progress
@@ -17,15 +17,15 @@ _EVERY_S = 2  # a save that has gone by then is never reported
 
 
 class Reporter:
-    def __init__(self, ledger: Ledger, feed: Feed, link: Link, server: ActorRef) -> None:
-        self._ledger, self._feed, self._link, self._server = ledger, feed, link, server
-        self._backlog_through, self._was_connected = ledger.journal.last_seq, False
+    def __init__(self, change_log: ChangeLog, feed: ChangeFeed, link: LinkState, server: ActorRef) -> None:
+        self._change_log, self._feed, self._link, self._server = change_log, feed, link, server
+        self._backlog_through, self._was_connected = change_log.journal.last_seq, False
         link.changed.listen(self._note_backlog)
 
     def phase(self) -> Phase:
         if not self._link.connected:
             return "disconnected"
-        drained = self._feed.caught_up and self._ledger.is_confirmed_through(self._backlog_through)
+        drained = self._feed.caught_up and self._change_log.is_confirmed_through(self._backlog_through)
         return "connected" if drained else "reintegrating"
 
     async def run(self) -> NoReturn:
@@ -36,7 +36,7 @@ class Reporter:
             return link.connected and self._progress() != (told if told_on == link.generation else Progress())
 
         while True:
-            await self._ledger.changed.until(has_news)
+            await self._change_log.changed.until(has_news)
             await asyncio.sleep(_EVERY_S)
             if has_news():
                 told, told_on = self._progress(), link.generation
@@ -44,11 +44,11 @@ class Reporter:
                     await call(self._server, told, Priority.STORE_ATTR, generation=told_on)
 
     def _progress(self) -> Progress:
-        backlog = self._ledger.backlog
+        backlog = self._change_log.backlog
         return Progress(self.phase() == "reintegrating", len(backlog), backlog.data_bytes)
 
     def _note_backlog(self) -> None:
         connected = self._link.connected
         if connected and not self._was_connected:
-            self._backlog_through = self._ledger.journal.last_seq
+            self._backlog_through = self._change_log.journal.last_seq
         self._was_connected = connected

@@ -26,7 +26,7 @@ _NAMES_LOGGED = 20
 log = structlog.get_logger()
 
 
-class Reoffer:
+class Resync:
     def __init__(self, names: NameCache, uploader: Uploader, server: ActorRef, generation: int) -> None:
         self._names, self._uploader, self._server, self._generation = names, uploader, server, generation
 

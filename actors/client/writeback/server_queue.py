@@ -13,25 +13,25 @@ import structlog
 
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.quota import over_quota
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.writeback.announcer import Announcer
-from roamfs.actors.client.writeback.backlog import SMALL_BYTES, Parcel
-from roamfs.actors.client.writeback.batch_pipeline import DataWanted, RecordLane
-from roamfs.actors.client.writeback.change_log import Ledger
-from roamfs.actors.client.writeback.upload_slots import DataLane
+from roamfs.actors.client.writeback.backlog import SMALL_BYTES, PendingChange
+from roamfs.actors.client.writeback.batch_pipeline import BatchPipeline, DataWanted
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.upload_slots import UploadSlots
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import Backoff, end_all
+from roamfs.actors.runtime.waiting import Backoff, cancel_all
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.errors import RoamfsError, Unreachable, describe
 
 _GATHER_S, _MOST_GATHERS = 0.01, 10
-_RIDING_S, _BATCH_S, _GROUP_S = 0.1, 0.25, 1  # of the link's time
+_INLINE_S, _BATCH_S, _GROUP_S = 0.1, 0.25, 1  # of the link's time
 _RECORD_BYTES = 48  # compressed
 _BATTERY_DELAY_S = 30  # with energy weighted in full
 _LEAST_BYTES, _MOST_BYTES = 4 * limits.KIB, 4 * limits.MIB
@@ -39,12 +39,12 @@ log = structlog.get_logger()
 
 
 @dataclass(slots=True)
-class Hurry(Message[None]):
+class FlushNow(Message[None]):
     """Someone is waiting: do not gather or delay, and try again now if the last try failed."""
 
 
 @dataclass
-class Trouble:
+class SendError:
     """Why the queue is not draining although there is a connection."""
 
     error: OSError | None = None
@@ -52,44 +52,49 @@ class Trouble:
 
 @dataclass
 class QueueParts:
-    ledger: Ledger
-    feed: Feed
+    change_log: ChangeLog
+    feed: ChangeFeed
     uploader: Uploader
-    link: Link
+    link: LinkState
     server: ActorRef
-    trouble: Trouble
+    send_error: SendError
 
 
 class ServerQueue(Actor):
     def __init__(self, parts: QueueParts, options: Options, env: Environment) -> None:
-        self._parts, self._ledger, self._backlog, self._link = parts, parts.ledger, parts.ledger.backlog, parts.link
+        self._parts, self._change_log, self._backlog, self._link = (
+            parts,
+            parts.change_log,
+            parts.change_log.backlog,
+            parts.link,
+        )
         self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
-        self._chance, self._now = env.chance, env.clock.monotonic
+        self._rng, self._now = env.rng, env.clock.monotonic
         self._supply, self._energy_weight = env.supply, options.energy_weight
-        self._backoff = Backoff(env.chance, 0.25, 30)
-        self._hurried, self._stirred = asyncio.Event(), asyncio.Event()
+        self._backoff = Backoff(env.rng, 0.25, 30)
+        self._hurried, self._woken = asyncio.Event(), asyncio.Event()
         self._hurried_through = 0
         self._over_quota: OSError | None = None
 
     async def start(self) -> None:
-        self._ledger.changed.listen(self._stirred.set)
+        self._change_log.changed.listen(self._woken.set)
         self.spawn(self._run())
 
     def receive(self, message: Message[Any]) -> None:
-        assert isinstance(message, Hurry)
-        self._hurried_through = self._ledger.journal.last_seq
+        assert isinstance(message, FlushNow)
+        self._hurried_through = self._change_log.journal.last_seq
         self._over_quota = None  # whoever waits must be told afresh
         self._hurried.set()
-        self._stirred.set()
+        self._woken.set()
 
     async def _run(self) -> NoReturn:
-        parts, trouble, wanted = self._parts, self._parts.trouble, 0
+        parts, send_error, wanted = self._parts, self._parts.send_error, 0
         while True:
             generation = await parts.feed.next_connection()
             self._backlog.restart()
             announcer = Announcer(self._backlog, self._invalidation)
-            data = DataLane(self._backlog, parts.uploader, announcer, generation, self._stirred.set)
-            records = RecordLane(self._ledger, parts.feed, parts.uploader, parts.server, generation, wanted)
+            data = UploadSlots(self._backlog, parts.uploader, announcer, generation, self._woken.set)
+            records = BatchPipeline(self._change_log, parts.feed, parts.uploader, parts.server, generation, wanted)
             try:
                 await self._resend(records, announcer, generation)
                 await self._drain(data, records, announcer, generation)
@@ -98,102 +103,104 @@ class ServerQueue(Actor):
             except DataWanted as again:
                 wanted, pause_s = again.batch, self._backoff.next_s() if again.batch == wanted else _GATHER_S
             except OSError as error:
-                if str(error) != str(trouble.error):
+                if str(error) != str(send_error.error):
                     log.warning("cannot send changes; they are kept and will be tried again", cause=describe(error))
-                trouble.error, pause_s = error, self._backoff.next_s()
+                send_error.error, pause_s = error, self._backoff.next_s()
                 self._hurried.clear()
-                self._ledger.changed.fire()
+                self._change_log.changed.fire()
             except Exception:
-                trouble.error = RoamfsError(
+                send_error.error = RoamfsError(
                     "an internal error stops changes from being sent; see the log, and mount again"
                 )
-                self._ledger.changed.fire()
+                self._change_log.changed.fire()
                 raise
             finally:
-                await end_all([*data.tasks(), *records.tasks()])
+                await cancel_all([*data.tasks(), *records.tasks()])
             await _consume(self._hurried, pause_s)
 
-    async def _resend(self, records: RecordLane, announcer: Announcer, generation: int) -> None:
-        ledger = self._ledger
-        batches = [batch for batch in ledger.journal.batches.values() if batch.number > ledger.confirmed_batch]
-        unanswered = [ledger.journal.entries[seq].record for batch in batches for seq in batch.seqs]
+    async def _resend(self, records: BatchPipeline, announcer: Announcer, generation: int) -> None:
+        change_log = self._change_log
+        batches = [batch for batch in change_log.journal.batches.values() if batch.number > change_log.confirmed_batch]
+        unanswered = [change_log.journal.entries[seq].record for batch in batches for seq in batch.seqs]
         await self._parts.uploader.send(
             unanswered, Upload(Urgency(Priority.STORE_FAST), generation, of_small_files=True)
         )
         for batch in batches:
             while not records.has_room:
-                await _consume(self._stirred, None)
+                await _consume(self._woken, None)
                 records.collect()
             records.send(batch, [], announcer.take_news(), 0)
 
-    async def _drain(self, data: DataLane, records: RecordLane, announcer: Announcer, generation: int) -> NoReturn:
-        journal, seen_seq = self._ledger.journal, 0
+    async def _drain(
+        self, data: UploadSlots, records: BatchPipeline, announcer: Announcer, generation: int
+    ) -> NoReturn:
+        journal, seen_seq = self._change_log.journal, 0
         while self._link.generation == generation:
             for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
                 if seen_seq == (seen_seq := journal.last_seq) or await _consume(self._hurried, _GATHER_S):
                     break
             seen_seq = journal.last_seq
-            self._stirred.clear()
+            self._woken.clear()
             if records.collect() or not self._backlog:
-                self._parts.trouble.error = None
+                self._parts.send_error.error = None
                 self._backoff.reset()
             data.collect()
             self._start_burst_if_due()
             self._send_what_can_go(data, records, announcer)
             self._tell_of_quota(is_blocked=self._backlog.has_parked and not records)
             await _consume(
-                self._stirred, 1 if (self._writeback.delay_s or self._energy_weight) and self._backlog else None
+                self._woken, 1 if (self._writeback.delay_s or self._energy_weight) and self._backlog else None
             )
         raise Unreachable("the connection to the server was lost")
 
-    def _send_what_can_go(self, data: DataLane, records: RecordLane, announcer: Announcer) -> None:
-        def send(parcels: list[Parcel], riders: list[Parcel]) -> None:
-            batch = self._ledger.freeze(parcels, self._chance.getrandbits(62))
+    def _send_what_can_go(self, data: UploadSlots, records: BatchPipeline, announcer: Announcer) -> None:
+        def send(changes: list[PendingChange], inline_changes: list[PendingChange]) -> None:
+            batch = self._change_log.freeze(changes, self._rng.getrandbits(62))
             complete, news = not announcer.is_behind(), announcer.take_news()
             self._link.invalidations_sent += len(news[0])
-            records.send(batch, riders, news, self._ledger.journal.last_seq if complete else 0)
+            records.send(batch, inline_changes, news, self._change_log.journal.last_seq if complete else 0)
 
         # Nothing may overtake an update that the server has not been told of.
-        tells_first = not self._invalidation.rides_with_update
+        tells_first = not self._invalidation.is_inline_with_update
         while records.has_room and (announcer.is_behind() or (tells_first and announcer.has_news())):
             send([], [])
         while records.has_room and (taken := self._take_batch(records))[0]:
             send(*taken)
-        if records.has_room or self._link.pacer.rate_bytes_per_s * _RIDING_S < _MOST_BYTES:
+        if records.has_room or self._link.pacer.rate_bytes_per_s * _INLINE_S < _MOST_BYTES:
             data.fill(self._worth(_GROUP_S), self._is_due)
         if records.has_room and announcer.has_news():
             send([], [])
-        elif not records and self._ledger.announced_through < self._ledger.journal.last_seq:
-            self._ledger.announced_through = self._ledger.journal.last_seq
-            self._ledger.changed.fire()
+        elif not records and self._change_log.announced_through < self._change_log.journal.last_seq:
+            self._change_log.announced_through = self._change_log.journal.last_seq
+            self._change_log.changed.fire()
 
     def _tell_of_quota(self, *, is_blocked: bool) -> None:
-        trouble = self._parts.trouble
-        if is_blocked and (trouble.error is None or trouble.error is not self._over_quota):
-            trouble.error = self._over_quota = over_quota()
-            self._ledger.changed.fire()
-        elif not self._backlog.has_parked and trouble.error and trouble.error is self._over_quota:
-            trouble.error = None
+        send_error = self._parts.send_error
+        if is_blocked and (send_error.error is None or send_error.error is not self._over_quota):
+            send_error.error = self._over_quota = over_quota()
+            self._change_log.changed.fire()
+        elif not self._backlog.has_parked and send_error.error and send_error.error is self._over_quota:
+            send_error.error = None
 
-    def _take_batch(self, records: RecordLane) -> tuple[list[Parcel], list[Parcel]]:
-        riders: list[Parcel] = []
-        room_bytes = self._worth(_RIDING_S + self._link.pacer.round_trip_s) - records.riding_bytes
+    def _take_batch(self, records: BatchPipeline) -> tuple[list[PendingChange], list[PendingChange]]:
+        inline_changes: list[PendingChange] = []
+        room_bytes = self._worth(_INLINE_S + self._link.pacer.round_trip_s) - records.inline_bytes
 
-        def rides(parcel: Parcel) -> bool:
+        def is_inline(change: PendingChange) -> bool:
             nonlocal room_bytes
-            size_bytes = self._parts.uploader.riding_bytes(parcel.entry.record)
+            size_bytes = self._parts.uploader.inline_bytes(change.entry.record)
             if size_bytes is None or size_bytes > min(room_bytes, SMALL_BYTES):
                 return False
-            if len(riders) == QUERY_CHUNKS // limits.INLINE_EXTENTS:
+            if len(inline_changes) == QUERY_CHUNKS // limits.INLINE_EXTENTS:
                 return False
             room_bytes -= size_bytes
-            riders.append(parcel)
+            inline_changes.append(change)
             return True
 
         most = min(int(self._worth(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
         left_bytes = self._parts.feed.quota_left_bytes
         quota = math.inf if left_bytes is None else left_bytes
-        return self._backlog.take_records(most, self._worth(_BATCH_S), rides, self._is_due, quota), riders
+        return self._backlog.take_records(most, self._worth(_BATCH_S), is_inline, self._is_due, quota), inline_changes
 
     def _worth(self, link_time_s: float) -> float:
         return min(max(self._link.pacer.rate_bytes_per_s * link_time_s, _LEAST_BYTES), _MOST_BYTES)
@@ -204,13 +211,13 @@ class ServerQueue(Actor):
     def _start_burst_if_due(self) -> None:
         """When one change goes all do, so that the radio can sleep in between."""
         if delay_s := self._battery_delay_s():
-            held = (parcel for parcel in self._backlog.parcels.values() if parcel.age > self._hurried_through)
-            if any(self._now() - parcel.made_at_s >= delay_s for parcel in held):
-                self._hurried_through = self._ledger.journal.last_seq
+            held = (change for change in self._backlog.changes.values() if change.age > self._hurried_through)
+            if any(self._now() - change.made_at_s >= delay_s for change in held):
+                self._hurried_through = self._change_log.journal.last_seq
 
-    def _is_due(self, parcel: Parcel) -> bool:
+    def _is_due(self, change: PendingChange) -> bool:
         delay_s = max(self._writeback.delay_s, self._battery_delay_s())
-        return parcel.age <= self._hurried_through or self._now() - parcel.made_at_s >= delay_s
+        return change.age <= self._hurried_through or self._now() - change.made_at_s >= delay_s
 
 
 async def _consume(event: asyncio.Event, timeout_s: float | None) -> bool:

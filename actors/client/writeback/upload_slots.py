@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from roamfs.actors.client.writeback.announcer import Announcer
-from roamfs.actors.client.writeback.backlog import Backlog, Lane, Parcel, Stage
+from roamfs.actors.client.writeback.backlog import Backlog, Lane, PendingChange, Stage
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Urgency
 
@@ -16,16 +16,16 @@ _PLACES = 3
 @dataclass(slots=True)
 class _Running:
     lane: Lane
-    parcels: list[Parcel]
+    changes: list[PendingChange]
     task: asyncio.Task[None]
 
 
-class DataLane:
+class UploadSlots:
     def __init__(
-        self, backlog: Backlog, uploader: Uploader, announcer: Announcer, generation: int, stir: Callable[[], None]
+        self, backlog: Backlog, uploader: Uploader, announcer: Announcer, generation: int, wake: Callable[[], None]
     ) -> None:
         self._backlog, self._uploader, self._announcer = backlog, uploader, announcer
-        self._generation, self._stir = generation, stir
+        self._generation, self._wake = generation, wake
         self._running: list[_Running] = []
 
     def collect(self) -> None:
@@ -35,36 +35,36 @@ class DataLane:
                 self._running.remove(running)
                 if not running.task.cancelled():
                     running.task.result()
-                    for parcel in running.parcels:
-                        self._backlog.uploaded(parcel)
-            elif all(parcel.stage is Stage.OVER for parcel in running.parcels) and not running.task.cancelling():
+                    for change in running.changes:
+                        self._backlog.uploaded(change)
+            elif all(change.stage is Stage.OVER for change in running.changes) and not running.task.cancelling():
                 running.task.cancel()
 
-    def fill(self, group_bytes: float, due: Callable[[Parcel], bool]) -> None:
+    def fill(self, group_bytes: float, due: Callable[[PendingChange], bool]) -> None:
         for lane in self._backlog.lanes():
             while sum(running.lane == lane for running in self._running) < _PLACES:
-                if not (parcels := self._backlog.take_data(lane, group_bytes, due)):
+                if not (changes := self._backlog.take_data(lane, group_bytes, due)):
                     break
                 task = asyncio.create_task(
-                    self._uploader.send([p.entry.record for p in parcels], self._plan(lane, parcels))
+                    self._uploader.send([p.entry.record for p in changes], self._plan(lane, changes))
                 )
-                task.add_done_callback(lambda _: self._stir())
-                self._running.append(_Running(lane, parcels, task))
+                task.add_done_callback(lambda _: self._wake())
+                self._running.append(_Running(lane, changes, task))
 
     def tasks(self) -> list[asyncio.Task[Any]]:
         return [running.task for running in self._running]
 
-    def _plan(self, lane: Lane, parcels: list[Parcel]) -> Upload:
+    def _plan(self, lane: Lane, changes: list[PendingChange]) -> Upload:
         def progress(size_bytes: int) -> None:
-            for parcel in parcels:
-                share_bytes = min(size_bytes, parcel.entry.data_bytes - parcel.done_bytes)
-                parcel.done_bytes += share_bytes
+            for change in changes:
+                share_bytes = min(size_bytes, change.entry.data_bytes - change.done_bytes)
+                change.done_bytes += share_bytes
                 size_bytes -= share_bytes
 
         urgency = Urgency(lane[0])
-        for parcel in parcels:
-            parcel.urgency = urgency
-        nodes = self._announcer.carry(parcel.entry.record.node for parcel in parcels)
+        for change in changes:
+            change.urgency = urgency
+        nodes = self._announcer.carry(change.entry.record.node for change in changes)
         return Upload(
             urgency=urgency,
             generation=self._generation,
@@ -72,5 +72,5 @@ class DataLane:
             announce=nodes,
             announced=lambda: self._announcer.arrived(nodes),
             progress=progress,
-            written_bytes=sum(parcel.entry.data_bytes for parcel in parcels),
+            written_bytes=sum(change.entry.data_bytes for change in changes),
         )

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from roamfs.actors.client.connection.server_device import call
-from roamfs.actors.client.connection.state import Link
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Urgency
-from roamfs.actors.runtime.waiting import in_turns
+from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.actors.wire.messages import QUERY_CHUNKS, Answer, Lacking, Put, Request
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
@@ -46,10 +46,10 @@ class Upload:
 
 
 class Uploader:
-    def __init__(self, staging: Staging, reader: ChunkReader, link: Link, server: ActorRef, disk: Disk) -> None:
+    def __init__(self, staging: Staging, reader: ChunkReader, link: LinkState, server: ActorRef, disk: Disk) -> None:
         self._staging, self._reader, self._link, self._server, self._disk = staging, reader, link, server, disk
 
-    def riding_bytes(self, record: Record) -> int | None:
+    def inline_bytes(self, record: Record) -> int | None:
         """What a store would add to its batch. None if it cannot ride there."""
         wanted = chunks_of([record])
         staged = self._staging.locate(wanted)
@@ -57,7 +57,7 @@ class Uploader:
             return None
         return sum(location.length for location in staged.values())
 
-    async def riding_blobs(self, records: Sequence[Record]) -> dict[bytes, memoryview]:
+    async def inline_blobs(self, records: Sequence[Record]) -> dict[bytes, memoryview]:
         return _plain(await self._load(chunks_of(records), in_slices=True))
 
     async def send(self, records: Sequence[Record], upload: Upload) -> None:
@@ -137,7 +137,7 @@ class Uploader:
                 await self._call(Put(blobs, upload.of_small_files), upload)
                 upload.progress(sum(map(len, loaded.values())))
 
-        await in_turns(send, self._groups(wanted, upload), min(_PUTS_IN_FLIGHT, len(wanted)))
+        await map_bounded(send, self._groups(wanted, upload), min(_PUTS_IN_FLIGHT, len(wanted)))
 
     async def _put_unverified(self, group: list[bytes], upload: Upload) -> bool:
         """Whether they arrived. The server hashes each anyway, so they are checked here only if it objects."""

@@ -10,13 +10,15 @@ from roamfs.actors.wire.invite import Ticket
 from roamfs.storage import limits
 from roamfs.storage.errors import Denied
 from roamfs.storage.ids import FIRST_MINTED, ID_END, from_key
-from roamfs.storage.volume.tables import Laptop, Tables
+from roamfs.storage.volume.tables import LaptopRecord, Tables
 
 _NEW_INVITE = "get a new one with `roamfs invite`"
 _REVOKED = "this laptop's access has been revoked; its unsent changes stay here until it has a new invite"
 
 
-def identify(tables: Tables, hello: Hello, key: bytes, revoked: Container[int], now_ns: int) -> tuple[Laptop, bool]:
+def identify(
+    tables: Tables, hello: Hello, key: bytes, revoked: Container[int], now_ns: int
+) -> tuple[LaptopRecord, bool]:
     """The laptop, and whether it has yet to be enrolled."""
     digest, laptop, ticket = _digest(hello.credential), tables.laptop(hello.laptop), hello.ticket
     is_new = laptop is None
@@ -27,7 +29,7 @@ def identify(tables: Tables, hello: Hello, key: bytes, revoked: Container[int], 
             raise Denied(f"this invite was not made by this server; {_NEW_INVITE}")
         if not is_vouched and ticket.expires_s * 10**9 < now_ns:
             raise Denied(f"this invite has expired; {_NEW_INVITE}")
-        laptop = Laptop(ticket.laptop, hello.name, ticket.read_only, digest, now_ns, _former(tables, hello))
+        laptop = LaptopRecord(ticket.laptop, hello.name, ticket.read_only, digest, now_ns, _former(tables, hello))
     if laptop is None or not hmac.compare_digest(laptop.credential_hash, digest):
         if ticket:
             raise Denied(f"this invite has already been used; {_NEW_INVITE}")
@@ -38,8 +40,8 @@ def identify(tables: Tables, hello: Hello, key: bytes, revoked: Container[int], 
 
 
 def identify_copy(
-    tables: Tables, hello: Hello, original: Laptop, revoked: Container[int], now_ns: int
-) -> tuple[Laptop, bool]:
+    tables: Tables, hello: Hello, original: LaptopRecord, revoked: Container[int], now_ns: int
+) -> tuple[LaptopRecord, bool]:
     """The laptop that a copy of a state folder becomes, and whether it has yet to be enrolled.
 
     Its id follows from its turn, so a greeting that is sent again finds the same one.
@@ -55,10 +57,10 @@ def identify_copy(
     if sum(bool(other.original) and other.id not in revoked for other in laptops) >= limits.COPIES_OF_LAPTOPS:
         raise Denied("this state folder is a copy, and the volume has too many; have unused ones revoked")
     name = _free_name(hello.name, {other.name for other in laptops})
-    return Laptop(copy_id, name, original.read_only, digest, now_ns, original=original.id), True
+    return LaptopRecord(copy_id, name, original.read_only, digest, now_ns, original=original.id), True
 
 
-def voucher(volume: str, laptop: Laptop, key: bytes) -> Ticket:
+def voucher(volume: str, laptop: LaptopRecord, key: bytes) -> Ticket:
     """It never expires, and is good only with the laptop's credential."""
     return Ticket(volume, laptop.id, laptop.read_only, 0).signed(key + laptop.credential_hash)
 

@@ -12,10 +12,10 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.actors.wire.invite import Invite, Ticket
 from roamfs.storage.errors import Damaged, Invalid
-from roamfs.storage.ids import Mint
+from roamfs.storage.ids import IdAllocator
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
-from roamfs.storage.volume.cluster_map import ClusterMap, Home, Seat
+from roamfs.storage.volume.cluster_map import ClusterMap, NodeAddress, VolumeAssignment
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.volume.volume import create_volume
 
@@ -41,8 +41,10 @@ def found_server(data: DataFolder, env: Environment) -> None:
         with contextlib.closing(data.lock()):
             if not data.volume_names():
                 _create_identity(disk, data)
-                create_volume(disk, data.volumes / FIRST_VOLUME, env.chance.getrandbits(62), env.clock.now_ns())
-            data.save_map(disk, ClusterMap(env.chance.getrandbits(48), [Seat()], {FIRST_VOLUME: Home(0)}))
+                create_volume(disk, data.volumes / FIRST_VOLUME, env.rng.getrandbits(62), env.clock.now_ns())
+            data.save_map(
+                disk, ClusterMap(env.rng.getrandbits(48), [NodeAddress()], {FIRST_VOLUME: VolumeAssignment(0)})
+            )
     if not files.exists(data.operator_secret):
         disk.replace_file(data.operator_secret, f"{secrets.token_urlsafe(24)}\n".encode(), "identity")
 
@@ -98,5 +100,5 @@ def make_invite(
         address = Address(socket.gethostname(), address.port)
     identity = read_identity(data)
     expires_s = env.clock.now_ns() // 10**9 + INVITE_LIFETIME_S
-    ticket = Ticket(volume, Mint(env.chance)(), read_only, expires_s)
+    ticket = Ticket(volume, IdAllocator(env.rng)(), read_only, expires_s)
     return Invite(address, identity.fingerprint, ticket.signed(identity.key))

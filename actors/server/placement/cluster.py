@@ -12,18 +12,18 @@ from roamfs.actors.runtime.actor import Host, Machine
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import last_address, read_identity
 from roamfs.actors.server.placement import node_choice
-from roamfs.actors.server.placement.shard_monitor import LEASE_S, Keeper
+from roamfs.actors.server.placement.shard_monitor import LEASE_S, ShardMonitor
 from roamfs.actors.server.placement.traffic import Traffic
-from roamfs.actors.server.shard.messages import Assign, Report
+from roamfs.actors.server.shard.messages import Assign, ShardReport
 from roamfs.actors.server.shard.shard import Shard
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.handshake import FRONT
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage.errors import Invalid, Unreachable
-from roamfs.storage.volume.cluster_map import ClusterMap, Home
+from roamfs.storage.volume.cluster_map import ClusterMap, VolumeAssignment
 from roamfs.storage.volume.data_folder import DataFolder
 
-_RESEAT_AFTER_S = 300
+_RELOCATE_AFTER_S = 300
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class Plan:
     is_passing: bool = False  # only there for one command, so laptops are not to learn its address
 
 
-class Fleet:
+class Cluster:
     def __init__(self, plan: Plan, host: Host, env: Environment | None) -> None:
         self.plan, self.host, self.env, self._shard_env = plan, host, env or Environment(), env
         self.folder = DataFolder(plan.data)
         self.map, self.identity = self.folder.read_map(), read_identity(self.folder)
-        self.keepers: list[Keeper] = []
-        self.frozen: set[str] = set()
+        self.monitors: list[ShardMonitor] = []
+        self.paused: set[str] = set()
         self.traffic = Traffic()
         self._saving = asyncio.Lock()
         self._known_port = (last_address(self.folder) or FRONT).port
@@ -66,25 +66,27 @@ class Fleet:
         for number in range(count):
             transport = (None if number else self.plan.front_transport) or self.plan.transport
             make = functools.partial(Shard, self.folder.of_shard(number), transport, self._shard_env)
-            self.keepers.append(Keeper(number, self.host, make, self, self.env.clock))
+            self.monitors.append(ShardMonitor(number, self.host, make, self, self.env.clock))
 
-    def home(self, name: str) -> Home:
+    def home(self, name: str) -> VolumeAssignment:
         if name not in self.map.volumes:
             raise Invalid(f"there is no volume {name!r}; there is {', '.join(sorted(self.map.volumes))}")
         return self.map.volumes[name]
 
-    def keeper(self, number: int) -> Keeper:
-        if number >= len(self.keepers):
-            raise Invalid(f"there is no shard {number}; the highest is {len(self.keepers) - 1}, and --shards adds more")
-        return self.keepers[number]
+    def monitor(self, number: int) -> ShardMonitor:
+        if number >= len(self.monitors):
+            raise Invalid(
+                f"there is no shard {number}; the highest is {len(self.monitors) - 1}, and --shards adds more"
+            )
+        return self.monitors[number]
 
-    def keeper_of(self, name: str) -> Keeper:
-        return self.keepers[self.home(name).shard]
+    def monitor_of(self, name: str) -> ShardMonitor:
+        return self.monitors[self.home(name).shard]
 
-    async def set_home(self, name: str, make: Callable[[], Home]) -> None:
+    async def set_home(self, name: str, make: Callable[[], VolumeAssignment]) -> None:
         await self._save(lambda: replace(self.map, volumes=self.map.volumes | {name: make()}))
 
-    def address_between(self, source: Keeper, target: Keeper) -> Address:
+    def address_between(self, source: ShardMonitor, target: ShardMonitor) -> Address:
         """Where one shard finds another."""
         assert source.machine and target.machine
         address = Address(self._listen_host(source), source.port)
@@ -98,7 +100,7 @@ class Fleet:
             return machine
         if not self.host.has_processes and self.folder.of_shard(number).is_claimed():
             return machines[0]  # its folder has been brought here, or is shared
-        is_given_up = self.env.clock.monotonic() - self.keepers[number].heard_at_s > _RESEAT_AFTER_S
+        is_given_up = self.env.clock.monotonic() - self.monitors[number].heard_at_s > _RELOCATE_AFTER_S
         if is_given_up and self.host.has_processes and not self.map.volumes_on(number):
             seat = node_choice.emptiest(machines, self.map.seats)
             await self._save(
@@ -107,37 +109,37 @@ class Fleet:
         advice = "run `ray start` there" if self.host.has_processes else "serve with --ray ADDRESS"
         raise Unreachable(f"its node, {seat.address}, is not in the cluster; {advice}")
 
-    def orders_for(self, keeper: Keeper) -> Assign:
-        plan, report, number = self.plan, keeper.report, keeper.number
+    def orders_for(self, monitor: ShardMonitor) -> Assign:
+        plan, report, number = self.plan, monitor.report, monitor.number
         ports = [plan.listen.port + number]
         if not plan.listen.port:  # "any port" means the one that laptops already know, if it is free
-            ports = [keeper.port or (0 if number or plan.is_passing else self._known_port), 0]
+            ports = [monitor.port or (0 if number or plan.is_passing else self._known_port), 0]
         return Assign(
             report.token if report else 0,
-            tuple(Address(self._listen_host(keeper), port) for port in ports),
+            tuple(Address(self._listen_host(monitor), port) for port in ports),
             None if report and report.address else self.identity,
             self.map.volumes_on(number),
-            frozenset(self.frozen),
-            {name: self._route(self.keepers[home.shard]) for name, home in self.map.volumes.items()},
+            frozenset(self.paused),
+            {name: self._route(self.monitors[home.shard]) for name, home in self.map.volumes.items()},
             LEASE_S if number and self.host.has_processes else None,
         )
 
-    def hear(self, keeper: Keeper, earlier: Report | None, report: Report) -> None:
+    def hear(self, monitor: ShardMonitor, earlier: ShardReport | None, report: ShardReport) -> None:
         before = earlier.traffic if earlier and earlier.life == report.life else None
         self.traffic.add(report.traffic, before, self.env.clock.now_ns() // 10**9)
-        if keeper.number and report.address != (earlier and earlier.address):
-            self.keepers[0].hurry()  # it sends laptops there
+        if monitor.number and report.address != (earlier and earlier.address):
+            self.monitors[0].hurry()  # it sends laptops there
 
-    def _route(self, keeper: Keeper) -> Address | None:
-        if not keeper.number:
+    def _route(self, monitor: ShardMonitor) -> Address | None:
+        if not monitor.number:
             return FRONT
-        if not keeper.machine or not keeper.port:
+        if not monitor.machine or not monitor.port:
             return None
-        machine = keeper.machine
-        return Address("" if machine.is_home else machine.public_host or machine.address, keeper.port)
+        machine = monitor.machine
+        return Address("" if machine.is_home else machine.public_host or machine.address, monitor.port)
 
-    def _listen_host(self, keeper: Keeper) -> str:
-        listen, machine = self.plan.listen, keeper.machine
+    def _listen_host(self, monitor: ShardMonitor) -> str:
+        listen, machine = self.plan.listen, monitor.machine
         return machine.address if machine and not machine.is_home and not listen.is_wildcard else listen.host
 
     async def _save(self, changed: Callable[[], ClusterMap]) -> None:

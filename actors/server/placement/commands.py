@@ -2,10 +2,10 @@
 
 from typing import Annotated, ClassVar
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 from roamfs.actors.runtime.actor import Message
-from roamfs.actors.server.shard.messages import ConflictView, LaptopView, VolumeFigures
+from roamfs.actors.server.shard.messages import ConflictView, LaptopView, VolumeStats
 from roamfs.actors.wire.meter import Tally
 from roamfs.storage.maintenance import fsck
 from roamfs.storage.maintenance.gc import Collected
@@ -32,13 +32,13 @@ class VolumeView(Struct, frozen=True):
     quota_bytes: int | None
     moving_to: int | None
     problem: str | None
-    figures: VolumeFigures | None
+    stats: VolumeStats | None = field(name="figures")  # as released commands read it
 
     @property
     def damage(self) -> str | None:
-        if not (self.figures and self.figures.damaged_chunks):
+        if not (self.stats and self.stats.damaged_chunks):
             return None
-        files = self.figures.damaged_files
+        files = self.stats.damaged_files
         if files is None:
             return "stored data is damaged"
         if not files:
@@ -60,7 +60,7 @@ class Overview(Struct, frozen=True):
 
     @property
     def problems(self) -> list[str]:
-        damaged = (volume for volume in self.volumes if volume.figures and volume.figures.damaged_files != 0)
+        damaged = (volume for volume in self.volumes if volume.stats and volume.stats.damaged_files != 0)
         return [*self.outages, *(f"{volume.name}: {volume.damage}; {HOW_TO_MEND}" for volume in damaged)]
 
     @property

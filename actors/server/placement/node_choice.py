@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from roamfs.actors.runtime.actor import Machine
-from roamfs.storage.volume.cluster_map import Seat
+from roamfs.storage.volume.cluster_map import NodeAddress
 
 
-def machine_at(seat: Seat, machines: Sequence[Machine], avoiding: str | None = None) -> Machine | None:
+def machine_at(seat: NodeAddress, machines: Sequence[Machine], avoiding: str | None = None) -> Machine | None:
     """By address, or else by a host name that no other has.
 
     For a while after a node restarts, Ray lists its former self too. That is the one to avoid.
@@ -18,10 +18,10 @@ def machine_at(seat: Seat, machines: Sequence[Machine], avoiding: str | None = N
     return min(found, key=lambda machine: machine.id == avoiding, default=None)
 
 
-def emptiest(machines: Sequence[Machine], taken: Sequence[Seat]) -> Seat:
+def emptiest(machines: Sequence[Machine], taken: Sequence[NodeAddress]) -> NodeAddress:
     load = Counter(machine.address for seat in taken if (machine := machine_at(seat, machines)))
     chosen = min(machines, key=lambda machine: (load[machine.address], machine.is_home, machine.address))
     if any(machine.is_home and machine.address == chosen.address for machine in machines):
-        return Seat()
+        return NodeAddress()
     is_telling = all(other.name != chosen.name or other.address == chosen.address for other in machines)
-    return Seat(chosen.address, chosen.name if is_telling else "")
+    return NodeAddress(chosen.address, chosen.name if is_telling else "")

@@ -12,8 +12,8 @@ from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.server.auth.identity import found_server, last_address
 from roamfs.actors.server.placement import commands
 from roamfs.actors.server.placement import overview as cluster_overview
-from roamfs.actors.server.placement.cluster import Fleet, Plan
-from roamfs.actors.server.placement.volume_admin import Steward
+from roamfs.actors.server.placement.cluster import Cluster, Plan
+from roamfs.actors.server.placement.volume_admin import VolumeAdmin
 from roamfs.actors.server.shard import messages as shard_messages
 from roamfs.storage.errors import Damaged, RoamfsError, describe
 from roamfs.storage.io.folders import FolderLock
@@ -45,43 +45,43 @@ class Placement(Actor):
         folder = DataFolder(self._plan.data)
         folder.expect_ready()
         lock = self._opened.enter_context(contextlib.closing(folder.lock()))
-        fleet = self._fleet = Fleet(self._plan, self._host, self._env)
-        self._steward = Steward(fleet)
-        await fleet.seat()
+        cluster = self._cluster = Cluster(self._plan, self._host, self._env)
+        self._volume_admin = VolumeAdmin(cluster)
+        await cluster.seat()
         if self._attend:
             await self._opened.enter_async_context(self._attend(self.ref))
         self._opened.push_async_callback(self._let_go)
         try:
-            await self._open_doors()
+            await self._open_listeners()
         except OSError:
             self._ends_shards = True
             raise
-        for keeper in fleet.keepers:
-            self.spawn(keeper.run(_ROUND_S if self._host.has_processes else _ROUND_IN_ONE_PROCESS_S))
+        for monitor in cluster.monitors:
+            self.spawn(monitor.run(_ROUND_S if self._host.has_processes else _ROUND_IN_ONE_PROCESS_S))
         self.spawn(self._keep_tidy())
         self.spawn(self._watch_folder(lock))
 
     def receive(self, message: Message[Any]) -> object:
-        steward = self._steward
+        volume_admin = self._volume_admin
         match message:
             case commands.Survey():
                 return self._survey(message)
             case commands.CreateVolume():
-                return steward.create(message)
+                return volume_admin.create(message)
             case commands.SetQuota():
-                return steward.set_quota(message)
+                return volume_admin.set_quota(message)
             case commands.MoveVolume():
-                return steward.move(message)
+                return volume_admin.move(message)
             case commands.AdoptVolume():
-                return steward.adopt(message)
+                return volume_admin.adopt(message)
             case commands.Revoke():
-                return steward.revoke(message)
+                return volume_admin.revoke(message)
             case commands.Collect(retention_ns):
                 return self._collect(retention_ns)
             case commands.Check(name):
-                return self._fleet.keeper_of(name).ask(shard_messages.Verify(name))
+                return self._cluster.monitor_of(name).ask(shard_messages.Verify(name))
             case commands.Recheck(name, chunks):
-                return self._fleet.keeper_of(name).ask(shard_messages.Recheck(name, chunks))
+                return self._cluster.monitor_of(name).ask(shard_messages.RecheckChunks(name, chunks))
             case commands.GiveUpPacks(name):
                 return self._give_up_packs(name)
             case commands.Stop():
@@ -92,48 +92,50 @@ class Placement(Actor):
     async def stop(self) -> None:
         await self._opened.aclose()
 
-    async def _open_doors(self) -> None:
+    async def _open_listeners(self) -> None:
         """The other shards first, so that the front knows where they are. Only the front has to come up."""
-        fleet, front = self._fleet, self._fleet.keepers[0]
-        await self._refresh(range(1, len(fleet.keepers)), _OTHERS_FIRST_S)
+        cluster, front = self._cluster, self._cluster.monitors[0]
+        await self._refresh(range(1, len(cluster.monitors)), _OTHERS_FIRST_S)
         await front.refresh()
         if front.problem:
             raise RoamfsError(front.problem)
-        problems = [front.problem_of(name) if not home.shard else None for name, home in fleet.map.volumes.items()]
+        problems = [front.problem_of(name) if not home.shard else None for name, home in cluster.map.volumes.items()]
         if problems and all(problems) and not self._plan.is_passing:
             raise RoamfsError(str(problems[0]))
         assert front.report
-        if not self._plan.is_passing and front.report.address != last_address(fleet.folder):
-            fleet.env.disk.replace_file(fleet.folder.address, f"{front.report.address}\n".encode(), "address")
-        await self._refresh(range(1, len(fleet.keepers)), cluster_overview.PATIENCE_S)
+        if not self._plan.is_passing and front.report.address != last_address(cluster.folder):
+            cluster.env.disk.replace_file(cluster.folder.address, f"{front.report.address}\n".encode(), "address")
+        await self._refresh(range(1, len(cluster.monitors)), cluster_overview.TIMEOUT_S)
 
-    async def _refresh(self, numbers: range, patience_s: float) -> None:
+    async def _refresh(self, numbers: range, timeout_s: float) -> None:
         """A round that takes longer goes on by itself."""
-        keepers = (self._fleet.keepers[number] for number in numbers)
-        rounds = [self._rounds.start(keeper.try_refresh()) for keeper in keepers if not keeper.is_stuck]
+        monitors = (self._cluster.monitors[number] for number in numbers)
+        rounds = [self._rounds.start(monitor.try_refresh()) for monitor in monitors if not monitor.is_stuck]
         if rounds:
-            await asyncio.wait(rounds, timeout=patience_s)
+            await asyncio.wait(rounds, timeout=timeout_s)
 
     async def _survey(self, command: commands.Survey) -> commands.Overview:
         if command.is_fresh:
-            await self._refresh(range(len(self._fleet.keepers)), cluster_overview.PATIENCE_S)
-        return await cluster_overview.overview(self._fleet, self._steward.moving, with_laptops=command.with_laptops)
+            await self._refresh(range(len(self._cluster.monitors)), cluster_overview.TIMEOUT_S)
+        return await cluster_overview.overview(
+            self._cluster, self._volume_admin.moving, with_laptops=command.with_laptops
+        )
 
     async def _collect(self, retention_ns: int) -> dict[str, Collected | str]:
         results: dict[str, Collected | str] = {}
-        for name in sorted(self._fleet.map.volumes):
+        for name in sorted(self._cluster.map.volumes):
             try:
-                collected = await self._fleet.keeper_of(name).ask(shard_messages.Sweep(name, retention_ns))
+                collected = await self._cluster.monitor_of(name).ask(shard_messages.Sweep(name, retention_ns))
                 results[name] = collected
             except OSError as error:
                 results[name] = describe(error)
         return results
 
     async def _give_up_packs(self, name: str) -> None:
-        keeper = self._fleet.keeper_of(name)
-        await keeper.refresh()  # a shard that has not noticed yet closes the volume
-        await keeper.ask(shard_messages.GiveUpPacks(name))
-        await keeper.refresh()
+        monitor = self._cluster.monitor_of(name)
+        await monitor.refresh()  # a shard that has not noticed yet closes the volume
+        await monitor.ask(shard_messages.MarkMissingPacks(name))
+        await monitor.refresh()
 
     async def _watch_folder(self, lock: FolderLock) -> NoReturn:
         """Else the shards would go on from a map that is gone, beside a server recovered in its place."""
@@ -145,9 +147,9 @@ class Placement(Actor):
     async def _keep_tidy(self) -> NoReturn:
         while True:
             await asyncio.sleep(_TIDY_S)
-            await self._steward.tidy()
+            await self._volume_admin.tidy()
 
     async def _let_go(self) -> None:
         await self._rounds.end()
         if self._ends_shards:
-            await asyncio.gather(*(keeper.stop() for keeper in self._fleet.keepers))
+            await asyncio.gather(*(monitor.stop() for monitor in self._cluster.monitors))

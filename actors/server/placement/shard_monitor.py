@@ -10,7 +10,7 @@ from roamfs.actors.runtime.actor import Actor, ActorGone, ActorRef, Host, Machin
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.actors.server.shard.messages import Assign, Report
+from roamfs.actors.server.shard.messages import Assign, ShardReport
 from roamfs.actors.server.shard.shard import SUPERVISION
 from roamfs.storage.errors import TimedOut, Unreachable, describe
 
@@ -22,24 +22,24 @@ _TRIES = 3
 log = structlog.get_logger()
 
 
-class Authority(Protocol):
+class Controller(Protocol):
     async def machine_for(self, number: int, avoiding: str | None) -> Machine:
         """Raises if it is not in the cluster."""
 
-    def orders_for(self, keeper: "Keeper") -> Assign: ...
+    def orders_for(self, monitor: "ShardMonitor") -> Assign: ...
 
-    def hear(self, keeper: "Keeper", earlier: Report | None, report: Report) -> None: ...
+    def hear(self, monitor: "ShardMonitor", earlier: ShardReport | None, report: ShardReport) -> None: ...
 
 
-class Keeper:
-    def __init__(self, number: int, host: Host, make: Callable[[], Actor], authority: Authority, clock: Clock) -> None:
+class ShardMonitor:
+    def __init__(self, number: int, host: Host, make: Callable[[], Actor], authority: Controller, clock: Clock) -> None:
         self.number = number
         self.machine: Machine | None = None
-        self.report: Report | None = None  # the last, however old
+        self.report: ShardReport | None = None  # the last, however old
         self.port = 0  # the last that it listened on
         self._host, self._make, self._authority, self._now = host, make, authority, clock.monotonic
         self._shard: ActorRef | None = None
-        self._turn, self._stirred = asyncio.Lock(), Signal()
+        self._turn, self._woken = asyncio.Lock(), Signal()
         self._failure: str | None = "it is starting"
         self._failing_since_s: float | None = None
         self._asking_since_s: float | None = None
@@ -65,12 +65,12 @@ class Keeper:
 
     async def run(self, every_s: float) -> NoReturn:
         while True:
-            await self._stirred.until(lambda: self._is_due, every_s)
+            await self._woken.until(lambda: self._is_due, every_s)
             await self.try_refresh()
 
     def hurry(self) -> None:
         self._is_due = True
-        self._stirred.fire()
+        self._woken.fire()
 
     async def try_refresh(self) -> bool:
         try:
@@ -89,7 +89,7 @@ class Keeper:
             except OSError as error:
                 self._failure = describe(error)
                 self._failing_since_s = self._failing_since_s or self._now()
-                self._stirred.fire()
+                self._woken.fire()
                 self._log_changes()
                 raise Unreachable(f"shard {self.number} is down: {self._failure}") from None
             finally:
@@ -102,9 +102,9 @@ class Keeper:
             await self.refresh()
         assert self._shard
         asking = asyncio.ensure_future(self._shard.ask(message, Priority.STORE_ATTR))
-        asking.add_done_callback(lambda _: self._stirred.fire())
+        asking.add_done_callback(lambda _: self._woken.fire())
         try:
-            await self._stirred.until(lambda: asking.done() or self._failure)
+            await self._woken.until(lambda: asking.done() or self._failure)
             if not asking.done():
                 raise Unreachable(f"shard {self.number} is down: {self._failure}")
             return asking.result()

@@ -14,7 +14,7 @@ from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.server.shard import volume_transfer
-from roamfs.actors.server.shard.rate_limiter import Turnstile
+from roamfs.actors.server.shard.rate_limiter import RateLimiter
 from roamfs.actors.server.volume.served_volume import ServedVolume
 from roamfs.actors.server.volume.session import Session
 from roamfs.actors.wire import handshake, messages, scheduler
@@ -37,45 +37,45 @@ class Serve(Message[object]):
 
 
 @dataclass(slots=True)
-class Visit:
+class ConnectionInfo:
     volume: ServedVolume | None = None
     laptop: int = volume_transfer.OPERATOR
 
 
-class Reception:
+class ConnectionManager:
     def __init__(self, shard: ActorRef, env: Environment) -> None:
         self.volumes: dict[str, ServedVolume] = {}
         self.routes: dict[str, Address | None] = {}  # None for one that nobody is serving just now
         self.changed, self.traffic = Signal(), Tally()
         self._shard, self._env = shard, env
-        self._visits: dict[asyncio.Task[None], Visit] = {}
+        self._infos: dict[asyncio.Task[None], ConnectionInfo] = {}
 
     async def accept(self, connection: Connection) -> None:
-        visit = Visit()
-        task = asyncio.create_task(self._attend(connection, visit))
-        self._visits[task] = visit
-        task.add_done_callback(self._visits.pop)
+        info = ConnectionInfo()
+        task = asyncio.create_task(self._attend(connection, info))
+        self._infos[task] = info
+        task.add_done_callback(self._infos.pop)
         await asyncio.wait([task])
 
-    async def hang_up(self, chosen: Callable[[Visit], bool]) -> None:
-        tasks = [task for task, visit in self._visits.items() if chosen(visit)]
+    async def hang_up(self, chosen: Callable[[ConnectionInfo], bool]) -> None:
+        tasks = [task for task, info in self._infos.items() if chosen(info)]
         for task in tasks:
             if not task.cancelling():
                 task.cancel()
         if tasks:
             await asyncio.wait(tasks)
 
-    async def _attend(self, connection: Connection, visit: Visit) -> None:
+    async def _attend(self, connection: Connection, info: ConnectionInfo) -> None:
         caller: dict[str, str] = {}
         try:
             hello = await handshake.await_hello(connection)
             caller = {"laptop": hello.name, "volume": hello.volume}
-            await self.changed.until(lambda: not self._is_frozen(hello), _HOLD_S)
+            await self.changed.until(lambda: not self._is_paused(hello), _HOLD_S)
             volume = self.volumes.get(hello.volume)
-            if volume is None or self._is_frozen(hello):
+            if volume is None or self._is_paused(hello):
                 await handshake.answer_hello(connection, self._directions(hello.volume))
                 return
-            visit.volume = volume
+            info.volume = volume
             if volume_transfer.is_operator(hello, volume.identity):
                 await handshake.answer_hello(connection, volume.welcome(hello))
                 if hello.reports_damage:
@@ -83,7 +83,7 @@ class Reception:
                 else:
                     await volume_transfer.send(connection, volume.volume, self._env.disk)
             else:
-                await self._run_session(connection, visit, volume, hello)
+                await self._run_session(connection, info, volume, hello)
         except (Denied, Invalid, Damaged) as error:
             log.warning("refused a connection", cause=describe(error), **caller)
             with contextlib.suppress(OSError):
@@ -95,9 +95,9 @@ class Reception:
         finally:
             await connection.close()
 
-    def _is_frozen(self, hello: handshake.Hello) -> bool:
+    def _is_paused(self, hello: handshake.Hello) -> bool:
         volume = self.volumes.get(hello.volume)
-        return bool(volume and volume.is_frozen) and hello.laptop != volume_transfer.OPERATOR
+        return bool(volume and volume.is_paused) and hello.laptop != volume_transfer.OPERATOR
 
     def _directions(self, name: str) -> handshake.Answer:
         if name not in self.routes:
@@ -108,7 +108,7 @@ class Reception:
         return handshake.Refusal(f"the volume {name} {cause}", is_passing=True)
 
     async def _run_session(
-        self, connection: Connection, visit: Visit, volume: ServedVolume, hello: handshake.Hello
+        self, connection: Connection, info: ConnectionInfo, volume: ServedVolume, hello: handshake.Hello
     ) -> None:
         async def answer(priority: Priority, request: messages.AnyRequest) -> object:
             try:
@@ -117,23 +117,23 @@ class Reception:
                 raise asyncio.CancelledError from None
 
         def serve(body: memoryview, priority: Priority) -> Awaitable[Buffer]:
-            return turnstile.serve(body, functools.partial(answer, priority))
+            return rate_limiter.serve(body, functools.partial(answer, priority))
 
         laptop = await volume.admit(hello)
-        if volume.is_frozen:
+        if volume.is_paused:
             return
         if laptop.id != hello.laptop:
             log.info("a copy of a laptop's state folder goes on as a new laptop", laptop=laptop.name)
         session, earlier = volume.new_session(laptop, hello), volume.sessions.get(laptop.id)
-        visit.laptop, volume.sessions[laptop.id] = laptop.id, session
+        info.laptop, volume.sessions[laptop.id] = laptop.id, session
         try:
             if earlier:  # a batch from the old connection must not surface after ones from the new
-                await self.hang_up(lambda other: other is not visit and other == visit)
+                await self.hang_up(lambda other: other is not info and other == info)
             volume.join(session)
             await handshake.answer_hello(connection, volume.welcome(hello, session))
             log.info("laptop connected", laptop=laptop.name, volume=volume.name)
             channel = Channel(hello.most_bytes_per_s, session.renew, self.traffic)
-            turnstile = Turnstile(channel.outbox)
+            rate_limiter = RateLimiter(channel.outbox)
             make = functools.partial(
                 scheduler.RpcScheduler,
                 connection,

@@ -1,20 +1,20 @@
 """What an operator may see of a volume that is being served."""
 
-from roamfs.actors.server.shard.messages import ConflictView, LaptopView, VolumeFigures
+from roamfs.actors.server.shard.messages import ConflictView, LaptopView, VolumeStats
 from roamfs.actors.server.volume.served_volume import ServedVolume
 from roamfs.actors.wire.messages import Progress
 from roamfs.storage.volume import conflict_list
-from roamfs.storage.volume.tables import Laptop
+from roamfs.storage.volume.tables import LaptopRecord
 
 CONFLICTS_SHOWN = 20
 
 
-def figures(served: ServedVolume) -> VolumeFigures:
+def stats(served: ServedVolume) -> VolumeStats:
     with served.volume.reading() as tables:
         used_bytes = tables.used_bytes()
         records = tables.head().seq
-        conflicts = tables.history.clash_count()
-    return VolumeFigures(
+        conflicts = tables.history.conflict_count()
+    return VolumeStats(
         used_bytes=used_bytes,
         connected=len(served.sessions),
         records=records,
@@ -32,7 +32,7 @@ def inspect(served: ServedVolume, now_ns: int) -> tuple[list[LaptopView], list[C
     replaced = {laptop.former for laptop in laptops}
     return (
         [_view(served, laptop, now_ns) for laptop in laptops if laptop.id not in replaced & served.home.revoked],
-        [ConflictView(served.name, c.path, c.kind, c.reason, c.laptop, c.clash.time_ns) for c in conflicts],
+        [ConflictView(served.name, c.path, c.kind, c.reason, c.laptop, c.conflict_row.time_ns) for c in conflicts],
     )
 
 
@@ -40,7 +40,7 @@ def id_text(laptop: int) -> str:
     return f"{laptop:016x}"
 
 
-def _view(served: ServedVolume, laptop: Laptop, now_ns: int) -> LaptopView:
+def _view(served: ServedVolume, laptop: LaptopRecord, now_ns: int) -> LaptopView:
     seen_ns: int | None
     if session := served.sessions.get(laptop.id):
         progress, seen_ns = session.progress, now_ns - round(session.silent_s * 1e9)

@@ -10,10 +10,10 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.meter import Tally
 from roamfs.storage.maintenance import fsck
 from roamfs.storage.maintenance.gc import Collected
-from roamfs.storage.volume.cluster_map import Home
+from roamfs.storage.volume.cluster_map import VolumeAssignment
 
 
-class VolumeFigures(Struct, frozen=True):
+class VolumeStats(Struct, frozen=True):
     used_bytes: int
     connected: int
     records: int
@@ -47,27 +47,27 @@ class ConflictView(Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Report:
+class ShardReport:
     token: int
     is_obeyed: bool
     life: int  # its counts start again when this changes
     pid: int
     address: Address | None
     problem: str | None  # why it is not listening
-    volumes: dict[str, VolumeFigures | str]  # or why one is not served
+    volumes: dict[str, VolumeStats | str]  # or why one is not served
     traffic: Tally
     free_bytes: int | None
 
 
 @dataclass(frozen=True)
-class Assign(Message[Report]):
+class Assign(Message[ShardReport]):
     """All that a shard should be doing. It is obeyed only with the token of the last report, so never late."""
 
     token: int
     listen: tuple[Address, ...]  # the first that is free
     identity: Identity | None  # for a shard that is not open yet
-    homes: dict[str, Home]
-    frozen: frozenset[str]
+    homes: dict[str, VolumeAssignment]
+    paused: frozenset[str]
     routes: dict[str, Address | None]  # for the other volumes; None while that is not known
     lease_s: float | None  # counted from that report
 
@@ -93,12 +93,12 @@ class Verify(AboutVolume, Message[fsck.Report]):
 
 
 @dataclass(frozen=True)
-class Recheck(AboutVolume, Message[None]):
+class RecheckChunks(AboutVolume, Message[None]):
     chunks: list[bytes]
 
 
 @dataclass(frozen=True)
-class GiveUpPacks(AboutVolume, Message[None]):
+class MarkMissingPacks(AboutVolume, Message[None]):
     pass
 
 

@@ -21,7 +21,7 @@ _QUICK = (
     | messages.Explore
     | messages.Members
     | messages.Attach
-    | messages.Vouch
+    | messages.CheckDirectories
     | messages.ListGroups
     | messages.Lacking
     | messages.Compare
@@ -32,7 +32,7 @@ _QUICK = (
 )
 
 
-class Turnstile:
+class RateLimiter:
     def __init__(self, outbox: Outbox) -> None:
         self._outbox, self._in_service_bytes, self._in_line = outbox, 0, 0
         self._decoding, self._answering = asyncio.Lock(), asyncio.Lock()

@@ -17,13 +17,13 @@ import structlog
 
 from roamfs.actors.runtime.actor import Actor, ActorGone, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.runtime.waiting import together
+from roamfs.actors.runtime.waiting import run_all
 from roamfs.actors.server.auth.identity import Identity
 from roamfs.actors.server.shard import fsck_process, inspection, volume_transfer
 from roamfs.actors.server.shard import messages as shard_messages
-from roamfs.actors.server.shard.connections import Reception, Serve
-from roamfs.actors.server.shard.messages import Assign, Report, VolumeFigures
-from roamfs.actors.server.volume.maintenance import Upkeep
+from roamfs.actors.server.shard.connections import ConnectionManager, Serve
+from roamfs.actors.server.shard.messages import Assign, ShardReport, VolumeStats
+from roamfs.actors.server.volume.maintenance import VolumeMaintenance
 from roamfs.actors.server.volume.served_volume import ServedVolume
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.transport import Listener, Transport
@@ -32,12 +32,12 @@ from roamfs.storage.io import files
 from roamfs.storage.io.folders import FolderLock
 from roamfs.storage.maintenance import fsck, pack_checks, upgrade
 from roamfs.storage.maintenance.gc import Collected
-from roamfs.storage.volume.cluster_map import Home
+from roamfs.storage.volume.cluster_map import VolumeAssignment
 from roamfs.storage.volume.data_folder import DataFolder
 from roamfs.storage.volume.volume import Volume, create_volume, for_data_bytes
 
 SUPERVISION = Supervision(mailbox_capacity=16_384)  # every connected laptop keeps one poll in it
-_FIGURES_WAIT_S = 0.5
+_STATS_WAIT_S = 0.5
 
 log = structlog.get_logger()
 
@@ -46,20 +46,20 @@ class Shard(Actor):
     def __init__(self, folder: DataFolder, transport: Transport, env: Environment | None) -> None:
         self._folder, self._transport, self._env = folder, transport, env or Environment()
         self._now = self._env.clock.monotonic
-        self._life = self._token = self._env.chance.getrandbits(62)
+        self._life = self._token = self._env.rng.getrandbits(62)
         self._reported_at_s, self._lease_end_s = self._now(), math.inf
         self._identity: Identity | None = None
         self._lock: FolderLock | None = None
         self._listener: Listener | None = None
         self._problem: str | None = "it has had no orders yet"
         self._unserved: dict[str, str] = {}
-        self._upkeep: dict[str, Upkeep] = {}
+        self._maintenance: dict[str, VolumeMaintenance] = {}
         self._repairing: set[str] = set()
         self._changing, self._leased = asyncio.Lock(), asyncio.Event()
 
     async def start(self) -> None:
-        self._reception = Reception(self.ref, self._env)
-        self._volumes = self._reception.volumes
+        self._connections = ConnectionManager(self.ref, self._env)
+        self._volumes = self._connections.volumes
         self.spawn(self._keep_lease())
 
     def receive(self, message: Message[Any]) -> object:
@@ -74,9 +74,9 @@ class Shard(Actor):
                 return inspection.inspect(self._served(name), self._env.clock.now_ns())
             case shard_messages.Sweep(name, retention_ns):
                 return self._collect(self._served(name), retention_ns)
-            case shard_messages.Recheck(name, chunks):
+            case shard_messages.RecheckChunks(name, chunks):
                 return self._served(name).damage.recheck(chunks)
-            case shard_messages.GiveUpPacks(name):
+            case shard_messages.MarkMissingPacks(name):
                 return self._give_up_packs(name)
             case shard_messages.Verify(name):
                 return self._verify(name)
@@ -122,7 +122,7 @@ class Shard(Actor):
         finally:
             self._repairing.remove(name)
 
-    async def _obey(self, order: Assign) -> Report:
+    async def _obey(self, order: Assign) -> ShardReport:
         async with self._changing:
             lease_end_s = self._reported_at_s + (order.lease_s or math.inf)
             is_fresh = order.token == self._token and self._now() < lease_end_s
@@ -140,11 +140,11 @@ class Shard(Actor):
             return self._report(is_obeyed=is_obeyed)
 
     async def _take_up(self, order: Assign) -> None:
-        reception = self._reception
+        connections = self._connections
         if not self._lock:
             assert order.identity
             self._open_folder(order.identity, has_volumes=bool(order.homes))
-        reception.routes = order.routes | dict.fromkeys(order.homes)
+        connections.routes = order.routes | dict.fromkeys(order.homes)
         for name, volume in list(self._volumes.items()):
             if name not in order.homes or order.homes[name].copy != volume.home.copy or not volume.is_on_disk():
                 await self._close_volume(name)
@@ -155,9 +155,9 @@ class Shard(Actor):
             except OSError as error:
                 self._unserved[name] = describe(error)
             else:
-                await self._apply(volume, home, is_frozen=name in order.frozen)
-        reception.changed.fire()
-        await together(*(upkeep.catch_up(_FIGURES_WAIT_S) for upkeep in self._upkeep.values()))
+                await self._apply(volume, home, is_paused=name in order.paused)
+        connections.changed.fire()
+        await run_all(*(maintenance.catch_up(_STATS_WAIT_S) for maintenance in self._maintenance.values()))
         self._listener = self._listener or await self._listen(order.listen)
 
     def _open_folder(self, identity: Identity, *, has_volumes: bool) -> None:
@@ -172,12 +172,12 @@ class Shard(Actor):
             raise Invalid(f"{folder.path} belongs to another server; move it away")
         self._identity = identity
 
-    async def _open_volume(self, name: str, home: Home) -> ServedVolume:
+    async def _open_volume(self, name: str, home: VolumeAssignment) -> ServedVolume:
         folder, disk = self._folder, self._env.disk
         assert self._identity
         if name in self._repairing:
             raise Unreachable("it is being repaired")
-        if folder.is_sealed(name, home.copy):
+        if folder.is_complete(name, home.copy):
             await disk.run(folder.put_in_place, disk, name, home.copy)
         with contextlib.ExitStack() as on_failure:
             volume = on_failure.enter_context(contextlib.closing(Volume(disk, folder.volumes / name)))
@@ -185,19 +185,17 @@ class Shard(Actor):
             served = self._volumes[name] = ServedVolume(name, volume, home, self._identity, self._env)
             on_failure.pop_all()
         self.spawn(served.committer.run())
-        self._upkeep[name] = Upkeep(served)
+        self._maintenance[name] = VolumeMaintenance(served)
         return served
 
-    async def _apply(self, volume: ServedVolume, home: Home, *, is_frozen: bool) -> None:
-        is_news = (volume.home, volume.is_frozen) != (home, is_frozen)
-        volume.set_terms(home, is_frozen=is_frozen)
+    async def _apply(self, volume: ServedVolume, home: VolumeAssignment, *, is_paused: bool) -> None:
+        is_news = (volume.home, volume.is_paused) != (home, is_paused)
+        volume.set_terms(home, is_paused=is_paused)
         if is_news:
-            await self._reception.hang_up(
-                lambda visit: (
-                    visit.volume is volume and bool(visit.laptop) and (is_frozen or visit.laptop in home.revoked)
-                )
+            await self._connections.hang_up(
+                lambda info: info.volume is volume and bool(info.laptop) and (is_paused or info.laptop in home.revoked)
             )
-            if is_frozen:
+            if is_paused:
                 await volume.committer.pause()
             else:
                 volume.committer.resume()
@@ -205,8 +203,8 @@ class Shard(Actor):
     async def _listen(self, addresses: tuple[Address, ...]) -> Listener:
         for address in addresses[:-1]:
             with contextlib.suppress(OSError):
-                return await self._transport.listen(address, self._folder.certificate, self._reception.accept)
-        return await self._transport.listen(addresses[-1], self._folder.certificate, self._reception.accept)
+                return await self._transport.listen(address, self._folder.certificate, self._connections.accept)
+        return await self._transport.listen(addresses[-1], self._folder.certificate, self._connections.accept)
 
     async def _change_folder(self, order: shard_messages.Make | shard_messages.Pull | shard_messages.Drop) -> None:
         folder, env, disk, name = self._folder, self._env, self._env.disk, order.name
@@ -217,7 +215,7 @@ class Shard(Actor):
             return
         if isinstance(order, shard_messages.Make):
             await disk.run(files.remove_tree, folder.incoming(name))
-            await disk.run(create_volume, disk, folder.incoming(name), env.chance.getrandbits(62), env.clock.now_ns())
+            await disk.run(create_volume, disk, folder.incoming(name), env.rng.getrandbits(62), env.clock.now_ns())
             await disk.run(disk.sync, folder.path, "volume")
         else:
             try:
@@ -233,13 +231,13 @@ class Shard(Actor):
                     "or delete them and run `roamfs gc --retention 0`"
                 )
         if order.copy:
-            await disk.run(folder.seal, disk, name, order.copy)
+            await disk.run(folder.mark_complete, disk, name, order.copy)
 
-    def _report(self, *, is_obeyed: bool) -> Report:
-        volumes: dict[str, VolumeFigures | str] = dict(self._unserved)
+    def _report(self, *, is_obeyed: bool) -> ShardReport:
+        volumes: dict[str, VolumeStats | str] = dict(self._unserved)
         for name, volume in self._volumes.items():
             try:
-                volumes[name] = inspection.figures(volume)
+                volumes[name] = inspection.stats(volume)
             except OSError as error:
                 volumes[name] = describe(error)
         address, free_bytes = None, None
@@ -247,8 +245,8 @@ class Shard(Actor):
             address = self._listener.address
             with contextlib.suppress(OSError):
                 free_bytes = for_data_bytes(*self._env.disk.space(self._folder.path))
-        traffic = copy.deepcopy(self._reception.traffic)
-        return Report(
+        traffic = copy.deepcopy(self._connections.traffic)
+        return ShardReport(
             self._token, is_obeyed, self._life, os.getpid(), address, self._problem, volumes, traffic, free_bytes
         )
 
@@ -266,10 +264,10 @@ class Shard(Actor):
 
     async def _close_volume(self, name: str) -> None:
         volume = self._volumes.pop(name)
-        self._reception.changed.fire()
+        self._connections.changed.fire()
         try:
-            await self._upkeep.pop(name).stop()
-            await self._reception.hang_up(lambda visit: visit.volume is volume)
+            await self._maintenance.pop(name).stop()
+            await self._connections.hang_up(lambda info: info.volume is volume)
             await volume.committer.end()
         finally:
             volume.volume.close()
@@ -278,7 +276,7 @@ class Shard(Actor):
         listener, self._listener, self._unserved = self._listener, None, {}
         for name in list(self._volumes):
             await self._close_volume(name)
-        await self._reception.hang_up(lambda visit: True)
+        await self._connections.hang_up(lambda info: True)
         if listener:
             await listener.close()
         if self._lock:

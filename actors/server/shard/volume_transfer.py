@@ -35,7 +35,7 @@ OPERATOR = 0  # in place of a laptop's id
 _PACK_BLOCK_BYTES, _TREE_BLOCK_BYTES, _END_BYTES = 256 * limits.KIB, 32 * limits.KIB, 256
 _ASKED_BYTES, _STEP_BYTES = 64 * limits.MIB, 4 * limits.MIB
 _NAMES_IN_A_PACKET = 4096
-_PATIENCE_S = 600
+_TIMEOUT_S = 600
 _FINE, _FAILED = b"\0", b"\1"
 _Span = tuple[Count, Annotated[int, Meta(ge=1, le=_PACK_BLOCK_BYTES)]]
 Decoded = TypeVar("Decoded")
@@ -187,21 +187,21 @@ def _credential(identity: Identity) -> bytes:
 
 
 @contextlib.asynccontextmanager
-async def _patiently() -> AsyncIterator[None]:
+async def _with_retries() -> AsyncIterator[None]:
     try:
-        async with asyncio.timeout(_PATIENCE_S):
+        async with asyncio.timeout(_TIMEOUT_S):
             yield
     except TimeoutError:
-        raise TimedOut(f"the copy made no progress for {_PATIENCE_S} s; run the command again") from None
+        raise TimedOut(f"the copy made no progress for {_TIMEOUT_S} s; run the command again") from None
 
 
 async def _say(connection: Connection, data: bytes, mark: bytes = _FINE) -> None:
-    async with _patiently():
+    async with _with_retries():
         await connection.send(mark + data)
 
 
 async def _hear(connection: Connection) -> bytes:
-    async with _patiently():
+    async with _with_retries():
         packet = await connection.receive()
     if packet[:1] != _FINE:
         raise RoamfsError(packet[1:].decode(errors="replace"))

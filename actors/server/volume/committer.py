@@ -9,7 +9,7 @@ from roamfs.actors.runtime.actor import ActorGone, Reply
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
-from roamfs.storage.maintenance.gc import Collected, Collection
+from roamfs.storage.maintenance.gc import Collected, GarbageCollection
 from roamfs.storage.volume.batches import Committed, Result
 from roamfs.storage.volume.tables import STAMP_BITS
 from roamfs.storage.volume.volume import Volume, Work
@@ -26,22 +26,22 @@ class Committer:
     def __init__(self, volume: Volume, env: Environment, publish: Callable[[Committed], None]) -> None:
         self._volume, self._env, self._publish = volume, env, publish
         self._waiting: OrderedDict[int, deque[_Job]] = OrderedDict()
-        self._stirred, self._turn = Signal(), asyncio.Lock()
+        self._woken, self._turn = Signal(), asyncio.Lock()
         self._last_served: set[int] = set()
         self._is_paused = self._is_over = False
-        self._series = env.chance.getrandbits(62 - STAMP_BITS) << STAMP_BITS
+        self._series = env.rng.getrandbits(62 - STAMP_BITS) << STAMP_BITS
 
     async def commit(self, laptop: int, work: Work) -> Result:
         if self._is_paused:
             raise _closed()
         done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         self._waiting.setdefault(laptop, deque()).append((work, done))
-        self._stirred.fire()
+        self._woken.fire()
         return await done
 
     async def collect(self, retention_ns: int) -> Collected:
         """Its steps and the commits take turns."""
-        collection = Collection(self._volume, retention_ns, self._env.clock.now_ns())
+        collection = GarbageCollection(self._volume, retention_ns, self._env.clock.now_ns())
         with contextlib.closing(collection.steps()) as steps:
             while not await self.between_commits(lambda: next(steps, True)):
                 pass
@@ -66,10 +66,10 @@ class Committer:
     async def end(self) -> None:
         await self.pause()
         self._is_over = True
-        self._stirred.fire()
+        self._woken.fire()
 
     async def run(self) -> None:
-        while await self._stirred.until(lambda: self._waiting or self._is_over) and not self._is_over:
+        while await self._woken.until(lambda: self._waiting or self._is_over) and not self._is_over:
             async with self._turn:
                 if group := self._next_group():
                     await self._commit_group(group)
@@ -97,7 +97,7 @@ class Committer:
 
     async def _commit_group(self, group: list[_Job]) -> None:
         env, works = self._env, [work for work, _ in group]
-        stamp = self._series | env.chance.getrandbits(STAMP_BITS)
+        stamp = self._series | env.rng.getrandbits(STAMP_BITS)
         try:
             committed = await env.disk.run(self._volume.commit, works, stamp, env.clock.now_ns())
         except OSError as error:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.server.volume.session import Session
 from roamfs.actors.server.volume.sharing import Sharing
-from roamfs.actors.server.volume.subscribers import Audience
+from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.messages import Access, Found
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid
@@ -22,9 +22,9 @@ _BARRIER_S = 5
 
 
 class Consistency:
-    def __init__(self, volume: Volume, sessions: dict[int, Session], audience: Audience, clock: Clock) -> None:
-        self._volume, self._sessions, self._audience, self._now = volume, sessions, audience, clock.monotonic
-        self._doubters: dict[int, dict[Session, None]] = {}
+    def __init__(self, volume: Volume, sessions: dict[int, Session], subscribers: Subscribers, clock: Clock) -> None:
+        self._volume, self._sessions, self._subscribers, self._now = volume, sessions, subscribers, clock.monotonic
+        self._invalidated_for: dict[int, dict[Session, None]] = {}
         self._writers: dict[int, set[Session]] = {}
         self._sharing = Sharing()
 
@@ -35,8 +35,8 @@ class Consistency:
     def leave(self, session: Session) -> None:
         session.end()
         self.withdraw(session, list(session.announced))
-        for node in session.doubts:
-            self._doubters.get(node, {}).pop(session, None)
+        for node in session.invalidated:
+            self._invalidated_for.get(node, {}).pop(session, None)
 
     def announce(self, session: Session, nodes: Sequence[int]) -> None:
         if session.is_over or session.laptop.read_only:
@@ -54,18 +54,18 @@ class Consistency:
             self._writers[node].remove(session)
             if not self._writers[node]:
                 del self._writers[node]
-            for other in self._doubters.pop(node, ()):
+            for other in self._invalidated_for.pop(node, ()):
                 if self._is_announced_to(node, other):
-                    self._doubters.setdefault(node, {})[other] = None
+                    self._invalidated_for.setdefault(node, {})[other] = None
                 else:
-                    other.doubt(node, announced=False)
+                    other.invalidate(node, announced=False)
 
     def tell_of(self, session: Session, nodes: Iterable[Node]) -> None:
         """For nodes that a laptop is about to be sent."""
         for node in nodes:
             if self._is_announced_to(node.id, session) and not session.is_over:
-                self._doubters.setdefault(node.id, {})[session] = None
-                session.doubt(node.id, announced=True)
+                self._invalidated_for.setdefault(node.id, {})[session] = None
+                session.invalidate(node.id, announced=True)
 
     def committed(self, session: Session, records: Sequence[Record]) -> None:
         # Some may only now exist, or have come into a directory that others cache.
@@ -89,11 +89,11 @@ class Consistency:
         await asyncio.gather(*(holder.ask(ids, pull=request.pull) for holder, ids in asked.items()))
         with self._volume.reading() as tables:
             session.owe(seq := tables.head().seq)
-        return Found(seq, announced=[node for node in request.nodes if node in session.doubts])
+        return Found(seq, announced=[node for node in request.nodes if node in session.invalidated])
 
     async def barrier(self, session: Session) -> None:
         """Wait until every other laptop, and its kernel, has taken in what it has been told so far."""
-        self._audience.wake_the_rest()
+        self._subscribers.wake_the_rest()
         others = [other for other in self._sessions.values() if other is not session and other.was_told_since_barrier]
         await asyncio.gather(*(other.catch_up(_BARRIER_S) for other in others))
 
@@ -117,7 +117,7 @@ class Consistency:
 
     def _tell(self, node_ids: Sequence[int]) -> None:
         for node in self._nodes(node_ids):
-            for session in self._audience.of(parent for parent, _ in node.links):
+            for session in self._subscribers.of(parent for parent, _ in node.links):
                 self.tell_of(session, (node,))
 
     def _nodes(self, node_ids: Sequence[int]) -> list[Node]:

@@ -69,7 +69,7 @@ class Damage:
         mark = self.found_count if self.count else 0
         if Feature.MENDING in session.features and session.damage != mark:
             session.damage = mark
-            session.nudge()
+            session.wake()
 
     def page(self, after: bytes) -> list[bytes]:
         with self._volume.reading() as tables:

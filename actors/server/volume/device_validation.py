@@ -7,7 +7,7 @@ so for anything that a stranger has put there, the laptop sends a digest of each
 import hmac
 import itertools
 
-from roamfs.actors.wire.messages import VOUCHED_NAMES, Attach, Found, Vouch
+from roamfs.actors.wire.messages import VOUCHED_NAMES, Attach, CheckDirectories, Found
 from roamfs.storage.tree import digests
 from roamfs.storage.tree.interest import Interest, directories_of
 from roamfs.storage.volume.tables import Tables
@@ -30,7 +30,7 @@ def attach(tables: Tables, interest: Interest, request: Attach, seq: int) -> Fou
     return Found(seq, complete=True, changed=sorted(touched.intersection(record.directories)))
 
 
-def vouch(tables: Tables, interest: Interest, request: Vouch, seq: int) -> Found:
+def vouch(tables: Tables, interest: Interest, request: CheckDirectories, seq: int) -> Found:
     changed, left = [], VOUCHED_NAMES
     for directory, digest in request.directories:
         children = list(itertools.islice(tables.children(directory), max(left, 0) + 1))

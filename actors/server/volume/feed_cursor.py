@@ -13,7 +13,7 @@ from roamfs.storage.tree.records import Create
 from roamfs.storage.volume.tables import Logged, Tables
 
 if TYPE_CHECKING:
-    from roamfs.actors.server.volume.subscribers import Audience
+    from roamfs.actors.server.volume.subscribers import Subscribers
 
 PAGE_BYTES = 512 * limits.KIB
 
@@ -32,13 +32,13 @@ class Page:
         return Delta(tuple(self.nodes.values()), tuple((*place, child) for place, child in self.entries.items()))
 
 
-class Follower:
-    def __init__(self, laptop: int, interest: Interest, audience: "Audience", began_at: Cursor) -> None:
-        self._laptop, self._interest, self._audience, self._began_at = laptop, interest, audience, began_at
+class FeedCursor:
+    def __init__(self, laptop: int, interest: Interest, subscribers: "Subscribers", began_at: Cursor) -> None:
+        self._laptop, self._interest, self._subscribers, self._began_at = laptop, interest, subscribers, began_at
         self._gathering: Page | None = None
 
     def wait_at(self, after: int) -> None:
-        if self._gathering is None and after == self._audience.head.seq:
+        if self._gathering is None and after == self._subscribers.head.seq:
             self._gathering = Page(after)
 
     def gather(self, logged: Logged) -> None:
@@ -48,10 +48,10 @@ class Follower:
                 self._gathering = None
 
     def from_memory(self, after: int) -> tuple[Page, Cursor] | None:
-        page, head = self._gathering, self._audience.head
+        page, head = self._gathering, self._subscribers.head
         if page is None or page.after != after or head.seq < after:
             return None
-        if (directories := self._audience.directories_since(after, self._interest)) is None:
+        if (directories := self._subscribers.directories_since(after, self._interest)) is None:
             return None
         page.nodes.update(directories)
         self._gathering = Page(head.seq)

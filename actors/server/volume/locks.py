@@ -15,7 +15,7 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import LOCK_LEASE_S
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.io import files
-from roamfs.storage.volume.tables import Laptop
+from roamfs.storage.volume.tables import LaptopRecord
 
 _MOST_HELD, _MOST_REMEMBERED = 1024, 4096
 
@@ -23,11 +23,11 @@ _MOST_HELD, _MOST_REMEMBERED = 1024, 4096
 @dataclass(slots=True)
 class _Grant:
     path: bytes
-    laptop: Laptop
+    laptop: LaptopRecord
     renewed_s: float
 
 
-class Locks:
+class LockTable:
     def __init__(self, clock: Clock, marker: Path) -> None:
         self._now, self._marker = clock.monotonic, marker
         self._grace_until_s = self._now() + LOCK_LEASE_S * files.exists(marker)
@@ -35,7 +35,7 @@ class Locks:
         self._latest: OrderedDict[int, _Grant] = OrderedDict()  # held or not, those that nobody has had since
         self._released = Signal()
 
-    async def acquire(self, laptop: Laptop, path: bytes, token: int, wait_s: float) -> str | None:
+    async def acquire(self, laptop: LaptopRecord, path: bytes, token: int, wait_s: float) -> str | None:
         """None if granted, else the holder's name."""
         give_up_s = self._now() + wait_s
         if self._now() < self._grace_until_s:
@@ -50,24 +50,24 @@ class Locks:
         self._grant(laptop, path, token)
         return None
 
-    def renew(self, laptop: Laptop, path: bytes, token: int) -> bool:
+    def renew(self, laptop: LaptopRecord, path: bytes, token: int) -> bool:
         if not self.is_latest(laptop, token) and any(_overlap(path, grant.path) for grant in self._latest.values()):
             return False
         self._grant(laptop, path, token)
         return True
 
-    def release(self, laptop: Laptop, token: int) -> None:
+    def release(self, laptop: LaptopRecord, token: int) -> None:
         if self.is_latest(laptop, token) and token in self._held:
             del self._held[token]
             self._released.fire()
             if not self._held and self._now() >= self._grace_until_s:
                 self._marker.unlink(missing_ok=True)
 
-    def is_latest(self, laptop: Laptop, token: int) -> bool:
+    def is_latest(self, laptop: LaptopRecord, token: int) -> bool:
         """Whether changes made under this token may still be applied."""
         return token in self._latest and self._latest[token].laptop.id == laptop.id
 
-    def _grant(self, laptop: Laptop, path: bytes, token: int) -> None:
+    def _grant(self, laptop: LaptopRecord, path: bytes, token: int) -> None:
         if token not in self._held and len(self._held) >= _MOST_HELD:
             raise RoamfsError(f"{_MOST_HELD} locks are held already; try again later", errno.ENOLCK)
         if not self._held:

@@ -20,7 +20,7 @@ _CHUNKS_WATCHED = 256  # ids are hashes, so these are a fair sample
 log = structlog.get_logger()
 
 
-class Upkeep:
+class VolumeMaintenance:
     def __init__(self, served: ServedVolume) -> None:
         self._served = served
         self._changed = Signal()
@@ -28,14 +28,14 @@ class Upkeep:
         self._is_working = False
         self._owes_recheck = True  # the disk may have been repaired while the server was down
         self._damaged_packs: dict[int, tuple[int, int, int] | None] = {}  # each as it last looked
-        served.damage.changed.listen(self.stir)
+        served.damage.changed.listen(self.wake)
         self._running = SideTasks()
         self._running.start(self._run())
 
     async def stop(self) -> None:
         await self._running.end()
 
-    def stir(self) -> None:
+    def wake(self) -> None:
         self._is_due = True
         self._changed.fire()
 
@@ -45,7 +45,7 @@ class Upkeep:
         with contextlib.suppress(OSError):  # it is tried again next round
             self._look_at_damaged_packs()
         if self._owes_recheck or served.volume.packs.suspects or not served.damaged_files.is_current:
-            self.stir()
+            self.wake()
             await self._changed.until(lambda: not (self._is_due or self._is_working), most_s)
 
     def _look_at_damaged_packs(self) -> None:

@@ -63,7 +63,7 @@ def look_back(tables: Tables, request: Compare | ListConflicts | History | Delet
         case Compare(ranges):
             return [at for at, part in enumerate(ranges) if _digest(tables, part) != part.digest]
         case ListConflicts(start):
-            return tables.history.clash_mark()[0], conflict_list.page(tables, start)
+            return tables.history.conflict_mark()[0], conflict_list.page(tables, start)
         case Members():
             return _members(tables, request)
         case ListGroups(after):

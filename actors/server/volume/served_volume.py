@@ -16,9 +16,9 @@ from roamfs.actors.server.volume.committer import OWN_WORK, Committer
 from roamfs.actors.server.volume.consistency import Consistency
 from roamfs.actors.server.volume.damage import Damage
 from roamfs.actors.server.volume.damaged_files import DamagedFiles
-from roamfs.actors.server.volume.locks import Locks
+from roamfs.actors.server.volume.locks import LockTable
 from roamfs.actors.server.volume.session import Session
-from roamfs.actors.server.volume.subscribers import Audience
+from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
 from roamfs.actors.wire.messages import (
     EPOCHS_TOLD,
@@ -27,6 +27,7 @@ from roamfs.actors.wire.messages import (
     AnyRequest,
     Attach,
     Barrier,
+    CheckDirectories,
     Commit,
     Compare,
     Deleted,
@@ -54,7 +55,6 @@ from roamfs.actors.wire.messages import (
     Reply,
     Space,
     Unlock,
-    Vouch,
 )
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
@@ -64,8 +64,8 @@ from roamfs.storage.io import files
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.tree import interest
 from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
-from roamfs.storage.volume.cluster_map import Home
-from roamfs.storage.volume.tables import Laptop, Outcome
+from roamfs.storage.volume.cluster_map import VolumeAssignment
+from roamfs.storage.volume.tables import LaptopRecord, Outcome
 from roamfs.storage.volume.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 
 _CHECK_INLINE_BYTES = 16 * limits.KIB
@@ -78,18 +78,18 @@ log = structlog.get_logger()
 
 
 class ServedVolume:
-    def __init__(self, name: str, volume: Volume, home: Home, identity: Identity, env: Environment) -> None:
+    def __init__(self, name: str, volume: Volume, home: VolumeAssignment, identity: Identity, env: Environment) -> None:
         self.name, self.volume, self.home, self.identity, self._env = name, volume, home, identity, env
-        self.is_frozen = False
+        self.is_paused = False
         self.committer = Committer(volume, env, self._publish)
         self.sessions: dict[int, Session] = {}
         self.departed: dict[int, tuple[Progress, int]] = {}  # what each laptop last said, and when it was last heard
         with volume.reading() as tables:
-            self._audience, self._used_bytes = Audience(tables.head()), tables.used_bytes()
-        self.consistency = Consistency(volume, self.sessions, self._audience, env.clock)
+            self._subscribers, self._used_bytes = Subscribers(tables.head()), tables.used_bytes()
+        self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
-        self._locks = Locks(env.clock, volume.folder / LOCKED_FILE)
+        self._locks = LockTable(env.clock, volume.folder / LOCKED_FILE)
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
 
     def is_on_disk(self) -> bool:
@@ -106,13 +106,13 @@ class ServedVolume:
         self._packs_stamp = stamp
         return True
 
-    def set_terms(self, home: Home, *, is_frozen: bool) -> None:
+    def set_terms(self, home: VolumeAssignment, *, is_paused: bool) -> None:
         if home.quota_bytes != self.home.quota_bytes:
             for session in self.sessions.values():
-                session.nudge()
-        self.home, self.is_frozen = home, is_frozen
+                session.wake()
+        self.home, self.is_paused = home, is_paused
 
-    async def admit(self, hello: Hello) -> Laptop:
+    async def admit(self, hello: Hello) -> LaptopRecord:
         """Each step is checked again once it is committed, since another may win the same invite or turn."""
         while True:
             laptop, work = self._next_step(hello)
@@ -125,7 +125,7 @@ class ServedVolume:
                     raise
                 return laptop  # a full disk must not keep readers out
 
-    def _next_step(self, hello: Hello) -> tuple[Laptop, Work | None]:
+    def _next_step(self, hello: Hello) -> tuple[LaptopRecord, Work | None]:
         now_ns = self._env.clock.now_ns()
         with self.volume.reading() as tables:
             laptop, is_new = admission.identify(tables, hello, self.identity.key, self.home.revoked, now_ns)
@@ -139,16 +139,19 @@ class ServedVolume:
             return laptop, Work(newcomer=laptop if is_new else None, turn=(laptop.id, turn))
         return laptop, Work(newcomer=laptop) if is_new else None
 
-    def new_session(self, laptop: Laptop, hello: Hello) -> Session:
+    def new_session(self, laptop: LaptopRecord, hello: Hello) -> Session:
         promised = interest.Interest(
             bytes(chunks.expand(hello.interest, interest.SIZE_BYTES) if hello.interest else b"")
         )
-        return Session(self.volume, laptop, promised, self._audience, self._space, self._env.clock, _agreed(hello))
+        return Session(self.volume, laptop, promised, self._subscribers, self._space, self._env.clock, _agreed(hello))
 
     def welcome(self, hello: Hello, session: Session | None = None) -> Welcome:
         with self.volume.reading() as tables:
             head, knows_cursor = tables.head(), hello.cursor is not None and tables.knows(hello.cursor)
-            conflicts, ancestry = tables.history.clash_mark(), dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:])
+            conflicts, ancestry = (
+                tables.history.conflict_mark(),
+                dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:]),
+            )
         welcome = Welcome(head, knows_cursor, self._space(), features=_agreed(hello))
         if session is None:
             return welcome
@@ -164,12 +167,12 @@ class ServedVolume:
         )
 
     def join(self, session: Session) -> None:
-        self._audience.join(session)
+        self._subscribers.join(session)
         self.consistency.join(session)
         self.damage.tell(session)
 
     def leave(self, session: Session) -> None:
-        self._audience.leave(session)
+        self._subscribers.leave(session)
         self.consistency.leave(session)
         if self.sessions.get(session.laptop.id) is session:
             del self.sessions[session.laptop.id]
@@ -191,7 +194,7 @@ class ServedVolume:
                 return self.committer.commit(laptop.id, Work(offering=Offering(laptop, as_of, nodes, ancestry)))
             case Register(device):
                 return self.committer.commit(laptop.id, Work(device=device))
-            case Attach() | Vouch():
+            case Attach() | CheckDirectories():
                 return self._vouch(session, request)
             case Progress():
                 session.progress = request
@@ -201,8 +204,8 @@ class ServedVolume:
                 return self.consistency.access(session, request)
             case Barrier():
                 return self.consistency.barrier(session)
-            case Reply(question):
-                session.replied(question)
+            case Reply(callback):
+                session.replied(callback)
             case Lock(path, token, wait_s):
                 return self._locks.acquire(laptop, path, token, wait_s)
             case Renew(path, token):
@@ -237,9 +240,9 @@ class ServedVolume:
         with self.volume.reading() as tables:
             found = queries.answer(tables, session, request)
         self.consistency.tell_of(session, found.delta.nodes)
-        return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.doubts])
+        return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.invalidated])
 
-    def _vouch(self, session: Session, request: Attach | Vouch) -> Found:
+    def _vouch(self, session: Session, request: Attach | CheckDirectories) -> Found:
         with self.volume.reading() as tables:
             session.owe(seq := tables.head().seq)
             if isinstance(request, Attach):
@@ -247,7 +250,7 @@ class ServedVolume:
             else:
                 found = device_validation.vouch(tables, session.interest, request, seq)
         self.consistency.join(session)
-        return replace(found, announced=sorted(session.doubts))
+        return replace(found, announced=sorted(session.invalidated))
 
     async def _lacking(self, session: Session, request: Lacking) -> list[int]:
         """The laptop is about to be told not to send bytes that it has, so this is the time to find rot."""
@@ -268,7 +271,7 @@ class ServedVolume:
         holdings = self.volume.holdings()
         return await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
 
-    async def _put(self, laptop: Laptop, request: Put) -> None:
+    async def _put(self, laptop: LaptopRecord, request: Put) -> None:
         self._expect_room(request.blobs, is_small=request.plain)
         await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
 
@@ -295,7 +298,7 @@ class ServedVolume:
                 settled=request.settled,
                 records=request.records,
                 lost_locks=lost,
-                keepsakes=request.keepsakes,
+                cached_nodes=request.cached_nodes,
                 asked_at_sweep=asked_at,
                 most_used_bytes=most_bytes,
                 origins=request.origins,
@@ -345,7 +348,7 @@ class ServedVolume:
         before_bytes, self._used_bytes, quota_bytes = self._used_bytes, committed.used_bytes, self.home.quota_bytes
         step_bytes = None if quota_bytes is None else quota_bytes // _QUOTA_STEPS + 1
         has_moved = bool(step_bytes and before_bytes // step_bytes != self._used_bytes // step_bytes)
-        self._audience.publish(committed, space_changed=has_moved)
+        self._subscribers.publish(committed, space_changed=has_moved)
         self.damage.notice(committed)
         if committed.repeated:
             log.info("skipped changes that had been applied before", volume=self.name, count=committed.repeated)

@@ -13,12 +13,12 @@ from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.actors.server.volume.feed_cursor import Follower
-from roamfs.actors.server.volume.subscribers import Audience
-from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Changes, Progress, Question, Space
+from roamfs.actors.server.volume.feed_cursor import FeedCursor
+from roamfs.actors.server.volume.subscribers import Subscribers
+from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Callback, Changes, Progress, Space
 from roamfs.storage.errors import TimedOut
 from roamfs.storage.tree.interest import Interest
-from roamfs.storage.volume.tables import Laptop
+from roamfs.storage.volume.tables import LaptopRecord
 from roamfs.storage.volume.volume import Volume
 
 _PREDECESSOR_TIMEOUT_S = 600
@@ -29,9 +29,9 @@ class Session:
     def __init__(
         self,
         volume: Volume,
-        laptop: Laptop,
+        laptop: LaptopRecord,
         interest: Interest,
-        audience: Audience,
+        subscribers: Subscribers,
         space: Callable[[], Space],
         clock: Clock,
         features: tuple[str, ...],
@@ -39,22 +39,22 @@ class Session:
         with volume.reading() as tables:
             head = tables.head()
         self.laptop, self.interest, self.progress = laptop, interest, Progress()
-        self.follower = Follower(laptop.id, interest, audience, head)
-        self._volume, self._audience, self._space, self._clock = volume, audience, space, clock
+        self.feed_cursor = FeedCursor(laptop.id, interest, subscribers, head)
+        self._volume, self._subscribers, self._space, self._clock = volume, subscribers, space, clock
         self._heard_at_s = clock.monotonic()
         self._news = Signal()
         self._owed_seq = head.seq  # a poll from before this point is answered at once
-        self._last_batch, self._is_nudged = 0, False
+        self._last_batch, self._is_woken = 0, False
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
         self.is_over = False
         self.features = features
         self.damage = 0  # as it goes in `Changes`
         self.putting_since_ns = math.inf  # when it first sent data since its last batch
         self.announced: set[int] = set()  # by this laptop
-        self.doubts: set[int] = set()  # by others, and told to this one
-        self._doubt_news: dict[int, bool] = {}
+        self.invalidated: set[int] = set()  # by others, and told to this one
+        self._invalidation_news: dict[int, bool] = {}
         self._shared_news: dict[int, None] = {}
-        self._questions: list[Question] = []
+        self._callbacks: list[Callback] = []
         self._unanswered: set[int] = set()
         self._numbers = itertools.count(1)
         self._ignored_at_s = -1.0
@@ -72,10 +72,10 @@ class Session:
         self.is_over = True
         self._news.fire()
 
-    def doubt(self, node: int, *, announced: bool) -> None:
-        if announced != (node in self.doubts):
-            (self.doubts.add if announced else self.doubts.remove)(node)
-            self._doubt_news[node] = announced
+    def invalidate(self, node: int, *, announced: bool) -> None:
+        if announced != (node in self.invalidated):
+            (self.invalidated.add if announced else self.invalidated.remove)(node)
+            self._invalidation_news[node] = announced
             self._told += 1
             self._news.fire()
 
@@ -93,24 +93,24 @@ class Session:
         """Wait for the reply for as long as the laptop shows signs of life. One that showed none is not asked again."""
         if self._ignored_at_s >= self._heard_at_s:
             return
-        now, question = self._clock.monotonic, Question(next(self._numbers), nodes, pull, self._owed_seq)
+        now, callback = self._clock.monotonic, Callback(next(self._numbers), nodes, pull, self._owed_seq)
         asked_at_s = now()
-        self._questions.append(question)
-        self._unanswered.add(question.number)
+        self._callbacks.append(callback)
+        self._unanswered.add(callback.number)
         self._news.fire()
         try:
             while (left_s := min(max(asked_at_s, self._heard_at_s) + _SILENT_S, asked_at_s + most_s) - now()) > 0.001:
-                if await self._news.until(lambda: question.number not in self._unanswered or self.is_over, left_s):
+                if await self._news.until(lambda: callback.number not in self._unanswered or self.is_over, left_s):
                     return
             if self._heard_at_s + _SILENT_S <= now() + 0.001:
                 self._ignored_at_s = now()
         finally:
-            self._unanswered.discard(question.number)
-            if question in self._questions:
-                self._questions.remove(question)
+            self._unanswered.discard(callback.number)
+            if callback in self._callbacks:
+                self._callbacks.remove(callback)
 
-    def replied(self, question: int) -> None:
-        self._unanswered.discard(question)
+    def replied(self, callback: int) -> None:
+        self._unanswered.discard(callback)
         self._news.fire()
 
     def renew(self) -> None:
@@ -130,9 +130,9 @@ class Session:
         self._told += 1
         self.owe(seq)
 
-    def nudge(self) -> None:
+    def wake(self) -> None:
         """Answer its poll, though the log has not moved."""
-        self._is_nudged = True
+        self._is_woken = True
         self._news.fire()
 
     def applied(self, batch: int, seq: int) -> None:
@@ -145,13 +145,13 @@ class Session:
             raise TimedOut(f"batch {batch}, which comes first, never arrived")
 
     async def poll(self, after: int) -> Changes:
-        self.follower.wait_at(after)
+        self.feed_cursor.wait_at(after)
         await self._news.until(
-            lambda: self._owed_seq > after or self._doubt_news or self._questions or self._is_nudged, POLL_HOLD_S
+            lambda: self._owed_seq > after or self._invalidation_news or self._callbacks or self._is_woken, POLL_HOLD_S
         )
         # A query may have seen a commit that is only about to be published.
-        await self._audience.advanced.until(lambda: self._audience.head.seq >= self._owed_seq, 1)
-        self._is_nudged, deadline_s = False, self._clock.monotonic() + 1
+        await self._subscribers.advanced.until(lambda: self._subscribers.head.seq >= self._owed_seq, 1)
+        self._is_woken, deadline_s = False, self._clock.monotonic() + 1
         while True:
             changes, more = self._read_page(after)
             if not more or changes.delta.nodes or changes.skipped or self._clock.monotonic() > deadline_s:
@@ -163,17 +163,17 @@ class Session:
 
     def _with_news(self, changes: Changes, *, more: bool) -> Changes:
         """An announcement goes no later than what overtook it, and its withdrawal no sooner than its update."""
-        announced = {node: is_on for node, is_on in self._doubt_news.items() if is_on or not more}
+        announced = {node: is_on for node, is_on in self._invalidation_news.items() if is_on or not more}
         for node in announced:
-            del self._doubt_news[node]
-        shared, questions = list(self._shared_news), self._questions
-        self._shared_news, self._questions = {}, []
-        return replace(changes, announced=announced, shared=shared, questions=questions, damage=self.damage)
+            del self._invalidation_news[node]
+        shared, callbacks = list(self._shared_news), self._callbacks
+        self._shared_news, self._callbacks = {}, []
+        return replace(changes, announced=announced, shared=shared, callbacks=callbacks, damage=self.damage)
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
         with self._volume.reading() as tables:
-            conflicts = tables.history.clash_mark()
-            gathered = self.follower.from_memory(after)
-            page, cursor, more = (*gathered, False) if gathered else self.follower.from_log(tables, after)
+            conflicts = tables.history.conflict_mark()
+            gathered = self.feed_cursor.from_memory(after)
+            page, cursor, more = (*gathered, False) if gathered else self.feed_cursor.from_log(tables, after)
         own, space = tuple(page.own_directories), self._space()
         return Changes(cursor, page.delta(), own, space, conflicts=conflicts, skipped=page.is_skipped), more

@@ -23,7 +23,7 @@ _NODE_BYTES = 128
 _CROWD, _LAZY_WAKES_PER_S = 16, 200
 
 
-class Audience:
+class Subscribers:
     """A set of laptops is an integer, with a bit for each."""
 
     def __init__(self, head: Cursor) -> None:
@@ -80,14 +80,14 @@ class Audience:
                 if node.is_dir:
                     self._keep(seq, node)
             for session in self._members(concerned | self._of_laptop.get(entry.laptop, 0)):
-                session.follower.gather(logged)
+                session.feed_cursor.gather(logged)
             told |= concerned
         self.head = committed.head
         self.advanced.fire()
         for session in self._members(told):
             session.notice(self.head.seq)
         self._lazy &= ~told
-        if space_changed or committed.clashes_changed:
+        if space_changed or committed.conflicts_changed:
             self._lazy |= (1 << len(self._slots)) - 1
         if len(self._flags) <= _CROWD:
             self.wake_the_rest()

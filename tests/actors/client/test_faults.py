@@ -18,16 +18,16 @@ pytestmark = pytest.mark.looptime(noop_cycles=0)
 class Owner:
     """Works in a directory of its own, so it knows every state that the directory may be in."""
 
-    def __init__(self, laptop, directory, chance):
-        self.laptop, self.directory, self.chance = laptop, directory, chance
+    def __init__(self, laptop, directory, rng):
+        self.laptop, self.directory, self.rng = laptop, directory, rng
         self.states = [{}]  # since the last that is known to be on disk
         self.ever = {b""}
 
     async def change(self):
-        tree, chance, state = self.laptop.tree, self.chance, dict(self.states[-1])
-        name, other = chance.sample([b"a", b"b", b"c", b"d"], 2)
-        data = noise(chance.choice([10, 50 * KIB, MIB]), chance.random())
-        kind = chance.choice(["write", "write", "patch", "rename", "remove"]) if name in state else "create"
+        tree, rng, state = self.laptop.tree, self.rng, dict(self.states[-1])
+        name, other = rng.sample([b"a", b"b", b"c", b"d"], 2)
+        data = noise(rng.choice([10, 50 * KIB, MIB]), rng.random())
+        kind = rng.choice(["write", "write", "patch", "rename", "remove"]) if name in state else "create"
         if kind == "remove":
             await tree.remove(self.directory, name)
             del state[name]
@@ -42,12 +42,12 @@ class Owner:
                 node = (await tree.lookup(self.directory, name)).node
                 handle = await tree.open(node, os.O_RDWR | (os.O_TRUNC if kind == "write" else 0))
             async with handle:
-                at = chance.randint(0, len(state[name])) if kind == "patch" else 0
+                at = rng.randint(0, len(state[name])) if kind == "patch" else 0
                 await handle.write(at, data)
                 old = state[name] if kind == "patch" else b""
                 state[name] = old[:at] + data + old[at + len(data) :]
                 self.ever.add(state[name])
-                if chance.random() < 0.2:
+                if rng.random() < 0.2:
                     await handle.fsync()
                     self.states = []
         self.states.append(state)
@@ -67,18 +67,18 @@ class Owner:
 
 async def test_the_promises_hold_through_any_mix_of_faults(world, logged, seed):
     logged.allow("the journal")
-    chance = world.chance = random.Random(seed)
+    rng = world.rng = random.Random(seed)
     async with world:
         owners = []
         for name in ("ann", "bob"):
-            shape = {"rate_bytes_per_s": chance.choice([MIB, 50 * MIB]), "round_trip_s": chance.choice([0.002, 0.1])}
-            laptop = await world.laptop(name, options={"cache_bytes": chance.choice([2, 100]) * MIB}, **shape)
-            owners.append(Owner(laptop, await laptop.mkdir(name.encode()), chance))
+            shape = {"rate_bytes_per_s": rng.choice([MIB, 50 * MIB]), "round_trip_s": rng.choice([0.002, 0.1])}
+            laptop = await world.laptop(name, options={"cache_bytes": rng.choice([2, 100]) * MIB}, **shape)
+            owners.append(Owner(laptop, await laptop.mkdir(name.encode()), rng))
         await world.settle()
         for _ in range(150):
-            owner, other = chance.sample(owners, 2)
-            await asyncio.sleep(chance.choice([0, 0, 0, 0.003, 0.03, 0.1, 3]))
-            await act(world, chance, owner, other)
+            owner, other = rng.sample(owners, 2)
+            await asyncio.sleep(rng.choice([0, 0, 0, 0.003, 0.03, 0.1, 3]))
+            await act(world, rng, owner, other)
         if not world.server.placement:
             await world.server.start()
         for owner in owners:
@@ -97,23 +97,23 @@ async def test_the_promises_hold_through_any_mix_of_faults(world, logged, seed):
     assert len(records) == len(set(records))
 
 
-async def act(world, chance, owner, other):
-    link, server, dice = owner.laptop.link, world.server, chance.random()
+async def act(world, rng, owner, other):
+    link, server, dice = owner.laptop.link, world.server, rng.random()
     if dice < 0.6:
         with contextlib.suppress(Unreachable):  # a patch may need a manifest page that was evicted
             await owner.change()
     elif dice < 0.8:
         try:
-            data = await owner.laptop.read_file(f"{other.laptop.name}/{chance.choice('abcd')}")
+            data = await owner.laptop.read_file(f"{other.laptop.name}/{rng.choice('abcd')}")
         except OSError as error:
             assert error.errno in (errno.ENOENT, errno.EHOSTUNREACH, errno.EBUSY, errno.ESTALE)
         else:
             assert data in other.ever
     elif dice < 0.9:
-        chance.choice([link.cut, link.mend, link.mend, link.reset])()
+        rng.choice([link.cut, link.mend, link.mend, link.reset])()
     elif dice < 0.95:
-        await owner.crash(power_loss=chance.random() < 0.5)
+        await owner.crash(power_loss=rng.random() < 0.5)
     elif server.placement:
-        await server.crash(power_loss=chance.random() < 0.5)
+        await server.crash(power_loss=rng.random() < 0.5)
     else:
         await server.start()

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from roamfs.actors.runtime.waiting import SideTasks, together
+from roamfs.actors.runtime.waiting import SideTasks, run_all
 from roamfs.storage.errors import Unreachable
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
@@ -17,12 +17,12 @@ async def fail_when_ended(after_s):
 
 async def test_the_first_failure_ends_the_rest():
     with pytest.raises(Unreachable):
-        await together(fail_when_ended(1), asyncio.sleep(100))
+        await run_all(fail_when_ended(1), asyncio.sleep(100))
     assert asyncio.get_running_loop().time() == 1
 
 
 async def test_a_failure_does_not_hide_a_cancellation():
-    running = asyncio.create_task(together(fail_when_ended(100)))
+    running = asyncio.create_task(run_all(fail_when_ended(100)))
     await asyncio.sleep(1)
     running.cancel()
     await asyncio.wait([running])

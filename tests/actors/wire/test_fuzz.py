@@ -38,45 +38,45 @@ def parse_beneath_checksum(body):
 
 
 def test_frames(seed):
-    chance = random.Random(seed)
-    packets = [Packet(0, 5, [any_value(Frame, chance) for _ in range(4)]) for _ in range(5)]
+    rng = random.Random(seed)
+    packets = [Packet(0, 5, [any_value(Frame, rng) for _ in range(4)]) for _ in range(5)]
     channel = Channel()
-    check_mutants(lambda data: [*map(channel.assemble, channel.receive(data, 1))], [*map(encode, packets)], chance)
-    check_mutants(frames.decode_failure, [encode(Failure(5, "no"))], chance, 100)
+    check_mutants(lambda data: [*map(channel.assemble, channel.receive(data, 1))], [*map(encode, packets)], rng)
+    check_mutants(frames.decode_failure, [encode(Failure(5, "no"))], rng, 100)
     assert [frames.decode_packet(encode(packet)) for packet in packets] == packets
 
 
 def test_requests_and_answers(seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     for kind in REQUESTS:
-        request, answer = any_value(kind, chance), any_value(get_args(kind.__orig_bases__[0])[0], chance)
+        request, answer = any_value(kind, rng), any_value(get_args(kind.__orig_bases__[0])[0], rng)
         assert encode(messages.decode_request(messages.encode(request))) == encode(request)
         assert encode(messages.decode_answer(request, messages.encode(answer))) == encode(answer)
-        check_mutants(lambda data: messages.decode_request(chunks.PLAIN + data), [encode(request)], chance, 40)
+        check_mutants(lambda data: messages.decode_request(chunks.PLAIN + data), [encode(request)], rng, 40)
         check_mutants(
             lambda data, request=request: messages.decode_answer(request, chunks.PLAIN + data),
             [encode(answer)],
-            chance,
+            rng,
             40,
         )
-    check_mutants(messages.decode_request, [messages.encode(messages.Lacking([bytes(33)] * 50))], chance, 100)
+    check_mutants(messages.decode_request, [messages.encode(messages.Lacking([bytes(33)] * 50))], rng, 100)
 
 
 def test_greetings(seed):
-    chance, connection = random.Random(seed), sending(b"")
+    rng, connection = random.Random(seed), sending(b"")
 
     def hear(data, listen, *more):
         connection.receive.return_value = data
         return runner.run(listen(connection, *more))
 
-    hellos = [any_value(handshake.Hello, chance) for _ in range(3)]
+    hellos = [any_value(handshake.Hello, rng) for _ in range(3)]
     hellos = [replace(hello, wire=handshake.WIRE_VERSION) for hello in hellos]
-    answers = [any_value(handshake.Welcome, chance), handshake.Redirect("::1", 7701), handshake.Redirect("", 0)]
+    answers = [any_value(handshake.Welcome, rng), handshake.Redirect("::1", 7701), handshake.Redirect("", 0)]
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         assert [hear(encode(hello), handshake.await_hello) for hello in hellos] == hellos
         assert [hear(encode(answer), handshake.greet, HELLO) for answer in answers] == answers
-        check_mutants(lambda data: hear(data, handshake.await_hello), [*map(encode, hellos)], chance, 150)
-        check_mutants(lambda data: hear(data, handshake.greet, HELLO), [*map(encode, answers)], chance, 150)
+        check_mutants(lambda data: hear(data, handshake.await_hello), [*map(encode, hellos)], rng, 150)
+        check_mutants(lambda data: hear(data, handshake.greet, HELLO), [*map(encode, answers)], rng, 150)
 
 
 def test_invites_and_addresses(seed):
@@ -88,10 +88,10 @@ def test_invites_and_addresses(seed):
     def parse_address(data):
         assert Address.parse(data.decode(errors="surrogateescape")).host.encode("idna")
 
-    chance = random.Random(seed)
-    check_mutants(parse_invite, [encode(INVITE)], chance)
-    check_mutants(lambda data: Invite.parse(data.decode(errors="surrogateescape")), [INVITE.line().encode()], chance)
-    check_mutants(parse_address, [b"lab.example.:7700", b"[fe80::1%eth0]:1", b"10.0.0.1:0"], chance)
+    rng = random.Random(seed)
+    check_mutants(parse_invite, [encode(INVITE)], rng)
+    check_mutants(lambda data: Invite.parse(data.decode(errors="surrogateescape")), [INVITE.line().encode()], rng)
+    check_mutants(parse_address, [b"lab.example.:7700", b"[fe80::1%eth0]:1", b"10.0.0.1:0"], rng)
 
 
 async def test_an_unknown_field_that_is_nested_without_end_is_refused():

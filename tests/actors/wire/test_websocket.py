@@ -39,7 +39,7 @@ async def invite(tmp_path, logged):
         yield make
         await bystander.write_file("f", b"unharmed")
         await bystander.sync()
-        assert (await server.ask(Survey())).volumes[0].figures.connected >= 1
+        assert (await server.ask(Survey())).volumes[0].stats.connected >= 1
     await server.stop()
 
 
@@ -134,7 +134,7 @@ async def is_hung_up_on(reader, writer):
 
 async def test_a_connection_that_never_says_who_it_is_is_closed_and_a_laptops_is_not(invite, monkeypatch):
     async with connected(invite()) as laptop:
-        monkeypatch.setattr(listener, "STRANGER_S", 1)
+        monkeypatch.setattr(listener, "PENDING_HANDSHAKE_S", 1)
         for silent in [await stranger(invite().address, saying) for saying in (None, b"", b"GET / HTTP/1.1\r\nX: ")]:
             assert await is_hung_up_on(*silent)
         await laptop.send(request(b"\0\x91\x02"))
@@ -142,8 +142,8 @@ async def test_a_connection_that_never_says_who_it_is_is_closed_and_a_laptops_is
 
 
 async def test_silent_connections_make_way_for_a_laptop(invite, monkeypatch, tmp_path):
-    monkeypatch.setattr(listener, "MOST_STRANGERS", 4)
-    monkeypatch.setattr(listener, "STRANGER_S", 1000)
+    monkeypatch.setattr(listener, "MOST_PENDING_HANDSHAKES", 4)
+    monkeypatch.setattr(listener, "PENDING_HANDSHAKE_S", 1000)
     silent = [await stranger(invite().address, None) for _ in range(4)]
     await join(tmp_path / "newcomer", invite())
     assert await is_hung_up_on(*silent[0])

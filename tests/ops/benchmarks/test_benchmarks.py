@@ -5,7 +5,7 @@ import os
 import pytest
 
 from roamfs.fuse_frontend import mount_table
-from roamfs.ops.benchmarks.harness import Bench, peak_memory_bytes
+from roamfs.ops.benchmarks.harness import Harness, peak_memory_bytes
 
 
 def test_the_shard_is_put_under_each_load(lab):
@@ -32,7 +32,7 @@ def test_more_than_the_disk_holds_is_refused_at_once(lab):
 
 
 def test_figures_are_not_given_for_a_process_that_has_died(tmp_path):
-    bench = Bench(tmp_path)
+    bench = Harness(tmp_path)
     try:
         bench.serve(on_ray=False)
         server = bench._running["server"]

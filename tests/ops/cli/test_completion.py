@@ -57,7 +57,7 @@ def test_the_shell_is_kept_away_from_a_mount_that_does_not_answer(tmp_path, monk
     for name in ("lab", "late", "other"):
         (tmp_path / name).mkdir()
     monkeypatch.setattr(mount_table, "mounts", lambda: [mount_table.Mounted(tmp_path / "lab", tmp_path)])
-    monkeypatch.setattr(completion, "_PATIENCE_S", 0.01)
+    monkeypatch.setattr(completion, "_TIMEOUT_S", 0.01)
     with socket.socket(socket.AF_UNIX) as silent, socket_path(tmp_path) as path:
         silent.bind(path)
         silent.listen()

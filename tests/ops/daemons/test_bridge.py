@@ -57,7 +57,7 @@ def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab):
     def change(root, own, version):
         """Each side has names of its own, so any conflict is the bridge's making."""
         for _ in range(25):
-            path, kind = f"d{chance.randrange(3)}/{own}{chance.randrange(40)}", chance.random()
+            path, kind = f"d{rng.randrange(3)}/{own}{rng.randrange(40)}", rng.random()
             if path in expected and kind < 0.2:
                 (root / path).unlink()
                 del expected[path]
@@ -65,11 +65,11 @@ def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab):
                 (root / path).rename(root / (moved := f"{path}-{version}"))
                 expected[moved] = expected.pop(path)
             else:
-                expected[path] = noise(chance.choice([10, 5000, 200_000]), f"{path} {version}")
+                expected[path] = noise(rng.choice([10, 5000, 200_000]), f"{path} {version}")
                 put(root, {path: expected[path]})
 
     lab.serve()
-    chance, expected, ann, folder = (
+    rng, expected, ann, folder = (
         random.Random(os.environ.get("ROAMFS_SEEDS", "1")),
         {},
         lab.mount("ann"),
@@ -81,7 +81,7 @@ def test_killing_it_in_the_middle_of_passes_loses_and_doubles_nothing(lab):
         change(folder, "f", version)
         change(ann.point, "v", version)
         ann.sync()
-        size_bytes = (state / "bridge").stat().st_size + chance.randrange(1, 9000)
+        size_bytes = (state / "bridge").stat().st_size + rng.randrange(1, 9000)
         with subprocess.Popen([ROAMFS, *words], env=lab.env, stdout=subprocess.DEVNULL) as bridge:
             while bridge.poll() is None and (state / "bridge").stat().st_size < size_bytes:
                 time.sleep(0.001)

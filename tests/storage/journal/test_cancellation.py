@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from rig.trees import DIRECTORY, FILE, MemoryTree, create, mint, store
+from rig.trees import DIRECTORY, FILE, MemoryTree, create, new_id, store
 from roamfs.actors.client.writeback.backlog import Backlog, Stage
 from roamfs.storage.errors import Refused
 from roamfs.storage.journal.items import Entry
@@ -17,27 +17,27 @@ from roamfs.storage.tree.model import Extent
 from roamfs.storage.tree.records import Exchange, Link, Remove, Rename, SetAttr, SetXattr, Store
 
 
-def random_record(local, chance):
+def random_record(local, rng):
     def place():
-        return chance.choice([n.id for n in local.nodes.values() if n.is_dir]), chance.choice([b"a", b"b", b"c"])
+        return rng.choice([n.id for n in local.nodes.values() if n.is_dir]), rng.choice([b"a", b"b", b"c"])
 
     here, there = place(), place()
     node, other = local.node(local.entry(here)), local.node(local.entry(there))
     if node is None:
-        return create(here[1], DIRECTORY if chance.random() < 0.15 else FILE, here[0])
-    content = (Extent(b"\0" + chance.randbytes(32), 5),)
-    new_version = Store(1, node.id, node.version, mint(), content, chance.randrange(99), here, FILE, 0, 0)
+        return create(here[1], DIRECTORY if rng.random() < 0.15 else FILE, here[0])
+    content = (Extent(b"\0" + rng.randbytes(32), 5),)
+    new_version = Store(1, node.id, node.version, new_id(), content, rng.randrange(99), here, FILE, 0, 0)
     displaced = (other.id, other.version) if other else (0, 0)
-    return chance.choice(
+    return rng.choice(
         [
             *4 * [new_version],
             *2 * [Remove(1, node.id, here, node.version), Rename(1, node.id, here, there, *displaced)],
             Rename(1, node.id, here, there, *displaced, node.is_file),
             Link(1, node.id, there),
             Exchange(1, node.id, here, displaced[0], there),
-            SetAttr(1, node.id, mode=chance.choice([0o600, 0o755 | stat.S_ISGID])),
-            SetAttr(1, node.id, gid=chance.randrange(3), mtime_ns=chance.choice([None, 7])),
-            SetXattr(1, node.id, b"user.x", chance.choice([None, b"1", b"2"])),
+            SetAttr(1, node.id, mode=rng.choice([0o600, 0o755 | stat.S_ISGID])),
+            SetAttr(1, node.id, gid=rng.randrange(3), mtime_ns=rng.choice([None, 7])),
+            SetXattr(1, node.id, b"user.x", rng.choice([None, b"1", b"2"])),
         ]
     )
 
@@ -51,17 +51,17 @@ def comparable(memory):
     return {node.id: node for node in nodes}, memory.entries
 
 
-def send_some(backlog, server, chance, odds):
+def send_some(backlog, server, rng, odds):
     for lane in backlog.lanes():
-        if chance.random() < odds:
-            backlog.take_data(lane, chance.choice([1, 99]), lambda _: True)
-    for parcel in backlog.parcels.values():
-        if parcel.stage is Stage.UPLOADING and chance.random() < odds:
-            backlog.uploaded(parcel)
-    if chance.random() < 2 * odds:
-        for parcel in backlog.take_records(chance.randint(1, 9), 99, lambda _: chance.random() < odds, lambda _: True):
-            server.apply(parcel.entry.record)
-            backlog.finish(parcel)
+        if rng.random() < odds:
+            backlog.take_data(lane, rng.choice([1, 99]), lambda _: True)
+    for change in backlog.changes.values():
+        if change.stage is Stage.UPLOADING and rng.random() < odds:
+            backlog.uploaded(change)
+    if rng.random() < 2 * odds:
+        for change in backlog.take_records(rng.randint(1, 9), 99, lambda _: rng.random() < odds, lambda _: True):
+            server.apply(change.entry.record)
+            backlog.finish(change)
 
 
 def submit(backlog, local, record, seq):
@@ -74,13 +74,13 @@ def submit(backlog, local, record, seq):
 @settings(max_examples=500)
 @given(st.integers(0, 1 << 32), st.sampled_from([0, 0.05, 0.3]))
 def test_trimming_and_overtaking_change_nothing(number, odds):
-    chance, local, server, backlog = random.Random(number), MemoryTree(), MemoryTree(), Backlog()
+    rng, local, server, backlog = random.Random(number), MemoryTree(), MemoryTree(), Backlog()
     for seq in range(1, 80):
         with contextlib.suppress(Refused):
-            submit(backlog, local, random_record(local, chance), seq)
-        send_some(backlog, server, chance, odds)
+            submit(backlog, local, random_record(local, rng), seq)
+        send_some(backlog, server, rng, odds)
     for _ in range(100):
-        send_some(backlog, server, chance, 1)
+        send_some(backlog, server, rng, 1)
     assert not backlog
     assert comparable(server) == comparable(local)
 
@@ -92,4 +92,4 @@ def test_what_is_left_of_typical_work():
     records = [kept, first, passing, SetAttr(1, kept.node, mode=1), brief, second, SetAttr(1, kept.node, mode=2)]
     for seq, record in enumerate([*records, Remove(1, passing.node, passing.place, brief.version)], 1):
         submit(backlog, local, record, seq)
-    assert [parcel.entry.record for parcel in backlog.parcels.values()] == [kept, replace(second, base=0), records[-1]]
+    assert [change.entry.record for change in backlog.changes.values()] == [kept, replace(second, base=0), records[-1]]

@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from rig.data import fails_with
-from rig.trees import DIRECTORY, MemoryTree, create, mint, store
+from rig.trees import DIRECTORY, MemoryTree, create, new_id, store
 from roamfs.storage import limits
 from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.records import Exchange, Link, Remove, Rename, SetAttr
@@ -63,7 +63,7 @@ def test_links_are_bounded_and_never_to_a_directory():
     with fails_with(errno.EPERM):
         tree.apply(Link(1, ROOT, (ROOT, b"again")))
     with fails_with(errno.ENOENT):
-        tree.apply(Link(1, mint(), (ROOT, b"nothing")))
+        tree.apply(Link(1, new_id(), (ROOT, b"nothing")))
     file = tree.apply(create(b"f"))
     for number in range(1, limits.LINKS_PER_FILE):
         tree.apply(Link(1, file.node, (ROOT, b"%d" % number)))

@@ -12,10 +12,10 @@ from roamfs.storage.io.database import Database
 from roamfs.storage.maintenance import fsck
 from roamfs.storage.tree.model import Extent
 from roamfs.storage.volume.batches import Batch, Lacks
-from roamfs.storage.volume.tables import TABLES, Laptop
+from roamfs.storage.volume.tables import TABLES, LaptopRecord
 from roamfs.storage.volume.volume import CheckedChunk, Volume, Work, create_volume
 
-ANN = Laptop(1, "ann", False, b"", 0)
+ANN = LaptopRecord(1, "ann", False, b"", 0)
 
 
 @pytest.fixture

@@ -218,7 +218,7 @@ async def test_a_file_that_is_being_written_is_neither_taken_nor_replaced(b):
         (b.folder / "held").open("ab"),
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr("roamfs.actors.client.bridge.context._WRITER_PATIENCE", 10**6)
+        patch.setattr("roamfs.actors.client.bridge.context._WRITER_TIMEOUT", 10**6)
         half.write(b"first ")
         assert sorted((await b.once()).waiting) == [
             (name, "a program has it open for writing") for name in (b"half", b"held")
@@ -249,7 +249,7 @@ async def test_changes_are_heard_of_without_a_scan(b):
 
 async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed, logged):
     def path():
-        return "/".join(chance.choices("abc", k=chance.randint(1, 3)))
+        return "/".join(rng.choices("abc", k=rng.randint(1, 3)))
 
     async def on_laptop(action, one, other, data):
         if action == "write":
@@ -272,12 +272,12 @@ async def test_random_changes_on_both_sides_end_equal_and_lose_nothing(b, seed, 
             }[action]()
 
     logged.allow("paused")
-    chance, numbers, before = random.Random(seed), itertools.count(), {}
+    rng, numbers, before = random.Random(seed), itertools.count(), {}
     for _ in range(8):
-        sides = chance.choice([["laptop"], ["folder"], ["laptop", "folder"], ["laptop", "folder"]])
-        for side in chance.choices(sides, k=30):
-            (action,) = chance.choices(["write", "rename", "remove", "mkdir", "symlink"], [8, 8, 2, 6, 1])
-            data = b"v%d" % next(numbers) + b"." * chance.randrange(50)
+        sides = rng.choice([["laptop"], ["folder"], ["laptop", "folder"], ["laptop", "folder"]])
+        for side in rng.choices(sides, k=30):
+            (action,) = rng.choices(["write", "rename", "remove", "mkdir", "symlink"], [8, 8, 2, 6, 1])
+            data = b"v%d" % next(numbers) + b"." * rng.randrange(50)
             with contextlib.suppress(OSError):
                 if side == "laptop":
                     await on_laptop(action, path(), path(), data)

@@ -205,7 +205,7 @@ async def test_a_damaged_baseline_is_refused_until_afresh(b):
 
 
 async def test_an_unchanged_folder_is_scanned_without_reading_a_file(b, monkeypatch):
-    monkeypatch.setattr(folder_module, "Reading", None)
+    monkeypatch.setattr(folder_module, "SourceFile", None)
     assert await b.equal() == b.before
 
 

@@ -9,7 +9,7 @@ import pytest
 from rig.data import MIB, fails_with, flip, noise
 from rig.world import Laptop
 from roamfs.actors.client import ROOT
-from roamfs.actors.client.writeback.change_log import Ledger
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.server.placement.commands import Collect, Revoke, Survey
 from roamfs.experiments.links import Link
 from roamfs.experiments.world import copy_folder
@@ -58,7 +58,7 @@ async def put_back(laptop, copy):
 
 
 async def clone_of(world, original, name="clone"):
-    clone = Laptop(world.root / name, Link(world.network), world.chance)
+    clone = Laptop(world.root / name, Link(world.network), world.rng)
     copy_folder(original.folder, clone.folder)
     world.laptops.append(clone)
     await clone.start()
@@ -72,13 +72,13 @@ async def laptops(world):
 @pytest.mark.parametrize("variant", ["plain", "frozen", "remounted", "collected", "with no origins"])
 async def test_nothing_is_applied_twice_and_new_work_is_kept(world, monkeypatch, variant):
     if variant == "with no origins":
-        add = Ledger._add
-        monkeypatch.setattr(Ledger, "_add", lambda self, entry, origin=None: add(self, entry, (0, 0)))
+        add = ChangeLog._add
+        monkeypatch.setattr(ChangeLog, "_add", lambda self, entry, origin=None: add(self, entry, (0, 0)))
     async with world:
         ann = await with_three_unsent(world, frozen=variant == "frozen")
         if variant == "frozen":
             await asyncio.sleep(1)
-            assert ann.client._laptop.ledger.journal.batches
+            assert ann.client._laptop.change_log.journal.batches
         copy_folder(ann.folder, world.root / "copy")
         if variant == "remounted":
             await ann.stop()

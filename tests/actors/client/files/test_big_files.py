@@ -51,14 +51,14 @@ async def test_where_bytes_count_nothing_is_sent_before_the_close(world, how):
 
 async def test_changes_behind_and_beyond_what_is_being_staged_are_kept(world, seed):
     async with world:
-        ann, chance, model = await world.laptop("ann"), random.Random(seed), bytearray()
+        ann, rng, model = await world.laptop("ann"), random.Random(seed), bytearray()
         ann.disk.latency_s = 0.01
         async with await ann.tree.create(ROOT, b"archive") as handle:
             for step in range(12):
-                await append(handle, more := noise(chance.randrange(MIB, 5 * MIB), step), len(model))
+                await append(handle, more := noise(rng.randrange(MIB, 5 * MIB), step), len(model))
                 model += more
-                at = len(model) + chance.randrange(-MIB, 8 * KIB) if step % 2 else len(model) + step
-                if chance.random() < 0.4:
+                at = len(model) + rng.randrange(-MIB, 8 * KIB) if step % 2 else len(model) + step
+                if rng.random() < 0.4:
                     await handle.truncate(at)
                     model = model[:at].ljust(at, b"\0")
                 else:

@@ -20,7 +20,7 @@ async def with_sleeping_disk(world, files, **options):
     disk = await Stick(world, profile="disk").add(ann, "")
     await disk.carry_to(bob)
     await asyncio.sleep(60)
-    assert disk.figures().state == "asleep"
+    assert disk.stats().state == "asleep"
     return bob, disk, disk.hardware.power.wakes
 
 

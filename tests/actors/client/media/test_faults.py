@@ -10,7 +10,7 @@ from rig.data import KIB, MIB, fails_with, noise
 from rig.reading import far_laptop, read, served, walk
 from rig.sticks import Stick
 from roamfs.actors.client.media import name_snapshot
-from roamfs.actors.client.metadata.change_feed import Feed
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.experiments.media import SimulatedMedium
 from roamfs.storage.devices import medium
 
@@ -58,13 +58,13 @@ async def test_a_hung_device_delays_one_read_by_under_a_second_and_cannot_hold_u
             await bob.write_file(f"new{number}", noise(300 * KIB, number))
             assert await read(bob, path) == noise(200 * KIB, path)
             waits_s.append(world.clock.monotonic() - began_s)
-        assert (max(waits_s) < 1.3, sorted(waits_s)[-2] < 0.6, stick.figures().state) == (True, True, "stalled")
+        assert (max(waits_s) < 1.3, sorted(waits_s)[-2] < 0.6, stick.stats().state) == (True, True, "stalled")
         await bob.sync(10)
         began_s = world.clock.monotonic()
         await bob.stop()
         await bob.start()
         assert world.clock.monotonic() - began_s < 15
-        assert stick.figures().state == "missing"
+        assert stick.stats().state == "missing"
 
 
 async def test_a_read_only_device_is_read_and_never_written(world):
@@ -75,7 +75,7 @@ async def test_a_read_only_device_is_read_and_never_written(world):
         stick.hardware.is_read_only = True
         await stick.attach(bob)
         await walk(bob)
-        assert (stick.figures().state, bob.link.carried_bytes[1] < 1.2 * MIB) == ("read-only", True)
+        assert (stick.stats().state, bob.link.carried_bytes[1] < 1.2 * MIB) == ("read-only", True)
         with pytest.raises(OSError, match="read-only"):
             await bob.pin("else", device=stick.path)
         assert (await bob.devices.detach(stick.path)).pins_complete
@@ -94,7 +94,7 @@ async def test_a_device_that_other_files_have_filled_says_so_and_recovers(world)
         await bob.write_file("new", b"x")
         await bob.devices.flush()
         await bob.pin("work", device=stick.path, wait=True)
-        assert stick.figures().problem is None
+        assert stick.stats().problem is None
 
 
 async def test_symlinks_on_a_device_lead_nowhere(world, tmp_path):
@@ -173,7 +173,7 @@ async def test_a_detach_that_cannot_catch_up_does_not_call_its_pins_complete(wor
     async with world:
         ann = await served(world, FILES)
         stick = await Stick(world).add(ann, "work")
-        monkeypatch.setattr(Feed, "catch_up", fail)
+        monkeypatch.setattr(ChangeFeed, "catch_up", fail)
         assert not (await ann.devices.detach(stick.path)).pins_complete
 
 

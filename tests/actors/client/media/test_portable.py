@@ -175,15 +175,15 @@ async def test_a_device_of_another_volume_or_a_later_release_is_refused_and_left
 @pytest.mark.parametrize("encrypt", [False, True])
 async def test_no_damage_to_any_file_gives_a_wrong_byte_or_a_change_on_the_server(world, logged, seed, encrypt):
     logged.allow("part of a device cannot be used")
-    files, chance = {f"work/{number}": 80 * KIB for number in range(12)}, random.Random(seed)
+    files, rng = {f"work/{number}": 80 * KIB for number in range(12)}, random.Random(seed)
     async with world:
         ann = await served(world, files)
         stick = await Stick(world).add(ann, "work", encrypt=encrypt, size_bytes=4 * MIB)
         await ann.devices.detach(stick.path)
         for path in (path for path in stick.files() if path.name != "label"):
             data = bytearray(path.read_bytes())
-            data[chance.randrange(len(data))] ^= 1
-            chance.choice([path.unlink, lambda: path.write_bytes(data), lambda: path.write_bytes(data[:200]), int])()  # noqa: B023
+            data[rng.randrange(len(data))] ^= 1
+            rng.choice([path.unlink, lambda: path.write_bytes(data), lambda: path.write_bytes(data[:200]), int])()  # noqa: B023
         bob = await far_laptop(world)
         await stick.attach(bob)
         await walk(bob, "work")

@@ -119,9 +119,9 @@ async def test_a_damaged_list_of_pins_is_reported_until_it_is_made_again(world, 
         await ann.devices.detach(stick.path)
         stick.files("pins")[0].write_bytes(b"junk")
         await stick.attach(ann)
-        assert "pins is damaged" in stick.figures().problem
+        assert "pins is damaged" in stick.stats().problem
         await ann.pin("work", device=stick.path, wait=True)
-        assert stick.figures().problem is None
+        assert stick.stats().problem is None
 
 
 async def test_a_stick_that_has_become_writable_or_roomy_is_found_to_be(world):

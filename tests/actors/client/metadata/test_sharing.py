@@ -52,7 +52,7 @@ async def test_an_idle_laptop_keeps_its_lease_and_a_silent_one_loses_it_and_catc
         before_bytes = sum(ann.link.carried_bytes)
         await asyncio.sleep(120)
         assert sum(ann.link.carried_bytes) - before_bytes < 8 * KIB
-        assert (await world.server.ask(Survey())).volumes[0].figures.connected == 1
+        assert (await world.server.ask(Survey())).volumes[0].stats.connected == 1
         assert (ann.status().phase, bob.status().phase) == ("connected", "disconnected")
         await ann.write_file("f", b"new")
         bob.link.mend()

@@ -42,11 +42,11 @@ async def test_a_routine_outlasts_a_restart_an_empty_cache_and_saves_by_rename(w
 async def test_two_programs_at_once_are_learnt_apart_and_a_scripts_commands_together(world):
     async with world:
         await served(world, SCATTERED)
-        bob, chance, children = await far_laptop(world), random.Random(1), iter(range(100, 10_000))
+        bob, rng, children = await far_laptop(world), random.Random(1), iter(range(100, 10_000))
         for _ in range(3):
             left = {1: list(ROUTINE), 2: list(OTHER)}
             while any(left.values()):
-                script = chance.choice([script for script in left if left[script]])
+                script = rng.choice([script for script in left if left[script]])
                 await read(bob, left[script].pop(0), program=(next(children), script, 99))
         await asyncio.sleep(1)
         await start_cold(bob)

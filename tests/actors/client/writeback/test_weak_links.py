@@ -131,17 +131,17 @@ async def test_three_readers_of_a_writer_at_32_kb_a_second(world, invalidation):
     def content(name, version):
         return bytes([version]) + noise(40 * KIB, f"{name}/{version}")
 
-    async def read(reader, chance):
+    async def read(reader, rng):
         while writing:
-            name, due_s = chance.choice(names), world.clock.monotonic() - 0.5
+            name, due_s = rng.choice(names), world.clock.monotonic() - 0.5
             owed = sum(closed_s <= due_s for closed_s in closed[name])
             data = await reader.read_file(name)
             assert data == content(name, data[0])
             results.append(data[0] < owed)
-            await asyncio.sleep(chance.uniform(0.2, 2))
+            await asyncio.sleep(rng.uniform(0.2, 2))
 
     async with world:
-        names, results, writing, chance = [f"f{number}" for number in range(8)], [], True, random.Random(1)
+        names, results, writing, rng = [f"f{number}" for number in range(8)], [], True, random.Random(1)
         options, closed = {"invalidation": invalidation}, {name: [] for name in names}
         writer = await world.laptop("writer", options=options, rate_bytes_per_s=32 * KIB, round_trip_s=0.06)
         for name in names:
@@ -150,10 +150,10 @@ async def test_three_readers_of_a_writer_at_32_kb_a_second(world, invalidation):
         readers = [await world.laptop(f"r{number}", rate_bytes_per_s=MIB, round_trip_s=0.02) for number in range(3)]
         reading = asyncio.gather(*(read(reader, random.Random(reader.name)) for reader in readers))
         for _ in range(12):
-            for name in chance.sample(names, 4):
+            for name in rng.sample(names, 4):
                 await writer.write_file(name, content(name, len(closed[name]) + 1))
                 closed[name].append(world.clock.monotonic())
-            await asyncio.sleep(chance.uniform(2, 8))
+            await asyncio.sleep(rng.uniform(2, 8))
         writing = False
         await reading
         assert len(results) > 30

@@ -169,7 +169,7 @@ async def test_writes_past_the_quota_fail_at_once_and_removing_makes_room_at_onc
         await ann.tree.remove(ROOT, b"a")
         await ann.write_file("b", noise(MIB, 3))
         await world.settle()
-        assert (await world.server.ask(Survey())).volumes[0].figures.used_bytes == MIB
+        assert (await world.server.ask(Survey())).volumes[0].stats.used_bytes == MIB
         await world.server.ask(SetQuota("main", None))
         await asyncio.sleep(0.1)
         await bob.write_file("c", noise(MIB, 4))

@@ -16,7 +16,7 @@ from roamfs.actors.server.placement.commands import CreateVolume, MoveVolume, Su
 from roamfs.actors.server.shard.messages import Assign
 from roamfs.actors.server.shard.shard import Shard
 from roamfs.actors.wire.address import Address
-from roamfs.storage.volume.cluster_map import Home, Seat
+from roamfs.storage.volume.cluster_map import NodeAddress, VolumeAssignment
 from roamfs.storage.volume.data_folder import DataFolder
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
@@ -153,7 +153,7 @@ async def test_a_shard_obeys_no_late_order_and_stops_when_its_lease_ends(world, 
         shard, twin = [
             await LocalHost().start("s", lambda: Shard(data, world.server.link, world.server.env)) for _ in "12"
         ]
-        address, homes = Address("server", 7700), {"main": Home(0)}
+        address, homes = Address("server", 7700), {"main": VolumeAssignment(0)}
         order = Assign(0, (address,), read_identity(data), homes, frozenset(), {}, 60)
         first = await shard.ask(order)
         assert not first.is_obeyed
@@ -177,7 +177,7 @@ async def test_a_shard_obeys_no_late_order_and_stops_when_its_lease_ends(world, 
 
 def test_shards_spread_over_machines_and_find_them_again():
     home, one, two = (Machine(f"id{n}", f"10.0.0.{n}", f"host{n}", is_home=not n) for n in range(3))
-    seats = [Seat()]
+    seats = [NodeAddress()]
     for _ in range(5):
         seats.append(node_choice.emptiest([home, one, two], seats))
     assert [seat.address for seat in seats] == ["", "10.0.0.1", "10.0.0.2", "10.0.0.1", "10.0.0.2", ""]
@@ -185,7 +185,7 @@ def test_shards_spread_over_machines_and_find_them_again():
     assert node_choice.machine_at(seats[1], [home, one, reborn], avoiding=one.id) == reborn
     assert node_choice.machine_at(seats[1], [home, renumbered, two]) == renumbered
     assert node_choice.machine_at(seats[1], [home, two]) is None
-    assert node_choice.emptiest([home, replace(one, name=home.name)], [Seat()]) == Seat(one.address, "")
+    assert node_choice.emptiest([home, replace(one, name=home.name)], [NodeAddress()]) == NodeAddress(one.address, "")
 
 
 async def test_a_move_to_a_disk_that_is_too_small_leaves_nothing_there_and_one_from_a_full_disk_works(world):

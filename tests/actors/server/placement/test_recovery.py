@@ -269,13 +269,13 @@ async def test_a_folder_put_back_by_hand_is_noticed_even_after_its_log_has_been_
 
 
 async def test_after_any_work_each_file_of_the_latest_picture_is_back_under_its_name(world, seed):
-    chance, names = random.Random(seed), ["d/f", "d/g", "e/f", "e/g", "n/f", "f"]
+    rng, names = random.Random(seed), ["d/f", "d/g", "e/f", "e/g", "n/f", "f"]
     async with world:
         _, *desks = await backed_up(world, "ann", "bob", "cy")
         await do(desks[0], "mkdir n")
         present = list(desks)
         for step in range(30):
-            desk, (one, other) = chance.choice(present), chance.sample(names, 2)
+            desk, (one, other) = rng.choice(present), rng.sample(names, 2)
             verbs = [
                 f"write {one} {step}",
                 f"save {one} {step}",
@@ -284,15 +284,15 @@ async def test_after_any_work_each_file_of_the_latest_picture_is_back_under_its_
                 f"rm {one}",
             ]
             with contextlib.suppress(OSError, AttributeError):
-                await do(desk, chance.choice(verbs))
-            if len(present) > 1 and chance.random() < 0.1:
+                await do(desk, rng.choice(verbs))
+            if len(present) > 1 and rng.random() < 0.1:
                 await desk.contents()
                 desk.laptop.link.cut()
                 present.remove(desk)
         await present[0].laptop.sync(60)
         latest = await present[0].contents()
         await recover_unseen(world)
-        await come_back(*chance.sample(desks, 3))
+        await come_back(*rng.sample(desks, 3))
         await agreed(world, latest)
         assert (await desks[0].contents()).items() >= latest.items()
         assert desks[0].laptop.conflicts() == []

@@ -39,17 +39,17 @@ KNOWN = {  # so that requests get past the first check, and meet each other's wo
 }
 
 
-def any_request(chance, number):
+def any_request(rng, number):
     if number % 2:
-        return any_value(AnyRequest, chance, KNOWN)
+        return any_value(AnyRequest, rng, KNOWN)
     if number % 8:
-        records = [any_value(Record, chance, KNOWN) for _ in range(8)]
-        return Commit(number, number, 0, 0, records, BLOBS, keepsakes=any_value(list[Node], chance, KNOWN))
-    return Offer(any_value(Cursor, chance, KNOWN), any_value(list[Node], chance, KNOWN))
+        records = [any_value(Record, rng, KNOWN) for _ in range(8)]
+        return Commit(number, number, 0, 0, records, BLOBS, cached_nodes=any_value(list[Node], rng, KNOWN))
+    return Offer(any_value(Cursor, rng, KNOWN), any_value(list[Node], rng, KNOWN))
 
 
 async def test_no_request_crashes_the_shard_or_damages_the_volume(world, seed):
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     async with world:
         if seed % 2:  # offers count for more after a recovery
             await world.back_up()
@@ -60,7 +60,7 @@ async def test_no_request_crashes_the_shard_or_damages_the_volume(world, seed):
         invite = Invite.parse(world.server.invite())
         async with BareLaptop.connected(Link(world.network), invite, world.server.env) as odd:
             for number in range(1, 120):
-                request = any_request(chance, number)
+                request = any_request(rng, number)
                 for _ in range(2):  # a batch may be sent back once
                     with contextlib.suppress(RoamfsError, TimeoutError):
                         if await asyncio.wait_for(odd.call(request), 1) is None and isinstance(request, Commit):

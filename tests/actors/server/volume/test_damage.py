@@ -36,7 +36,7 @@ async def main_volume(world):
 
 
 async def damage(world):
-    figures = (await main_volume(world)).figures
+    figures = (await main_volume(world)).stats
     return figures.damaged_chunks, figures.damaged_paths
 
 
@@ -169,7 +169,7 @@ async def test_saving_the_same_content_mends_it_whoever_found_the_damage(world, 
         await ann.write_file("another name", noise(size))
         await ann.sync(60)
         assert await damage(world) == (0, [])
-        assert (await main_volume(world)).figures.damage_found == 1
+        assert (await main_volume(world)).stats.damage_found == 1
         assert await fresh_read(world, "f") == noise(size)
 
 
