@@ -31,8 +31,12 @@ Blobs = Mapping[bytes, memoryview]
 class BareLaptop:
     def __init__(self, rpc: ActorRef, seq: int, env: Environment) -> None:
         self.polls = 0
-        self._rpc, self._seq, self._env = rpc, seq, env
-        self._new_id, self._numbers, self._heard = IdAllocator(env.rng), itertools.count(1), Signal()
+        self._rpc = rpc
+        self._seq = seq
+        self._env = env
+        self._new_id = IdAllocator(env.rng)
+        self._numbers = itertools.count(1)
+        self._heard = Signal()
         self._run = self._new_id()
         self._seqs = itertools.count(1)
 
@@ -40,8 +44,16 @@ class BareLaptop:
     @contextlib.asynccontextmanager
     async def connected(cls, transport: Transport, invite: Invite, env: Environment) -> AsyncIterator["BareLaptop"]:
         """Like a mount, it has listed the root, and follows the change feed."""
-        ticket, credential = invite.ticket, env.rng.randbytes(32)
-        hello = handshake.Hello(handshake.WIRE_VERSION, ticket.volume, ticket.laptop, "bare", credential, ticket)
+        ticket = invite.ticket
+        credential = env.rng.randbytes(32)
+        hello = handshake.Hello(
+            wire=handshake.WIRE_VERSION,
+            volume=ticket.volume,
+            laptop=ticket.laptop,
+            name="bare",
+            credential=credential,
+            ticket=ticket,
+        )
         connection, welcome, _ = await handshake.dial(transport, invite.address, invite.fingerprint, hello)
         make = functools.partial(scheduler.RpcScheduler, connection, Channel(), env.clock, least_silence_s=_TIMEOUT_S)
         rpc = await LocalHost().start("scheduler", make, scheduler.SUPERVISION)
@@ -63,7 +75,15 @@ class BareLaptop:
         """Returns when a mount would count it as sent: it is durable, and the feed has brought its result."""
         number = next(self._numbers)
         origins = [(self._run, next(self._seqs)) for _ in records]
-        request = Commit(number, number, 0, number - 1, records, dict(blobs or {}), origins=origins)
+        request = Commit(
+            number=number,
+            token=number,
+            after=0,
+            settled=number - 1,
+            records=records,
+            blobs=dict(blobs or {}),
+            origins=origins,
+        )
         outcome = await self.call(request, Priority.STORE_ATTR)
         if outcome is None or not await self._heard.until(lambda: self._seq >= outcome.seq, _TIMEOUT_S):
             raise RoamfsError("the server did not take a batch")
@@ -76,20 +96,39 @@ class BareLaptop:
         records: list[Record] = []
         blobs = {}
         for _ in range(count):
-            made, data = self._create(parent, stat.S_IFREG | 0o644), self._env.rng.randbytes(size_bytes)
+            made = self._create(parent, stat.S_IFREG | 0o644)
+            data = self._env.rng.randbytes(size_bytes)
             blobs[chunk := chunks.identify(data)] = memoryview(chunks.PLAIN + data)
-            now_ns, content = made.time_ns, (Extent(chunk, size_bytes),)
-            records += made, Store(now_ns, made.node, 0, self._new_id(), content, now_ns, made.place, made.mode, 0, 0)
+            now_ns = made.time_ns
+            content = (Extent(chunk, size_bytes),)
+            records += (
+                made,
+                Store(
+                    time_ns=now_ns,
+                    node=made.node,
+                    base=0,
+                    version=self._new_id(),
+                    content=content,
+                    mtime_ns=now_ns,
+                    place=made.place,
+                    mode=made.mode,
+                    uid=0,
+                    gid=0,
+                ),
+            )
         return records, blobs
 
     def _create(self, parent: int, mode: int) -> Create:
         node = self._new_id()
-        return Create(self._env.clock.now_ns(), node, (parent, b"%x" % node), mode, 0, 0)
+        return Create(
+            time_ns=self._env.clock.now_ns(), node=node, place=(parent, b"%x" % node), mode=mode, uid=0, gid=0
+        )
 
     async def _follow(self) -> NoReturn:
         while True:
             changes = await self.call(Poll(self._seq), Priority.VALIDATE, messages.POLL_HOLD_S + 1)
-            self._seq, self.polls = changes.cursor.seq, self.polls + 1
+            self._seq = changes.cursor.seq
+            self.polls = self.polls + 1
             self._heard.fire()
             for callback in changes.callbacks:
                 await self.call(Reply(callback.number), Priority.VALIDATE)

@@ -23,7 +23,10 @@ from roamfs.experiments.world import Laptop
 from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import MIB
 
-_QUICK_SHARE, _QUICK_STEPS, _QUICK_LAPTOPS, _QUICK_S = 1 / 16, 300, 40, 3
+_QUICK_SHARE = 1 / 16
+_QUICK_STEPS = 300
+_QUICK_LAPTOPS = 40
+_QUICK_S = 3
 _PLOTTED = {
     "Time": {"time_s": "Workload (s)", "on_server_s": "Until all is on the server (s)"},
     "Reads": {
@@ -37,22 +40,32 @@ _PLOTTED = {
 
 def experiment_from(path: Path) -> Experiment:
     described = description.read(path) if path.suffix.lower() == ".toml" else description.of_trace(path)
-    swept, points = list(described.sweep), described.points()
-    x, series = (swept[0], swept[0]) if swept else ("laptops" if described.is_fleet else "laptop", "Laptops"), swept[1:]
-    name, source = description.name_for(path), f"your {path.name}"
+    swept = list(described.sweep)
+    points = described.points()
+    x = (swept[0], swept[0]) if swept else ("laptops" if described.is_fleet else "laptop", "Laptops")
+    series = swept[1:]
+    name = description.name_for(path)
+    source = f"your {path.name}"
     if described.is_fleet:
-        run, plots = functools.partial(_fleet_trial, described), scale.plots(x, series)
-        claims, at_once = scale.CHECKS, 1
+        run = functools.partial(_fleet_trial, described)
+        plots = scale.plots(x, series)
+        claims = scale.CHECKS
+        at_once = 1
     else:
-        run, claims, at_once = functools.partial(_trial, described), [], 0
-        plots = [Plot(title, x, y, series, ["laptop"] * bool(swept), "bar") for title, y in _PLOTTED.items()]
+        run = functools.partial(_trial, described)
+        claims = []
+        at_once = 0
+        plots = [
+            Plot(title=title, x=x, y=y, series=series, panels=["laptop"] * bool(swept), kind="bar")
+            for title, y in _PLOTTED.items()
+        ]
     return Experiment(
-        name,
-        described.title,
-        source,
-        described.summary,
-        run,
-        points,
+        name=name,
+        title=described.title,
+        source=source,
+        method=described.summary,
+        trial=run,
+        points=points,
         claims=claims,
         plots=plots,
         real_at_once=at_once,
@@ -63,7 +76,8 @@ def experiment_from(path: Path) -> Experiment:
 
 async def _fleet_trial(described: Description, trial: Trial, /, **point: object) -> list[Row]:
     kinds = described.at(point).values()
-    team, top = [_role(values) for values in kinds for _ in range(values["count"])], next(iter(kinds))
+    team = [_role(values) for values in kinds for _ in range(values["count"])]
+    top = next(iter(kinds))
     laptops = trial.sized(top["laptops"], min(top["laptops"], max(_QUICK_LAPTOPS, len(team))))
     (row,) = await scale.run_fleets(trial, laptops, top["shards"], team, trial.sized(top["seconds"], _QUICK_S))
     return [row | {"laptops": laptops}]
@@ -95,7 +109,9 @@ def _role(values: Mapping[str, Any]) -> Role:
 
 
 def _part(trial: Trial, name: str, values: Mapping[str, Any]) -> Part:
-    role, folder, programs = _role(values), (values["folder"] or name).encode(), []
+    role = _role(values)
+    folder = (values["folder"] or name).encode()
+    programs = []
     for number, workload in enumerate(values["workload"]):
         rng = trial.rng(f"{name} {number}")
         if workload == "random":
@@ -121,7 +137,8 @@ def _moved(steps: Sequence[Step], folder: bytes) -> list[Step]:
 
 def _figures(part: Part, played: Played, laptop: Laptop, counting: CountingFiles) -> Row:
     reads = [done for done in played.done("read") if done.seen]
-    (up_bytes, down_bytes), reads_s = laptop.link.carried_bytes, [done.took_s for done in reads]
+    (up_bytes, down_bytes) = laptop.link.carried_bytes
+    reads_s = [done.took_s for done in reads]
     saves_s = [done.took_s for done in played.done("write")]
     waits = ("read_p50_ms", reads_s, 0.5), ("read_p95_ms", reads_s, 0.95), ("save_p95_ms", saves_s, 0.95)
     return {

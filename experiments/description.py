@@ -30,7 +30,9 @@ STOCK: dict[str, Callable[[random.Random, float], list[Step]]] = {
     "daily-work": lambda rng, scale: stand_ins.daily_work(rng, round(10_000 * scale)),
     **{name: functools.partial(stand_ins.coda, name) for name in stand_ins.CODA},
 }
-MOST_SEEDS, _MOST_POINTS, _MOST_SIMULATED = 100, 10_000, 200
+MOST_SEEDS = 100
+_MOST_POINTS = 10_000
+_MOST_SIMULATED = 200
 _MOST_LAPTOP_BYTES = 256 * limits.MIB
 _NAME = re.compile("[A-Za-z0-9][A-Za-z0-9_-]{0,23}")
 _Read = Callable[[Any], Any]
@@ -38,7 +40,8 @@ _Read = Callable[[Any], Any]
 
 def _within(read: _Read, least: float, most: float, advice: str) -> _Read:
     def read_within(value: object) -> object:
-        if (number := read(value)) is None or not least <= number <= most:
+        number = read(value)
+        if number is None or not least <= number <= most:
             raise Invalid(f"{value!r} is out of range; give {advice}")
         return number
 
@@ -50,7 +53,8 @@ def _counted(most: int) -> _Read:
 
 
 def _time_s(value: object) -> float:
-    if not (match := re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|min|h)|0", str(value).strip().lower())):
+    match = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?(ms|s|min|h)|0", str(value).strip().lower())
+    if not match:
         raise Invalid(f'{value!r} is not a time; write it with its unit, like "60ms", "1.5s" or "2min"')
     return float(match[1] or 0) * {"ms": 0.001, "min": 60, "h": 3600}.get(match[2], 1)
 
@@ -135,10 +139,13 @@ def name_for(path: Path) -> str:
 
 
 def of_trace(path: Path) -> Description:
-    steps, rates = read_trace(path), {rate: parse_size(rate) for rate in ("256K", "1M", "10M")}
+    steps = read_trace(path)
+    rates = {rate: parse_size(rate) for rate in ("256K", "1M", "10M")}
     summary = f"A replay of {len(steps):,} steps on a 60 ms link, from an empty cache."
     sweep: dict[str, Any] = {"rate": rates, "prefetch": {"off": "off", "on": "on"}}
-    return Description(path.name, summary, 1, {"workload": (steps,)}, {"laptop": {}}, sweep)
+    return Description(
+        title=path.name, summary=summary, seeds=1, common={"workload": (steps,)}, kinds={"laptop": {}}, sweep=sweep
+    )
 
 
 def read(path: Path) -> Description:
@@ -147,11 +154,13 @@ def read(path: Path) -> Description:
 
 class _Reader:
     def __init__(self, file: TomlFile) -> None:
-        self._file, self._top = file, file.known(file.top, ["title", "seeds", "laptop", "sweep", *_KEYS])
+        self._file = file
+        self._top = file.known(file.top, ["title", "seeds", "laptop", "sweep", *_KEYS])
         self._trace = functools.cache(read_trace)
 
     def description(self) -> Description:
-        top, path = self._top, self._file.path
+        top = self._top
+        path = self._file.path
         if not top:
             raise Invalid(f"{path} sets nothing; docs/experiments.md lists the keys")
         if isinstance(top.get("laptops"), dict):
@@ -161,7 +170,9 @@ class _Reader:
         title = self._at(as_text, top.get("title", path.stem), "title")
         seeds = self._at(_counted(MOST_SEEDS), top["seeds"], "seeds") if "seeds" in top else None
         kinds = kinds or {"laptop": {}}
-        found = Description(title, _summary(top), seeds, common, kinds, self._sweep(kinds))
+        found = Description(
+            title=title, summary=_summary(top), seeds=seeds, common=common, kinds=kinds, sweep=self._sweep(kinds)
+        )
         self._check(found)
         return found
 
@@ -178,7 +189,8 @@ class _Reader:
         known = {f"{kind}.{key}".replace("_", "-"): f"{kind}.{key}" for kind in kinds for key in _LAPTOP}
         sweep = {}
         for spelt, values in self._file.known(flat, [*_KEYS, *known], "sweep").items():
-            name, key = known.get(spelt, spelt), spelt.rpartition(".")[2]
+            name = known.get(spelt, spelt)
+            key = spelt.rpartition(".")[2]
             if not isinstance(values, list) or not values:
                 raise self._file.mistake(f'{name}: give a list of values to try, like ["a", "b"]', "sweep", name)
             if name == key and all(key in own for own in kinds.values()):
@@ -205,7 +217,8 @@ class _Reader:
             self._check_size(kinds, is_fleet=found.is_fleet)
 
     def _check_size(self, kinds: Mapping[str, Mapping[str, Any]], *, is_fleet: bool) -> None:
-        mistake, team = self._file.mistake, sum(values["count"] for values in kinds.values())
+        mistake = self._file.mistake
+        team = sum(values["count"] for values in kinds.values())
         names = [name for kind, values in kinds.items() for name in laptop_names(kind, values["count"])]
         if len(set(names)) < len(names):
             raise mistake("one kind has the name that a laptop of another gets; rename it", "laptop")
@@ -223,7 +236,8 @@ class _Reader:
                 )
 
     def _table(self, holder: Mapping[str, Any], key: str) -> dict[str, Any]:
-        if not isinstance(table := holder.get(key, {}), dict):
+        table = holder.get(key, {})
+        if not isinstance(table, dict):
             heading = "[sweep]" if key == "sweep" else "[laptop.NAME]"
             raise self._file.mistake(f"{key} is not a table; put its keys under a line {heading}", key)
         return table

@@ -116,7 +116,8 @@ class SimulatedDisk(Disk):
         """Take out of a copy of `folder` whatever had not been synced. With `tearing`, some of that may stay."""
         for path, size_bytes in self._synced_bytes.items():
             if path.is_relative_to(folder) and (twin := copy / path.relative_to(folder)).exists():
-                written_bytes, is_torn = twin.stat().st_size, tearing and tearing.random() < 0.4
+                written_bytes = twin.stat().st_size
+                is_torn = tearing and tearing.random() < 0.4
                 if path in self._unlisted and not is_torn:
                     twin.unlink()
                 elif written_bytes > size_bytes:
@@ -127,7 +128,8 @@ class SimulatedDisk(Disk):
         disk = SimulatedDisk()
         disk.latency_s = self.latency_s
         if not power_loss:
-            disk._synced_bytes, disk._unlisted = dict(self._synced_bytes), set(self._unlisted)
+            disk._synced_bytes = dict(self._synced_bytes)
+            disk._unlisted = set(self._unlisted)
         return disk
 
     def _step(self, action: str, label: str) -> None:

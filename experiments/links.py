@@ -75,7 +75,8 @@ class Link:
     def arrival_s(self, way: int, size_bytes: int) -> float:
         size_bytes += _OVERHEAD_BYTES * (size_bytes // _MTU_BYTES + 1)
         self.carried_bytes[way] += size_bytes
-        medium, now_s = 0 if self.half_duplex else way, asyncio.get_running_loop().time()
+        medium = 0 if self.half_duplex else way
+        now_s = asyncio.get_running_loop().time()
         self._free_at_s[medium] = max(now_s, self._free_at_s[medium]) + size_bytes / self.rate_bytes_per_s
         return self._free_at_s[medium] + self.round_trip_s / 2
 
@@ -84,8 +85,10 @@ class Link:
         await asyncio.sleep(_HANDSHAKE_ROUND_TRIPS * self.round_trip_s)
         if address not in self.network.servers:
             raise Unreachable(f"cannot reach a roamfs server at {address} (connection refused)")
-        near, far = _End(self, 0), _End(self, 1)
-        near.peer, far.peer = far, near
+        near = _End(self, 0)
+        far = _End(self, 1)
+        near.peer = far
+        far.peer = near
         self._ends = [*(end for end in self._ends if not end.closed), near, far]
         self.network.accepted = [*(end for end in self.network.accepted if not end.closed), far]
         attending = asyncio.ensure_future(self.network.servers[address](far))
@@ -113,8 +116,11 @@ class _End:
     peer: "_End"
 
     def __init__(self, link: Link, way: int) -> None:
-        self.closed, self.is_lost, self.is_near = False, False, not way
-        self._link, self._way = link, way
+        self.closed = False
+        self.is_lost = False
+        self.is_near = not way
+        self._link = link
+        self._way = way
         self._coming: deque[bytes | None] = deque()  # None is the peer's goodbye
         self._arrived = 0
         self._last_arrival_s = 0.0

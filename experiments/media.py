@@ -52,7 +52,8 @@ class Socketed(Protocol):
 class SimulatedMedium(Medium):
     def __init__(self, machine: Socketed, path: Path) -> None:
         super().__init__(path)
-        self._machine, self._moved_bytes = machine, 0
+        self._machine = machine
+        self._moved_bytes = 0
         self._running = {False: 0, True: 0}
         self._arm = asyncio.Lock()
 
@@ -61,13 +62,15 @@ class SimulatedMedium(Medium):
         return bool(self._running[writes] or (hardware and hardware.is_hung))
 
     async def run(self, work: Callable[[], Result], *, writes: bool) -> Result:
-        if (hardware := self._machine.plugged.get(self.path)) is None:
+        hardware = self._machine.plugged.get(self.path)
+        if hardware is None:
             return work()
         self._running[writes] += 1
         try:
             await hardware.unhung.until(lambda: not hardware.is_hung)
             async with self._arm:
-                wake_s, self._moved_bytes = hardware.profile.wake_s * hardware.power.is_asleep, 0
+                wake_s = hardware.profile.wake_s * hardware.power.is_asleep
+                self._moved_bytes = 0
                 result = work()
                 if self._moved_bytes:
                     with hardware.power.busy(writes=writes):
@@ -90,7 +93,8 @@ class SimulatedMedium(Medium):
         return super().size_of(name)
 
     def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
-        hardware, found = self._step(), super().read(name, ranges)
+        hardware = self._step()
+        found = super().read(name, ranges)
         if name != "label":  # which the kernel would have cached
             self._moved_bytes += sum(map(len, found))
             hardware.read_bytes += sum(map(len, found))

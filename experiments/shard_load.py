@@ -17,7 +17,8 @@ from roamfs.storage import limits
 from roamfs.storage.ids import ROOT
 
 FILE_BYTES = 200
-_JOINING_AT_ONCE, _FLOOD_CALLS = 32, 60
+_JOINING_AT_ONCE = 32
+_FLOOD_CALLS = 60
 _PROBE_PAUSE_S = 0.02
 Writer = tuple[BareLaptop, int]  # with a directory of its own
 
@@ -28,14 +29,16 @@ async def crowd(invites: Sequence[Invite]) -> AsyncIterator[list[BareLaptop]]:
         laptops.append(await held.enter_async_context(BareLaptop.connected(transport, invite, env)))
 
     laptops: list[BareLaptop] = []
-    transport, env = WebSocketTransport(), Environment()
+    transport = WebSocketTransport()
+    env = Environment()
     async with contextlib.AsyncExitStack() as held:
         await map_bounded(join, invites, _JOINING_AT_ONCE)
         yield laptops
 
 
 async def writer(laptop: BareLaptop) -> Writer:
-    (made,) = records = laptop.new_directories(ROOT, 1)
+    records = laptop.new_directories(ROOT, 1)
+    (made,) = records
     await laptop.commit(records)
     return laptop, made.node
 
@@ -43,7 +46,8 @@ async def writer(laptop: BareLaptop) -> Writer:
 async def records_per_s(writers: Sequence[Writer], files_each: int, for_s: float) -> float:
     """Each writer keeps one batch of new files in flight."""
 
-    began_s, done = time.monotonic(), 0
+    began_s = time.monotonic()
+    done = 0
 
     async def write(laptop: BareLaptop, directory: int) -> None:
         nonlocal done

@@ -33,17 +33,29 @@ def copy_folder(source: Path, target: Path) -> None:
 
 class Machine:
     def __init__(self, folder: Path, link: Link, rng: random.Random, skew_ns: int = 0) -> None:
-        self.name, self.folder, self.link = folder.name, folder, link
-        self.disk, self.clock = SimulatedDisk(), LoopClock(START_NS + skew_ns)
-        self.is_dead, self.supply = False, FixedSupply()
+        self.name = folder.name
+        self.folder = folder
+        self.link = link
+        self.disk = SimulatedDisk()
+        self.clock = LoopClock(START_NS + skew_ns)
+        self.is_dead = False
+        self.supply = FixedSupply()
         self.plugged: dict[Path, Hardware] = {}
         self._next_disk = self.disk
-        self._rng, self._kept, self._was_cut = rng, folder.with_suffix(".crashed"), False
+        self._rng = rng
+        self._kept = folder.with_suffix(".crashed")
+        self._was_cut = False
 
     @property
     def env(self) -> Environment:
         rng = random.Random(self._rng.random())
-        return Environment(self.clock, self.disk, rng, self.supply, lambda path: SimulatedMedium(self, path))
+        return Environment(
+            clock=self.clock,
+            disk=self.disk,
+            rng=rng,
+            supply=self.supply,
+            medium_at=lambda path: SimulatedMedium(self, path),
+        )
 
     async def stop(self) -> None:
         raise NotImplementedError
@@ -53,7 +65,9 @@ class Machine:
         copy_folder(self.folder, self._kept)
         if power_loss:
             self.disk.after_power_loss(self.folder, self._kept, tearing)
-        self.is_dead, self._was_cut, self._next_disk = True, self.link.is_cut, self.disk.after_restart(power_loss)
+        self.is_dead = True
+        self._was_cut = self.link.is_cut
+        self._next_disk = self.disk.after_restart(power_loss)
         self.link.cut()
 
     async def bury(self) -> None:
@@ -61,7 +75,8 @@ class Machine:
         await self.stop()
         shutil.rmtree(self.folder)
         self._kept.rename(self.folder)
-        self.disk, self.is_dead = self._next_disk, False
+        self.disk = self._next_disk
+        self.is_dead = False
         if not self._was_cut:
             self.link.mend()
 
@@ -90,7 +105,8 @@ class Server(Machine):
         return await self.placement.ask(command)
 
     async def stop(self) -> None:
-        placement, self.placement = self.placement, None
+        placement = self.placement
+        self.placement = None
         if placement:
             await placement.stop()
 
@@ -135,10 +151,12 @@ class Laptop(Machine):
     async def start(self, invite: str | None = None) -> None:
         running = contextlib.AsyncExitStack()
         starting = Client.start(self.folder, invite, self.options, transport=self.link, env=self.env)
-        self.client, self._running = await running.enter_async_context(starting), running
+        self.client = await running.enter_async_context(starting)
+        self._running = running
 
     async def stop(self) -> None:
-        running, self._running = self._running, None
+        running = self._running
+        self._running = None
         if running:
             await running.aclose()
 

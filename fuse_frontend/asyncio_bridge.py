@@ -14,7 +14,8 @@ from collections.abc import Callable, Coroutine
 from types import SimpleNamespace
 from typing import Any
 
-_LINGER_S, _TIMEOUT = 0.0002, 8
+_LINGER_S = 0.0002
+_TIMEOUT = 8
 _TURN_S = 0.004  # the longest that waiting requests are served before the rest of the loop gets a turn
 
 
@@ -31,9 +32,12 @@ class AsyncioBridge:
         self._loop = asyncio.get_running_loop()
         self._poll = select.poll()
         self._fd = -1
-        self._watching = self._waking = self._closing = False
+        self._watching = False
+        self._waking = False
+        self._closing = False
         self._idle: list[asyncio.Future[None]] = []  # the last in goes first, so few buffers are ever touched
-        self._turn_ends_s, self._vain_waits = 0.0, 0
+        self._turn_ends_s = 0.0
+        self._vain_waits = 0
         self._workers: set[asyncio.Task[None]] = set()
         self._ended: asyncio.Future[None] = self._loop.create_future()
 
@@ -60,7 +64,8 @@ class AsyncioBridge:
         self._closing = True
         self._stop_watching()
         while self._idle:
-            if not (waiter := self._idle.pop()).done():
+            waiter = self._idle.pop()
+            if not waiter.done():
                 waiter.set_result(None)
 
     def current_task(self) -> SimpleNamespace:

@@ -18,7 +18,8 @@ _MOST_RETRYING = 4096
 class Files:
     def __init__(self, client: Client, inodes: Inodes) -> None:
         self.ancestry = ProcessAncestry()
-        self._tree, self._inodes = client.tree, inodes
+        self._tree = client.tree
+        self._inodes = inodes
         self._open: dict[int, tuple[Handle, Inode]] = {}
         self._numbers = itertools.count(1)
         self._retrying: set[int] = set()  # the threads whose last open was sent back
@@ -64,7 +65,8 @@ class Files:
                 self._inodes.retire(inode)
             inode.handles = tuple(other for other in inode.handles if other is not handle)
             if not inode.handles:
-                inode.told_version = inode.cached_version = handle.file.version
+                inode.told_version = handle.file.version
+                inode.cached_version = inode.told_version
 
     async def release_all(self) -> None:
         """At an unmount the kernel drops the releases that it had yet to send."""

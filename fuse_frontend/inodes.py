@@ -45,7 +45,8 @@ class Inodes:
     def __init__(self) -> None:
         self.crowded = Signal()
         root = Inode(ROOT, ROOT, is_directory=True)
-        self._by_number, self._by_node = {ROOT: root}, {ROOT: root}
+        self._by_number = {ROOT: root}
+        self._by_node = {ROOT: root}
         self._twins: dict[int, list[Inode]] = {}  # where the kernel knew both sides of a merge
         self._fresh_numbers = itertools.count(ID_END)
 
@@ -67,9 +68,9 @@ class Inodes:
         inode = self._by_node.get(node)
         if inode is None or inode.is_superseded:
             number = next(self._fresh_numbers) if node in self._by_number else node
-            inode = self._by_node[node] = self._by_number[number] = Inode(
-                number, node, attributes.is_dir, cached_version=attributes.version
-            )
+            inode = Inode(number, node, attributes.is_dir, cached_version=attributes.version)
+            self._by_node[node] = inode
+            self._by_number[number] = inode
             if len(self._by_number) > MOST_INODES:
                 self.crowded.fire()
         inode.lookups += 1
@@ -88,7 +89,8 @@ class Inodes:
                 self._twins.setdefault(new, []).append(inode)
 
     def numbers_of(self, directory: int) -> list[int]:
-        if (merged := self._by_number.get(directory)) and merged.node != directory:
+        merged = self._by_number.get(directory)
+        if merged and merged.node != directory:
             directory = merged.node
         return [inode.number for inode in (self.of_node(directory), *self._twins.get(directory, ())) if inode]
 

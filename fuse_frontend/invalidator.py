@@ -15,7 +15,8 @@ from roamfs.storage.cache.view import Changed
 from roamfs.storage.tree.model import Place
 
 _MOST_PLACES = 500_000
-_SHED_AT_ONCE, _SHED_AFTER_S = 256, 0.5
+_SHED_AT_ONCE = 256
+_SHED_AFTER_S = 0.5
 _NO_SUCH_NAME = b"/"
 
 
@@ -25,7 +26,8 @@ class Invalidator:
         self._places: set[Place] = set()
         self._parents: set[int] = set()
         self._numbers: dict[int, bool] = {}  # whether its pages go too
-        self._noted = self._done = 0
+        self._noted = 0
+        self._done = 0
         self._stopping = False
         self._changed = Signal()
         self._surplus: list[Inode] = []
@@ -60,15 +62,19 @@ class Invalidator:
             if self._done == self._noted:
                 await self._shed_some()
                 continue
-            noted, work = self._noted, (self._places, self._parents, self._numbers)
-            self._places, self._parents, self._numbers = set(), set(), {}
+            noted = self._noted
+            work = (self._places, self._parents, self._numbers)
+            self._places = set()
+            self._parents = set()
+            self._numbers = {}
             await asyncio.to_thread(_invalidate, *work)
             self._done = noted
             self._changed.fire()
 
     def _note_surplus(self) -> None:
         def look() -> None:
-            self._surplus, self._will_look = self._inodes.surplus(), False
+            self._surplus = self._inodes.surplus()
+            self._will_look = False
             self._changed.fire()
 
         if not self._will_look:

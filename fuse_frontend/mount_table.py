@@ -31,14 +31,17 @@ def source_for(state: Path) -> str:
 
 def resolve(path: Path) -> Path:
     """Follow symlinks, but only as far as the first roamfs mount."""
-    points, done, rest = {mounted.point for mounted in mounts()}, Path("/"), list(path.absolute().parts[1:])
+    points = {mounted.point for mounted in mounts()}
+    done = Path("/")
+    rest = list(path.absolute().parts[1:])
     for _ in range(4096):
         if not rest:
             return done
         name = rest.pop(0)
         step = done.parent if name == ".." else done / name
         if points.isdisjoint((step, *step.parents)) and _is_link(step):
-            done, rest = Path("/"), [*(done / step.readlink()).parts[1:], *rest]
+            rest = [*(done / step.readlink()).parts[1:], *rest]
+            done = Path("/")
         else:
             done = step
     raise Invalid(f"{path} leads round a loop of symlinks; name the folder itself")

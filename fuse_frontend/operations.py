@@ -33,7 +33,10 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
     def __init__(self, client: Client, inodes: Inodes, files: Files, replies: Replies) -> None:
-        self._client, self._tree, self._inodes, self._replies = client, client.tree, inodes, replies
+        self._client = client
+        self._tree = client.tree
+        self._inodes = inodes
+        self._replies = replies
         self._files = files
         self._directories: dict[int, _OpenDirectory] = {}
         self._numbers = itertools.count(1)
@@ -94,7 +97,8 @@ class Operations(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        source, target = (self._node(parent_inode_old), name_old), (self._node(parent_inode_new), name_new)
+        source = (self._node(parent_inode_old), name_old)
+        target = (self._node(parent_inode_new), name_new)
         if flags == pyfuse3.RENAME_EXCHANGE:
             await self._tree.exchange(source, target)
             await self._note_moved(source)
@@ -157,9 +161,14 @@ class Operations(pyfuse3.Operations):
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
         free_blocks, blocks = (size_bytes // _STATFS_BLOCK_BYTES for size_bytes in self._client.space())
         figures = StatvfsData()
-        figures.f_bsize = figures.f_frsize = _STATFS_BLOCK_BYTES
-        figures.f_blocks = figures.f_files = blocks
-        figures.f_bfree = figures.f_bavail = figures.f_ffree = figures.f_favail = free_blocks
+        figures.f_bsize = _STATFS_BLOCK_BYTES
+        figures.f_frsize = figures.f_bsize
+        figures.f_blocks = blocks
+        figures.f_files = figures.f_blocks
+        figures.f_bfree = free_blocks
+        figures.f_bavail = figures.f_bfree
+        figures.f_ffree = figures.f_bfree
+        figures.f_favail = figures.f_bfree
         figures.f_namemax = limits.NAME_BYTES
         return figures
 
@@ -254,7 +263,8 @@ class Operations(pyfuse3.Operations):
         links = (await self._tree.attributes(directory)).links
         entry: Any = EntryAttributes()
         node = links[0][0] if position and links else directory
-        entry.st_ino, entry.st_mode = next(iter(self._inodes.numbers_of(node)), node), stat.S_IFDIR
+        entry.st_ino = next(iter(self._inodes.numbers_of(node)), node)
+        entry.st_mode = stat.S_IFDIR
         reply: EntryAttributes = entry
         return reply
 

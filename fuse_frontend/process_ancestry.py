@@ -6,7 +6,9 @@ import time
 
 from roamfs.storage.io.descriptors import opened
 
-_ANCESTORS, _REMEMBERED, _REMEMBER_S = 5, 4096, 60
+_ANCESTORS = 5
+_REMEMBERED = 4096
+_REMEMBER_S = 60
 _IDS = re.compile(rb"\nTgid:\t(\d+)\n.*?\nPPid:\t(\d+)\n", re.DOTALL)
 
 
@@ -25,7 +27,8 @@ class ProcessAncestry:
         if thread in self._known or not most:
             return self._known.get(thread, (thread,))
         above = _above(thread)
-        found = self._known[thread] = (thread, *(self._find(above, most - 1)[:_ANCESTORS] if above > 1 else ()))
+        found = (thread, *(self._find(above, most - 1)[:_ANCESTORS] if above > 1 else ()))
+        self._known[thread] = found
         return found
 
 

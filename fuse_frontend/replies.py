@@ -15,9 +15,11 @@ from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.limits import KIB, MIB
 
 # The server tells us of every change, so the kernel may cache for long. Absent names cannot all be recalled.
-_PRESENT_S, _ABSENT_S = 24 * 3600, 60
+_PRESENT_S = 24 * 3600
+_ABSENT_S = 60
 # Programs size their buffers by it. A reader's is small, so that a look at a header fetches little.
-_BLOCK_BYTES, _EMPTY_FILE_BLOCK_BYTES = 128 * KIB, MIB
+_BLOCK_BYTES = 128 * KIB
+_EMPTY_FILE_BLOCK_BYTES = MIB
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 log = structlog.get_logger()
@@ -30,16 +32,22 @@ class Replies:
         self.absent.entry_timeout = _ABSENT_S
 
     def describe(self, inode: Inode, attributes: Attributes) -> pyfuse3.EntryAttributes:
-        inode.told_version, inode.links = attributes.version, attributes.links
+        inode.told_version = attributes.version
+        inode.links = attributes.links
         entry: Any = pyfuse3.EntryAttributes()
-        entry.st_ino, entry.st_mode, entry.st_nlink = inode.number, attributes.mode, attributes.nlink
+        entry.st_ino = inode.number
+        entry.st_mode = attributes.mode
+        entry.st_nlink = attributes.nlink
         entry.st_uid, entry.st_gid = self._owner or (attributes.uid, attributes.gid)
-        entry.st_size, entry.st_rdev = attributes.size, attributes.rdev
+        entry.st_size = attributes.size
+        entry.st_rdev = attributes.rdev
         entry.st_blksize = _BLOCK_BYTES if attributes.size or not attributes.is_file else _EMPTY_FILE_BLOCK_BYTES
         entry.st_blocks = (attributes.stored_bytes + 511) // 512
-        entry.st_atime_ns, entry.st_mtime_ns = attributes.atime_ns, attributes.mtime_ns
+        entry.st_atime_ns = attributes.atime_ns
+        entry.st_mtime_ns = attributes.mtime_ns
         entry.st_ctime_ns = attributes.ctime_ns
-        entry.entry_timeout = entry.attr_timeout = _PRESENT_S
+        entry.entry_timeout = _PRESENT_S
+        entry.attr_timeout = entry.entry_timeout
         reply: pyfuse3.EntryAttributes = entry
         return reply
 

@@ -51,7 +51,8 @@ class FuseSession:
 async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool) -> AsyncIterator[FuseSession]:
     inodes = Inodes()
     files = Files(client, inodes)
-    operations, invalidator = Operations(client, inodes, files, Replies(stored_owners=allow_other)), Invalidator(inodes)
+    operations = Operations(client, inodes, files, Replies(stored_owners=allow_other))
+    invalidator = Invalidator(inodes)
     options = {"default_permissions", "nosuid", "nodev", "noatime", f"subtype={mount_table.SUBTYPE}"}
     options |= {f"fsname={mount_table.source_for(state)}", "ro" if client.status().read_only else "rw"}
     pyfuse3.trio = AsyncioBridge()  # type: ignore[attr-defined]

@@ -54,7 +54,8 @@ _LONGEST_LOCK_BYTES = 4096
 class Client:
     def __init__(self, laptop: Laptop) -> None:
         self._laptop = laptop
-        self.tree, self.devices = laptop.namespace, Devices(laptop)
+        self.tree = laptop.namespace
+        self.devices = Devices(laptop)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -74,8 +75,11 @@ class Client:
                 wrapper_class=structlog.make_filtering_bound_logger("warning"),
                 logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
             )
-        options, transport, env = options or Options(), transport or WebSocketTransport(), env or Environment()
-        folder, parsed = StateFolder(env.disk, Path(state).absolute()), Invite.parse(invite) if invite else None
+        options = options or Options()
+        transport = transport or WebSocketTransport()
+        env = env or Environment()
+        folder = StateFolder(env.disk, Path(state).absolute())
+        parsed = Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
             closing.callback(folder.claim().release)
             laptop = Laptop(await enrol(folder, parsed, options.name, transport), closing)
@@ -115,7 +119,8 @@ class Client:
 
     async def sent(self, timeout_s: float | None = None) -> bool:
         """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it hurries nothing."""
-        change_log, seq = self._laptop.change_log, self._laptop.change_log.journal.last_seq
+        change_log = self._laptop.change_log
+        seq = self._laptop.change_log.journal.last_seq
         return await change_log.changed.until(lambda: change_log.is_confirmed_through(seq), timeout_s)
 
     async def catch_up(self) -> None:
@@ -124,7 +129,8 @@ class Client:
 
     def lock(self, path: PathLike, timeout_s: float | None = None) -> contextlib.AbstractAsyncContextManager[Lease]:
         """Exclude other holders from a path, which need not exist. Syncs on entering and before leaving."""
-        names, laptop = names_of(path), self._laptop
+        names = names_of(path)
+        laptop = self._laptop
         if sum(len(name) + 1 for name in names) > _LONGEST_LOCK_BYTES:
             raise refused(errno.ENAMETOOLONG)
         sync = functools.partial(self.sync, with_pins=False)
@@ -135,7 +141,8 @@ class Client:
 
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
-        files, peek = self._laptop.files.changing, self._laptop.change_log.view.peek
+        files = self._laptop.files.changing
+        peek = self._laptop.change_log.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
 
     def conflicts(self) -> list[Conflict]:
@@ -229,7 +236,8 @@ class Client:
         if space is None:
             free_bytes = max(self._laptop.disk_budget.disk_space()[0], 0)
             return free_bytes, free_bytes + self._laptop.disk_budget.used_bytes
-        if (left_bytes := self._laptop.files.quota.left_bytes()) is not None:
+        left_bytes = self._laptop.files.quota.left_bytes()
+        if left_bytes is not None:
             return max(min(left_bytes, space.free_bytes, space.total_bytes), 0), space.total_bytes
         return max(space.free_bytes - self._laptop.change_log.backlog.data_bytes, 0), space.total_bytes
 
@@ -260,7 +268,8 @@ class Client:
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""
-        link, feed = self._laptop.link, self._laptop.feed
+        link = self._laptop.link
+        feed = self._laptop.feed
         await link.changed.until(lambda: feed.caught_up or link.problem, _FIRST_CONTACT_S)
         if link.connected:
             with contextlib.suppress(OSError):

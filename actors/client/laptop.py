@@ -70,10 +70,17 @@ class Laptop:
         return self.dialler.member
 
     async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
-        self.state, self.options, self.env = state, options, env
+        self.state = state
+        self.options = options
+        self.env = env
         self.link = LinkState(env.clock.monotonic, load_profile(options.link_profile))
-        disk, link, closing, member = env.disk, self.link, self._closing, self._enrolled
-        pack_bytes, new_id, now = pack_bytes_for(options.cache_bytes), IdAllocator(env.rng), env.clock.monotonic
+        disk = env.disk
+        link = self.link
+        closing = self._closing
+        member = self._enrolled
+        pack_bytes = pack_bytes_for(options.cache_bytes)
+        new_id = IdAllocator(env.rng)
+        now = env.clock.monotonic
 
         journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
         names = state.open_cache("names", lambda folder: NameCache(disk, folder))
@@ -83,54 +90,70 @@ class Laptop:
         pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
         closing.callback(pinned.close)
         view = View(names)
-        change_log = self.change_log = ChangeLog(
-            journal, view, self._announce, env.clock, run=new_id(), read_only=member.read_only
-        )
-        disk_budget = self.disk_budget = DiskBudget(options, cache, pinned, change_log, link, disk)
+        change_log = ChangeLog(journal, view, self._announce, env.clock, run=new_id(), read_only=member.read_only)
+        self.change_log = change_log
+        disk_budget = DiskBudget(options, cache, pinned, change_log, link, disk)
+        self.disk_budget = disk_budget
 
         disk_budget.device = await self._start(
             "disk device", lambda: DiskDevice(cache, disk, disk_budget.for_cache_bytes)
         )
-        pool, burst_bytes = WritePool(pack_bytes, pack_bytes // 4), pack_bytes // 4
+        pool = WritePool(pack_bytes, pack_bytes // 4)
+        burst_bytes = pack_bytes // 4
         cache_queue = await self._start(
             "disk write queue", lambda: CacheQueue(disk_budget.device, pool, burst_bytes, 1)
         )
-        dialler = self.dialler = Dialler(member, state, transport, env)
-        server = self.server = await self._start(
+        dialler = Dialler(member, state, transport, env)
+        self.dialler = dialler
+        server = await self._start(
             "server device", lambda: ServerDevice(link, lambda: dialler.dial(self._hello()), options, env)
         )
+        self.server = server
         store = await self._start("pinned device", lambda: PinnedDevice(pinned, disk))
         self.router = Router(server, link, options, env)
         reader = ChunkReader(journal.staging, [store, cache_queue], self.router, link, options.cache_bytes, now)
         closing.push_async_callback(reader.close)
-        feed = self.feed = ChangeFeed(view, link, server, self._announce, self._take_news, self._rescue)
+        feed = ChangeFeed(view, link, server, self._announce, self._take_news, self._rescue)
+        self.feed = feed
         closing.push_async_callback(feed.close)
         self._uploader = Uploader(journal.staging, reader, link, server, disk)
         self._mender = Mender(reader, link, server)
         self.lost = LostVersions(state, names)
-        parts = QueueParts(change_log, feed, self._uploader, link, server, self.send_error)
-        reporter = self.reporter = Reporter(change_log, feed, link, server)
-        open_check, self.callback_handler = OpenCheck(view, feed, reader, server), CallbackHandler(parts, options)
+        parts = QueueParts(
+            change_log=change_log,
+            feed=feed,
+            uploader=self._uploader,
+            link=link,
+            server=server,
+            send_error=self.send_error,
+        )
+        reporter = Reporter(change_log, feed, link, server)
+        self.reporter = reporter
+        open_check = OpenCheck(view, feed, reader, server)
+        self.callback_handler = CallbackHandler(parts, options)
         closing.push_async_callback(open_check.close)
         self._shared = SharedFiles(view, env.clock)
         change_log.is_shared = self._shared.includes
         recorder = Recorder(view, link.foreground_waits, now)
-        files = self.files = OpenFiles(
+        files = OpenFiles(
             change_log, feed, reader, disk_budget, open_check, self.callback_handler, recorder, new_id, env
         )
+        self.files = files
         closing.push_async_callback(files.close)
         self.namespace = Namespace(feed, files, new_id)
         pin_fetcher = PinFetcher(store, reader, server, disk_budget, disk, disk_budget.device)
-        pins = self.pins = Pins(state, self.namespace, view, PinnedTree(view, feed), pin_fetcher, disk_budget, link)
-        devices = self.devices = DeviceRegistry(self)
+        pins = Pins(state, self.namespace, view, PinnedTree(view, feed), pin_fetcher, disk_budget, link)
+        self.pins = pins
+        devices = DeviceRegistry(self)
+        self.devices = devices
         change_log.on_change = self._note_own_change
-        conflicts = self.conflicts = ConflictList(state.conflicts(), self.lost, change_log, feed, server, dialler)
+        conflicts = ConflictList(state.conflicts(), self.lost, change_log, feed, server, dialler)
+        self.conflicts = conflicts
         closing.push_async_callback(conflicts.close)
         self.resolver = ConflictResolver(conflicts, self.namespace, files, options.auto_merge, disk, state.path)
         self.restorer = Restorer(self.namespace, files, self._uploader, server)
-        maintenance = self.maintenance = Maintenance(
-            state, files, conflicts, self._pinned_directories, link, cache_queue, disk
-        )
+        maintenance = Maintenance(state, files, conflicts, self._pinned_directories, link, cache_queue, disk)
+        self.maintenance = maintenance
         closing.push_async_callback(maintenance.tidy)
         closing.push_async_callback(maintenance.keep_open_files)
         change_log.changed.listen(maintenance.wake)
@@ -138,9 +161,8 @@ class Laptop:
         link.changed.listen(change_log.changed.fire)
 
         await self._start("maintenance", lambda: SupervisedTask(maintenance.run))
-        self.queue = self.callback_handler.queue = await self._start(
-            "server write queue", lambda: ServerQueue(parts, options, env)
-        )
+        self.queue = await self._start("server write queue", lambda: ServerQueue(parts, options, env))
+        self.callback_handler.queue = self.queue
         closing.push_async_callback(self.callback_handler.close)
         await self._start("head start", lambda: SupervisedTask(EarlyUpload(files, self._uploader, link, options).run))
         await self._start("change feed", lambda: SupervisedTask(feed.run))

@@ -42,13 +42,21 @@ class Maintenance:
         disk: Disk,
     ) -> None:
         self.problem: OSError | None = None
-        self._state, self._files, self._link, self._cache_queue, self._disk = state, files, link, cache_queue, disk
-        self._change_log, self._disk_budget = files.change_log, files.disk_budget
-        self._journal, self._names = files.change_log.journal, files.change_log.view.base
-        self._conflicts, self._saved_conflicts = conflicts, conflicts.heard
+        self._state = state
+        self._files = files
+        self._link = link
+        self._cache_queue = cache_queue
+        self._disk = disk
+        self._change_log = files.change_log
+        self._disk_budget = files.disk_budget
+        self._journal = files.change_log.journal
+        self._names = files.change_log.view.base
+        self._conflicts = conflicts
+        self._saved_conflicts = conflicts.heard
         self._pinned_directories = pinned_directories
         self._spared_bytes = 0  # of the names that the last wipe left, for the pins
-        self._tidying, self._woken = asyncio.Lock(), asyncio.Event()
+        self._tidying = asyncio.Lock()
+        self._woken = asyncio.Event()
 
     def wake(self) -> None:
         self._woken.set()
@@ -99,7 +107,8 @@ class Maintenance:
             log.error("what was written to an open file could not be kept", cause=describe(error))
 
     async def _settle(self) -> None:
-        names, confirmed = self._names, self._change_log.confirmed_batch
+        names = self._names
+        confirmed = self._change_log.confirmed_batch
         most_bytes = self._spared_bytes + max(self._disk_budget.limit_bytes // 2, _LEAST_NAMES_BYTES)
         if wipes := self._link.connected and names.size_bytes > most_bytes:
             names.wipe(sparing=self._pinned_directories())
@@ -113,7 +122,8 @@ class Maintenance:
         await self._journal.settle(confirmed)
 
     async def _save_conflicts(self) -> None:
-        if (heard := self._conflicts.heard) is not self._saved_conflicts:
+        heard = self._conflicts.heard
+        if heard is not self._saved_conflicts:
             await self._disk.run(self._state.save_conflicts, heard)
             self._saved_conflicts = heard
 

@@ -44,13 +44,16 @@ class LocalActor:
     """The mailbox and the supervisor of one actor. Both outlive its crashes."""
 
     def __init__(self, name: str, make: Callable[[], Actor], supervision: Supervision) -> None:
-        self._name, self._make, self._supervision = name, make, supervision
+        self._name = name
+        self._make = make
+        self._supervision = supervision
         self._loop = asyncio.get_running_loop()
         self._mailbox: Mailbox[_Letter] = Mailbox(supervision.mailbox_capacity)
         self._room = Signal()
         self._actor: Actor | None = None
         self._work: dict[asyncio.Future[Any], None] = {}  # ordered, so that a seeded run repeats
-        self._serving = self._turn_scheduled = False
+        self._serving = False
+        self._turn_scheduled = False
         self._interruption: asyncio.Future[BaseException | None] = self._loop.create_future()
         self._stopping = False
         self._supervisor: asyncio.Task[BaseException | None] | None = None
@@ -156,7 +159,8 @@ class LocalActor:
 
     async def _start_actor(self) -> None:
         self._actor = self._make()
-        self._actor.ref, self._actor.spawn = self, self._spawn
+        self._actor.ref = self
+        self._actor.spawn = self._spawn
         try:
             await self._actor.start()
         except BaseException:
@@ -170,7 +174,8 @@ class LocalActor:
             for work in self._work:
                 work.cancel()
             await asyncio.wait(list(self._work), timeout=_CANCEL_AGAIN_S)
-        actor, self._actor = self._actor, None
+        actor = self._actor
+        self._actor = None
         if actor:
             try:
                 await actor.stop()

@@ -18,11 +18,14 @@ class Supply(NamedTuple):
 
 class PowerSupply:
     def __init__(self, sysfs: Path = Path("/sys")) -> None:
-        self._sysfs, self._last, self._due_s = sysfs, Supply(), 0.0
+        self._sysfs = sysfs
+        self._last = Supply()
+        self._due_s = 0.0
 
     def now(self) -> Supply:
         if time.monotonic() >= self._due_s:
-            self._last, self._due_s = self._read(), time.monotonic() + _FRESH_S
+            self._last = self._read()
+            self._due_s = time.monotonic() + _FRESH_S
         return self._last
 
     def is_suspended(self, block_device: str) -> bool | None:

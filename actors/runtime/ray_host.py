@@ -23,7 +23,9 @@ from roamfs.storage.errors import Invalid, RoamfsError, Unreachable
 
 _RESTART_POLL_S = 0.5
 _RESTART_TIMEOUT_S = 15
-_CONNECT_S, _START_TIMEOUT_S, _STOP_TIMEOUT_S = 5, 90, 10
+_CONNECT_S = 5
+_START_TIMEOUT_S = 90
+_STOP_TIMEOUT_S = 10
 _LINGER_S = 1
 HOST_LABEL = "roamfs-host"
 _OBJECT_STORE_BYTES = 80 << 20  # Ray's least; file data never passes through it
@@ -96,21 +98,23 @@ class RayHost:
     has_processes = True
 
     def __init__(self, namespace: str, prepare_process: Callable[[], None], *, is_lasting: bool = True) -> None:
-        self._namespace, self._prepare_process = namespace, prepare_process
+        self._namespace = namespace
+        self._prepare_process = prepare_process
         self._is_lasting = is_lasting  # else its actors end with this process, and are not restarted
 
     async def machines(self) -> list[Machine]:
         import ray
 
-        home, nodes = ray.get_runtime_context().get_node_id(), await _in_thread(ray.nodes)
+        home = ray.get_runtime_context().get_node_id()
+        nodes = await _in_thread(ray.nodes)
         return [
             Machine(
-                node["NodeID"],
-                node["NodeManagerAddress"],
-                node["NodeManagerHostname"],
-                node["NodeID"] == home,
-                node["Labels"].get(HOST_LABEL, ""),
-                max(round(node["Resources"].get("CPU", 1)), 1),
+                id=node["NodeID"],
+                address=node["NodeManagerAddress"],
+                name=node["NodeManagerHostname"],
+                is_home=node["NodeID"] == home,
+                public_host=node["Labels"].get(HOST_LABEL, ""),
+                cores=max(round(node["Resources"].get("CPU", 1)), 1),
             )
             for node in nodes
             if node["Alive"]
@@ -165,7 +169,8 @@ def _last_line(error: Exception) -> str:
 
 class RayActor:
     def __init__(self, name: str, cell: Any) -> None:
-        self._name, self._cell = name, cell
+        self._name = name
+        self._cell = cell
         self._stopped = False
 
     async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:

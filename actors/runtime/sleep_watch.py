@@ -10,11 +10,13 @@ import os
 import struct
 import time
 
-_PERIOD_S, _PERIODS_OF_A_SLEEP = 3, 3
+_PERIOD_S = 3
+_PERIODS_OF_A_SLEEP = 3
 
 
 async def next_wake() -> None:
-    libc, loop = ctypes.CDLL(None, use_errno=True), asyncio.get_running_loop()
+    libc = ctypes.CDLL(None, use_errno=True)
+    loop = asyncio.get_running_loop()
     woken: asyncio.Future[None] = loop.create_future()
     timer = libc.timerfd_create(time.CLOCK_BOOTTIME, os.O_NONBLOCK | os.O_CLOEXEC)
     if timer < 0:  # a sandbox without that clock: silence is still noticed, a little later

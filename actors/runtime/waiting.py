@@ -26,7 +26,8 @@ class Signal:
         for listener in self._listeners:
             listener()
         if self._waiters:
-            waiters, self._waiters = self._waiters, []
+            waiters = self._waiters
+            self._waiters = []
             for waiter in waiters:
                 if not waiter.done():
                     waiter.set_result(None)
@@ -62,7 +63,9 @@ class Signal:
 
 class Backoff:
     def __init__(self, rng: random.Random, first_s: float, longest_s: float) -> None:
-        self._rng, self._first_s, self._longest_s = rng, first_s, longest_s
+        self._rng = rng
+        self._first_s = first_s
+        self._longest_s = longest_s
         self._next_s = first_s
 
     def reset(self) -> None:
@@ -70,7 +73,8 @@ class Backoff:
 
     def next_s(self) -> float:
         """Jittered, so that laptops that lost the same server do not return in step."""
-        wait_s, self._next_s = self._next_s, min(2 * self._next_s, self._longest_s)
+        wait_s = self._next_s
+        self._next_s = min(2 * self._next_s, self._longest_s)
         return wait_s * self._rng.uniform(0.5, 1)
 
 

@@ -15,8 +15,10 @@ from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _EXPRESS_CREDIT_S = 0.5
-_YIELD_FOR_S, _FOREGROUND_FOR_S = 0.12, 2
-_YIELD_AFTER_BYTES, _LONGEST_SHORT_REQUEST_BYTES = 32 * KIB, 2 * KIB
+_YIELD_FOR_S = 0.12
+_FOREGROUND_FOR_S = 2
+_YIELD_AFTER_BYTES = 32 * KIB
+_LONGEST_SHORT_REQUEST_BYTES = 2 * KIB
 _MOST_PARTIAL_BYTES = 4 * MESSAGE_BYTES
 _LEAST_PACKET_COST_BYTES = 256
 _ACKNOWLEDGE_EVERY = 2
@@ -45,13 +47,20 @@ class Channel:
         self, most_bytes_per_s: int | None = None, heard: Callable[[], None] = lambda: None, tally: Tally | None = None
     ) -> None:
         self._tally = tally or Tally()
-        self.outbox, self.pacer, self._heard = Outbox(), Pacer(most_bytes_per_s), heard
+        self.outbox = Outbox()
+        self.pacer = Pacer(most_bytes_per_s)
+        self._heard = heard
         self.signals: list[Frame] = []  # cancels and raises, which go ahead of everything
-        self._received = self._acknowledged = self._unacknowledged_bytes = self._arrival_us = 0
+        self._received = 0
+        self._acknowledged = 0
+        self._unacknowledged_bytes = 0
+        self._arrival_us = 0
         self._partial: dict[tuple[bool, int], _Partial] = {}
         self._partial_bytes = 0
-        self.upload, self.download = Meter(), Meter()
-        self._foreground_until_s = self._burst_until_s = 0.0
+        self.upload = Meter()
+        self.download = Meter()
+        self._foreground_until_s = 0.0
+        self._burst_until_s = 0.0
         self._burst_bytes = 0
 
     @property
@@ -60,9 +69,11 @@ class Channel:
 
     def next_packet(self, now_s: float, *, acknowledge: bool = False) -> bytes | None:
         """Whole messages are acknowledged only on request, since another usually comes to carry that."""
-        pacer, sending = self.pacer, []
+        pacer = self.pacer
+        sending = []
         if self.signals:
-            sending, self.signals = self.signals[: PACKET_FRAMES // 2], self.signals[PACKET_FRAMES // 2 :]
+            sending = self.signals[: PACKET_FRAMES // 2]
+            self.signals = self.signals[PACKET_FRAMES // 2 :]
         if self.outbox:
             if allowance_bytes := pacer.allowance_bytes(now_s):
                 sending += self.outbox.take(allowance_bytes, now_s)
@@ -76,7 +87,8 @@ class Channel:
         if not sending and not due:
             return None
         packet = frames.encode(Packet(self._received, self._arrival_us, sending))
-        self._acknowledged, self._unacknowledged_bytes = self._received, 0
+        self._acknowledged = self._received
+        self._unacknowledged_bytes = 0
         if sending:
             pacer.sent(len(packet), now_s)
         for frame in sending:

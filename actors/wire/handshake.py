@@ -108,7 +108,8 @@ async def dial(
         except NotAdmitted:
             raise
         except OSError as error:
-            failures[shard], shard = error, FRONT
+            failures[shard] = error
+            shard = FRONT
             if len(failures) > 1:
                 break
             continue

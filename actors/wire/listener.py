@@ -27,8 +27,12 @@ class _PendingHandshake:
 
 class TlsListener:
     def __init__(self, bound: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]) -> None:
-        self._bound, self._context, self._protocol = bound, context, protocol
-        self._loop, self._tasks, self._left = asyncio.get_running_loop(), SideTasks(), Signal()
+        self._bound = bound
+        self._context = context
+        self._protocol = protocol
+        self._loop = asyncio.get_running_loop()
+        self._tasks = SideTasks()
+        self._left = Signal()
         self._pending_handshakes: dict[asyncio.Protocol, _PendingHandshake] = {}
         bound.setblocking(False)
         bound.listen(_BACKLOG)
@@ -54,7 +58,8 @@ class TlsListener:
                 await asyncio.sleep(_LOOK_AGAIN_S)
                 continue
             protocol = self._protocol()
-            pending = self._pending_handshakes[protocol] = _PendingHandshake(self._loop.time())
+            pending = _PendingHandshake(self._loop.time())
+            self._pending_handshakes[protocol] = pending
             pending.task = self._tasks.start(self._watch(accepted, protocol, pending))
             await asyncio.sleep(0)  # it starts, and so owns its socket, before anything can cancel it
 

@@ -21,18 +21,21 @@ class Tally:
 class Meter:
     def __init__(self) -> None:
         self.bytes_per_s: int | None = None  # as of the last transfer
-        self._began_s = self._last_s = -_PAUSE_S
+        self._began_s = -_PAUSE_S
+        self._last_s = self._began_s
         self._size_bytes = 0
 
     def note(self, size_bytes: int, now_s: float) -> None:
         if size_bytes < _BULK_BYTES:
             return
         if now_s - self._last_s >= _PAUSE_S:
-            self._began_s, self._size_bytes = now_s, 0
+            self._began_s = now_s
+            self._size_bytes = 0
         else:
             self._size_bytes += size_bytes
         self._last_s = now_s
         if now_s - self._began_s >= _SAMPLE_S:
             sample = self._size_bytes / (now_s - self._began_s)
             self.bytes_per_s = round((sample + (self.bytes_per_s or sample)) / 2)
-            self._began_s, self._size_bytes = now_s, 0
+            self._began_s = now_s
+            self._size_bytes = 0

@@ -36,7 +36,8 @@ class Outgoing:
 
 class _Lane:
     def __init__(self, priority: int) -> None:
-        self.priority, self.last_turn = priority, 0
+        self.priority = priority
+        self.last_turn = 0
         self.messages: OrderedDict[Outgoing, None] = OrderedDict()
         self.waiting_since_s = 0.0
 
@@ -44,7 +45,9 @@ class _Lane:
 class Outbox:
     def __init__(self) -> None:
         self._lanes = [_Lane(number // 2) for number in range(2 * len(Priority))]  # short, then long
-        self.size_bytes = self._count = self._turns = 0
+        self.size_bytes = 0
+        self._count = 0
+        self._turns = 0
         self._last_was_starved = False
 
     def __bool__(self) -> bool:
@@ -104,14 +107,15 @@ class Outbox:
         data = message.body[message.sent_bytes : message.sent_bytes + most_bytes]
         message.sent_bytes += len(data)
         self._turns += 1
-        lane.waiting_since_s, lane.last_turn = now_s, self._turns
+        lane.waiting_since_s = now_s
+        lane.last_turn = self._turns
         if message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
             lane.messages.move_to_end(message)
         if message.finished:
             self.remove(message)
             if message.when_sent:
                 message.when_sent()
-        return Frame(message.kind, message.call, message.priority, message.finished, data)
+        return Frame(kind=message.kind, call=message.call, priority=message.priority, last=message.finished, data=data)
 
     def _lane(self, message: Outgoing) -> _Lane:
         return self._lanes[2 * message.priority + (len(message.body) > _SHORT_BYTES)]

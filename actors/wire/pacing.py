@@ -18,16 +18,24 @@ from roamfs.storage.limits import KIB, MIB
 
 TARGET_QUEUE_S = 0.020
 _YIELDING_QUEUE_S = 0.008
-SMALLEST_FRAME_BYTES, LARGEST_FRAME_BYTES = KIB, MIB
-_SMALLEST_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _LARGEST_WINDOW_BYTES = 2 * KIB, 24 * KIB, 16 * MIB
+SMALLEST_FRAME_BYTES = KIB
+LARGEST_FRAME_BYTES = MIB
+_SMALLEST_WINDOW_BYTES = 2 * KIB
+_FIRST_WINDOW_BYTES = 24 * KIB
+_LARGEST_WINDOW_BYTES = 16 * MIB
 _CROWDED_WINDOW_BYTES = 256  # less than a frame, so frames are spaced out
-_MEMORY_S, _COMPETING_MEMORY_S = 10, 30
+_MEMORY_S = 10
+_COMPETING_MEMORY_S = 30
 _FOREIGN_QUEUE_S = 2.5 * TARGET_QUEUE_S
 _PROBE_BYTES = 64  # so that even on the slowest link its own bytes do not look like a queue
-_PACE, _TIMER_SLACK_S = 1.15, 0.004
-_FRAME_COST_BYTES, _SLOWEST_FRAME_S = 1300, 0.12
-_SHORTEST_SILENCE_S, _LONGEST_USUAL_SILENCE_S = 3, 4.25
-_SUSPICION_S, _COMPETE_FOR_S = 0.3, 8
+_PACE = 1.15
+_TIMER_SLACK_S = 0.004
+_FRAME_COST_BYTES = 1300
+_SLOWEST_FRAME_S = 0.12
+_SHORTEST_SILENCE_S = 3
+_LONGEST_USUAL_SILENCE_S = 4.25
+_SUSPICION_S = 0.3
+_COMPETE_FOR_S = 8
 
 
 class _Sent(NamedTuple):
@@ -40,7 +48,8 @@ class _Sent(NamedTuple):
 
 class _RecentLeast:
     def __init__(self) -> None:
-        self._older = self._newer = math.inf
+        self._older = math.inf
+        self._newer = math.inf
 
     @property
     def value(self) -> float:
@@ -50,14 +59,16 @@ class _RecentLeast:
         self._newer = min(self._newer, sample)
 
     def age(self) -> None:
-        self._older, self._newer = self._newer, math.inf
+        self._older = self._newer
+        self._newer = math.inf
 
 
 class Pacer:
     def __init__(self, most_bytes_per_s: int | None = None) -> None:
         self.window_bytes: float = _FIRST_WINDOW_BYTES
         self.in_flight_bytes = 0
-        self.acknowledged = self.delivered_bytes = 0
+        self.acknowledged = 0
+        self.delivered_bytes = 0
         self.round_trip_s = 0.0
         self.is_competing = False
         self.peer_is_sending = False  # bulk, so a queue on a shared medium may be its own
@@ -65,10 +76,14 @@ class Pacer:
         self.free_at_s = 0.0  # when more may go
         self._most_bytes_per_s = most_bytes_per_s or math.inf
         self._in_flight: deque[_Sent] = deque()
-        self._delay, self._round_trip = _RecentLeast(), _RecentLeast()
-        self._queue_s = self._foreign_queue_s = self._unyielded_bytes = 0.0
+        self._delay = _RecentLeast()
+        self._round_trip = _RecentLeast()
+        self._queue_s = 0.0
+        self._foreign_queue_s = 0.0
+        self._unyielded_bytes = 0.0
         self._lately_s = 0.0  # the round trip, queues and all
-        self._aged_at_s = self._probe_at_s = math.inf
+        self._aged_at_s = math.inf
+        self._probe_at_s = math.inf
         self._drain_to_bytes: float | None = None
 
     @property
@@ -130,12 +145,21 @@ class Pacer:
         self.free_at_s = max(self.free_at_s, now_s - _TIMER_SLACK_S) + size_bytes / min(pace, self._most_bytes_per_s)
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
-        self._in_flight.append(_Sent(now_s, size_bytes, self.window_bytes, filled, is_telling))
+        self._in_flight.append(
+            _Sent(
+                at_s=now_s,
+                size_bytes=size_bytes,
+                window_bytes=self.window_bytes,
+                filled_window=filled,
+                is_probe=is_telling,
+            )
+        )
 
     def acknowledge(self, count: int, arrival_s: float, now_s: float) -> None:
         """The peer has had `count` packets, the last at `arrival_s` by its own clock."""
         packets = [self._in_flight.popleft() for _ in range(count - self.acknowledged)]
-        self.acknowledged, last = count, packets[-1]
+        self.acknowledged = count
+        last = packets[-1]
         size_bytes = sum(packet.size_bytes for packet in packets)
         self.in_flight_bytes -= size_bytes
         self.delivered_bytes += size_bytes
@@ -143,7 +167,8 @@ class Pacer:
         self._forget(now_s)
         self._delay.add(arrival_s - last.at_s)
         self._round_trip.add(now_s - last.at_s)
-        self.round_trip_s, self._queue_s = self._round_trip.value, arrival_s - last.at_s - self._delay.value
+        self.round_trip_s = self._round_trip.value
+        self._queue_s = arrival_s - last.at_s - self._delay.value
         self._lately_s += (now_s - last.at_s - self._lately_s) * (0.125 if self._lately_s else 1)
         if not last.is_probe and not self.is_yielding:
             # On a slow link even the smallest frame takes longer than the target, and that is no queue.
@@ -177,7 +202,8 @@ class Pacer:
         elif self._probe_at_s == math.inf:
             self._probe_at_s = now_s + _SUSPICION_S + 3 * self.round_trip_s
         if now_s >= self._probe_at_s:
-            self._drain_to_bytes, self._probe_at_s = 0, now_s + _MEMORY_S
+            self._drain_to_bytes = 0
+            self._probe_at_s = now_s + _MEMORY_S
 
     def _compete(self, packet: _Sent, size_bytes: int) -> None:
         """Grow until TCP is what holds us back. From there on, more would only wait in our own socket."""
@@ -189,7 +215,8 @@ class Pacer:
 
     def _steer(self, packet: _Sent, size_bytes: int) -> None:
         # What the window of that time should have been. Judging it, not today's, keeps the loop stable.
-        target_s, queue_s = self._target_s, self._queue_s
+        target_s = self._target_s
+        queue_s = self._queue_s
         factor = (self.round_trip_s + target_s) / (self.round_trip_s + max(queue_s, target_s / 8))
         if queue_s < target_s / 2:
             factor = max(factor, 2.5 - 3 * queue_s / target_s)  # on a long path the ratio alone is too timid

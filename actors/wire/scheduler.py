@@ -75,17 +75,23 @@ class RpcScheduler(Actor):
         serve: Handler | None = None,
         ranks: Sequence[Priority] = tuple(Priority),
     ) -> None:
-        self._connection, self._channel, self._now = connection, channel, clock.monotonic
-        self._least_silence_s, self._serve, self._ranks = least_silence_s, serve, ranks
+        self._connection = connection
+        self._channel = channel
+        self._now = clock.monotonic
+        self._least_silence_s = least_silence_s
+        self._serve = serve
+        self._ranks = ranks
         self._loop = asyncio.get_running_loop()
         self._numbers = itertools.count(1)
         self._calling: dict[int, _Calling] = {}
         self._serving: dict[int, _Serving] = {}
         self._packets_heard = 0
-        self._woken, self._awaiting_peer = asyncio.Event(), asyncio.Event()
+        self._woken = asyncio.Event()
+        self._awaiting_peer = asyncio.Event()
         self._acknowledging: asyncio.TimerHandle | None = None
         self._uncapping: asyncio.TimerHandle | None = None
-        self._acknowledge_now = self._competing = False
+        self._acknowledge_now = False
+        self._competing = False
         self._complaint = ""
 
     async def start(self) -> None:
@@ -97,9 +103,8 @@ class RpcScheduler(Actor):
         request = Outgoing(
             Kind.REQUEST, next(self._numbers), self._ranks[message.urgency.priority], memoryview(message.body)
         )
-        calling = self._calling[request.call] = _Calling(
-            request, self._loop.create_future(), message, not message.held_s
-        )
+        calling = _Calling(request, self._loop.create_future(), message, not message.held_s)
+        self._calling[request.call] = calling
 
         def raised() -> None:
             self._channel.outbox.move(request, self._ranks[message.urgency.priority], self._now())
@@ -137,7 +142,8 @@ class RpcScheduler(Actor):
     # Making calls.
 
     def _check_progress(self, calling: _Calling) -> None:
-        moved_bytes, timeout_s = calling.request.sent_bytes + calling.received_bytes, calling.call.timeout_s
+        moved_bytes = calling.request.sent_bytes + calling.received_bytes
+        timeout_s = calling.call.timeout_s
         calling.stalled_s = calling.stalled_s + _WATCH_S if moved_bytes == calling.moved_bytes else 0
         calling.moved_bytes = moved_bytes
         if calling.is_due and calling.stalled_s >= timeout_s and not calling.answer.done():
@@ -161,7 +167,8 @@ class RpcScheduler(Actor):
         if calling is None or calling.answer.done():
             return
         calling.received_bytes += len(frame.data)
-        if (body := self._channel.assemble(frame)) is None:
+        body = self._channel.assemble(frame)
+        if body is None:
             return
         calling.answered = calling.request.finished
         if frame.kind is Kind.ANSWER:
@@ -176,18 +183,28 @@ class RpcScheduler(Actor):
         serving = self._serving.setdefault(frame.call, _Serving(frame.priority))
         if self._serve is None or serving.work or len(self._serving) > _MOST_SERVED:
             raise Invalid("a frame makes a call that is not allowed")
-        if (body := self._channel.assemble(frame)) is not None:
+        body = self._channel.assemble(frame)
+        if body is not None:
             serving.work = self._loop.create_task(self._answer(self._serve, frame.call, serving, body))
 
     async def _answer(self, serve: Handler, call: int, serving: _Serving, request: memoryview) -> None:
         try:
-            kind, body = Kind.ANSWER, await serve(request, serving.priority)
+            kind = Kind.ANSWER
+            body = await serve(request, serving.priority)
         except OSError as error:
-            kind, body = Kind.FAILURE, frames.encode(Failure(error.errno or errno.EIO, describe(error)))
+            kind = Kind.FAILURE
+            body = frames.encode(Failure(error.errno or errno.EIO, describe(error)))
         except Exception:
             log.exception("a call failed")
-            kind, body = Kind.FAILURE, frames.encode(Failure(errno.EIO, "an internal error; see its log"))
-        serving.answer = Outgoing(kind, call, serving.priority, memoryview(body), lambda: self._serving.pop(call))
+            kind = Kind.FAILURE
+            body = frames.encode(Failure(errno.EIO, "an internal error; see its log"))
+        serving.answer = Outgoing(
+            kind=kind,
+            call=call,
+            priority=serving.priority,
+            body=memoryview(body),
+            when_sent=lambda: self._serving.pop(call),
+        )
         self._send(serving.answer)
 
     def _on_signal(self, frame: Frame) -> None:
@@ -255,7 +272,8 @@ class RpcScheduler(Actor):
         self._woken.set()
 
     def _acknowledge(self) -> None:
-        self._acknowledging, self._acknowledge_now = None, True
+        self._acknowledging = None
+        self._acknowledge_now = True
         self._woken.set()
 
     async def _watch(self) -> None:

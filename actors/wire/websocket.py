@@ -36,12 +36,15 @@ class _Socket:
         hang_up: Callable[[], Awaitable[None]],
         on_first_send: Callable[[], None] | None = None,
     ) -> None:
-        self._socket, self._hang_up, self._on_first_send = opened, hang_up, on_first_send
+        self._socket = opened
+        self._hang_up = hang_up
+        self._on_first_send = on_first_send
         self._usual_control = b""
 
     def compete(self, is_competing: bool) -> None:
         """Reno, having given way, takes minutes to win a share back. CUBIC, which most systems use, takes seconds."""
-        tcp, option = self._socket.get_extra_info("socket"), (socket.IPPROTO_TCP, socket.TCP_CONGESTION)
+        tcp = self._socket.get_extra_info("socket")
+        option = (socket.IPPROTO_TCP, socket.TCP_CONGESTION)
         with contextlib.suppress(OSError, AttributeError):  # not allowed here, or the connection has gone
             self._usual_control = self._usual_control or tcp.getsockopt(*option, 16).rstrip(b"\0")
             tcp.setsockopt(*option, b"cubic" if is_competing else self._usual_control)
@@ -78,7 +81,9 @@ class _Socket:
 
 class _Listening:
     def __init__(self, listener: TlsListener, runner: "web.AppRunner", address: Address) -> None:
-        self._listener, self._runner, self.address = listener, runner, address
+        self._listener = listener
+        self._runner = runner
+        self.address = address
 
     async def close(self) -> None:
         await self._listener.close()

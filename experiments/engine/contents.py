@@ -18,7 +18,8 @@ class Seen(NamedTuple):
 
 class Contents:
     def __init__(self, seed: object) -> None:
-        self._seed, self._serials = str(seed).encode(), itertools.count()
+        self._seed = str(seed).encode()
+        self._serials = itertools.count()
         self._versions: dict[bytes, int] = {}  # by digest
         self._closed_s: dict[bytes, list[float]] = {}  # by path
 
@@ -32,7 +33,8 @@ class Contents:
         return data
 
     def closed(self, path: bytes, data: bytes, now_s: float) -> Seen:
-        (times_s := self._closed_s.setdefault(path, [])).append(now_s)
+        times_s = self._closed_s.setdefault(path, [])
+        times_s.append(now_s)
         self._versions[digest(data)] = len(times_s)
         return Seen(len(times_s))
 
@@ -40,7 +42,8 @@ class Contents:
         self._closed_s[to] = self._closed_s.pop(path, [])
 
     def identify(self, path: bytes, data: bytes, opened_s: float) -> Seen:
-        times_s, version = self._closed_s.get(path, []), self._versions.get(digest(data))
+        times_s = self._closed_s.get(path, [])
+        version = self._versions.get(digest(data))
         if len(data) < _LEAST_TELLING_BYTES or version == -1:  # its writer is still in `close`
             return Seen(len(times_s) + (version == -1))
         if version is None:

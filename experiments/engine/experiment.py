@@ -50,7 +50,8 @@ class Table:
     """The rows of one seed."""
 
     def __init__(self, rows: Sequence[Row], where: Row | None = None) -> None:
-        self._rows, self._where = rows, where or {}
+        self._rows = rows
+        self._where = where or {}
 
     def at(self, **where: object) -> "Table":
         return Table(self._rows, self._where | where)

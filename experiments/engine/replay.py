@@ -44,7 +44,8 @@ async def replay(files: Files, steps: Iterable[Step], contents: Contents, now: C
     for step in steps:
         data = contents.make(step.size_bytes or 0) if step.call == "write" else b""
         await asyncio.sleep(step.pause_s)
-        began_s, seen = now(), None
+        began_s = now()
+        seen = None
         try:
             read = await files.do(step, data)
         except OSError as error:
@@ -65,10 +66,12 @@ async def replay(files: Files, steps: Iterable[Step], contents: Contents, now: C
 
 class ClientFiles:
     def __init__(self, client: Client) -> None:
-        self.client, self._tree = client, client.tree
+        self.client = client
+        self._tree = client.tree
 
     async def do(self, step: Step, data: bytes) -> bytes:
-        client, tree = self.client, self._tree
+        client = self.client
+        tree = self._tree
         match step.call:
             case "read":
                 async with await tree.open((await client.stat(step.path)).node, os.O_RDONLY, step.program) as handle:
@@ -109,7 +112,8 @@ class CountingFiles(ClientFiles):
     async def do(self, step: Step, data: bytes) -> bytes:
         read = await super().do(step, data)
         if step.call == "read":
-            before, now = self._figures, self.client.status().prefetch
+            before = self._figures
+            now = self.client.status().prefetch
             self._figures = now
             self.outcomes.append(
                 "miss" if now.misses > before.misses else "late" if now.late_hits > before.late_hits else "hit"
@@ -119,7 +123,8 @@ class CountingFiles(ClientFiles):
 
 async def read_whole(handle: Handle) -> bytes:
     """As the kernel does: it asks for the next piece while a program waits for this one."""
-    size_bytes, pieces = handle.attributes().size, list[asyncio.Task[bytes]]()
+    size_bytes = handle.attributes().size
+    pieces = list[asyncio.Task[bytes]]()
     if size_bytes <= _PIECE_BYTES:
         return await handle.read(0, size_bytes)
     try:

@@ -25,8 +25,10 @@ from roamfs.experiments.virtual_time import VirtualLoop
 from roamfs.storage.errors import RoamfsError, describe
 from roamfs.storage.limits import GIB
 
-SEEDS, QUICK_SEEDS = 3, 2
-_MEMORY_FOLDER, _SPARE_BYTES = Path("/dev/shm"), 8 * GIB  # LMDB really syncs, which takes no time there
+SEEDS = 3
+QUICK_SEEDS = 2
+_MEMORY_FOLDER = Path("/dev/shm")
+_SPARE_BYTES = 8 * GIB  # LMDB really syncs, which takes no time there
 _MOST_TASKS = 2048
 
 
@@ -72,7 +74,8 @@ class Results:
     @classmethod
     def awaited(cls, experiment: Experiment, first_seed: int, seeds: int | None, *, is_quick: bool) -> "Results":
         usual = (1 if experiment.real_at_once else QUICK_SEEDS) if is_quick else experiment.seeds or SEEDS
-        points, count = experiment.points_for(is_quick=is_quick), seeds or usual
+        points = experiment.points_for(is_quick=is_quick)
+        count = seeds or usual
         jobs = [
             Job(experiment.trial, p, seed, is_quick) for seed in range(first_seed, first_seed + count) for p in points
         ]

@@ -78,7 +78,8 @@ def snapshot_for(parts: Sequence[Part], files: Mapping[bytes, int] | None = None
         for steps in part.programs:
             prepare(steps, snapshot)
     written = (step.size_bytes for part in parts for steps in part.programs for step in steps if step.call == "write")
-    if (size_bytes := sum(filter(None, [*snapshot.values(), *written]))) > _MOST_BYTES:
+    size_bytes = sum(filter(None, [*snapshot.values(), *written]))
+    if size_bytes > _MOST_BYTES:
         raise Invalid(f"the workload holds {show_size(size_bytes)}; keep it under {show_size(_MOST_BYTES)}")
     return snapshot
 
@@ -102,7 +103,8 @@ async def perform(
             await files.sync()
             played.on_server_s = now() - played.began_s
 
-    played, changes = Played(now(), [[] for _ in programs]), ("write", "mkdir", "remove", "rename")
+    played = Played(now(), [[] for _ in programs])
+    changes = ("write", "mkdir", "remove", "rename")
     writing = [number for number, steps in enumerate(programs) if any(step.call in changes for step in steps)]
     await run_all(write_back(), *(run(number) for number in range(len(programs)) if number not in writing))
     return played

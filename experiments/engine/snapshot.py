@@ -26,7 +26,8 @@ def prepare(steps: Iterable[Step], snapshot: Snapshot) -> list[Step]:
 
 class _Tree:
     def __init__(self, snapshot: Snapshot) -> None:
-        self._root, self._snapshot = _Node(b"", is_directory=True), snapshot
+        self._root = _Node(b"", is_directory=True)
+        self._snapshot = snapshot
 
     def take(self, step: Step) -> Iterator[Step]:
         if step.size_bytes and step.size_bytes > LARGEST_FILE_BYTES:
@@ -39,12 +40,14 @@ class _Tree:
         if step.call in ("write", "mkdir"):
             if parent.children.get(name) and step.call == "mkdir":
                 step = step._replace(call="stat")
-            written = parent.children[name] = parent.children.get(name) or _Node(None, step.call == "mkdir")
+            written = parent.children.get(name) or _Node(None, step.call == "mkdir")
+            parent.children[name] = written
             written.is_sized = True
         else:
             node = self._child(parent, step.path, step.size_bytes, made)
             if step.call == "read" and not (node.is_sized or node.is_directory or node.origin is None):
-                node.is_sized, self._snapshot[node.origin] = True, step.size_bytes
+                node.is_sized = True
+                self._snapshot[node.origin] = step.size_bytes
             if step.call in ("remove", "rename"):
                 parent.children[name] = None
             if step.call == "rename":
@@ -54,21 +57,25 @@ class _Tree:
         yield step
 
     def _place(self, path: bytes, made: list[Step]) -> tuple[_Node, bytes]:
-        node, names = self._root, path.split(b"/")
+        node = self._root
+        names = path.split(b"/")
         for depth in range(1, len(names)):
             node = self._child(node, b"/".join(names[:depth]), None, made)
         return node, names[-1]
 
     def _child(self, parent: _Node, path: bytes, size_bytes: int | None, made: list[Step]) -> _Node:
         name = path.rpartition(b"/")[2]
-        if (child := parent.children.get(name)) is None:
+        child = parent.children.get(name)
+        if child is None:
             if name in parent.children or parent.origin is None:
                 made.append(Step("mkdir" if size_bytes is None else "write", path, size_bytes))
                 child = _Node(None, size_bytes is None)
             else:
-                child = _Node(origin := b"/".join(filter(None, [parent.origin, name])), size_bytes is None)
+                origin = b"/".join(filter(None, [parent.origin, name]))
+                child = _Node(origin, size_bytes is None)
                 self._snapshot.setdefault(origin, size_bytes)
             parent.children[name] = child
         if size_bytes is None and not child.is_directory and child.origin is not None:  # its kind was a guess
-            child.is_directory, self._snapshot[child.origin] = True, None
+            child.is_directory = True
+            self._snapshot[child.origin] = None
         return child

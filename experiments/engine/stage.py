@@ -18,7 +18,9 @@ from roamfs.storage.access.traces import Step
 
 class Stage:
     def __init__(self, trial: Trial) -> None:
-        self.contents, self._trial, self._rng = Contents(trial.seed), trial, trial.rng("machines")
+        self.contents = Contents(trial.seed)
+        self._trial = trial
+        self._rng = trial.rng("machines")
         self._server = world.new_server(trial.root, self._rng)
         self.now = self._server.clock.monotonic
 
@@ -33,7 +35,8 @@ class Stage:
         """With no shape, its link is as good as perfect."""
         network = self._server.link.network
         laptop = world.Laptop(self._trial.root / "laptops" / name, Shape().link(network), self._rng)
-        laptop.options, invite = options_from({"name": name, "prefetch": False}), self._server.invite()
+        laptop.options = options_from({"name": name, "prefetch": False})
+        invite = self._server.invite()
         try:
             if cached:
                 await laptop.start(invite)

@@ -10,7 +10,9 @@ from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
 
 _DISK = Shape(2 * MIB * SIZE_FACTOR, 0.015)  # the paper's
-_SMALL_KB, _LARGE_KB, _LARGEST_KB = 400, 4000, 20_000
+_SMALL_KB = 400
+_LARGE_KB = 4000
+_LARGEST_KB = 20_000
 _POLICIES = {"prefetching": "on", "rescue only": "rescue", "no prefetching": "off"}
 _METHOD = (
     "The trace is a synthetic stand-in for a tenth of the paper's: 10,000 opens among 650 files, 200 ms apart, 94% of "
@@ -73,14 +75,14 @@ def _range(table: Table, cache_kb: int) -> float:
 
 
 SIZES = Experiment(
-    "prefetch-cache",
-    "Misses against cache size",
-    "Automatic prefetching, Figure 7 and section 6",
-    f"{_METHOD} roamfs runs with its default settings, where the paper tuned them for each size.",
-    _size_trial,
-    grid(cache_kb=[_SMALL_KB, 800, 1600, _LARGE_KB, 8000, _LARGEST_KB], policy=_POLICIES),
-    grid(cache_kb=[_SMALL_KB, _LARGEST_KB], policy=_POLICIES),
-    [
+    name="prefetch-cache",
+    title="Misses against cache size",
+    source="Automatic prefetching, Figure 7 and section 6",
+    method=f"{_METHOD} roamfs runs with its default settings, where the paper tuned them for each size.",
+    trial=_size_trial,
+    points=grid(cache_kb=[_SMALL_KB, 800, 1600, _LARGE_KB, 8000, _LARGEST_KB], policy=_POLICIES),
+    quick_points=grid(cache_kb=[_SMALL_KB, _LARGEST_KB], policy=_POLICIES),
+    claims=[
         Claim(
             "Ideal LRU's misses over prefetching's, at the worst size",
             "prefetching wins at every size",
@@ -123,7 +125,7 @@ SIZES = Experiment(
             no_effect=0,
         ),
     ],
-    [
+    plots=[
         Plot(
             "Misses",
             ("cache_kb", "Cache (KB, as the paper's)"),
@@ -135,14 +137,16 @@ SIZES = Experiment(
 )
 
 GRID = Experiment(
-    "prefetch-grid",
-    "Lookahead and minimum chance",
-    "Automatic prefetching, Figures 5 and 6",
-    _METHOD,
-    _grid_trial,
-    grid(cache_kb=[_SMALL_KB, _LARGE_KB], lookahead=[1, 3, 5, 9, 13, 17], min_chance_percent=[50, 60, 70, 80, 90, 95]),
-    grid(cache_kb=[_SMALL_KB, _LARGE_KB], lookahead=[1, 17], min_chance_percent=[50, 95]),
-    [
+    name="prefetch-grid",
+    title="Lookahead and minimum chance",
+    source="Automatic prefetching, Figures 5 and 6",
+    method=_METHOD,
+    trial=_grid_trial,
+    points=grid(
+        cache_kb=[_SMALL_KB, _LARGE_KB], lookahead=[1, 3, 5, 9, 13, 17], min_chance_percent=[50, 60, 70, 80, 90, 95]
+    ),
+    quick_points=grid(cache_kb=[_SMALL_KB, _LARGE_KB], lookahead=[1, 17], min_chance_percent=[50, 95]),
+    claims=[
         Claim(
             "The best lookahead for the large cache, less that for the small",
             "16 (17 against 1): it grows with the cache",
@@ -167,14 +171,14 @@ GRID = Experiment(
             no_effect=0,
         ),
     ],
-    [
+    plots=[
         Plot(
-            "Misses over the grid",
-            ("lookahead", "Lookahead (opens)"),
-            {"miss_percent": "Misses (% of opens)"},
-            ["min_chance_percent"],
-            ["cache_kb"],
-            "heat",
+            title="Misses over the grid",
+            x=("lookahead", "Lookahead (opens)"),
+            y={"miss_percent": "Misses (% of opens)"},
+            series=["min_chance_percent"],
+            panels=["cache_kb"],
+            kind="heat",
         )
     ],
 )

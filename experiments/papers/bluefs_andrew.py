@@ -22,15 +22,17 @@ async def _trial(trial: Trial, latency_ms: int, writeback: str) -> list[Row]:
 
 
 EXPERIMENT = Experiment(
-    "bluefs-andrew",
-    "An Andrew-style build",
-    "BlueFS, Figure 3",
-    "A synthetic stand-in for building Apache, which writes 161 MB, on an assumed 600 KB/s link. Also assumed: 2,300 "
-    "sources, 500 tests in configure, 300 objects and 500 s of computing. Sync writeback stands for Coda when write "
-    "connected, and logged for write disconnected. Nothing stands for NFS. The file system's own CPU time is not "
-    "simulated.",
-    _trial,
-    grid(latency_ms=[0, 30], writeback=_WRITEBACKS),
+    name="bluefs-andrew",
+    title="An Andrew-style build",
+    source="BlueFS, Figure 3",
+    method=(
+        "A synthetic stand-in for building Apache, which writes 161 MB, on an assumed 600 KB/s link. Also assumed: "
+        "2,300 sources, 500 tests in configure, 300 objects and 500 s of computing. Sync writeback stands for Coda "
+        "when write connected, and logged for write disconnected. Nothing stands for NFS. The file system's own CPU "
+        "time is not simulated."
+    ),
+    trial=_trial,
+    points=grid(latency_ms=[0, 30], writeback=_WRITEBACKS),
     claims=[
         Claim(
             "The build's time at 30 ms over that at 0 ms",

@@ -13,14 +13,20 @@ from roamfs.experiments.workloads.stand_ins import CODA, coda
 from roamfs.storage.limits import MIB
 
 _HANDHELD_WATTS = 1.19  # the paper's, with the radio and the disk asleep
-_OPERATIONS, _PAUSE_S = 10_000, (42 * 60 + 36) / 10_000
-_FLASH_BYTES, _FLASH_DELAY_S, _SETTLE_S = 16 * MIB, 300, 60
-_STATIC, _OURS, _FLASH = "static", "roamfs", "roamfs with flash"
+_OPERATIONS = 10_000
+_PAUSE_S = (42 * 60 + 36) / 10_000
+_FLASH_BYTES = 16 * MIB
+_FLASH_DELAY_S = 300
+_SETTLE_S = 60
+_STATIC = "static"
+_OURS = "roamfs"
+_FLASH = "roamfs with flash"
 _SLOWER = "To let the disk sleep, roamfs reads files of tens of KB over a link that is far slower than this disk."
 
 
 async def delay_and_energy(trial: Trial, on_disk_percent: int, latency_ms: int, policy: str) -> list[Row]:
-    purcell, is_static = CODA["purcell"], policy == _STATIC
+    purcell = CODA["purcell"]
+    is_static = policy == _STATIC
     steps = coda("purcell", trial.rng("trace"), trial.sized(_OPERATIONS, 500) / purcell.operations, _PAUSE_S)
     files = {step.path: step.size_bytes or 0 for step in steps}
     shuffled = trial.rng("warmth").sample(list(files), len(files))
@@ -42,11 +48,13 @@ async def delay_and_energy(trial: Trial, on_disk_percent: int, latency_ms: int, 
                 radio = laptop.client.status().devices[1].modelled_joules or 0
                 return radio + sum(device.hardware.power.joules for device in devices)
 
-            laptop.supply.supply, disk = Supply(True, _HANDHELD_WATTS), devices[0].hardware.power
+            laptop.supply.supply = Supply(True, _HANDHELD_WATTS)
+            disk = devices[0].hardware.power
             for device in devices:
                 await device.plug_into(laptop)
             await asyncio.sleep(_SETTLE_S)
-            before_joules, before_wakes = joules(), disk.wakes
+            before_joules = joules()
+            before_wakes = disk.wakes
             done = await replay(ClientFiles(laptop.client), steps, stage.contents, stage.now)
             await asyncio.sleep(_SETTLE_S)
             delay_s = sum(one.took_s for one in done)
@@ -81,15 +89,18 @@ _SAVINGS = [  # of delay and of energy
     (100, 30, (_FLASH, _OURS), (48, 25)),
 ]
 EXPERIMENT = Experiment(
-    "bluefs-energy",
-    "Delay and energy",
-    "BlueFS, Figures 7 to 9",
-    "The first 10,000 operations of the synthetic stand-in for the Purcell trace, over 42 minutes, in bursts of an "
-    "assumed 40. Static stands for Coda: it reads the disk first and writes to it at once. roamfs weighs time and "
-    "energy equally. Flash holds 16 MB, and is written every 300 s. Energy is modelled from roamfs's disk, flash and "
-    "Wi-Fi profiles, not the paper's hardware: what they use above their sleep, and 1.19 W while the user waits.",
-    delay_and_energy,
-    _POINTS,
+    name="bluefs-energy",
+    title="Delay and energy",
+    source="BlueFS, Figures 7 to 9",
+    method=(
+        "The first 10,000 operations of the synthetic stand-in for the Purcell trace, over 42 minutes, in bursts of "
+        "an assumed 40. Static stands for Coda: it reads the disk first and writes to it at once. roamfs weighs time "
+        "and energy equally. Flash holds 16 MB, and is written every 300 s. Energy is modelled from roamfs's disk, "
+        "flash and Wi-Fi profiles, not the paper's hardware: what they use above their sleep, and 1.19 W while the "
+        "user waits."
+    ),
+    trial=delay_and_energy,
+    points=_POINTS,
     claims=[
         _claim(figure, percent, latency_ms, policies, saved)
         for percent, latency_ms, policies, savings in _SAVINGS
@@ -97,12 +108,12 @@ EXPERIMENT = Experiment(
     ],
     plots=[
         Plot(
-            "Delay and energy",
-            LATENCY,
-            {"delay_s": "Delay, simulated (s)", "energy_j": "Energy, modelled (J)"},
-            ["policy"],
-            ["on_disk_percent"],
-            "bar",
+            title="Delay and energy",
+            x=LATENCY,
+            y={"delay_s": "Delay, simulated (s)", "energy_j": "Energy, modelled (J)"},
+            series=["policy"],
+            panels=["on_disk_percent"],
+            kind="bar",
         )
     ],
 )

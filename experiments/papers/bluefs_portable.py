@@ -11,8 +11,10 @@ from roamfs.experiments.papers.devices import Device
 from roamfs.experiments.workloads.stand_ins import CODA, coda
 from roamfs.storage.access.traces import Step
 
-_NONE, _LOOKASIDE, _OURS = _STORAGES = "none", "lookaside", "roamfs"
-_RATE_KB, _QUICK_OPERATIONS = 200, 400
+_STORAGES = "none", "lookaside", "roamfs"
+_NONE, _LOOKASIDE, _OURS = _STORAGES
+_RATE_KB = 200
+_QUICK_OPERATIONS = 400
 
 
 def _validating(steps: Sequence[Step]) -> Iterator[Step]:
@@ -43,18 +45,20 @@ def _least(table: Table, latency_ms: int, other: str) -> float:
 
 
 EXPERIMENT = Experiment(
-    "bluefs-portable",
-    "Portable storage",
-    "BlueFS, Figures 5 and 6",
-    "Synthetic stand-ins for four Coda traces, with their operations, share of updates and working sets, replayed "
-    "with no pauses on a link of an assumed 200 KB/s. Also assumed: a quarter of operations are opens, and a file is "
-    "opened four times. The laptop starts empty. Lookaside stands for Coda's: it reads the portable disk first, and "
-    "validates each file with the server once. The simulated disk is faster than the paper's, and CPU time is not "
-    "simulated.",
-    _trial,
-    grid(trace=CODA, latency_ms=[0, 30, 60], storage=_STORAGES),
-    grid(trace=["berlioz"], latency_ms=[0, 30, 60], storage=_STORAGES),
-    [
+    name="bluefs-portable",
+    title="Portable storage",
+    source="BlueFS, Figures 5 and 6",
+    method=(
+        "Synthetic stand-ins for four Coda traces, with their operations, share of updates and working sets, replayed "
+        "with no pauses on a link of an assumed 200 KB/s. Also assumed: a quarter of operations are opens, and a "
+        "file is opened four times. The laptop starts empty. Lookaside stands for Coda's: it reads the portable disk "
+        "first, and validates each file with the server once. The simulated disk is faster than the paper's, and CPU "
+        "time is not simulated."
+    ),
+    trial=_trial,
+    points=grid(trace=CODA, latency_ms=[0, 30, 60], storage=_STORAGES),
+    quick_points=grid(trace=["berlioz"], latency_ms=[0, 30, 60], storage=_STORAGES),
+    claims=[
         Claim(
             "Time saved over no portable storage at 0 ms, on the worst trace",
             "34% to 50%",
@@ -96,5 +100,15 @@ EXPERIMENT = Experiment(
             most=1.05,
         ),
     ],
-    [Plot("Replay time", LATENCY, {"replay_s": "Time (s)"}, ["storage"], ["trace"], "bar", logarithmic="y")],
+    plots=[
+        Plot(
+            title="Replay time",
+            x=LATENCY,
+            y={"replay_s": "Time (s)"},
+            series=["storage"],
+            panels=["trace"],
+            kind="bar",
+            logarithmic="y",
+        )
+    ],
 )

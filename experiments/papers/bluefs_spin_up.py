@@ -13,11 +13,13 @@ from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
 
 _SIZES_KB = (4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048)
-_POLICIES, _ASLEEP_AFTER_S = {"disk first": "devices", "roamfs": "cheapest"}, 120
+_POLICIES = {"disk first": "devices", "roamfs": "cheapest"}
+_ASLEEP_AFTER_S = 120
 
 
 async def _trial(trial: Trial, policy: str) -> list[Row]:
-    files, rows = {b"f%d" % size_kb: size_kb * KIB for size_kb in _SIZES_KB}, []
+    files = {b"f%d" % size_kb: size_kb * KIB for size_kb in _SIZES_KB}
+    rows = []
     async with Stage(trial).holding(snapshot_for([], files)) as stage:
         disk = await Device.holding(stage, trial.root / "disk", "disk", list(files))
         async with stage.laptop("laptop", wireless(0), {"prefetch": False, "read-from": _POLICIES[policy]}) as laptop:
@@ -35,13 +37,16 @@ def _break_even_kb(table: Table) -> float:
 
 
 EXPERIMENT = Experiment(
-    "bluefs-spin-up",
-    "Masking a spin-up",
-    "BlueFS, Figure 4",
-    "Each file is on the server, on an assumed 600 KB/s link, and on a simulated disk that is asleep and takes the "
-    "paper's 800 ms to wake. Disk first (--read-from devices) stands for ext2. The paper's sizes end at 512 KB.",
-    _trial,
-    grid(policy=_POLICIES),
+    name="bluefs-spin-up",
+    title="Masking a spin-up",
+    source="BlueFS, Figure 4",
+    method=(
+        "Each file is on the server, on an assumed 600 KB/s link, and on a simulated disk that is asleep and takes "
+        "the paper's 800 ms to wake. Disk first (--read-from devices) stands for ext2. The paper's sizes end at 512 "
+        "KB."
+    ),
+    trial=_trial,
+    points=grid(policy=_POLICIES),
     claims=[
         Claim(
             "Reading 4 KB",

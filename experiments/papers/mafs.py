@@ -14,11 +14,14 @@ _POLICIES = {
     "SIRP-C": {"invalidation": "compulsory"},
     "SIRP": {"invalidation": "selective"},
 }
-_RATES_KB, _READERS, _MOST_BEHIND = (32, 128, 512), 3, 10
+_RATES_KB = (32, 128, 512)
+_READERS = 3
+_MOST_BEHIND = 10
 
 
 def writer_and_readers(trial: Trial, policy: str, rate_kb: int, sets: int, visits: int) -> list[Part]:
-    files, common = sharing.file_sets(trial.rng("sets"), sets), {"priorities": "mafs", "prefetch": "off"}
+    files = sharing.file_sets(trial.rng("sets"), sets)
+    common = {"priorities": "mafs", "prefetch": "off"}
     writing = sharing.set_user(trial.rng("writer"), files, visits, is_writer=True)
     return [Part("writer", paper_link(rate_kb), [writing], common | _POLICIES[policy])] + [
         Part(name, paper_link(1024), [sharing.set_user(trial.rng(name), files, visits, is_writer=False)], common)
@@ -71,17 +74,19 @@ def _worst(table: Table, figure: str, over: str, under: str) -> float:
 
 
 EXPERIMENT = Experiment(
-    "mafs-staleness",
-    "Staleness under selective invalidation with reader pull",
-    "MAFS, Figures 7 and 8",
-    "A writer and three readers at 1 MB/s each make 50 visits to 20 sets of 8 files, of 128 KB on average. Caches "
-    "start empty, which is assumed. As in the paper, a read is stale by how many versions it is behind a run in which "
-    "no step takes any time. The last plot also gives the stricter measure: whether it got the last version that had "
-    "been closed.",
-    _trial,
-    grid(policy=_POLICIES, rate_kb=_RATES_KB),
-    grid(policy=_POLICIES, rate_kb=[32, 512]),
-    [
+    name="mafs-staleness",
+    title="Staleness under selective invalidation with reader pull",
+    source="MAFS, Figures 7 and 8",
+    method=(
+        "A writer and three readers at 1 MB/s each make 50 visits to 20 sets of 8 files, of 128 KB on average. Caches "
+        "start empty, which is assumed. As in the paper, a read is stale by how many versions it is behind a run in "
+        "which no step takes any time. The last plot also gives the stricter measure: whether it got the last version "
+        "that had been closed."
+    ),
+    trial=_trial,
+    points=grid(policy=_POLICIES, rate_kb=_RATES_KB),
+    quick_points=grid(policy=_POLICIES, rate_kb=[32, 512]),
+    claims=[
         Claim(
             "SIRP's lead in up-to-date reads over sync and async, at 32 KB/s",
             "5 points",
@@ -140,13 +145,13 @@ EXPERIMENT = Experiment(
             least=0.001,
         ),
     ],
-    [
+    plots=[
         Plot(
-            "Staleness of reads",
-            ("versions", "Versions behind the ideal run"),
-            {"within_percent": "Reads within that (%)"},
-            ["policy"],
-            ["rate_kb"],
+            title="Staleness of reads",
+            x=("versions", "Versions behind the ideal run"),
+            y={"within_percent": "Reads within that (%)"},
+            series=["policy"],
+            panels=["rate_kb"],
         ),
         Plot(
             "Execution times",

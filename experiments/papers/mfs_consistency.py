@@ -29,7 +29,8 @@ class _Bystander:
     """A laptop on a perfect link that only lists, and so learns when each version reaches the server."""
 
     def __init__(self, client: Client, now: Callable[[], float]) -> None:
-        self._client, self._now = client, now
+        self._client = client
+        self._now = now
         self._arrivals: dict[int, list[tuple[float, int]]] = {}  # by node: when, and with what modification time
         self._looks: list[asyncio.Task[None]] = []
 
@@ -62,8 +63,14 @@ async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
     files = {path: size_bytes for module in design for path, size_bytes in module.items()}
     steps = sharing.module_writer(trial.rng("writer"), design, trial.sized(120, 8))
     parts = [
-        Part("writer", paper_link(rate_kb), [steps], _CONFIGURATIONS[configuration] | {"prefetch": "off"}, list(files)),
-        Part("reader", paper_link(1024), [], {"prefetch": "off"}, list(files)),
+        Part(
+            name="writer",
+            shape=paper_link(rate_kb),
+            programs=[steps],
+            settings=_CONFIGURATIONS[configuration] | {"prefetch": "off"},
+            cached=list(files),
+        ),
+        Part(name="reader", shape=paper_link(1024), programs=[], settings={"prefetch": "off"}, cached=list(files)),
     ]
     async with Stage(trial).holding(snapshot_for(parts, files)) as stage, stage.laptop("bystander") as third:
         for path in files:
@@ -76,7 +83,8 @@ async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
             wanted = itertools.takewhile(lambda _: not writing.done(), sharing.module_reader(trial.rng("r"), design))
             try:
                 reads = await replay(ClientFiles(reader.client), wanted, stage.contents, stage.now)
-                played, status = await writing, writer.client.status()
+                played = await writing
+                status = writer.client.status()
             finally:
                 await cancel_all([writing])
             stores_s = await bystander.store_times_s(writes := list(played.done("write")), start_ns)
@@ -103,18 +111,20 @@ def _against_best_other(table: Table) -> float:
 
 
 EXPERIMENT = Experiment(
-    "mfs-consistency",
-    "Cache consistency with a slow writer",
-    "MFS, Table 5 and Figure 8",
-    "A writer updates 40 modules of shared files, and makes private ones, for a nominal two minutes, while a reader "
-    "at 1024 KB/s reads them. Both start with full caches, which is assumed. The configurations are sync writes, and "
-    "async, sync or no invalidations with differentiated (--priorities mfs) or uniform (mafs) writeback; async+diff "
-    "is MFS/CC. A store lasts from the write until the server has that version or a later one. Sums are over all "
-    "bandwidths.",
-    _trial,
-    grid(configuration=_CONFIGURATIONS, rate_kb=RATES_KB),
-    grid(configuration=_CONFIGURATIONS, rate_kb=[128, 1024]),
-    [
+    name="mfs-consistency",
+    title="Cache consistency with a slow writer",
+    source="MFS, Table 5 and Figure 8",
+    method=(
+        "A writer updates 40 modules of shared files, and makes private ones, for a nominal two minutes, while a "
+        "reader at 1024 KB/s reads them. Both start with full caches, which is assumed. The configurations are sync "
+        "writes, and async, sync or no invalidations with differentiated (--priorities mfs) or uniform (mafs) "
+        "writeback; async+diff is MFS/CC. A store lasts from the write until the server has that version or a later "
+        "one. Sums are over all bandwidths."
+    ),
+    trial=_trial,
+    points=grid(configuration=_CONFIGURATIONS, rate_kb=RATES_KB),
+    quick_points=grid(configuration=_CONFIGURATIONS, rate_kb=[128, 1024]),
+    claims=[
         Claim(
             "MFS/CC's gain in completed writes a second over sync writes, at the worst bandwidth",
             "at least 20%",
@@ -169,7 +179,7 @@ EXPERIMENT = Experiment(
             most=0.01,
         ),
     ],
-    [
+    plots=[
         Plot(
             "The writer",
             WRITER_RATE,

@@ -15,9 +15,12 @@ from roamfs.experiments.workloads.files import equal_files
 from roamfs.storage.limits import KIB, MIB
 
 _CLASSES = ("reads", "shared", "private", "prefetches")  # by falling priority
-_CLASS_KB, _MESSAGES_PER_S, _MOST_WAITING = 128, 2, 4
+_CLASS_KB = 128
+_MESSAGES_PER_S = 2
+_MOST_WAITING = 4
 _MESSAGE_BYTES = _CLASS_KB * KIB // _MESSAGES_PER_S
-_STEP_KB, _WINDOW_S = 64, 5
+_STEP_KB = 64
+_WINDOW_S = 5
 
 
 class _Application:
@@ -25,7 +28,9 @@ class _Application:
 
     def __init__(self, client: Client, stage: Stage) -> None:
         self.done = dict.fromkeys(_CLASSES, 0)
-        self._client, self._stage, self._numbers = client, stage, itertools.count()
+        self._client = client
+        self._stage = stage
+        self._numbers = itertools.count()
         self._offered = dict.fromkeys(_CLASSES, 0)
         self._downloads = SideTasks()
 
@@ -58,10 +63,14 @@ class _Application:
 
 
 async def _trial(trial: Trial, scheme: str) -> list[Row]:
-    seconds, rng, rates_kb = trial.sized(150, 20), trial.rng("bandwidth"), [2.5 * _CLASS_KB]
+    seconds = trial.sized(150, 20)
+    rng = trial.rng("bandwidth")
+    rates_kb = [2.5 * _CLASS_KB]
     while len(rates_kb) < seconds:
         rates_kb.append(min(max(rates_kb[-1] + rng.uniform(-_STEP_KB, _STEP_KB), _CLASS_KB), 4 * _CLASS_KB))
-    count, rows, before = seconds * _MESSAGES_PER_S, list[Row](), 0
+    count = seconds * _MESSAGES_PER_S
+    rows = list[Row]()
+    before = 0
     files = equal_files(b"reads", count, _MESSAGE_BYTES) | equal_files(b"prefetches", count, _MESSAGE_BYTES)
     async with (
         Stage(trial).holding(snapshot_for([], files)) as stage,
@@ -69,14 +78,16 @@ async def _trial(trial: Trial, scheme: str) -> list[Row]:
     ):
         application = _Application(laptop.client, stage)
         for second, rate_kb in enumerate(rates_kb):
-            laptop.link.rate_bytes_per_s, estimate_kb = rate_kb * KIB, rates_kb[max(second - 1, 0)]
+            laptop.link.rate_bytes_per_s = rate_kb * KIB
+            estimate_kb = rates_kb[max(second - 1, 0)]
             for _ in range(_MESSAGES_PER_S):
                 await application.offer(len(_CLASSES) if scheme == "modeless" else int(estimate_kb // _CLASS_KB))
                 await asyncio.sleep(1 / _MESSAGES_PER_S)
             if (second + 1) % _WINDOW_S == 0:
                 await application.offer(0)
                 window_kb = (sum(application.done.values()) - before) * _MESSAGE_BYTES / KIB
-                link_kb, before = sum(rates_kb[second + 1 - _WINDOW_S : second + 1]), sum(application.done.values())
+                link_kb = sum(rates_kb[second + 1 - _WINDOW_S : second + 1])
+                before = sum(application.done.values())
                 rows.append({"time_s": second + 1, "used_percent": 100 * window_kb / link_kb})
         await application.stop()
     rows += ({"kind": kind, "class_mb": done * _MESSAGE_BYTES / MIB} for kind, done in application.done.items())
@@ -84,15 +95,17 @@ async def _trial(trial: Trial, scheme: str) -> list[Row]:
 
 
 EXPERIMENT = Experiment(
-    "mfs-modes",
-    "Modal against modeless adaptation",
-    "MFS, Figure 2",
-    "An application has four classes of 64 KB messages: reads, shared writes, private writes and prefetch hints. "
-    "Modeless, it offers all four. Modal, it offers as many classes as fitted the true bandwidth a second ago. The "
-    "paper gives no rates, so these are assumed, and the size of the gain follows from them: each class offers 128 "
-    "KB/s, and for 150 s the link wanders between 128 and 512 KB/s, by up to 64 KB/s a second.",
-    _trial,
-    grid(scheme=["modal", "modeless"]),
+    name="mfs-modes",
+    title="Modal against modeless adaptation",
+    source="MFS, Figure 2",
+    method=(
+        "An application has four classes of 64 KB messages: reads, shared writes, private writes and prefetch hints. "
+        "Modeless, it offers all four. Modal, it offers as many classes as fitted the true bandwidth a second ago. "
+        "The paper gives no rates, so these are assumed, and the size of the gain follows from them: each class "
+        "offers 128 KB/s, and for 150 s the link wanders between 128 and 512 KB/s, by up to 64 KB/s a second."
+    ),
+    trial=_trial,
+    points=grid(scheme=["modal", "modeless"]),
     claims=[
         Claim(
             "More data that the modeless scheme moves",

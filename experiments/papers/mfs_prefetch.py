@@ -28,7 +28,9 @@ def grouped_workloads(scale: float, think_s: float = _THINK_S) -> dict[str, Grou
     def reading(group: Sizes, *others: list[Step]) -> Grouped:
         return Grouped([each("read", group, think_s), *others], group, [b"g"])
 
-    group, other, paused = files(b"g", 64, 64 * KIB), files(b"other", 64, 64 * KIB), reading(files(b"g", 256, 32 * KIB))
+    group = files(b"g", 64, 64 * KIB)
+    other = files(b"other", 64, 64 * KIB)
+    paused = reading(files(b"g", 256, 32 * KIB))
     steps = paused.programs[0]
     steps[len(steps) // 2] = steps[len(steps) // 2]._replace(pause_s=4 * scale)
     bad = {b"g%02d" % n: files(b"g%02d" % n, 64, 128 * KIB) for n in range(max(round(16 * scale), 2))}
@@ -60,17 +62,19 @@ def _speedups(table: Table, **where: object) -> list[float]:
 
 _TESTS = list(grouped_workloads(0))
 EXPERIMENT = Experiment(
-    "mfs-prefetch",
-    "Prefetching from file groups",
-    "MFS, Figure 6",
-    "The paper's eight plotted workloads, on the link of mfs-priorities. Assumed: 50 ms of thought before each file, "
-    "32 KB files in Pause, and 64 files of 64 KB in Good order and Bad order. Prefetching on means all of roamfs's "
-    "sources of hints, of which groups are one.",
-    _trial,
-    grid(test=_TESTS, rate_kb=RATES_KB, prefetch=["off", "on"]),
-    grid(test=_TESTS, rate_kb=[1024], prefetch=["off", "on"])
+    name="mfs-prefetch",
+    title="Prefetching from file groups",
+    source="MFS, Figure 6",
+    method=(
+        "The paper's eight plotted workloads, on the link of mfs-priorities. Assumed: 50 ms of thought before each "
+        "file, 32 KB files in Pause, and 64 files of 64 KB in Good order and Bad order. Prefetching on means all of "
+        "roamfs's sources of hints, of which groups are one."
+    ),
+    trial=_trial,
+    points=grid(test=_TESTS, rate_kb=RATES_KB, prefetch=["off", "on"]),
+    quick_points=grid(test=_TESTS, rate_kb=[1024], prefetch=["off", "on"])
     + grid(test=["Multigrep", "Bad groups", "Good order", "Bad order"], rate_kb=[64], prefetch=["off", "on"]),
-    [
+    claims=[
         Claim(
             "Workloads, of eight, that run at least 10% faster at 1024 KB/s",
             "6",
@@ -102,5 +106,14 @@ EXPERIMENT = Experiment(
             remark="roamfs keeps several prefetches in flight, so a scan in order does not wait for each in turn.",
         ),
     ],
-    [Plot("Foreground time", RATE, {"foreground_s": "Time (s)"}, ["prefetch"], ["test"], logarithmic="xy")],
+    plots=[
+        Plot(
+            title="Foreground time",
+            x=RATE,
+            y={"foreground_s": "Time (s)"},
+            series=["prefetch"],
+            panels=["test"],
+            logarithmic="xy",
+        )
+    ],
 )

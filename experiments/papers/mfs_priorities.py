@@ -9,7 +9,8 @@ from roamfs.storage.limits import KIB
 RATES_KB = (64, 128, 256, 512, 1024)
 RATE = "rate_kb", "Bandwidth (KB/s)"
 WRITER_RATE = "rate_kb", "Writer's bandwidth (KB/s)"
-_WRITEBACKS, _PRIORITIES = ("sync", "logged", "async"), ("uniform", "mfs")
+_WRITEBACKS = ("sync", "logged", "async")
+_PRIORITIES = ("uniform", "mfs")
 
 
 def paper_link(rate_kb: float) -> Shape:
@@ -21,7 +22,7 @@ def contending(trial: Trial, test: str, rate_kb: int, writeback: str, priorities
     programs = [workload(trial.rng(test), scale) for workload in contention.PAIRS[test]]
     settings = {"writeback": writeback, "priorities": priorities, "prefetch": "off"}
     cached = list(contention.grepped_files(scale)) if test.startswith("G") else []
-    return Part("laptop", paper_link(rate_kb), programs, settings, cached)
+    return Part(name="laptop", shape=paper_link(rate_kb), programs=programs, settings=settings, cached=cached)
 
 
 def contention_figures(played: Played) -> Row:
@@ -42,18 +43,20 @@ def _fast(table: Table, **where: object) -> Table:
 
 
 EXPERIMENT = Experiment(
-    "mfs-priorities",
-    "Priorities and writeback under contention",
-    "MFS, Table 2 and Figure 3",
-    "Grep (G) or Read (R) runs beside Compile (C) or Write (W), on a link whose rate both directions share. Grep "
-    "validates each of 256 cached 8 KB files and reads it three times. Read and Write move sixteen 1 MB files. "
-    "Compile is a synthetic stand-in: 253 files of 1,223 KB give 7.21 MB, with an assumed 50 s of computing. roamfs's "
-    "logged writeback holds a change for 10 s, where the paper's held it for at least 1 s.",
-    _trial,
-    grid(test=contention.PAIRS, rate_kb=RATES_KB, writeback=_WRITEBACKS, priorities=_PRIORITIES),
-    grid(test=contention.PAIRS, rate_kb=[1024], writeback=_WRITEBACKS, priorities=_PRIORITIES)
+    name="mfs-priorities",
+    title="Priorities and writeback under contention",
+    source="MFS, Table 2 and Figure 3",
+    method=(
+        "Grep (G) or Read (R) runs beside Compile (C) or Write (W), on a link whose rate both directions share. Grep "
+        "validates each of 256 cached 8 KB files and reads it three times. Read and Write move sixteen 1 MB files. "
+        "Compile is a synthetic stand-in: 253 files of 1,223 KB give 7.21 MB, with an assumed 50 s of computing. "
+        "roamfs's logged writeback holds a change for 10 s, where the paper's held it for at least 1 s."
+    ),
+    trial=_trial,
+    points=grid(test=contention.PAIRS, rate_kb=RATES_KB, writeback=_WRITEBACKS, priorities=_PRIORITIES),
+    quick_points=grid(test=contention.PAIRS, rate_kb=[1024], writeback=_WRITEBACKS, priorities=_PRIORITIES)
     + grid(test=contention.PAIRS, rate_kb=[64], writeback=["sync"], priorities=_PRIORITIES),
-    [
+    claims=[
         Claim(
             "Read time that priorities save in RW, with sync writes at 1024 KB/s",
             "38%",
@@ -113,22 +116,22 @@ EXPERIMENT = Experiment(
             remark="Logging keeps writes off the link for the first 10 s here.",
         ),
     ],
-    [
+    plots=[
         Plot(
-            "Each pair at 1024 KB/s",
-            ("writeback", "Writeback"),
-            {"foreground_s": "Foreground (s)", "background_s": "Background (s)"},
-            ["priorities"],
-            ["test"],
-            "bar",
-            {"rate_kb": 1024},
+            title="Each pair at 1024 KB/s",
+            x=("writeback", "Writeback"),
+            y={"foreground_s": "Foreground (s)", "background_s": "Background (s)"},
+            series=["priorities"],
+            panels=["test"],
+            kind="bar",
+            where={"rate_kb": 1024},
         ),
         Plot(
-            "Time against bandwidth",
-            RATE,
-            {"foreground_s": "Foreground (s)", "on_server_s": "Background on the server (s)"},
-            ["writeback", "priorities"],
-            ["test"],
+            title="Time against bandwidth",
+            x=RATE,
+            y={"foreground_s": "Foreground (s)", "on_server_s": "Background on the server (s)"},
+            series=["writeback", "priorities"],
+            panels=["test"],
             logarithmic="xy",
         ),
     ],

@@ -12,7 +12,10 @@ from roamfs.experiments.papers.mfs_prefetch import grouped_workloads
 from roamfs.experiments.papers.mfs_priorities import paper_link
 from roamfs.storage.limits import KIB
 
-_HIGH_KB, _LOW_KB, _HIGH_S, _FALL_S = 512, 128, 4, 10
+_HIGH_KB = 512
+_LOW_KB = 128
+_HIGH_S = 4
+_FALL_S = 10
 _PERIODS = ("512 KB/s", "falling", "128 KB/s")
 
 
@@ -27,7 +30,8 @@ async def _trial(trial: Trial, prefetch: str) -> list[Row]:
     programs, files, groups = grouped_workloads(1, think_s=0.25)["Simultaneous writeback"]
     part = Part("laptop", paper_link(_HIGH_KB), programs, {"prefetch": prefetch})
     async with Stage(trial).holding(snapshot_for([part], files), groups) as stage, stage.cast([part]) as (laptop,):
-        counting, falling = CountingFiles(laptop.client), asyncio.create_task(_fall(laptop.link))
+        counting = CountingFiles(laptop.client)
+        falling = asyncio.create_task(_fall(laptop.link))
         played = await perform(counting, programs, stage.contents, stage.now)
         await cancel_all([falling])
     rows: list[Row] = [{"foreground_s": played.took_s(0), "on_server_s": played.on_server_s}]
@@ -51,13 +55,13 @@ def _share(table: Table, figure: str, period: str) -> float:
 
 
 EXPERIMENT = Experiment(
-    "mfs-varying",
-    "Prefetching under falling bandwidth",
-    "MFS, Figure 7 and Table 4",
-    "Simultaneous writeback, with 0.25 s of thought before each of 64 files. The link stays at 512 KB/s for an "
+    name="mfs-varying",
+    title="Prefetching under falling bandwidth",
+    source="MFS, Figure 7 and Table 4",
+    method="Simultaneous writeback, with 0.25 s of thought before each of 64 files. The link stays at 512 KB/s for an "
     "assumed 4 s, falls to 128 KB/s over ten, and stays there. Reads are counted by the period in which they end.",
-    _trial,
-    grid(prefetch=["off", "on"]),
+    trial=_trial,
+    points=grid(prefetch=["off", "on"]),
     claims=[
         Claim(
             "Reads at 512 KB/s that find their file already prefetched",

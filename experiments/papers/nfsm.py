@@ -13,7 +13,8 @@ from roamfs.experiments.workloads.sharing import Habit
 from roamfs.storage.limits import KIB, MIB
 
 _HABIT = Habit(files=100, file_bytes=32 * KIB, write_share=0.5, shared_share=0.2, pause_s=15)
-_LINK, _HEARD_S = Shape(256 * KIB, 0.06), 0.01
+_LINK = Shape(256 * KIB, 0.06)
+_HEARD_S = 0.01
 
 
 async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
@@ -38,12 +39,15 @@ async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
         mobile.link.mend()
         while mobile.client.status().phase == "disconnected":
             await asyncio.sleep(_HEARD_S)
-        began_s, before_bytes = stage.now(), mobile.link.carried_bytes[0]
+        began_s = stage.now()
+        before_bytes = mobile.link.carried_bytes[0]
         await mobile.client.sync()
-        took_s, sent_bytes = stage.now() - began_s, mobile.link.carried_bytes[0] - before_bytes
+        took_s = stage.now() - began_s
+        sent_bytes = mobile.link.carried_bytes[0] - before_bytes
         await office.client.sync()
         mine, theirs = ({one.step.path: one for one in writes[name]} for name in (b"mobile", b"office"))
-        conflicts, kept = office.client.conflicts(), set()
+        conflicts = office.client.conflicts()
+        kept = set()
         for path, holder in [(p, p) for p in mine | theirs] + [(c.path, c.copy) for c in conflicts if c.copy]:
             kept.add((path, stage.contents.identify(path, await office.client.read_file(holder), 0).version))
     last = [(path, one.seen.version) for side in (mine, theirs) for path, one in side.items() if one.seen]
@@ -61,16 +65,19 @@ async def _trial(trial: Trial, away_minutes: int) -> list[Row]:
 
 
 EXPERIMENT = Experiment(
-    "nfsm-reintegration",
-    "Reintegration after a disconnection",
-    "NFS/M, sections 3 to 5",
-    "The paper gives no workload, so all of this is assumed. A laptop is cut off while its user and one at the office "
-    "each read or save a 32 KB file every 15 s. One in five is among 100 that they share, picked by Zipf's law. The "
-    "laptop comes back on a 256 KB/s, 60 ms link. The time runs from when it has connected until both are in step.",
-    _trial,
-    grid(away_minutes=[15, 30, 60, 120, 240, 480]),
-    grid(away_minutes=[15, 60]),
-    [
+    name="nfsm-reintegration",
+    title="Reintegration after a disconnection",
+    source="NFS/M, sections 3 to 5",
+    method=(
+        "The paper gives no workload, so all of this is assumed. A laptop is cut off while its user and one at the "
+        "office each read or save a 32 KB file every 15 s. One in five is among 100 that they share, picked by Zipf's "
+        "law. The laptop comes back on a 256 KB/s, 60 ms link. The time runs from when it has connected until both "
+        "are in step."
+    ),
+    trial=_trial,
+    points=grid(away_minutes=[15, 30, 60, 120, 240, 480]),
+    quick_points=grid(away_minutes=[15, 60]),
+    claims=[
         Claim(
             "Bytes sent over the size of the last versions, at worst",
             "only a file's last write is replayed",
@@ -88,7 +95,7 @@ EXPERIMENT = Experiment(
         ),
         Claim("Last versions of either side that are lost", "both are kept", lambda t: sum(t.all("lost")), "", most=0),
     ],
-    [
+    plots=[
         Plot(
             "Coming back",
             ("away_minutes", "Time away (minutes)"),

@@ -12,7 +12,8 @@ from roamfs.experiments.workloads.files import each
 from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB
 
-_ROUTINE, _REHEARSALS = "Routine", 3
+_ROUTINE = "Routine"
+_REHEARSALS = 3
 _HOSTILE = ("Bad groups", "Bad order", "Random, 128 KB", "Random, 4 KB", "Random, in groups")
 
 
@@ -55,15 +56,17 @@ def _worst(table: Table) -> float:
 
 
 EXPERIMENT = Experiment(
-    "prefetch-cost",
-    "What wrong guesses cost, and what a routine saves",
-    "roamfs's own targets",
-    "Opens with no pause between them, on a 60 ms link. Bad groups and Bad order are MFS's. The routine reads 40 of "
-    "300 scattered files, on its fourth run, with the cache emptied.",
-    waits,
-    grid(test=[*_HOSTILE, _ROUTINE], rate_kb=[64, 256, 1024]),
-    grid(test=["Bad order", "Random, in groups", _ROUTINE], rate_kb=[1024]),
-    [
+    name="prefetch-cost",
+    title="What wrong guesses cost, and what a routine saves",
+    source="roamfs's own targets",
+    method=(
+        "Opens with no pause between them, on a 60 ms link. Bad groups and Bad order are MFS's. The routine reads 40 "
+        "of 300 scattered files, on its fourth run, with the cache emptied."
+    ),
+    trial=waits,
+    points=grid(test=[*_HOSTILE, _ROUTINE], rate_kb=[64, 256, 1024]),
+    quick_points=grid(test=["Bad order", "Random, in groups", _ROUTINE], rate_kb=[1024]),
+    claims=[
         Claim("Time with prefetching over time without, for the worst hints", "1.03x at most", _worst, "x", most=1.03),
         Claim(
             "The same for the routine, at 1024 KB/s",
@@ -74,5 +77,5 @@ EXPERIMENT = Experiment(
             no_effect=1,
         ),
     ],
-    [Plot("The cost of prefetching", RATE, {"ratio": "Time with it over time without"}, ["test"], kind="bar")],
+    plots=[Plot("The cost of prefetching", RATE, {"ratio": "Time with it over time without"}, ["test"], kind="bar")],
 )

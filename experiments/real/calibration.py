@@ -11,7 +11,8 @@ from roamfs.experiments.papers.mfs_priorities import contending, contention_figu
 from roamfs.experiments.real.mounts import play_on_mounts
 from roamfs.experiments.virtual_time import VirtualLoop
 
-_RW, _STALE = "RW", "stale reads"
+_RW = "RW"
+_STALE = "stale reads"
 _COMPARED = {
     _RW: {"foreground_s": "Read (s)", "on_server_s": "Write, until on the server (s)"},
     _STALE: {
@@ -24,7 +25,8 @@ _COMPARED = {
 
 
 def _simulate(trial: Trial, parts: Sequence[Part]) -> list[Played]:
-    (root := trial.root / "simulated").mkdir()
+    root = trial.root / "simulated"
+    root.mkdir()
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         return runner.run(simulate(Trial(root, trial.seed, trial.is_quick), parts))
 
@@ -50,16 +52,18 @@ def _gap(table: Table, test: str, *figures: str) -> float:
 
 
 EXPERIMENT = Experiment(
-    "calibration",
-    "The simulation against real mounts",
-    "roamfs's own targets",
-    "RW from mfs-priorities at 1024 KB/s, and mafs-staleness with the writer at 128 KB/s, each run twice: in virtual "
-    "time, and through the roamfs command, FUSE, TLS and the kernel's TCP, over links shaped packet by packet on a "
-    "TUN device.",
-    _trial,
-    grid(test=[_STALE], policy=["async", "SIRP"]) + grid(test=[_RW], policy=["uniform", "mfs"]),
-    grid(test=[_STALE], policy=["SIRP"]) + grid(test=[_RW], policy=["mfs"]),
-    [
+    name="calibration",
+    title="The simulation against real mounts",
+    source="roamfs's own targets",
+    method=(
+        "RW from mfs-priorities at 1024 KB/s, and mafs-staleness with the writer at 128 KB/s, each run twice: in "
+        "virtual time, and through the roamfs command, FUSE, TLS and the kernel's TCP, over links shaped packet by "
+        "packet on a TUN device."
+    ),
+    trial=_trial,
+    points=grid(test=[_STALE], policy=["async", "SIRP"]) + grid(test=[_RW], policy=["uniform", "mfs"]),
+    quick_points=grid(test=[_STALE], policy=["SIRP"]) + grid(test=[_RW], policy=["mfs"]),
+    claims=[
         Claim("The widest gap between simulated and real, in RW", "15% at most", lambda t: _gap(t, _RW), most=0.15),
         Claim("The same, in the stale-read test", "15% at most", lambda t: _gap(t, _STALE), most=0.15),
         Claim(
@@ -70,7 +74,7 @@ EXPERIMENT = Experiment(
             remark="Under SIRP that share is small and chaotic: a link 2% slower can make it several times smaller.",
         ),
     ],
-    [
+    plots=[
         Plot(f"Simulated and real: {test}", ("policy", "Policy"), figures, ["world"], kind="bar", where={"test": test})
         for test, figures in _COMPARED.items()
     ],

@@ -17,10 +17,16 @@ from typing import NoReturn
 
 from roamfs.experiments.engine.scenario import Shape
 
-DEVICE, PORT = "/dev/net/tun", 7700
-_NAME, _NETWORK = "mirror", "10.99.0"
-_TUNSETIFF, _IFF_TUN, _IFF_NO_PI = 0x400454CA, 0x1, 0x1000
-_FIRST_LINK, _TCP, _LONGEST_QUEUE_S = 2, 6, 0.5
+DEVICE = "/dev/net/tun"
+PORT = 7700
+_NAME = "mirror"
+_NETWORK = "10.99.0"
+_TUNSETIFF = 0x400454CA
+_IFF_TUN = 0x1
+_IFF_NO_PI = 0x1000
+_FIRST_LINK = 2
+_TCP = 6
+_LONGEST_QUEUE_S = 0.5
 
 
 def address_of(link: int) -> str:
@@ -36,19 +42,22 @@ def open_device() -> int:
 
 
 def reflect(tun: int, shapes: Sequence[Shape]) -> NoReturn:
-    due, order = list[tuple[float, int, bytes]](), itertools.count()
+    due = list[tuple[float, int, bytes]]()
+    order = itertools.count()
     free_at_s: dict[tuple[int, bool], float] = {}
     while True:
         while due and due[0][0] <= time.monotonic():
             os.write(tun, heapq.heappop(due)[2])
         if not select.select([tun], [], [], max(due[0][0] - time.monotonic(), 0) if due else None)[0]:
             continue
-        packet, now_s = os.read(tun, 1 << 16), time.monotonic()
+        packet = os.read(tun, 1 << 16)
+        now_s = time.monotonic()
         if packet[0] != 0x45 or packet[9] != _TCP or not 0 <= (link := packet[19] - _FIRST_LINK) < len(shapes):
             continue
         shape = shapes[link]
         medium = link, shape.half_duplex or int.from_bytes(packet[22:24]) == PORT
-        if (start_s := max(free_at_s.get(medium, 0), now_s)) - now_s < _LONGEST_QUEUE_S:
+        start_s = max(free_at_s.get(medium, 0), now_s)
+        if start_s - now_s < _LONGEST_QUEUE_S:
             free_at_s[medium] = start_s + len(packet) / shape.rate_bytes_per_s
             swapped = packet[:12] + packet[16:20] + packet[12:16] + packet[20:]
             heapq.heappush(due, (free_at_s[medium] + shape.round_trip_s / 2, next(order), swapped))

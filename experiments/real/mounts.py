@@ -29,7 +29,8 @@ from roamfs.storage.errors import RoamfsError, TimedOut
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 _ROAMFS = sys.executable, "-m", "roamfs.ops"
-_START_S, _PLAY_S = 120, 3600
+_START_S = 120
+_PLAY_S = 3600
 
 
 async def play_on_mounts(trial: Trial, parts: Sequence[Part]) -> list[Played]:
@@ -111,12 +112,14 @@ async def _play(root: Path, seed: int, parts: Sequence[Part]) -> list[Played]:
 
     async def mount(number: int, part: Part) -> None:
         flags = [word for key, value in part.settings.items() for word in (f"--{key}", value)]
-        point, state = root / part.name, root / f"{part.name}.state"
+        point = root / part.name
+        state = root / f"{part.name}.state"
         await start(
             point.is_mount, "mount", invite(mirror.address_of(number)), point, "--state", state, "--foreground", *flags
         )
 
-    data, contents = DataFolder(root / "data"), Contents(seed)
+    data = DataFolder(root / "data")
+    contents = Contents(seed)
     await start(data.address.exists, "serve", data.path, "--listen", f"0.0.0.0:{mirror.PORT}")
     async with Client.start(root / "filler", invite("127.0.0.1")) as filler:
         await fill(ClientFiles(filler), snapshot_for(parts), contents)

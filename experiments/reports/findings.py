@@ -33,7 +33,8 @@ class Finding:
     def spread(self) -> str:
         if len(self.values) < 2:
             return "one seed" if self.values else "-"
-        least, most = self.claim.show(min(self.values)), self.claim.show(max(self.values))
+        least = self.claim.show(min(self.values))
+        most = self.claim.show(max(self.values))
         return "none" if least == most else f"{least} to {most}"
 
     @property

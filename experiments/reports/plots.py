@@ -15,8 +15,12 @@ from roamfs.experiments.engine.experiment import Plot, Row
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_DASHES, _MARKERS, _HATCHES = ("-", "--", ":", "-."), "os^vDPX*", ("", "//", "..", "xx")
-_MOST_COLUMNS, _MOST_TICKS, _MOST_PANELS = 4, 12, 24
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^vDPX*"
+_HATCHES = ("", "//", "..", "xx")
+_MOST_COLUMNS = 4
+_MOST_TICKS = 12
+_MOST_PANELS = 24
 _LABELS = {
     "rate_kb": "{} KB/s",
     "cache_kb": "{} KB cache",
@@ -33,7 +37,8 @@ def draw(plot: Plot, all_rows: Sequence[Row]) -> bytes | None:
     rows = [row for row in wanted if plot.x[0] in row and not row.keys().isdisjoint(plot.y)]
     if not rows:
         return None
-    panels, series = _keys(rows, plot.panels)[:_MOST_PANELS], _keys(rows, plot.series)
+    panels = _keys(rows, plot.panels)[:_MOST_PANELS]
+    series = _keys(rows, plot.series)
     cells = list(itertools.product(plot.y, panels))
     columns = min(len(panels) if len(panels) > 1 else len(cells), _MOST_COLUMNS)
     lines = math.ceil(len(cells) / columns)
@@ -83,8 +88,10 @@ def _series(axes: Axes, plot: Plot, y: str, rows: Sequence[Row], series: Sequenc
         ends = [
             [abs(end(v) - middle) for v, middle in zip(values.values(), middles, strict=True)] for end in (min, max)
         ]
-        places, label = [x if is_numeric else xs.index(x) for x in values], _label(plot.series, key)
-        colour, style = firsts.index(key[:1]) % len(_COLOURS), rests.index(key[1:]) % len(_DASHES)
+        places = [x if is_numeric else xs.index(x) for x in values]
+        label = _label(plot.series, key)
+        colour = firsts.index(key[:1]) % len(_COLOURS)
+        style = rests.index(key[1:]) % len(_DASHES)
         if plot.kind == "bar":
             width = 0.8 / len(series)
             shifted = [place - 0.4 + width * (number + 0.5) for place in places]

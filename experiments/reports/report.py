@@ -41,7 +41,8 @@ _QUICK = (
 
 def write(folder: Path, all_results: Sequence[Results], *, is_quick: bool) -> None:
     durable.make_folder(folder / "plots")
-    judged, version = [(results, findings(results)) for results in all_results], importlib.metadata.version("roamfs")
+    judged = [(results, findings(results)) for results in all_results]
+    version = importlib.metadata.version("roamfs")
     record = {"format": 1, "roamfs": version, "quick": is_quick, "experiments": [_record(*one) for one in judged]}
     durable.write_file(folder / "results.json", json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
     page = [
@@ -81,7 +82,8 @@ def _summary(judged: Sequence[tuple[Results, Sequence[Finding]]]) -> str:
         _line("th", ["Experiment", "From", "Claims that hold", "Smaller than claimed", "Otherwise", "Not measured"])
     ]
     for results, found in judged:
-        experiment, tally = results.experiment, Counter(one.verdict for one in found)
+        experiment = results.experiment
+        tally = Counter(one.verdict for one in found)
         link = f'<a href="#{escape(experiment.name)}">{escape(experiment.title)}</a>'
         lines.append(
             _line("td", [link, escape(experiment.source), *(str(tally[v] or "") for v in (*Verdict, NOT_MEASURED))])
@@ -90,7 +92,8 @@ def _summary(judged: Sequence[tuple[Results, Sequence[Finding]]]) -> str:
 
 
 def _section(folder: Path, results: Results, found: Sequence[Finding]) -> Iterable[str]:
-    experiment, seeds = results.experiment, ", ".join(map(str, results.whole_seeds)) or "none"
+    experiment = results.experiment
+    seeds = ", ".join(map(str, results.whole_seeds)) or "none"
     clock = "real time" if experiment.real_at_once else "simulated, in virtual time"
     yield f'<h2 id="{escape(experiment.name)}">{escape(experiment.title)}</h2>'
     yield f'<p class="source">{escape(f"{experiment.name} · {experiment.source} · {clock} · seeds: {seeds}")}</p>'
@@ -113,7 +116,8 @@ def _section(folder: Path, results: Results, found: Sequence[Finding]) -> Iterab
 
 
 def _claim_line(found: Finding) -> str:
-    claim, is_split = found.claim, 0 < found.seeds_held < len(found.values)
+    claim = found.claim
+    is_split = 0 < found.seeds_held < len(found.values)
     remark = f"<br><small>{escape(claim.remark)}</small>" if claim.remark else ""
     cells = [escape(claim.figure) + remark, escape(claim.paper), found.bar, f"<b>{found.figure}</b>", found.spread]
     seeds = f"<br><small>holds for {found.seeds_held} of {len(found.values)} seeds</small>" * is_split

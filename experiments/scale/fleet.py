@@ -62,7 +62,9 @@ class Measure(Message[Usage]):
 class Fleet(Actor):
     def __init__(self, leftovers: Path | None) -> None:
         """`leftovers` is what shards leave on this machine, and is removed at the end."""
-        self._leftovers, self._running, self._tally = leftovers, contextlib.AsyncExitStack(), Tally()
+        self._leftovers = leftovers
+        self._running = contextlib.AsyncExitStack()
+        self._tally = Tally()
         self._teams: dict[Team, Enlisted] = {}
 
     async def start(self) -> None:
@@ -102,7 +104,8 @@ class Fleet(Actor):
             lost.append(await team.lost(newcomer))
             astray.append(await team.out_of_step(newcomer))
 
-        lost, astray = list[int](), list[int]()
+        lost = list[int]()
+        astray = list[int]()
         newcomers = {
             volume: await self._running.enter_async_context(Client.start(self._states / volume, invite))
             for volume, invite in invites.items()

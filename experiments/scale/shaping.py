@@ -15,7 +15,8 @@ from roamfs.experiments.links import Link
 
 class ShapedTransport:
     def __init__(self, link: Link) -> None:
-        self._link, self._real = link, WebSocketTransport()
+        self._link = link
+        self._real = WebSocketTransport()
 
     async def connect(self, address: Address, fingerprint: bytes) -> Connection:
         self._link.network.servers[address] = functools.partial(self._relay, address, fingerprint)

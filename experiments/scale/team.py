@@ -61,10 +61,12 @@ class _Member(ClientFiles):
         super().__init__(client)
         self.is_filling = True
         self.timing: list[asyncio.Task[None]] = []
-        self._versions, self._tally = versions, tally
+        self._versions = versions
+        self._tally = tally
 
     async def do(self, step: Step, data: bytes) -> bytes:
-        began_s, versions = time.monotonic(), self._versions
+        began_s = time.monotonic()
+        versions = self._versions
         if step.call != "write" or self.is_filling:
             read = await super().do(step, data)
             if step.call == "read" and (replaced_s := versions.replaced_s.get(digest(read), began_s)) < began_s:
@@ -90,21 +92,26 @@ class _Member(ClientFiles):
 
 class Team:
     def __init__(self, number: int, roles: Sequence[Role], seed: int, tally: Tally) -> None:
-        self.folder, self._roles, self._tally = b"t%05d" % number, roles, tally
-        self._contents, self._versions = Contents(f"{seed} {number}"), Versions()
-        self._rng, self._links = random.Random(f"{seed} {number}"), [role.shape.link(Network()) for role in roles]
+        self.folder = b"t%05d" % number
+        self._roles = roles
+        self._tally = tally
+        self._contents = Contents(f"{seed} {number}")
+        self._versions = Versions()
+        self._rng = random.Random(f"{seed} {number}")
+        self._links = [role.shape.link(Network()) for role in roles]
         self._members: dict[int, _Member] = {}
 
     async def join(self, states: Path, invites: Sequence[str], running: contextlib.AsyncExitStack) -> None:
         """The first makes the shared files. Each makes its own."""
 
         async def join_one(number: int, role: Role, snapshot: Snapshot) -> None:
-            name, own = f"{self.folder.decode()}-{number}", self._own(number)
-            options, transport = options_from({"name": name, **role.settings}), ShapedTransport(self._links[number])
+            name = f"{self.folder.decode()}-{number}"
+            own = self._own(number)
+            options = options_from({"name": name, **role.settings})
+            transport = ShapedTransport(self._links[number])
             starting = Client.start(states / name, invites[number], options, transport=transport)
-            member = self._members[number] = _Member(
-                await running.enter_async_context(starting), self._versions, self._tally
-            )
+            member = _Member(await running.enter_async_context(starting), self._versions, self._tally)
+            self._members[number] = member
             await fill(member, {**snapshot, own: None, **role.habit.files_in(own)}, self._contents)
             member.is_filling = False
 

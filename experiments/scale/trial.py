@@ -31,7 +31,8 @@ from roamfs.storage.errors import TimedOut
 from roamfs.storage.limits import KIB, MIB
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
-_LAPTOPS_A_PROCESS, _LAPTOPS_WORTH_A_PROCESS = 1000, 100  # for its descriptors; for its start
+_LAPTOPS_A_PROCESS = 1000
+_LAPTOPS_WORTH_A_PROCESS = 100  # for its descriptors; for its start
 _PHASE_S = 1800  # beyond the work itself
 
 
@@ -46,7 +47,9 @@ class _Used(NamedTuple):
 
 class _Cluster:
     def __init__(self, data: DataFolder, placement: ActorRef, fleets: Sequence[tuple[Machine, ActorRef]]) -> None:
-        self._data, self._placement, self._fleets = data, placement, fleets
+        self._data = data
+        self._placement = placement
+        self._fleets = fleets
         self._volumes = [FIRST_VOLUME]
 
     async def join(self, laptops: int, team: Sequence[Role], shards: int, seed: int) -> None:
@@ -56,7 +59,8 @@ class _Cluster:
             self._volumes.append(f"v{shard}")
         teams = []
         for number, first in enumerate(range(0, laptops, len(team))):
-            volume, roles = self._volumes[number % shards], team[: laptops - first]
+            volume = self._volumes[number % shards]
+            roles = team[: laptops - first]
             teams.append(Enlisted(number, volume, roles, [self._invite(volume) for _ in roles]))
         await self.ask_each([Join(teams[at :: len(self._fleets)], seed) for at in range(len(self._fleets))])
 
@@ -115,7 +119,8 @@ async def run_fleets(trial: Trial, laptops: int, shards: int, team: Sequence[Rol
         audit = await cluster.audit()
     operations = max(sum(len(tally.reads_s) + len(tally.writes_s) for tally in tallies), 1)
     fleets_idle, shards_idle = (cpu_s / (idle.at_s - calm.at_s) for cpu_s in idle.cpu_since(calm))
-    busy_s, (fleets_busy, shards_busy) = worked.at_s - idle.at_s, worked.cpu_since(idle)
+    busy_s = worked.at_s - idle.at_s
+    (fleets_busy, shards_busy) = worked.cpu_since(idle)
     return [
         {
             "operations_per_s": operations / seconds,
@@ -152,7 +157,8 @@ async def _start(data: DataFolder, laptops: int, shards: int, stopping: contextl
         await asyncio.gather(*(fleet.stop() for _, fleet in fleets))
 
     host: Host = RayHost(f"roamfs-scale-{secrets.token_hex(6)}", _prepare, is_lasting=False)
-    fleets, placements = list[tuple[Machine, ActorRef]](), list[ActorRef]()
+    fleets = list[tuple[Machine, ActorRef]]()
+    placements = list[ActorRef]()
     machines = await host.machines()
     home = next(machine for machine in machines if machine.is_home)
     cores = [machine for turn in range(max(m.cores for m in machines)) for machine in machines if turn < machine.cores]
@@ -229,19 +235,21 @@ def plots(x: tuple[str, str], series: Sequence[str]) -> list[Plot]:
 
 
 EXPERIMENT = Experiment(
-    "scale",
-    "Fleets of laptops on real shards",
-    "roamfs's own targets",
-    "Whole laptops, packed into Ray actors, work for 60 s of real time over TLS connections to real shards. In each "
-    "team of ten, two also write. Each opens an 8 KB file every 10 s, half the time one of five that the team shares. "
-    "Links are simulated, from 10 MB/s and 5 ms to 256 KB/s and 150 ms, and are out 2% of the time, for 10 s. A read "
-    "is stale if another laptop had already replaced what it got. At the end a new laptop looks for every version "
-    "that nobody replaced.",
-    _trial,
-    grid(laptops=[100, 300, 1000], shards=[1, 2]),
-    grid(laptops=[10, 40], shards=[1]),
-    CHECKS,
-    plots(("laptops", "Laptops"), ["shards"]),
+    name="scale",
+    title="Fleets of laptops on real shards",
+    source="roamfs's own targets",
+    method=(
+        "Whole laptops, packed into Ray actors, work for 60 s of real time over TLS connections to real shards. In "
+        "each team of ten, two also write. Each opens an 8 KB file every 10 s, half the time one of five that the "
+        "team shares. Links are simulated, from 10 MB/s and 5 ms to 256 KB/s and 150 ms, and are out 2% of the time, "
+        "for 10 s. A read is stale if another laptop had already replaced what it got. At the end a new laptop looks "
+        "for every version that nobody replaced."
+    ),
+    trial=_trial,
+    points=grid(laptops=[100, 300, 1000], shards=[1, 2]),
+    quick_points=grid(laptops=[10, 40], shards=[1]),
+    claims=CHECKS,
+    plots=plots(("laptops", "Laptops"), ["shards"]),
     real_at_once=1,
     needs_ray=True,
 )

@@ -42,7 +42,8 @@ Snapshot = dict[bytes, Facts]
 async def snapshot(client: Client, directory: int = ROOT, prefix: bytes = b"") -> Snapshot:
     found: Snapshot = {}
     for name in await client.tree.list(directory):
-        if (entry := await client.tree.lookup(directory, name)) is None:
+        entry = await client.tree.lookup(directory, name)
+        if entry is None:
             raise Violation(f"{prefix + name!r} is listed and cannot be found")
         content = None
         is_damaged = False
@@ -55,7 +56,15 @@ async def snapshot(client: Client, directory: int = ROOT, prefix: bytes = b"") -
         except OSError as error:
             raise Violation(f"{prefix + name!r} cannot be read: {error}") from None
         xattrs = await client.tree.xattrs(entry.node)
-        found[prefix + name] = Facts(entry.node, entry.mode, entry.nlink, xattrs, entry.size, content, is_damaged)
+        found[prefix + name] = Facts(
+            node=entry.node,
+            mode=entry.mode,
+            links=entry.nlink,
+            xattrs=xattrs,
+            size=entry.size,
+            content=content,
+            is_damaged=is_damaged,
+        )
         if stat.S_ISDIR(entry.mode):
             found |= await snapshot(client, entry.node, prefix + name + b"/")
     return found
@@ -83,7 +92,8 @@ async def check_damage_is_reported(server: Server, found: Snapshot, *, has_rotte
 
 
 async def check_agreement(laptop: Laptop, newcomer: Laptop, expected: Snapshot) -> None:
-    if (status := laptop.client.status()).pending_ops or status.phase != "connected":
+    status = laptop.client.status()
+    if status.pending_ops or status.phase != "connected":
         raise Violation(f"{laptop.name} is {status.phase} with {status.pending_ops} changes pending after a sync")
     found = await snapshot(laptop.client)
     if differing := sorted(path for path in found.keys() | expected.keys() if found.get(path) != expected.get(path)):

@@ -14,7 +14,8 @@ _DISK_STEP_WAIT_S = 1
 
 
 def reshape(link: Link, rng: random.Random) -> None:
-    link.rate_bytes_per_s, link.round_trip_s = rng.choice([1e5, 1e6, 5e7]), rng.choice([0.002, 0.05, 0.3])
+    link.rate_bytes_per_s = rng.choice([1e5, 1e6, 5e7])
+    link.round_trip_s = rng.choice([0.002, 0.05, 0.3])
 
 
 def upset_link(laptop: Laptop, rng: random.Random) -> str:
@@ -34,7 +35,8 @@ def upset_link(laptop: Laptop, rng: random.Random) -> str:
 
 async def kill(machine: Machine, rng: random.Random, died: Callable[[bool], None]) -> None:
     """At once, or between two steps of its work on the disk. `died` is told at that instant if power was lost."""
-    power_loss, steps_left = rng.random() < 0.5, rng.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34])
+    power_loss = rng.random() < 0.5
+    steps_left = rng.choice([0, 0, 1, 2, 3, 5, 8, 13, 21, 34])
     dead = asyncio.Event()
 
     def die() -> None:

@@ -41,7 +41,8 @@ class Oracle:
         size = max(least_size, len(base) + 1)
         while size in self._versions:
             size += 1
-        data, written = bytearray(base.ljust(size, b"\0")), [*patches, (len(base), size)]
+        data = bytearray(base.ljust(size, b"\0"))
+        written = [*patches, (len(base), size)]
         for start, end in written:
             data[start:end] = self._noise(end - start)
         self._versions[size] = Version(bytes(data), written)

@@ -48,7 +48,8 @@ class Result:
 
 
 def simulate(seed: int) -> Result:
-    result, warnings = Result(seed), list[str]()
+    result = Result(seed)
+    warnings = list[str]()
     with (
         tempfile.TemporaryDirectory(prefix="roamfs-", dir=_MEMORY_FOLDER if _MEMORY_FOLDER.is_dir() else None) as root,
         _logging_to(warnings),
@@ -67,19 +68,26 @@ def simulate(seed: int) -> Result:
 
 class _Run:
     def __init__(self, root: Path, result: Result) -> None:
-        self._root, self._result = root, result
-        self._rng = rng = random.Random(result.seed)
-        self._oracle, self._server = Oracle(self._fork()), new_server(root, self._fork())
+        self._root = root
+        self._result = result
+        rng = random.Random(result.seed)
+        self._rng = rng
+        self._oracle = Oracle(self._fork())
+        self._server = new_server(root, self._fork())
         self._laptops: list[Laptop] = []
-        self._crash_odds, self._link_odds = rng.choice([0, 0.03, 0.1]), rng.choice([0.03, 0.1, 0.25])
+        self._crash_odds = rng.choice([0, 0.03, 0.1])
+        self._link_odds = rng.choice([0.03, 0.1, 0.25])
         self._sticks = Sticks(root, self._fork())
-        self._is_working, self._server.shards = True, rng.choice([1, 1, 2, 3])
+        self._is_working = True
+        self._server.shards = rng.choice([1, 1, 2, 3])
         self._read_odds = rng.choice([0, 0, 0.1, 0.3])
         self._rot_odds = rng.choice([0, 0, 0.1, 0.4])
         self._copy_odds = rng.choice([0, 0, 0.1, 0.25])
         self._users: list[User] = []
         self._clones: list[asyncio.Task[None]] = []
-        self._has_rotted = self._was_rolled_back = self.was_copied = False
+        self._has_rotted = False
+        self._was_rolled_back = False
+        self.was_copied = False
 
     @property
     def disks_failed(self) -> bool:
@@ -89,10 +97,11 @@ class _Run:
         try:
             async with asyncio.timeout(_LONGEST_S):
                 await self._server.start()
-                users = self._users = [
+                users = [
                     User(await self._join(f"l{n}"), self._oracle, self._fork())
                     for n in range(self._rng.choice([1, 2, 2, 2, 3, 3, 4]))
                 ]
+                self._users = users
                 await self._begin(users)
                 await run_all(self._work_all(users), self._upset_server(self._fork()))
                 await self._heal(users)
@@ -111,7 +120,8 @@ class _Run:
         self._result.tally[what.split(maxsplit=1)[0]] += 1
 
     async def _join(self, name: str) -> Laptop:
-        rng, link = self._rng, Link(self._server.link.network)
+        rng = self._rng
+        link = Link(self._server.link.network)
         laptop = Laptop(self._root / name, link, self._fork(), rng.choice([0, 0, -86_400, 86_400]) * 10**9)
         writeback = rng.choice([*6 * ["async"], "logged", "sync"])
         laptop.options = Options(name=name, cache_bytes=rng.choice([1, 100]) * MIB, writeback=writeback)
@@ -229,8 +239,10 @@ class _Run:
         await machine.start()
 
     async def _upset_server(self, rng: random.Random) -> None:
-        server, chores = self._server, list[asyncio.Task[None]]()
-        crash_odds, collect_odds = rng.choice([0, 0.1, 0.3]), rng.choice([0, 0, 0.1, 0.4])
+        server = self._server
+        chores = list[asyncio.Task[None]]()
+        crash_odds = rng.choice([0, 0.1, 0.3])
+        collect_odds = rng.choice([0, 0, 0.1, 0.4])
         try:
             while self._is_working:
                 await asyncio.sleep(rng.choice([0.05, 0.5, 2]))
@@ -245,7 +257,9 @@ class _Run:
                 if rng.random() < self._read_odds:
                     self._upset_disk(server, rng)
                 if rng.random() < self._rot_odds:
-                    self._has_rotted = self._oracle.may_fail = self._oracle.may_have_holes = True
+                    self._has_rotted = True
+                    self._oracle.may_fail = True
+                    self._oracle.may_have_holes = True
                     self._note("server", f"rot {faults.rot(server, rng)}")
                 if rng.random() < crash_odds:
                     await faults.kill(server, rng, lambda lost: self._note("server", "power-loss" if lost else "crash"))

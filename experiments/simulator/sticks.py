@@ -13,12 +13,14 @@ from roamfs.storage.limits import MIB
 
 class Sticks:
     def __init__(self, root: Path, rng: random.Random) -> None:
-        self.odds, self._rng = rng.choice([0, 0.15, 0.4]), rng
+        self.odds = rng.choice([0, 0.15, 0.4])
+        self._rng = rng
         self._hardware = {root / f"stick{n}": Hardware(load_profile(p)) for n, p in enumerate(["flash", "disk"])}
         self._holders: dict[Path, Laptop] = {}
 
     async def handle(self, laptop: Laptop) -> str:
-        rng, path = self._rng, self._rng.choice(list(self._hardware))
+        rng = self._rng
+        path = self._rng.choice(list(self._hardware))
         actions = ["pin", "pin", "detach", "detach", "flush", "pull", "damage"]
         action = rng.choice(actions) if path in laptop.plugged else "attach"
         try:
@@ -33,16 +35,21 @@ class Sticks:
                 await laptop.client.devices.detach(device.name, quick=True)
 
     async def _do(self, action: str, laptop: Laptop, path: Path) -> None:
-        rng, devices, hardware = self._rng, laptop.client.devices, self._hardware[path]
+        rng = self._rng
+        devices = laptop.client.devices
+        hardware = self._hardware[path]
         if action == "attach":
             if holder := self._holders.get(path):
                 holder.plugged.pop(path, None)
-            self._holders[path], laptop.plugged[path] = laptop, hardware
+            self._holders[path] = laptop
+            laptop.plugged[path] = hardware
             path.mkdir(exist_ok=True)
             if any(path.glob("*/label")):
                 await devices.attach(path)
             else:
-                size, delay_s, kind = rng.choice([1, 50]) * MIB, rng.choice([0, 1, 30]), hardware.profile.name
+                size = rng.choice([1, 50]) * MIB
+                delay_s = rng.choice([0, 1, 30])
+                kind = hardware.profile.name
                 await devices.add(path, size_bytes=size, profile=kind, max_delay_s=delay_s, encrypt=rng.random() < 0.3)
         elif action == "pin":
             await laptop.client.pin(rng.choice(["", "", "d"]), wait=rng.random() < 0.5, device=path)
@@ -54,6 +61,7 @@ class Sticks:
         elif action == "pull":
             hardware.pull_after = rng.choice([0, 1, 3, 8])
         elif files := sorted(file for file in path.glob("*/*") if file.name != "label" and file.stat().st_size):
-            data = bytearray((file := rng.choice(files)).read_bytes())
+            file = rng.choice(files)
+            data = bytearray(file.read_bytes())
             data[rng.randrange(len(data))] ^= 0xFF
             file.write_bytes(data)

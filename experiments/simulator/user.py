@@ -14,7 +14,8 @@ from roamfs.experiments.world import Laptop
 from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Place
 
-_FILE_NAMES, _DIRECTORY_NAMES = (b"a", b"b", b"c.txt"), (b"d", b"e")
+_FILE_NAMES = (b"a", b"b", b"c.txt")
+_DIRECTORY_NAMES = (b"d", b"e")
 _MOST_HELD = 2
 _EXPECTED = "ENOENT EEXIST EISDIR ENOTDIR ENOTEMPTY EINVAL EPERM ESTALE EBUSY EHOSTUNREACH ETIMEDOUT"
 Action = Callable[[], Awaitable[object]]
@@ -23,7 +24,9 @@ Action = Callable[[], Awaitable[object]]
 class User:
     def __init__(self, laptop: Laptop, oracle: Oracle, rng: random.Random) -> None:
         self.laptop = laptop
-        self._oracle, self._rng, self.witness = oracle, rng, Witness(laptop, oracle, rng)
+        self._oracle = oracle
+        self._rng = rng
+        self.witness = Witness(laptop, oracle, rng)
         self._held: list[Handle] = []
         usual: dict[Action, int] = {
             self.write: 8,
@@ -156,7 +159,8 @@ class User:
         return places
 
     async def link(self) -> object:
-        source, target = await self._place(), await self._place()
+        source = await self._place()
+        target = await self._place()
         await self._client.tree.link((await self.witness.look(source)).node, *target)
         return source, target
 
@@ -165,7 +169,8 @@ class User:
 
     async def remove_tree(self, place: Place | None = None) -> object:
         place = place or await self._place(_DIRECTORY_NAMES)
-        if (found := await self.witness.look(place)).is_dir:
+        found = await self.witness.look(place)
+        if found.is_dir:
             for name in await self._client.tree.list(found.node):
                 await self.remove_tree((found.node, name))
         return await self.witness.remove(place)
@@ -186,9 +191,11 @@ class User:
         return None
 
     async def resolve(self) -> object:
-        if not (conflicts := self._client.conflicts()):
+        conflicts = self._client.conflicts()
+        if not conflicts:
             return None
-        conflict, keeps_late = self._rng.choice(conflicts), self._rng.random() < 0.5
+        conflict = self._rng.choice(conflicts)
+        keeps_late = self._rng.random() < 0.5
         if not conflict.copy or not conflict.conflict_row.wanted or self._rng.random() < 0.2:
             await self._client.resolve(conflict.copy or conflict.path, "both")
             return conflict.path
@@ -228,7 +235,9 @@ class User:
 
     async def _place(self, names: tuple[bytes, ...] = _FILE_NAMES) -> Place:
         """Now and then a name of the other kind, or whatever is there, conflict copies included."""
-        tree, directory, dice = self._client.tree, ROOT, self._rng.random()
+        tree = self._client.tree
+        directory = ROOT
+        dice = self._rng.random()
         while self._rng.random() < 0.5:
             found = await tree.lookup(directory, self._rng.choice(_DIRECTORY_NAMES))
             directory = found.node if found and found.is_dir else directory

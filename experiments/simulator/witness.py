@@ -14,7 +14,9 @@ from roamfs.storage.tree.model import Place
 
 class Witness:
     def __init__(self, laptop: Laptop, oracle: Oracle, rng: random.Random) -> None:
-        self._laptop, self._oracle, self._rng = laptop, oracle, rng
+        self._laptop = laptop
+        self._oracle = oracle
+        self._rng = rng
         self._unsynced: list[Version] = []
         self.unconfirmed: list[Version] = []
 
@@ -49,7 +51,8 @@ class Witness:
         return len(data)
 
     async def write_whole(self, place: Place) -> int:
-        tree, oracle = self._laptop.client.tree, self._oracle
+        tree = self._laptop.client.tree
+        oracle = self._oracle
         common = self._rng.random() < 0.1
         version = oracle.of_size(self._rng.choice(COMMON_SIZES)) if common else oracle.new_version(self._size())
         found = await tree.lookup(*place)
@@ -78,7 +81,8 @@ class Witness:
         tree = self._laptop.client.tree
         await tree.lookup(*source)  # after these, looking takes no time, so nothing can change unseen
         await tree.lookup(*target)
-        moved, displaced = await self.look(source), await tree.lookup(*target)
+        moved = await self.look(source)
+        displaced = await tree.lookup(*target)
         is_same = displaced and displaced.node == moved.node
         with self.losing(None if is_same else displaced, self._oracle.of_size(moved.size) if moved.is_file else None):
             await tree.rename(source, target)

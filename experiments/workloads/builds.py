@@ -22,7 +22,8 @@ def andrew(rng: random.Random, scale: float = 1) -> list[Step]:
     Assumed: 2,300 files of 25 MB in 180 folders, 500 tests in configure, 300 objects, and 500 s of computing.
     """
     folders = [b"apache/d%03d" % number for number in range(max(round(180 * scale), 1))]
-    sources, tests = _tree(rng, folders, round(2300 * scale), 25 * MIB * scale), round(500 * scale)
+    sources = _tree(rng, folders, round(2300 * scale), 25 * MIB * scale)
+    tests = round(500 * scale)
     steps = [Step("mkdir", folder) for folder in (b"apache", *folders)] + each("write", sources, 0.005)
     for _ in range(tests):
         test = {b"apache/conftest.c": 2 * KIB, b"apache/conftest": 12 * KIB}
@@ -40,10 +41,19 @@ def _tree(rng: random.Random, folders: list[bytes], count: int, total_bytes: flo
 def _make(rng: random.Random, sources: Sizes, objects: int, output_bytes: float, computing_s: float) -> list[Step]:
     """Each object comes from a source and some headers, in a process of its own."""
     compiled = set(rng.sample(list(sources), objects))
-    headers, steps = [path for path in sources if path not in compiled], list[Step]()
+    headers = [path for path in sources if path not in compiled]
+    steps = list[Step]()
     outputs = zip(sorted(compiled), skewed_sizes(rng, objects, output_bytes, 0.7), strict=True)
     for number, (source, size_bytes) in enumerate(outputs, 100):
         for path in (source, *rng.sample(headers, min(_HEADERS_EACH, len(headers)))):
-            steps.append(Step("read", path, sources[path], 0, (number, 99)))
-        steps.append(Step("write", source + b".o", size_bytes, computing_s / objects, (number, 99)))
+            steps.append(Step(call="read", path=path, size_bytes=sources[path], pause_s=0, program=(number, 99)))
+        steps.append(
+            Step(
+                call="write",
+                path=source + b".o",
+                size_bytes=size_bytes,
+                pause_s=computing_s / objects,
+                program=(number, 99),
+            )
+        )
     return steps

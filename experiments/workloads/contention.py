@@ -7,7 +7,8 @@ from roamfs.experiments.workloads.files import Sizes, each, equal_files
 from roamfs.storage.access.traces import Step
 from roamfs.storage.limits import KIB, MIB
 
-_GREPS, _GREP_S = 3, 0.003  # assumed
+_GREPS = 3
+_GREP_S = 0.003  # assumed
 
 
 def grepped_files(scale: float = 1) -> Sizes:

@@ -24,14 +24,18 @@ def skewed_sizes(rng: random.Random, count: int, total_bytes: float, sigma: floa
 
 
 def each(call: Call, files: Mapping[bytes, int], pause_s: float = 0, program: int = 1) -> list[Step]:
-    return [Step(call, path, size_bytes, pause_s, (program,)) for path, size_bytes in files.items()]
+    return [
+        Step(call=call, path=path, size_bytes=size_bytes, pause_s=pause_s, program=(program,))
+        for path, size_bytes in files.items()
+    ]
 
 
 class Popular(Generic[Item]):
     """Zipf's law: the Nth item is picked an Nth as often as the first."""
 
     def __init__(self, items: Sequence[Item], rng: random.Random) -> None:
-        self._items, self._rng = items, rng
+        self._items = items
+        self._rng = rng
         self._weights = list(itertools.accumulate(1 / rank for rank in range(1, len(items) + 1)))
 
     def pick(self) -> Item:

@@ -8,7 +8,9 @@ from roamfs.storage.access.traces import Step
 
 def lru_misses(steps: Iterable[Step], cache_bytes: int) -> int:
     """Of an ideal cache of whole files, with no overhead."""
-    held, held_bytes, misses = OrderedDict[bytes, int](), 0, 0
+    held = OrderedDict[bytes, int]()
+    held_bytes = 0
+    misses = 0
     for step in steps:
         if step.call in ("read", "write") and step.size_bytes:
             misses += step.call == "read" and step.path not in held

@@ -52,7 +52,8 @@ def file_sets(rng: random.Random, count: int = 20) -> list[Sizes]:
 
 def set_user(rng: random.Random, sets: Sequence[Sizes], visits: int, *, is_writer: bool) -> list[Step]:
     """The first quarter of the sets get nine visits in ten."""
-    hot, steps = len(sets) // 4, list[Step]()
+    hot = len(sets) // 4
+    steps = list[Step]()
     for _ in range(visits):
         files = list(rng.choice(sets[:hot] if rng.random() < 0.9 else sets[hot:]).items())
         pause_s = rng.uniform(2, 10) if is_writer else rng.uniform(1, 5)

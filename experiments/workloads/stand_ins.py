@@ -22,8 +22,12 @@ CODA = {
     "berlioz": CodaTrace(17_917, 0.08, 57 * MIB),
 }
 # Assumed.
-_OPEN_SHARE, _OPENS_A_FILE, _FILES_A_FOLDER, _SIZE_SIGMA = 0.25, 4, 20, 1.6
-_BURST_STEPS, _BURST_PAUSE_S = 40, 0.005
+_OPEN_SHARE = 0.25
+_OPENS_A_FILE = 4
+_FILES_A_FOLDER = 20
+_SIZE_SIGMA = 1.6
+_BURST_STEPS = 40
+_BURST_PAUSE_S = 0.005
 
 
 def coda(name: str, rng: random.Random, scale: float = 1, mean_pause_s: float = 0) -> list[Step]:
@@ -33,12 +37,15 @@ def coda(name: str, rng: random.Random, scale: float = 1, mean_pause_s: float = 
     times on average, the recent ones most often. Sizes are log-normal, and a folder has 20 files.
     """
     trace = CODA[name]
-    count, new_share = round(trace.operations * scale), 1 / _OPENS_A_FILE
+    count = round(trace.operations * scale)
+    new_share = 1 / _OPENS_A_FILE
     sizes = skewed_sizes(rng, round(count * _OPEN_SHARE * new_share) + 1, trace.working_set_bytes * scale, _SIZE_SIGMA)
     unseen = [(b"d%03d/f%05d" % (n // _FILES_A_FOLDER, n), size_bytes) for n, size_bytes in enumerate(sizes)][::-1]
-    recent, steps = [unseen.pop()], list[Step]()
+    recent = [unseen.pop()]
+    steps = list[Step]()
     for _ in range(count):
-        kind, pause_s = rng.random(), 0.0
+        kind = rng.random()
+        pause_s = 0.0
         call: Call = "write" if kind < trace.update_share else "read" if kind < _OPEN_SHARE else "stat"
         if call != "stat" and unseen and rng.random() < new_share:
             file = unseen.pop()
@@ -54,8 +61,12 @@ def coda(name: str, rng: random.Random, scale: float = 1, mean_pause_s: float = 
 
 
 SIZE_FACTOR = MIB / (400 * KIB)  # the paper's least cache becomes ours
-_FOLLOWING_SHARE, _BETWEEN_OPENS_S = 0.94, 0.2
-_MEAN_FILE_BYTES, _TASK_FILES, _COMMON_SHARE, _COMMON_FILES = 10 * KIB, (3, 30), 0.2, 20  # assumed
+_FOLLOWING_SHARE = 0.94
+_BETWEEN_OPENS_S = 0.2
+_MEAN_FILE_BYTES = 10 * KIB
+_TASK_FILES = (3, 30)
+_COMMON_SHARE = 0.2
+_COMMON_FILES = 20  # assumed
 
 
 def daily_work(rng: random.Random, opens: int = 10_000, files: int = 650) -> list[Step]:
@@ -69,14 +80,25 @@ def daily_work(rng: random.Random, opens: int = 10_000, files: int = 650) -> lis
         for number, size_bytes in enumerate(skewed_sizes(rng, files, files * _MEAN_FILE_BYTES * SIZE_FACTOR))
     }
     paths = list(sizes)
-    common, unused, tasks = Popular(paths[:_COMMON_FILES], rng), paths[_COMMON_FILES:], list[list[bytes]]()
+    common = Popular(paths[:_COMMON_FILES], rng)
+    unused = paths[_COMMON_FILES:]
+    tasks = list[list[bytes]]()
     while len(unused) >= _TASK_FILES[1]:
         length = rng.randint(*_TASK_FILES)
         tasks.append([common.pick() if rng.random() < _COMMON_SHARE else unused.pop() for _ in range(length)])
-    popular, steps = Popular(tasks, rng), list[Step]()
+    popular = Popular(tasks, rng)
+    steps = list[Step]()
     while len(steps) < opens:
         program = len(steps) + 2, 1
         for planned in popular.pick():
             path = planned if rng.random() < _FOLLOWING_SHARE else rng.choice(paths)
-            steps.append(Step("read", path, sizes[path], rng.expovariate(1 / _BETWEEN_OPENS_S), program))
+            steps.append(
+                Step(
+                    call="read",
+                    path=path,
+                    size_bytes=sizes[path],
+                    pause_s=rng.expovariate(1 / _BETWEEN_OPENS_S),
+                    program=program,
+                )
+            )
     return steps[:opens]

@@ -13,13 +13,15 @@ from roamfs.storage.access.traces import MOST_STEPS, Call, Step, can_hold
 from roamfs.storage.errors import Invalid
 from roamfs.storage.limits import FILE_BYTES, NAME_BYTES
 
-_USUAL_BYTES, _ANCESTORS, _LOOK_BACK, _PATH_BYTES = 4096, 5, 100, 4096
+_USUAL_BYTES = 4096
+_ANCESTORS = 5
+_LOOK_BACK = 100
+_PATH_BYTES = 4096
 _NOT_FILES = b"/proc/", b"/sys/", b"/dev/"
-_FORKS, _OPENS = {"clone", "clone3", "fork", "vfork"}, {"open", "openat", "openat2", "creat"}
-_READS, _WRITES = (
-    {"read", "readv", "pread64", "preadv"},
-    {"write", "writev", "pwrite64", "pwritev", "ftruncate", "fallocate"},
-)
+_FORKS = {"clone", "clone3", "fork", "vfork"}
+_OPENS = {"open", "openat", "openat2", "creat"}
+_READS = {"read", "readv", "pread64", "preadv"}
+_WRITES = {"write", "writev", "pwrite64", "pwritev", "ftruncate", "fallocate"}
 _COPIES = {"copy_file_range": 1, "sendfile": 0, "sendfile64": 0}  # with which of its descriptors is written
 _STATS = {"stat", "lstat", "fstat", "stat64", "lstat64", "fstat64", "newfstatat", "fstatat64", "statx"}
 _NAMING: dict[str, Call] = {"execve": "read", "mkdir": "mkdir", "mkdirat": "mkdir"}
@@ -29,7 +31,8 @@ _OTHERS = {"link", "linkat", "lseek", "close", "dup", "dup2", "dup3", "fcntl", "
 _PATH = re.compile(rf"(?:(AT_FDCWD|[0-9]{{1,9}}){SHOWN}, )?{QUOTED}")
 _DESCRIPTOR = re.compile(rf"(?:^|, )([0-9]{{1,9}}){SHOWN}(?=,|$)")
 _ESCAPES = re.compile(rb'(?:\\(?:x[0-9a-f]{2}|[0-3][0-7]{2}|[0-7]{1,2}(?![0-7])|[\\"fnrtv]))+')
-_SIZE, _KIND = re.compile(r"\bstx?_size=([0-9]{1,16})"), re.compile(r"\bstx?_mode=S_IF([A-Z]+)")
+_SIZE = re.compile(r"\bstx?_size=([0-9]{1,16})")
+_KIND = re.compile(r"\bstx?_mode=S_IF([A-Z]+)")
 
 
 @dataclass(slots=True)
@@ -52,14 +55,16 @@ class _Use:
     def note_write(self, call: SystemCall) -> None:
         numbers = [int(word) for word in call.arguments.split(", ")[1:] if word.isdecimal() and len(word) < 17] or [0]
         if call.name == "ftruncate":
-            self.written_bytes, self.flags = numbers[-1], "O_TRUNC"
+            self.written_bytes = numbers[-1]
+            self.flags = "O_TRUNC"
             return
         if call.name == "fallocate":
             end = sum(numbers[-2:])
         elif call.name.startswith("pwrite"):
             end = numbers[-1] + call.result
         else:
-            end = self.position = self.position + call.result
+            end = self.position + call.result
+            self.position = end
         self.written_bytes = max(self.written_bytes or 0, end)
 
 
@@ -102,11 +107,13 @@ class _Follower:
         self.orphans = 0  # processes with no known parent, of which the first is one
         # A child's first calls can come before its parent's fork has returned.
         self._forks = {call.result: call for call in calls if call.name in _FORKS and call.result}
-        self._start, self._processes = start, dict[int, _Process]()
+        self._start = start
+        self._processes = dict[int, _Process]()
         self._last_calls = {call.pid: call for call in calls}
 
     def take(self, call: SystemCall) -> None:
-        process, name = self._process(call.pid), call.name
+        process = self._process(call.pid)
+        name = call.name
         used = [process.descriptors.get(int(fd)) for fd, _ in _DESCRIPTOR.findall(call.arguments)[:2]] + [None] * 2
         if name in _FORKS:
             if call.result in self._last_calls:
@@ -127,9 +134,12 @@ class _Follower:
         elif name in _NAMING and (paths := self._paths(process, call)):
             kind = "DIR" if name in ("mkdir", "mkdirat", "rmdir") or "AT_REMOVEDIR" in call.arguments else None
             to = paths[-1] if _NAMING[name] == "rename" else b""
-            use = _Use(_NAMING[name], paths[0], call.time_s, process.program, kind, to)
+            use = _Use(call=_NAMING[name], path=paths[0], time_s=call.time_s, program=process.program, kind=kind, to=to)
             if link := use.call == "remove" and self._link_from(use.path):  # git's way to rename
-                link.call, link.path, link.to, link.source = "rename", use.path, link.path, b""
+                link.to = link.path
+                link.call = "rename"
+                link.path = use.path
+                link.source = b""
             else:
                 self.uses.append(use)
         elif name == "close" and (closed := _DESCRIPTOR.match(call.arguments)):
@@ -147,7 +157,8 @@ class _Follower:
         return last if last and last.source == path else None
 
     def _process(self, pid: int) -> _Process:
-        line, seen = [pid], {pid}
+        line = [pid]
+        seen = {pid}
         while line[-1] not in self._processes and line[-1] in self._forks and self._forks[line[-1]].pid not in seen:
             line.append(self._forks[line[-1]].pid)
             seen.add(line[-1])
@@ -156,7 +167,8 @@ class _Follower:
             self.orphans += not first
             self._processes[line[-1]] = first or _Process((line[-1],), [self._start])
         for child in reversed(line[:-1]):
-            parent, flags = self._processes[self._forks[child].pid], self._forks[child].arguments
+            parent = self._processes[self._forks[child].pid]
+            flags = self._forks[child].arguments
             self._processes[child] = _Process(
                 parent.program if "CLONE_THREAD" in flags else (child, *parent.program[:_ANCESTORS]),
                 parent.folder if "CLONE_FS" in flags else list(parent.folder),
@@ -170,20 +182,23 @@ class _Follower:
         process.descriptors.pop(call.result, None)
         if paths and "O_TMPFILE" not in flags:
             kind = "DIR" if "O_DIRECTORY" in flags else None
-            use = process.descriptors[call.result] = _Use(
-                "read", paths[0], call.time_s, process.program, kind, flags=flags
-            )
+            use = _Use(call="read", path=paths[0], time_s=call.time_s, program=process.program, kind=kind, flags=flags)
+            process.descriptors[call.result] = use
             self.uses += [] if "O_PATH" in flags else [use]
 
     def _stat(self, process: _Process, call: SystemCall, use: _Use | None) -> None:
-        if (named := _PATH.search(call.arguments)) and named[3]:
-            if not (paths := self._paths(process, call)):
+        named = _PATH.search(call.arguments)
+        if named and named[3]:
+            paths = self._paths(process, call)
+            if not paths:
                 return
             self.uses.append(use := _Use("stat", paths[0], call.time_s, process.program))
         if use and use.written_bytes is None:
             figures = call.arguments.rpartition('"')[2]
-            use.kind = kind[1] if (kind := _KIND.search(figures)) else use.kind
-            use.stated_bytes = int(size[1]) if (size := _SIZE.search(figures)) else use.stated_bytes
+            kind = _KIND.search(figures)
+            use.kind = kind[1] if kind else use.kind
+            size = _SIZE.search(figures)
+            use.stated_bytes = int(size[1]) if size else use.stated_bytes
 
     def _paths(self, process: _Process, call: SystemCall) -> list[bytes]:
         found = []
@@ -204,7 +219,8 @@ class _Follower:
                 return []
             if descriptor == "AT_FDCWD":
                 process.folder[0] = folder
-            if not (path := posixpath.normpath(posixpath.join(folder, _unescaped(name)))).startswith(b"/"):
+            path = posixpath.normpath(posixpath.join(folder, _unescaped(name)))
+            if not path.startswith(b"/"):
                 return []
             found.append(b"/" + path.lstrip(b"/"))
         return found
@@ -219,13 +235,16 @@ def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[S
     known: dict[bytes, int | None] = {}
     last_s = None
     for use in uses:
-        path, to, call = inside(use.path), inside(use.to) if use.to else b"", use.call
+        path = inside(use.path)
+        to = inside(use.to) if use.to else b""
+        call = use.call
         if (path is None and not to) or use.kind not in (None, "REG", "DIR"):
             continue
         size_bytes = _size_before(use, known) if path != b"" else None
         is_new = "O_TRUNC" in use.flags or "O_EXCL" in use.flags
         if size_bytes is not None and (is_new or use.written_bytes is not None or "O_WRONLY" in use.flags):
-            call, written_bytes = "write", use.written_bytes or 0
+            call = "write"
+            written_bytes = use.written_bytes or 0
             before_bytes = 0 if is_new else known.get(use.path) or use.stated_bytes or 0
             is_unknown = not is_new and use.path not in known and use.stated_bytes is None
             if is_unknown and shows_writes:
@@ -238,11 +257,21 @@ def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[S
                 size_bytes = _size_on_disk(use.path, _USUAL_BYTES) or 0
         elif call == "read" and size_bytes is None:
             call = "list"
-        known[use.to or use.path] = size_bytes = size_bytes and min(size_bytes, FILE_BYTES)
+        size_bytes = size_bytes and min(size_bytes, FILE_BYTES)
+        known[use.to or use.path] = size_bytes
         if path is None or to is None:  # moved in or out
-            call, path, to = "remove" if to is None else "mkdir" if size_bytes is None else "write", path or to, b""
+            call = "remove" if to is None else "mkdir" if size_bytes is None else "write"
+            path = path or to
+            to = b""
         if path or call in ("list", "stat"):
-            yield Step(call, path or b"", size_bytes, max(use.time_s - (last_s or use.time_s), 0), use.program, to)
+            yield Step(
+                call=call,
+                path=path or b"",
+                size_bytes=size_bytes,
+                pause_s=max(use.time_s - (last_s or use.time_s), 0),
+                program=use.program,
+                to=to,
+            )
             last_s = use.time_s
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from roamfs.storage.errors import Invalid
 from roamfs.storage.io.text_files import numbered_lines
 
-_MOST_CALLS, _DAY_S = 3_000_000, 86_400
+_MOST_CALLS = 3_000_000
+_DAY_S = 86_400
 # Each pattern stops at the next `<`, quote or space that could start it again, so a line takes linear time.
 SHOWN = r"(?:<([^<]*?(?:<[^<>]*>)?)>)?"  # what -y says of a descriptor; strace escapes a `<` in a path
 QUOTED = r'(?<!\\)"((?:[^"\\]|\\.)*+)"'
@@ -48,7 +49,8 @@ class _Clock:
     """Times are of the day, of the epoch, or since the line before, in which case the first is zero."""
 
     def __init__(self) -> None:
-        self._now_s, self._is_relative = 0.0, False
+        self._now_s = 0.0
+        self._is_relative = False
         self._has_started = False
 
     def read(self, stamp: str | None) -> float:
@@ -57,28 +59,37 @@ class _Clock:
             self._is_relative |= not self._has_started and not time_s and ":" not in stamp
             if ":" in stamp and self._has_started:
                 time_s += _DAY_S * round((self._now_s - time_s) / _DAY_S)
-            self._now_s, self._has_started = time_s + self._now_s * self._is_relative, True
+            self._now_s = time_s + self._now_s * self._is_relative
+            self._has_started = True
         return self._now_s
 
 
 def read_log(path: Path, wanted: Collection[str], without_data: Collection[str]) -> Log:
-    log, clock, interrupted, is_strace = Log(), _Clock(), list[str](), False
+    log = Log()
+    clock = _Clock()
+    interrupted = list[str]()
+    is_strace = False
     begun = defaultdict[str, dict[int, str]](dict)  # by call and process
     for number, text in numbered_lines(path, "strace output"):
         if "strace: Process " in text and (notice := _NOTICE.search(text)):  # it can land in the middle of a call
             interrupted.append(text[: notice.start()])
             continue
-        line, interrupted = "".join(interrupted) + text, []
+        line = "".join(interrupted) + text
+        interrupted = []
         start = _START.match(line)
         assert start
-        pid, rest = int(start[1] or start[2] or 0), line[start.end() :]
-        if not (call := _CALL.match(rest)):
+        pid = int(start[1] or start[2] or 0)
+        rest = line[start.end() :]
+        call = _CALL.match(rest)
+        if not call:
             if rest.startswith(_REMARK):
                 clock.read(start[3])
             else:
                 log.skipped.append(number)
             continue
-        name, time_s, rest = call[1] or call[2], clock.read(start[3]), rest[call.end() :]
+        name = call[1] or call[2]
+        time_s = clock.read(start[3])
+        rest = rest[call.end() :]
         if call[2]:  # a lone process's lines have no id, so one half may lack it
             halves = begun[name]
             owner = pid if pid in halves else 0 if pid or 0 in halves else next(iter(halves), 0)
@@ -86,7 +97,8 @@ def read_log(path: Path, wanted: Collection[str], without_data: Collection[str])
                 continue
             rest = halves.pop(owner) + rest
         if unfinished := _UNFINISHED.search(rest):
-            half, is_strace = rest[: unfinished.start()], True
+            half = rest[: unfinished.start()]
+            is_strace = True
             if not call[2]:  # else strace has let go of the process, and no more will come
                 begun[name][pid] = half + " " * half.endswith(",")
         elif not (result := _RESULT.fullmatch(rest)):
@@ -95,7 +107,16 @@ def read_log(path: Path, wanted: Collection[str], without_data: Collection[str])
             is_strace = True
             if name in wanted and result[2].isdecimal():
                 arguments = _DATA.sub('""', result[1]) if name in without_data else result[1]
-                log.calls.append(SystemCall(pid, time_s, name, arguments, int(result[2]), result[3]))
+                log.calls.append(
+                    SystemCall(
+                        pid=pid,
+                        time_s=time_s,
+                        name=name,
+                        arguments=arguments,
+                        result=int(result[2]),
+                        result_path=result[3],
+                    )
+                )
         if len(log.calls) + len(log.skipped) > _MOST_CALLS:
             raise Invalid(f"{path}, line {number}: that is over {_MOST_CALLS:,} calls; cut the file here")
     if not is_strace:

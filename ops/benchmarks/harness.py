@@ -25,7 +25,8 @@ _ROAMFS = sys.executable, "-m", "roamfs.ops"
 
 class Harness:
     def __init__(self, root: Path) -> None:
-        self.root, self.data = root, DataFolder(root / "data")
+        self.root = root
+        self.data = DataFolder(root / "data")
         self._running: dict[str, subprocess.Popen[bytes]] = {}
         self._peak_bytes: dict[str, int] = {}
 
@@ -34,7 +35,8 @@ class Harness:
         self._start("server", lambda: files.exists(self.data.address), *words)
 
     def mount(self, name: str) -> Path:
-        point, state = self.root / name, self.root / f"{name}.state"
+        point = self.root / name
+        state = self.root / f"{name}.state"
         invite = [] if files.exists(state) else [make_invite(self.data, FIRST_VOLUME, env=Environment()).line()]
         self._start(name, point.is_mount, "mount", *invite, point, "--state", state, "--name", name, "--foreground")
         return point
@@ -70,7 +72,8 @@ class Harness:
     def _start(self, name: str, is_ready: Callable[[], bool], *words: object) -> None:
         settings = os.environ | dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(self.root))  # not the user's
         process = subprocess.Popen([*_ROAMFS, *map(str, words), "--log-level", "error"], env=settings)
-        self._running[name], give_up_s = process, time.monotonic() + START_S
+        give_up_s = time.monotonic() + START_S
+        self._running[name] = process
         while not is_ready():
             if process.poll() is not None or time.monotonic() > give_up_s:
                 raise RoamfsError(f"the {name} did not start; see what it has printed")

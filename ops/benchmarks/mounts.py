@@ -18,8 +18,10 @@ from roamfs.ops.terminal.progress import working
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.limits import KIB, MIB
 
-_SMALL_FILE_BYTES, _PATCH_BYTES = KIB, 4 * KIB
-_PATCHES, _MOST_READ = 200, 100_000
+_SMALL_FILE_BYTES = KIB
+_PATCH_BYTES = 4 * KIB
+_PATCHES = 200
+_MOST_READ = 100_000
 
 
 class _Rows:
@@ -74,7 +76,8 @@ def tree(files: int, per_directory: int, parent: Path | None) -> None:
 def file(size_bytes: int, parent: Path | None) -> None:
     if size_bytes < MIB:
         raise Invalid("that is too small to measure; give a --size of at least 1M")
-    rows, blocks = _Rows(), range(size_bytes // MIB)
+    rows = _Rows()
+    blocks = range(size_bytes // MIB)
     with serving(_with_room(parent, 3 * size_bytes)) as bench:
         path = bench.mount("writer") / "file"
         with rows.timing(f"write {len(blocks):,} MiB"), path.open("wb") as writing:
@@ -95,7 +98,8 @@ def _patch(path: Path, size_bytes: int) -> Iterator[float]:
     with path.open("r+b", buffering=0) as patching:
         for _ in range(min(_PATCHES, size_bytes // _PATCH_BYTES // 10)):
             patching.seek(rng.randrange(size_bytes // _PATCH_BYTES) * _PATCH_BYTES)
-            data, began_s = rng.randbytes(_PATCH_BYTES), time.monotonic()
+            data = rng.randbytes(_PATCH_BYTES)
+            began_s = time.monotonic()
             patching.write(data)
             os.fsync(patching.fileno())
             yield time.monotonic() - began_s

@@ -47,7 +47,8 @@ async def _measure(folder: DataFolder, laptops: int, writers: int, seconds: floa
 
     pid = (await admin_client.RunningServer(folder.path).ask(commands.Survey())).shards[0].pid or 0
     async with shard_load.crowd([invite() for _ in range(laptops + 1)]) as (first, *others):
-        bystander, busy = await shard_load.writer(first), [await shard_load.writer(one) for one in others[:writers]]
+        bystander = await shard_load.writer(first)
+        busy = [await shard_load.writer(one) for one in others[:writers]]
         await row(f"{count(laptops, 'laptop')} connected", asyncio.sleep(seconds))
         for files in (1, 8):
             load = f"{writers:,} of them writing, {count(files, 'file')} in a batch"

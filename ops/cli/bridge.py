@@ -45,5 +45,6 @@ def bridge(words: tuple[str, ...], state: Path | None, log_format: str, log_leve
     from roamfs.ops.terminal.logs import LogSettings
 
     invite, folder = flags.invite_and_folder(words)
-    state, logs = state or default_paths.state_of_bridge(folder), LogSettings(log_format, log_level)
+    state = state or default_paths.state_of_bridge(folder)
+    logs = LogSettings(log_format, log_level)
     bridge_daemon.BridgeCommand(folder=folder, state=state, invite=invite, logs=logs, **choices).run()

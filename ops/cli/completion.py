@@ -48,7 +48,8 @@ def _in_folder(typed: str, kind: str) -> list[CompletionItem]:
     head, start = os.path.split(os.path.expanduser(typed))  # noqa: PTH111 - Path's drops a last slash
     try:
         folder = parse_path(head or ".")
-        if (around := mount_table.holding(folder)) and not _answers(around):
+        around = mount_table.holding(folder)
+        if around and not _answers(around):
             return []
         if all(_answers(mounted) for mounted in mount_table.mounts() if mounted.point.parent == folder):
             return [CompletionItem(typed, kind)]

@@ -18,7 +18,9 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 class ValueType(click.ParamType):  # type: ignore[type-arg]
     def __init__(self, name: str, parse: Callable[[str], object] = str, offer: completion.Offer | None = None) -> None:
-        self.name, self._parse, self._offer = name, parse, offer
+        self.name = name
+        self._parse = parse
+        self._offer = offer
 
     def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
         try:
@@ -42,7 +44,8 @@ def one_of(*choices: str) -> ValueType:
 RAY = ValueType("local|auto|ADDRESS", values.parse_ray, completion.words("local", "auto"))
 SIZE = ValueType("SIZE", parse_size)
 QUOTA = ValueType("SIZE", values.parse_quota)
-SHARDS, SHARD = click.IntRange(1, limits.SHARDS), click.IntRange(0, limits.SHARDS - 1)
+SHARDS = click.IntRange(1, limits.SHARDS)
+SHARD = click.IntRange(0, limits.SHARDS - 1)
 SEEDS = ValueType("N[-M]", values.parse_seeds)
 AGE = ValueType("AGE", values.parse_age)
 FOLDER = ValueType("DIR", values.parse_path, completion.folders)

@@ -130,7 +130,8 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
         else {}
     )
     for flag, (field, _) in SETTINGS.items():
-        if (value := rest.pop(flag.replace("-", "_"))) not in (None, ()):
+        value = rest.pop(flag.replace("-", "_"))
+        if value not in (None, ()):
             try:
                 fields[field] = checked(flag, value)
             except Invalid as error:

@@ -5,7 +5,9 @@ import click
 from roamfs.ops.cli import flags
 from roamfs.ops.cli.flags import Command, ValueType, one_of
 
-_SIZE, _RATE, _SHARE = ValueType("SIZE"), ValueType("RATE"), ValueType("0..1")
+_SIZE = ValueType("SIZE")
+_RATE = ValueType("RATE")
+_SHARE = ValueType("0..1")
 
 # Each flag, with its kind, its default in words, and its help.
 _WITH_VALUES = (

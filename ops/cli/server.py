@@ -50,7 +50,8 @@ def serve(
     from roamfs.ops.daemons import server as server_daemon
     from roamfs.ops.terminal.logs import LogSettings
 
-    listen, logs = listen or server_daemon.LOOPBACK, LogSettings(log_format, log_level)
+    listen = listen or server_daemon.LOOPBACK
+    logs = LogSettings(log_format, log_level)
     with bridge_supervisor.bridging(data, folder, logs) if folder else contextlib.nullcontext():
         if ray in (None, "local"):
             server_daemon.serve(data, listen, shards, logs, on_own_ray=bool(ray))

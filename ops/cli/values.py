@@ -12,7 +12,8 @@ from roamfs.ops.terminal.output import remark
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import parse_size
 
-_LONGEST_TIMEOUT_S, _LONGEST_INVITE = 1e8, 4096
+_LONGEST_TIMEOUT_S = 1e8
+_LONGEST_INVITE = 4096
 
 
 def parse_path(text: str) -> Path:

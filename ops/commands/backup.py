@@ -33,7 +33,8 @@ _DISK = _ENV.disk
 
 
 def backup(data: Path, dest: Path, *, verify: bool) -> None:
-    source, target = DataFolder(data), DataFolder(dest, BACKUP)
+    source = DataFolder(data)
+    target = DataFolder(dest, BACKUP)
     source.expect_ready()
     _expect_apart(data, dest)
     if mount_table.holding(dest.resolve()):
@@ -81,7 +82,10 @@ async def _copy_volumes(
     server: admin_client.Server, source: DataFolder, target: DataFolder, verify: bool
 ) -> tuple[list[str], list[str]]:
     """Returns those that failed, and those that are damaged at the source."""
-    seen, identity, failed, damaged = await server.ask(commands.Survey()), read_identity(source), [], []
+    seen = await server.ask(commands.Survey())
+    identity = read_identity(source)
+    failed = []
+    damaged = []
     front = Address.parse(seen.address or seen.listen).from_here()
     kept = target.read_map().volumes if files.exists(target.map) else {}
     for volume in seen.volumes:

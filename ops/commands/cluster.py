@@ -91,7 +91,8 @@ def status(data: Path, *, as_json: bool) -> None:
         table(overview_text.shard_rows(seen))
         result("")
         table(overview_text.volume_rows(seen))
-        if len(damage := overview_text.damage_rows(seen)) > 1:
+        damage = overview_text.damage_rows(seen)
+        if len(damage) > 1:
             result("")
             table(damage)
         result("", f"Status page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
@@ -108,8 +109,10 @@ def stop(data: Path) -> None:
         await server.ask(commands.Stop())
         return seen.shards
 
-    folder, give_up_s = DataFolder(data), time.monotonic() + _STOP_S
-    if (shards := asyncio.run(stop_if_running())) is None:
+    folder = DataFolder(data)
+    give_up_s = time.monotonic() + _STOP_S
+    shards = asyncio.run(stop_if_running())
+    if shards is None:
         result(f"No server is running on {data}.")
         return
     with working("stopping"):

@@ -17,7 +17,8 @@ from roamfs.storage.volume.cluster_map import ClusterMap
 from roamfs.storage.volume.data_folder import BACKUP, SERVER, SHARD, DataFolder
 
 _CHUNKS_A_COMMAND = 50_000
-_LOOK_S, _MENDING_STALLED_S = 0.25, 10
+_LOOK_S = 0.25
+_MENDING_STALLED_S = 10
 
 
 def fsck(data: Path, *, repair: bool = False) -> None:

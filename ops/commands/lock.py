@@ -72,7 +72,8 @@ def _family(pid: int) -> list[int]:
     for name in filter(str.isdigit, files.names_in(Path("/proc"))):
         with contextlib.suppress(OSError):  # it has ended, or is another user's
             parents[int(name)] = int(Path("/proc", name, "stat").read_bytes().rpartition(b")")[2].split()[1])
-    members, found = [pid], []
+    members = [pid]
+    found = []
     for member in members:
         members += [other for other, parent in parents.items() if parent == member]
         with contextlib.suppress(OSError):

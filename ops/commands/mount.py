@@ -157,7 +157,8 @@ def _progress(mounted: Mounted) -> contextlib.AbstractContextManager[None]:
 
     def describe(figures: dict[str, Any]) -> str:
         sent_before[:] = sent_before or [figures["sent_bytes"]]
-        pins = f", {show_size(missing)} of pins to fetch" if (missing := figures["pinned_missing_bytes"]) else ""
+        missing = figures["pinned_missing_bytes"]
+        pins = f", {show_size(missing)} of pins to fetch" if missing else ""
         return f"{describe_pending(figures)} waiting, {show_size(figures['sent_bytes'] - sent_before[0])} sent{pins}"
 
     return watching(mounted, describe)

@@ -103,7 +103,8 @@ def history(path: Path, *, as_json: bool) -> None:
 
 
 def restore(path: Path, version: int | None, to: Path | None) -> None:
-    (mounted, _), (other, target) = locate(path, follow=False), locate(to or path, follow=False)
+    (mounted, _) = locate(path, follow=False)
+    (other, target) = locate(to or path, follow=False)
     if other != mounted:
         raise Invalid(f"{to} is in another mount; restore inside {mounted.point}, and copy from there")
     restored = _ask(path, "restore", follow=False, version=version, to=target)

@@ -15,7 +15,9 @@ _SEEDS_A_PROCESS = 500
 
 
 def run(seeds: range, jobs: int, *, with_trace: bool) -> None:
-    began_s, failed, tally = time.monotonic(), [], Counter[str]()
+    began_s = time.monotonic()
+    failed = []
+    tally = Counter[str]()
     with working(f"simulating {count(len(seeds), 'seed')}"):
         for outcome in _outcomes(seeds, jobs):
             tally += outcome.tally
@@ -33,7 +35,8 @@ def run(seeds: range, jobs: int, *, with_trace: bool) -> None:
 
 
 def _outcomes(seeds: range, jobs: int) -> Iterator[Result]:
-    next_seed, step = seeds.start, _SEEDS_A_PROCESS * jobs
+    next_seed = seeds.start
+    step = _SEEDS_A_PROCESS * jobs
     for start in range(0, len(seeds), step):
         pool = ProcessPoolExecutor(min(jobs, len(seeds)), multiprocessing.get_context("fork"))
         try:

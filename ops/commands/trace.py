@@ -14,7 +14,8 @@ from roamfs.storage.access.traces import HEADER, MOST_STEPS, write_trace
 from roamfs.storage.errors import Invalid, RoamfsError
 from roamfs.storage.io import durable, files
 
-_POLL_S, _LAST_CLOSE_S = 0.2, 0.1
+_POLL_S = 0.2
+_LAST_CLOSE_S = 0.1
 
 
 def record(point: Path, file: Path, command: Sequence[str]) -> None:
@@ -22,7 +23,8 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
     if file.is_relative_to(mounted.point):
         raise Invalid(f"{file} is inside the mount, and would record itself; keep it somewhere else")
     _expect_replaceable(file)
-    stopping, steps = threading.Event(), 0
+    stopping = threading.Event()
+    steps = 0
     for number in stop_signals():
         signal.signal(number, lambda *_: stopping.set())
     failure = None

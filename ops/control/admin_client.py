@@ -18,7 +18,8 @@ from roamfs.storage.volume.data_folder import DataFolder
 
 Result = TypeVar("Result")
 _LONGEST_ANSWER_BYTES = 64 << 20
-_STARTING_S, _QUICK_ANSWER_S = 10, 90
+_STARTING_S = 10
+_QUICK_ANSWER_S = 90
 
 
 class Server(Protocol):

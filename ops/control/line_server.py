@@ -20,7 +20,8 @@ log = structlog.get_logger()
 
 class LineServer:
     def __init__(self, run: Run, caller_left: Callable[[object], Awaitable[None]] | None = None) -> None:
-        self._run, self._caller_left = run, caller_left
+        self._run = run
+        self._caller_left = caller_left
         self._callers: set[asyncio.Task[Any]] = set()
 
     @contextlib.asynccontextmanager

@@ -81,7 +81,8 @@ def _inside(mounted: Mounted, path: Path, *, follow: bool) -> str:
 
 class Control:
     def __init__(self, mounted: Mounted, command: str = "mount") -> None:
-        self._what, self._command = f"the {command} on {mounted.point}", command
+        self._what = f"the {command} on {mounted.point}"
+        self._command = command
         self._socket = socket.socket(socket.AF_UNIX)
         self._socket.settimeout(ANSWER_TIMEOUT_S)
         try:

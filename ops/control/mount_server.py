@@ -31,7 +31,8 @@ _MOVING_BYTES = 4096  # more than probes and polls come to in that time
 class ControlServer:
     def __init__(self, client: Client) -> None:
         self.session: FuseSession | None = None
-        self._client, self._locks = client, HeldLocks(client)
+        self._client = client
+        self._locks = HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
         self._failure: str | None = None
         self._last_status: asyncio.Future[object] = asyncio.get_running_loop().create_future()

@@ -8,7 +8,9 @@ import ctypes
 import time
 from typing import NoReturn
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
 _MIB = 1 << 20
 _LOOK_EVERY_S = 5
 _QUIET_CPU_S = 0.05

@@ -93,7 +93,8 @@ class BridgeCommand:
                     return _plain(await bridge.settle(confirm=confirm, afresh=afresh))
             raise Invalid(f"{self.state} is a bridge's; use `roamfs bridge` with it")
 
-        stopping, poll_s = process.stop_requested(), max(self.poll, _LEAST_POLL_S)
+        stopping = process.stop_requested()
+        poll_s = max(self.poll, _LEAST_POLL_S)
         options = Options(name=self.name, cache_bytes=_NAMES_BYTES, caches_data=False, prefetch=False)
         async with (
             Client.start(self.state, self.invite, options) as client,

@@ -20,7 +20,9 @@ from roamfs.ops.states import default_paths
 from roamfs.ops.terminal.logs import LogSettings
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
-_LOOK_S, _RESTART_S, _STOP_S = 0.1, 10, 10
+_LOOK_S = 0.1
+_RESTART_S = 10
+_STOP_S = 10
 log = structlog.get_logger()
 
 
@@ -41,8 +43,10 @@ def bridging(data: Path, folder: Path, logs: LogSettings) -> Iterator[None]:
     check_folder(folder, data, state := default_paths.state_of_bridge(folder))
     words = ["bridge", "-", str(folder), "--state", str(state), "--name", "folder", "--of-server"]
     words += ["--log-format", logs.format, "--log-level", logs.level]
-    stopping, children = threading.Event(), list[subprocess.Popen[str]]()
-    (thread := threading.Thread(target=supervise, daemon=True)).start()
+    stopping = threading.Event()
+    children = list[subprocess.Popen[str]]()
+    thread = threading.Thread(target=supervise, daemon=True)
+    thread.start()
     try:
         yield
     finally:

@@ -105,7 +105,8 @@ class Mount:
                 ready(lines, warnings)
                 await asyncio.wait([control.session.serving, stopping], return_when=asyncio.FIRST_COMPLETED)
                 was_unmounted = control.session.serving.done()
-            if (status := client.status()).pending_ops and status.phase != "disconnected":
+            status = client.status()
+            if status.pending_ops and status.phase != "disconnected":
                 await control.drain(_LAST_DRAIN_S)
             failure = await control.finish(all_are_closed=was_unmounted)
             pending_ops = client.status().pending_ops
@@ -119,7 +120,15 @@ class Mount:
         try:
             member = StateFolder(Disk(), state).membership()
             if member:  # else the folder has been moved meanwhile, and the earlier record is the better one
-                mount_records.save(MountRecord(state, self.point, self.data, member.laptop, may_hold_unsent))
+                mount_records.save(
+                    MountRecord(
+                        state=state,
+                        point=self.point,
+                        data=self.data,
+                        laptop=member.laptop,
+                        may_hold_unsent=may_hold_unsent,
+                    )
+                )
         except OSError as error:
             return [f"{state} could not be recorded ({describe(error)}), so other commands may not find it later"]
         return []

@@ -33,8 +33,13 @@ from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 from roamfs.storage.io import files
 from roamfs.storage.volume.data_folder import DataFolder
 
-_JOIN_S, _START_S, _SILENT_S, _PAUSE_S = 45, 240, 8, 1
-_JOINED, _SERVING, _STOPPED = "joined", "serving", "stopped"
+_JOIN_S = 45
+_START_S = 240
+_SILENT_S = 8
+_PAUSE_S = 1
+_JOINED = "joined"
+_SERVING = "serving"
+_STOPPED = "stopped"
 _TIMEOUT_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
 log = structlog.get_logger()
 
@@ -71,7 +76,8 @@ class ClusterServer:
             raise InUse(f"another server is using {self.data}, with other settings; run `roamfs cluster stop` first")
 
     def _keep_driving(self) -> None:
-        has_served, last_cause = False, ""
+        has_served = False
+        last_cause = ""
         while True:
             words: set[str] = set()
             try:

@@ -61,7 +61,7 @@ def ray_host(folder: DataFolder, logs: LogSettings) -> Host:
 
 async def start(host: Host, data: Path, listen: Address, shards: int | None) -> ActorRef:
     front = WebSocketTransport(functools.partial(web_routes.add_routes, data))
-    plan = Plan(data, listen, WebSocketTransport(), shards, front)
+    plan = Plan(data=data, listen=listen, transport=WebSocketTransport(), shards=shards, front_transport=front)
     return await start_server(host, plan, attend=functools.partial(administering, data))
 
 

@@ -100,12 +100,12 @@ def _read(path: Path) -> MountRecord:
     try:
         fields = json.loads(text)
         return MountRecord(
-            _path(fields["state"]),
-            _path(fields["point"]),
-            _path(fields["data"]) if fields["data"] else None,
-            int(fields["laptop"]),
-            bool(fields["may_hold_unsent"]),
-            int(fields["time_ns"]),
+            state=_path(fields["state"]),
+            point=_path(fields["point"]),
+            data=_path(fields["data"]) if fields["data"] else None,
+            laptop=int(fields["laptop"]),
+            may_hold_unsent=bool(fields["may_hold_unsent"]),
+            time_ns=int(fields["time_ns"]),
         )
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise Damaged("it is a damaged record of a mount, and can be deleted") from None

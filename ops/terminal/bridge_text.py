@@ -15,6 +15,7 @@ def describe_bridge(stats: dict[str, Any]) -> list[str]:
         rows.append(("conflicts", f"{stats['conflicts']:,}; `roamfs conflicts` on any mount lists them"))
     for kind in ("skipped", "waiting"):
         rows += [(kind, f"{one['path']}: {one['reason']}") for one in stats[kind][:_PATHS_SHOWN]]
-        if (more := stats[f"{kind}_count"] - _PATHS_SHOWN) > 0:
+        more = stats[f"{kind}_count"] - _PATHS_SHOWN
+        if more > 0:
             rows.append((kind, f"and {more:,} more"))
     return [f"{name:<14} {value}" for name, value in rows]

@@ -13,7 +13,8 @@ from typing import TextIO
 
 # C0, DEL and C1; what ends a line or turns it around; surrogates that stand for no byte.
 _CONTROLS = r"\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udc7f\udd00-\udfff"
-_CONTROL, _CONTROL_OR_BYTE = re.compile(f"[{_CONTROLS}]"), re.compile(rf"[{_CONTROLS}\udc80-\udcff]")
+_CONTROL = re.compile(f"[{_CONTROLS}]")
+_CONTROL_OR_BYTE = re.compile(rf"[{_CONTROLS}\udc80-\udcff]")
 
 
 def result(*lines: str) -> None:

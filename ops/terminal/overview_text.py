@@ -27,7 +27,8 @@ def shard_rows(seen: Overview) -> Rows:
 def volume_rows(seen: Overview) -> Rows:
     rows: Rows = [("volume", "shard", "used", "quota", "connected", "conflicts", "state")]
     for volume in seen.volumes:
-        stats, quota = volume.stats, "none" if volume.quota_bytes is None else show_size(volume.quota_bytes)
+        stats = volume.stats
+        quota = "none" if volume.quota_bytes is None else show_size(volume.quota_bytes)
         used, *counts = (
             (show_size(stats.used_bytes), f"{stats.connected:,}", f"{stats.conflicts:,}") if stats else 3 * (_UNKNOWN,)
         )
@@ -52,7 +53,8 @@ def damage_rows(seen: Overview) -> Rows:
     for volume in seen.volumes:
         if stats := volume.stats:
             rows += [(volume.name, os.fsdecode(path)) for path in stats.damaged_paths]
-            if (more := (stats.damaged_files or 0) - len(stats.damaged_paths)) > 0:
+            more = (stats.damaged_files or 0) - len(stats.damaged_paths)
+            if more > 0:
                 rows.append((volume.name, f"and {more:,} more; `roamfs fsck` lists them"))
     return rows
 
@@ -61,9 +63,11 @@ def laptop_rows(laptops: Sequence[LaptopView], now_ns: int) -> Rows:
     rows: Rows = [("laptop", "id", "volume", "access", "phase", "backlog", "last heard")]
     for laptop in laptops:
         backlog = f"{count(laptop.pending_ops, 'change')} ({show_size(laptop.pending_bytes)})"
-        access, heard = "read-only" if laptop.read_only else "read-write", _UNKNOWN
+        access = "read-only" if laptop.read_only else "read-write"
+        heard = _UNKNOWN
         if laptop.last_seen_ns is not None:
-            backlog, heard = backlog if laptop.pending_ops else "none", _ago(now_ns - laptop.last_seen_ns)
+            backlog = backlog if laptop.pending_ops else "none"
+            heard = _ago(now_ns - laptop.last_seen_ns)
         else:
             backlog = _UNKNOWN
         rows.append((laptop.name, laptop.id, laptop.volume, access, laptop.phase, backlog, heard))

@@ -66,7 +66,9 @@ def bars(totals: Mapping[str, int]) -> Iterator[Callable[[str], None]]:
 
 class Counted:
     def __init__(self, words: str, status: Any) -> None:
-        self.size_bytes, self._words, self._status = 0, words, status
+        self.size_bytes = 0
+        self._words = words
+        self._status = status
 
     def add(self, size_bytes: int) -> None:
         self.size_bytes += size_bytes

@@ -112,6 +112,7 @@ def _link(stats: dict[str, Any]) -> str:
 
 def _transfer(transfer: dict[str, Any]) -> str:
     share = transfer["done_bytes"] / max(transfer["size_bytes"], 1)
-    bar, left_s = ("#" * round(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-"), transfer["left_s"]
+    bar = ("#" * round(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
+    left_s = transfer["left_s"]
     left = "" if left_s is None else f", {int(left_s) // 60}:{int(left_s) % 60:02} left"
     return f"[{bar}] {share:4.0%} of {show_size(transfer['size_bytes'])}{left}  {transfer['path']}"

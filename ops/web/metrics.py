@@ -30,7 +30,9 @@ class _Series(Collector):
         shards = [((shard.number, shard.node), shard) for shard in seen.shards]
         volumes = [((volume.name,), volume) for volume in seen.volumes]
         served = [(labels, volume.stats) for labels, volume in volumes if volume.stats]
-        phases, ops, sizes = Counter[tuple[str, str]](), Counter[str](), Counter[str]()
+        phases = Counter[tuple[str, str]]()
+        ops = Counter[str]()
+        sizes = Counter[str]()
         for laptop in seen.laptops:
             phases[laptop.volume, laptop.phase] += 1
             if laptop.phase != "revoked":

@@ -31,7 +31,9 @@ def add_routes(data: Path, application: web.Application) -> None:
 
 class _Routes:
     def __init__(self, folder: DataFolder) -> None:
-        self._folder, self._server, self._waiting = folder, RunningServer(folder.path), 0
+        self._folder = folder
+        self._server = RunningServer(folder.path)
+        self._waiting = 0
 
     async def page(self, request: web.Request) -> web.Response:
         self._expect_operator(request)

@@ -12,8 +12,11 @@ from roamfs.ops.terminal.output import count, visible
 from roamfs.storage.sizes import show_size
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
-_REFRESH_S, _LEAST_SPAN_S, _LAPTOPS_SHOWN = 10, 600, 2000
-_WIDTH, _HEIGHT = 480, 110
+_REFRESH_S = 10
+_LEAST_SPAN_S = 600
+_LAPTOPS_SHOWN = 2000
+_WIDTH = 480
+_HEIGHT = 110
 _COLOURS = ("#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7")  # apart to colour-blind eyes too
 _STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
@@ -79,7 +82,9 @@ def _traffic(seen: Overview) -> str:
 
 
 def _chart(title: str, steps: list[tuple[int, list[int]]], span_s: int) -> str:
-    peak_bytes, width, bars = max((sum(sizes) for _, sizes in steps), default=0), _WIDTH * STEP_S / span_s, []
+    peak_bytes = max((sum(sizes) for _, sizes in steps), default=0)
+    width = _WIDTH * STEP_S / span_s
+    bars = []
     for age_s, sizes in steps:
         top = float(_HEIGHT)
         for priority, size_bytes in zip(Priority, sizes, strict=True):

@@ -20,7 +20,8 @@ from roamfs.storage.tree.model import MALFORMED, Count, Place
 MOST_FILES = 10_000  # of each of the two kinds
 MOST_LOOKAHEAD = 20
 _SPARE_ARCS = 8
-_HALVE_AT, _FAINTEST = 8, 0.4
+_HALVE_AT = 8
+_FAINTEST = 0.4
 _FORGET_AFTER_DAYS = 90
 _Weight = Annotated[float, Meta(ge=0, le=1000)]
 
@@ -49,7 +50,8 @@ class _Stored(Struct, array_like=True):
 
 class ProbabilityGraph:
     def __init__(self, lookahead: int, least_chance: float) -> None:
-        self._lookahead, self._least_chance = lookahead, least_chance
+        self._lookahead = lookahead
+        self._least_chance = least_chance
         self._new: OrderedDict[Place, _File] = OrderedDict()
         self._known: OrderedDict[Place, _File] = OrderedDict()
 
@@ -70,16 +72,19 @@ class ProbabilityGraph:
 
     def note_read(self, place: Place, read: Spans) -> None:
         """It adds to what is known, since reads that the kernel's cache answers are not seen."""
-        if (file := self._find(place)) and file.read != read:
+        file = self._find(place)
+        if file and file.read != read:
             for start, end in read:
                 file.read = byte_ranges.joined(file.read, start, end)
 
     def predict(self, recent: Sequence[Place]) -> Iterator[tuple[Place, Spans]]:
         """Nearest first, along each chain for as long as the product of its chances is enough."""
-        seen, waiting = set(recent), deque((place, 1.0) for place in reversed(recent[-2:]))
+        seen = set(recent)
+        waiting = deque((place, 1.0) for place in reversed(recent[-2:]))
         while waiting:
             place, chance = waiting.popleft()
-            if (file := self._find(place)) and file.opens:
+            file = self._find(place)
+            if file and file.opens:
                 for feed_cursor, count in list(file.arcs.items()):
                     onward = chance * min(count / file.opens, 1)
                     if onward >= self._least_chance and feed_cursor not in seen and (known := self._find(feed_cursor)):
@@ -91,7 +96,13 @@ class ProbabilityGraph:
         files = [*self._new.values(), *self._known.values()]
         at = {file.place: position for position, file in enumerate(files)}
         stored = [
-            _StoredFile(f.place, f.day, f.opens, f.read, [(at[to], n) for to, n in f.arcs.items() if to in at])
+            _StoredFile(
+                place=f.place,
+                day=f.day,
+                opens=f.opens,
+                read=f.read,
+                arcs=[(at[to], n) for to, n in f.arcs.items() if to in at],
+            )
             for f in files
         ]
         return msgspec.msgpack.encode(_Stored(accuracy, len(self._new), stored))
@@ -101,7 +112,13 @@ class ProbabilityGraph:
         try:
             stored = msgspec.msgpack.decode(data, type=_Stored)
             files = [
-                _File(f.place, f.day, f.opens, f.read, {stored.files[to].place: count for to, count in f.arcs})
+                _File(
+                    place=f.place,
+                    day=f.day,
+                    opens=f.opens,
+                    read=f.read,
+                    arcs={stored.files[to].place: count for to, count in f.arcs},
+                )
                 for f in stored.files
             ]
         except (*MALFORMED, IndexError) as error:
@@ -115,8 +132,10 @@ class ProbabilityGraph:
 
     def _touch(self, place: Place, day: int) -> _File:
         seen_before = self._known.pop(place, None) or self._new.pop(place, None)
-        kind, file = self._known if seen_before else self._new, seen_before or _File(place, day)
-        kind[file.place], file.day = file, day
+        kind = self._known if seen_before else self._new
+        file = seen_before or _File(place, day)
+        kind[file.place] = file
+        file.day = day
         if len(kind) > MOST_FILES:
             kind.popitem(last=False)
         return file

@@ -31,7 +31,8 @@ class Step(NamedTuple):
 
 def line_of(step: Step) -> str:
     size = "-" if step.size_bytes is None else step.size_bytes
-    program, paths = ",".join(map(str, step.program or (0,))), (step.path or b".", *filter(None, [step.to]))
+    program = ",".join(map(str, step.program or (0,)))
+    paths = (step.path or b".", *filter(None, [step.to]))
     return f"{min(step.pause_s, _LONGEST_PAUSE_S):.6f} {program} {step.call} {size} {' '.join(map(quote, paths))}\n"
 
 
@@ -51,7 +52,8 @@ def write_trace(path: Path, steps: Iterable[Step]) -> None:
 
 
 def read_trace(path: Path) -> list[Step]:
-    lines, steps = _meant_lines(path), list[Step]()
+    lines = _meant_lines(path)
+    steps = list[Step]()
     number, first = next(lines, (1, []))
     if first[:2] != ["roamfs", "trace"]:
         raise Invalid(
@@ -75,7 +77,8 @@ def read_trace(path: Path) -> list[Step]:
 
 def _meant_lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     for number, line in numbered_lines(path, "trace"):
-        if (words := line.split()) and not words[0].startswith("#"):
+        words = line.split()
+        if words and not words[0].startswith("#"):
             yield number, words
 
 
@@ -99,7 +102,14 @@ def _step_of(words: list[str]) -> Step:
     if not all([path, *to]) and (size != "-" or call not in ("list", "stat", "validate")):
         raise Invalid(f"{call} cannot take the volume's root; name something in it")
     size_bytes = None if size == "-" else int(size)
-    return Step(_CALLS[call], path, size_bytes, float(pause), tuple(map(int, program.split(","))), b"".join(to))
+    return Step(
+        call=_CALLS[call],
+        path=path,
+        size_bytes=size_bytes,
+        pause_s=float(pause),
+        program=tuple(map(int, program.split(","))),
+        to=b"".join(to),
+    )
 
 
 def _path_of(text: str) -> bytes:

@@ -59,9 +59,13 @@ _decode = msgspec.msgpack.Decoder(BaselineChange | _Listing | Mark | BridgeIdent
 
 class Baseline:
     def __init__(self, disk: Disk, path: Path, new_id: str, *, afresh: bool = False) -> None:
-        self.identity, self.mark, self.unproven = BridgeIdentity(new_id), Mark(), list[BaselineChange]()
+        self.identity = BridgeIdentity(new_id)
+        self.mark = Mark()
+        self.unproven = list[BaselineChange]()
         self.has_changed = False  # since the last mark
-        self._disk, self._path, self._changes = disk, path, 0
+        self._disk = disk
+        self._path = path
+        self._changes = 0
         self._empty()
         try:
             self._file = AppendFile(disk, path, "baseline", self._load(path.read_bytes()))
@@ -98,7 +102,8 @@ class Baseline:
             self._file.cut_to(before_bytes)
             raise
         self._apply(change)
-        self._changes, self.has_changed = self._changes + 1, True
+        self._changes = self._changes + 1
+        self.has_changed = True
 
     def note(self, change: BaselineChange) -> None:
         with self.changing(change):
@@ -107,18 +112,22 @@ class Baseline:
     def set_identity(self, identity: BridgeIdentity) -> None:
         self._file.append(framed(_encode(identity)))
         self._disk.sync(self._path, "baseline")
-        self.identity, self._changes = identity, self._changes + 1
+        self.identity = identity
+        self._changes = self._changes + 1
 
     def set_mark(self, mark: Mark) -> None:
         if self.has_changed or mark != self.mark:
             self._file.append(framed(_encode(mark)))
             self._disk.sync(self._path, "baseline")
-            self.mark, self.has_changed = mark, False
+            self.mark = mark
+            self.has_changed = False
         if self._changes > max(len(self.by_node), _LEAST_CHANGES):
             self._rewrite()
 
     def forget(self) -> None:
-        self.identity, self.mark, self.unproven = BridgeIdentity(self.identity.bridge), Mark(), []
+        self.identity = BridgeIdentity(self.identity.bridge)
+        self.mark = Mark()
+        self.unproven = []
         self._empty()
         self._rewrite()
 
@@ -126,7 +135,9 @@ class Baseline:
         self._file.close()
 
     def _empty(self) -> None:
-        self.root = BaselineEntry(None, b"", Facts(Stamp(0, 0, 0, 0, stat.S_IFDIR), ROOT))
+        self.root = BaselineEntry(
+            None, b"", Facts(Stamp(inode=0, ctime_ns=0, mtime_ns=0, size_bytes=0, mode=stat.S_IFDIR), ROOT)
+        )
         self.by_node = {ROOT: self.root}  # one of them, for a file with several names
         self.files = 0
 
@@ -134,7 +145,9 @@ class Baseline:
         """Returns how much of it is whole."""
         if not data.startswith(MAGIC) and data.startswith(MAGIC[:-2]):
             raise Invalid(f"{self._path} is from a later roamfs; upgrade this one")
-        data, end, is_marked = data.removeprefix(MAGIC), 0, False
+        data = data.removeprefix(MAGIC)
+        end = 0
+        is_marked = False
         damaged = Damaged(f"{self._path} is damaged; pass --afresh to merge the two sides again, deleting nothing")
         for body, end in bodies(data):  # noqa: B007 - the last is wanted
             try:
@@ -149,7 +162,9 @@ class Baseline:
             elif isinstance(item, Mark):
                 for change in self.unproven:
                     self._apply(change)
-                self.mark, self.unproven, is_marked = item, [], True
+                self.mark = item
+                self.unproven = []
+                is_marked = True
             elif directory := self.at(item.path):
                 for name, facts in item.children.items():
                     self._attach(BaselineEntry(directory, name, facts))
@@ -158,7 +173,9 @@ class Baseline:
         return len(MAGIC) + end
 
     def _rewrite(self) -> None:
-        old, self._file, self._changes = self._file, self._rewritten(), 0
+        old = self._file
+        self._file = self._rewritten()
+        self._changes = 0
         old.close()
 
     def _rewritten(self) -> AppendFile:
@@ -173,27 +190,32 @@ class Baseline:
 
     def _apply(self, change: BaselineChange) -> None:
         parent_path, name = split(change.path)
-        parent, moved = self.at(parent_path), None if change.source is None else self.at(change.source)
+        parent = self.at(parent_path)
+        moved = None if change.source is None else self.at(change.source)
         if not (parent and parent.is_dir) or (change.source is not None and not (moved and moved.parent)):
             return  # it follows from a change that was not made
         old = parent.children.get(name)
         if old and not moved and change.facts and old.is_dir == change.facts.stamp.is_dir:
             self._unindex(old)
-            old.facts, self.by_node[change.facts.node] = change.facts, old
+            old.facts = change.facts
+            self.by_node[change.facts.node] = old
             return
         for entry in parent.children.pop(name).family() if old else ():
             self._unindex(entry)
             self.files -= not entry.is_dir
         if moved and moved.parent:
             del moved.parent.children[moved.name]
-            moved.parent, moved.name, moved.facts = parent, name, change.facts or moved.facts
+            moved.parent = parent
+            moved.name = name
+            moved.facts = change.facts or moved.facts
             parent.children[name] = moved
         elif change.facts:
             self._attach(BaselineEntry(parent, name, change.facts))
 
     def _attach(self, entry: BaselineEntry) -> None:
         assert entry.parent
-        entry.parent.children[entry.name] = self.by_node[entry.facts.node] = entry
+        entry.parent.children[entry.name] = entry
+        self.by_node[entry.facts.node] = entry
         self.files += not entry.is_dir
 
     def _unindex(self, entry: BaselineEntry) -> None:

@@ -35,8 +35,14 @@ class Stamp(NamedTuple):
 
 def stamp_of(status: os.stat_result) -> Stamp:
     if stat.S_ISDIR(status.st_mode):
-        return Stamp(status.st_ino, 0, status.st_mtime_ns, 0, status.st_mode)
-    return Stamp(status.st_ino, status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_mode)
+        return Stamp(inode=status.st_ino, ctime_ns=0, mtime_ns=status.st_mtime_ns, size_bytes=0, mode=status.st_mode)
+    return Stamp(
+        inode=status.st_ino,
+        ctime_ns=status.st_ctime_ns,
+        mtime_ns=status.st_mtime_ns,
+        size_bytes=status.st_size,
+        mode=status.st_mode,
+    )
 
 
 class Facts(Struct, frozen=True, array_like=True, gc=False):
@@ -53,7 +59,9 @@ class BaselineEntry:
     __slots__ = ("children", "facts", "name", "parent")
 
     def __init__(self, parent: "BaselineEntry | None", name: bytes, facts: Facts) -> None:
-        self.parent, self.name, self.facts = parent, name, facts
+        self.parent = parent
+        self.name = name
+        self.facts = facts
         self.children: dict[bytes, BaselineEntry] = {} if facts.stamp.is_dir else _NO_CHILDREN
 
     @property
@@ -62,7 +70,8 @@ class BaselineEntry:
 
     @property
     def path(self) -> bytes:
-        names, entry = [], self
+        names = []
+        entry = self
         while entry.parent:
             names.append(entry.name)
             entry = entry.parent

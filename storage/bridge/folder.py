@@ -26,7 +26,8 @@ from roamfs.storage.io.descriptors import opened
 from roamfs.storage.limits import MIB
 
 OWN_PREFIX = b".roamfs-bridge"  # of markers and temporary files, which no bridge carries
-PIECE_BYTES, DIGEST_BYTES = 4 * MIB, 16
+PIECE_BYTES = 4 * MIB
+DIGEST_BYTES = 16
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _FAULTS = {errno.ESTALE, errno.ENOTCONN, errno.ECONNABORTED, errno.EHOSTDOWN, errno.ETIMEDOUT, errno.ENODEV}
 _OVERTAKEN = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EISDIR, errno.EEXIST}
@@ -74,18 +75,24 @@ def through(fd: int) -> bytes:
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path, self.root, self.device = path, -1, 0
+        self.path = path
+        self.root = -1
+        self.device = 0
         self.progress = 0  # counts up, so that a long call can be told from a stuck one
         self.can_tell_writers = False
-        self._mount, self._opened, self._opening = b"", Counter[int](), threading.Lock()
+        self._mount = b""
+        self._opened = Counter[int]()
+        self._opening = threading.Lock()
 
     def open(self) -> None:
         """Only for a pass, so that the folder can be unmounted in between."""
         self.root = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        self.device, self._mount = os.fstat(self.root).st_dev, _mount_of(self.root)
+        self.device = os.fstat(self.root).st_dev
+        self._mount = _mount_of(self.root)
 
     def close(self) -> None:
-        root, self.root = self.root, -1
+        root = self.root
+        self.root = -1
         if root >= 0:
             os.close(root)
 
@@ -97,7 +104,8 @@ class Folder:
             for name in path.split(b"/") if path else ():
                 if name in (b"", b".", b".."):
                     raise Refused("it is not a name that a folder can hold", errno.EINVAL)
-                outer, fd = fd, os.open(name, _DIRECTORY, dir_fd=fd)
+                outer = fd
+                fd = os.open(name, _DIRECTORY, dir_fd=fd)
                 os.close(outer)
             if path and (os.fstat(fd).st_dev != self.device or _mount_of(fd) != self._mount):
                 raise Refused("another file system is mounted there", errno.EXDEV)
@@ -160,7 +168,10 @@ class SourceFile:
     """Of one version of a file. Opening it also makes an NFS client ask its server for the attributes."""
 
     def __init__(self, folder: Folder, directory: int, name: bytes, expected: Stamp, minds_writers: bool) -> None:
-        self._folder, self._expected, self._offset, self._hash = folder, expected, 0, blake3()
+        self._folder = folder
+        self._expected = expected
+        self._offset = 0
+        self._hash = blake3()
         self._fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY, dir_fd=directory)
         try:
             self.status = self._check()
@@ -188,7 +199,8 @@ class SourceFile:
         self._check()
         if not data and not self.is_over:
             raise Changing
-        self._offset, self._folder.progress = self._offset + len(data), self._folder.progress + 1
+        self._offset = self._offset + len(data)
+        self._folder.progress = self._folder.progress + 1
         self._hash.update(data)
         return data
 
@@ -196,14 +208,17 @@ class SourceFile:
         """The digest alone. Reading then starts again."""
         while not self.is_over:
             self.piece()
-        digest, self._offset, self._hash = self.digest, 0, blake3()
+        digest = self.digest
+        self._offset = 0
+        self._hash = blake3()
         return digest
 
     def close(self) -> None:
         os.close(self._fd)
 
     def _check(self) -> os.stat_result:
-        if stamp_of(status := os.fstat(self._fd)) != self._expected:
+        status = os.fstat(self._fd)
+        if stamp_of(status) != self._expected:
             raise Changing
         return status
 
@@ -245,5 +260,6 @@ def _server_inodes(device: int, _second: int) -> set[int]:
         with contextlib.suppress(OSError):  # it has ended or is another user's, and its files are then waited for
             for held in (process / "fd").iterdir() if (process / "comm").read_bytes() == b"ganesha.nfsd\n" else ():
                 with contextlib.suppress(OSError):
-                    found |= {status.st_ino} if (status := held.stat()).st_dev == device else set()
+                    status = held.stat()
+                    found |= {status.st_ino} if status.st_dev == device else set()
     return found

@@ -37,7 +37,8 @@ def survey(
     folder: Folder, baseline: Baseline, scope: Collection[bytes] | None, watch: Callable[[int, bytes], None]
 ) -> FolderScan:
     """Of the directories in the scope and what is new under them, or of all. It removes leftover temporary files."""
-    seen, leftover = FolderScan(), temporary_prefix(baseline.identity.bridge)
+    seen = FolderScan()
+    leftover = temporary_prefix(baseline.identity.bridge)
     waiting = [(path, scope is None) for path in sorted({_known(baseline, p) for p in scope or [b""]}, reverse=True)]
     while waiting:
         path, is_deep = waiting.pop()
@@ -72,7 +73,9 @@ def _scan(
     folder: Folder, fd: int, path: bytes, entry: BaselineEntry | None, leftover: bytes, seen: FolderScan
 ) -> list[tuple[bytes, bool]]:
     """Returns the directories in it, each with whether it is the one that the baseline has there."""
-    known, inner, present = entry.children if entry else {}, [], set()
+    known = entry.children if entry else {}
+    inner = []
+    present = set()
     if path and entry and entry.is_dir and (own := stamp_of(os.fstat(fd))) != entry.facts.stamp:
         seen.found[path] = own
     listed = set(os.listdir(through(fd)))  # noqa: PTH208 - bytes
@@ -93,7 +96,8 @@ def _scan(
         if child and child.facts.stamp == plain and not child.facts.is_doubtful:
             present.add(name)
             continue
-        stamp, inside = stamp_of(status), join(path, name)
+        stamp = stamp_of(status)
+        inside = join(path, name)
         if is_reserved(name):
             with contextlib.suppress(OSError):
                 if name.startswith(leftover):

@@ -38,7 +38,10 @@ class TemporaryFile:
     """A temporary file or symlink, beside where it is to go."""
 
     def __init__(self, path: bytes, name: bytes, fd: int) -> None:
-        self.path, self.name, self.fd, self.size_bytes = path, name, fd, 0
+        self.path = path
+        self.name = name
+        self.fd = fd
+        self.size_bytes = 0
         self._hash = blake3()
 
     @property
@@ -57,7 +60,9 @@ class Writer:
     def __init__(self, folder: Folder, bridge: str) -> None:
         self.touched: set[bytes] = set()  # directories, since the last `sync`
         self.retouched: set[bytes] = set()  # paths whose modes or times have been set since then
-        self._folder, self._prefix, self._numbers = folder, temporary_prefix(bridge), itertools.count()
+        self._folder = folder
+        self._prefix = temporary_prefix(bridge)
+        self._numbers = itertools.count()
 
     def begin(
         self, path: bytes, old: Facts | None, size_bytes: int, target: bytes, *, minds_writers: bool
@@ -66,13 +71,15 @@ class Writer:
         name = b"%s%d-%d" % (self._prefix, os.getpid(), next(self._numbers))
         with self._changing(split(path)[0]) as directory:
             self._expect(directory, split(path)[1], old, minds_writers=minds_writers)
-            if (space := os.fstatvfs(directory)).f_blocks and space.f_bavail * space.f_frsize < size_bytes:
+            space = os.fstatvfs(directory)
+            if space.f_blocks and space.f_bavail * space.f_frsize < size_bytes:
                 raise Refused("the folder's disk has no room for it", errno.ENOSPC)
             if not target:
                 flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_NOFOLLOW
                 return TemporaryFile(path, name, os.open(name, flags, 0o600, dir_fd=directory))
             os.symlink(target, name, dir_fd=directory)
-        (draft := TemporaryFile(path, name, -1)).write(target)
+        draft = TemporaryFile(path, name, -1)
+        draft.write(target)
         return draft
 
     def finish(self, draft: TemporaryFile, mode: int, mtime_ns: int) -> Stamp:
@@ -82,7 +89,8 @@ class Writer:
                 os.ftruncate(draft.fd, draft.size_bytes)
                 _take_xattrs(through(directory) + b"/" + split(draft.path)[1], draft.fd)
                 os.fsync(draft.fd)  # before the times are set, since an NFS client's late writes would undo that
-                fd, draft.fd = draft.fd, -1
+                fd = draft.fd
+                draft.fd = -1
                 os.close(fd)
             return _set_attributes(directory, draft.name, mode, mtime_ns)
 
@@ -94,7 +102,8 @@ class Writer:
         """If it is still there. A scan removes what this cannot."""
         with contextlib.suppress(OSError):
             if draft.fd >= 0:
-                fd, draft.fd = draft.fd, -1
+                fd = draft.fd
+                draft.fd = -1
                 os.close(fd)
         with contextlib.suppress(OSError), self._changing(split(draft.path)[0]) as directory:
             os.unlink(draft.name, dir_fd=directory)
@@ -238,7 +247,8 @@ def _set_attributes(directory: int, name: bytes, mode: int | None, mtime_ns: int
 
 def _take_owner(directory: int, name: bytes, replaced: bytes | None) -> None:
     """From what it replaces, or else from its directory: a bridge that runs as root must not lock people out."""
-    model, is_root = os.fstat(directory), not os.geteuid()
+    model = os.fstat(directory)
+    is_root = not os.geteuid()
     with contextlib.suppress(FileNotFoundError):
         model = os.stat(replaced, dir_fd=directory, follow_symlinks=False) if replaced else model
     if is_root or not stat.S_ISDIR(model.st_mode):

@@ -32,7 +32,9 @@ class ChunkCache:
         self, disk: Disk, folder: Path, pack_bytes: int, now: Callable[[], float], *, synced: bool = False
     ) -> None:
         folder.mkdir(mode=0o700, exist_ok=True)
-        self._disk, self._pack_bytes, self._synced = disk, pack_bytes, synced
+        self._disk = disk
+        self._pack_bytes = pack_bytes
+        self._synced = synced
         self.packs = Packs(disk, folder, "cache", pack_bytes, _MEMORY_BYTES)
         self._database = Database(folder / "index.lmdb", ["chunks"])
         self._index = self._database.tables["chunks"]
@@ -49,14 +51,16 @@ class ChunkCache:
         return sum(self.packs.sizes.copy().values())
 
     def bytes_used_within(self, age_s: float) -> int:
-        since_s, sizes = self._now() - age_s, self.packs.sizes.copy()
+        since_s = self._now() - age_s
+        sizes = self.packs.sizes.copy()
         return sum(sizes.get(pack, 0) for pack, (_, at_s) in self._last_use.copy().items() if at_s >= since_s)
 
     def locate(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
         found = {}
         sizes = self.packs.sizes
         for chunk_id, data in self._database.get_many(self._index, chunk_ids) if sizes else ():
-            if (location := Location.decode(data)).end <= sizes.get(location.pack, 0):
+            location = Location.decode(data)
+            if location.end <= sizes.get(location.pack, 0):
                 found[chunk_id] = location
         for pack in dict.fromkeys(location.pack for location in found.values()):
             self._touch(pack)
@@ -72,7 +76,8 @@ class ChunkCache:
             if run_bytes >= self._pack_bytes // 4 or count == len(blobs):
                 added += zip((chunk_id for chunk_id, _ in run), self.packs.append(run), strict=True)
                 self._touch(self.packs.active)
-                run, run_bytes = [], 0
+                run = []
+                run_bytes = 0
         if self._synced and added:
             for path in (*map(self.packs.path, sorted({location.pack for _, location in added})), self.packs.folder):
                 self._disk.sync(path, "cache")
@@ -80,7 +85,8 @@ class ChunkCache:
 
     def adopt(self, path: Path, contents: Iterable[tuple[bytes, Location]]) -> None:
         """Take over a whole pack from elsewhere on the same disk, without copying it."""
-        pack, size = self.packs.next_number(), path.stat().st_size
+        pack = self.packs.next_number()
+        size = path.stat().st_size
         self._put([(chunk_id, location._replace(pack=pack)) for chunk_id, location in contents])
         self._disk.rename(path, self.packs.path(pack), "cache")
         self.packs.sizes[pack] = size

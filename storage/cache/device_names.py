@@ -7,15 +7,18 @@ from roamfs.storage.tree.model import Cursor, Node
 
 class DeviceNames:
     def __init__(self, carried: NameSnapshot) -> None:
-        self.cursor, self._whole = carried.cursor, set(carried.whole)
+        self.cursor = carried.cursor
+        self._whole = set(carried.whole)
         self.nodes: dict[int, Node] = {}
         self.children: dict[int, dict[bytes, int]] = {}
         for directory in carried.directories:
-            names = self.children[directory.node.id] = {}
+            names: dict[bytes, int] = {}
+            self.children[directory.node.id] = names
             self.nodes[directory.node.id] = directory.node
             for name, child in directory.children:
                 tree_rules.check_name(name)
-                names[name], self.nodes[child.id] = child.id, child
+                names[name] = child.id
+                self.nodes[child.id] = child
 
     def is_newer_than(self, cursor: Cursor | None) -> bool:
         return cursor is None or (self.cursor.epoch == cursor.epoch and self.cursor.seq > cursor.seq)

@@ -145,7 +145,8 @@ class NameCache:
         """Forget all but some directories. The interest stays, since the kernel may still cache what was promised."""
         kept = _Unsaved(wipes=True)
         for directory in filter(self.listing, sparing):
-            kept.listings[directory], kept.entries[directory] = self.listing(directory), self.children(directory)
+            kept.listings[directory] = self.listing(directory)
+            kept.entries[directory] = self.children(directory)
             kept.nodes |= {i: self.node(i) for i in (directory, *kept.entries[directory].values()) if i}
         self._layers[0] = kept
         self.size_bytes = 0
@@ -153,7 +154,8 @@ class NameCache:
 
     async def save(self) -> None:
         """One at a time. After a failure, the next call saves it all."""
-        newest, marks = self._layers[0], (self.cursor, dict(self.merged))
+        newest = self._layers[0]
+        marks = (self.cursor, dict(self.merged))
         if marks == self._saved and not (newest.wipes or newest.nodes or newest.entries or newest.listings):
             return
         if self._is_damaged:
@@ -208,7 +210,8 @@ class NameCache:
 
     def _forget_reads(self) -> None:
         """A call looks at the same few rows several times. These copies hold until the file changes."""
-        self._read_nodes, self._read_entries = dict[int, Node](), dict[Place, int]()
+        self._read_nodes = dict[int, Node]()
+        self._read_entries = dict[Place, int]()
         self._read_listings = dict[int, Listing]()
 
     def close(self) -> None:

@@ -18,7 +18,8 @@ from roamfs.storage.io.disk import Disk
 from roamfs.storage.io.setting_aside import keep_once
 from roamfs.storage.tree.model import Cursor, Place
 
-FORMAT = CACHE_FORMAT = 1
+FORMAT = 1
+CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
 _MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
 Stored = TypeVar("Stored")
@@ -76,11 +77,15 @@ class Pin(msgspec.Struct, frozen=True):
 class StateFolder:
     def __init__(self, disk: Disk, path: Path) -> None:
         self.path = path
-        self.journal, self.salvage, self.baseline = path / "journal", path / "salvage", path / "bridge"
+        self.journal = path / "journal"
+        self.salvage = path / "salvage"
+        self.baseline = path / "bridge"
         self._gone_back = path / "bridge.gone-back"
         self._disk = disk
-        self._membership, self._pins = path / "membership.json", path / "pins.json"
-        self._habits, self._devices = path / "habits", path / "devices.json"
+        self._membership = path / "membership.json"
+        self._pins = path / "pins.json"
+        self._habits = path / "habits"
+        self._devices = path / "devices.json"
         self._losses = path / "lost.json"
         self._conflicts = path / "cache" / "conflicts.json"
 

@@ -19,7 +19,8 @@ from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.tree.records import Create
 
-_REMOVED_NODES_KEPT, _MERGES_KEPT = 4096, 1024
+_REMOVED_NODES_KEPT = 4096
+_MERGES_KEPT = 1024
 
 
 @dataclass
@@ -43,9 +44,11 @@ class Changed:
 
 class View:
     def __init__(self, base: NameCache) -> None:
-        self.base, self._merged = base, base.merged
+        self.base = base
+        self._merged = base.merged
         self.offline_snapshots: list[DeviceNames] = []  # the newest first
-        self.has_borrowed = self._is_borrowing = False
+        self.has_borrowed = False
+        self._is_borrowing = False
         # The newest value, with how many unsent entries set it. They may be lifted in any order.
         self._nodes: dict[int, tuple[int, Node]] = {}
         self._entries: dict[int, dict[bytes, tuple[int, int]]] = {}
@@ -57,7 +60,8 @@ class View:
     @contextlib.contextmanager
     def borrowing(self) -> Iterator[None]:
         """Meanwhile, lenders fill in what is not known, and newer ones add to it. Nothing may be changed."""
-        self.has_borrowed = self._is_borrowing = True
+        self.has_borrowed = True
+        self._is_borrowing = True
         try:
             yield
         finally:
@@ -108,7 +112,8 @@ class View:
         return node if node.links else None
 
     def entry(self, place: Place) -> int:
-        directory, name = self.resolve(place[0]), place[1]
+        directory = self.resolve(place[0])
+        name = place[1]
         if directory in self._entries and (own := self._entries[directory].get(name)):
             return self.resolve(own[1])
         child = self.base.entry((directory, name))
@@ -118,7 +123,8 @@ class View:
             )
             child = newer if is_whole or not child else child
         if child is None and directory not in self._new_directories:
-            if (lent := self._lent(directory)) is None:
+            lent = self._lent(directory)
+            if lent is None:
                 raise Unknown(directory, name)
             child = lent.get(name)
         return child or NOTHING
@@ -134,7 +140,8 @@ class View:
         directory = self.resolve(directory)
         children = self.base.children(directory)  # first, since it may find the cache damaged
         if not self.is_listed(directory):
-            if (lent := self._lent(directory)) is None:
+            lent = self._lent(directory)
+            if lent is None:
                 raise Unknown(directory, listing=True)
             children = lent | children
         children |= self._lent(directory, only_newer=True) or {}
@@ -177,7 +184,8 @@ class View:
             return
         if old in self._targets:
             self._merged.update({older: new for older, target in self._merged.items() if target == old})
-        self._merged[old] = changed.merged[old] = new
+        self._merged[old] = new
+        changed.merged[old] = new
         self._targets.add(new)
         self._nodes.pop(old, None)
         self._new_directories.discard(old)
@@ -214,7 +222,8 @@ class View:
         moves_directory = any(node.is_dir and node.id in named for node in entry.delta.nodes)
         nodes = []
         for node in entry.delta.nodes:
-            known, is_renamed = self.peek(node.id), bool(entry.delta.entries) and node.id in named
+            known = self.peek(node.id)
+            is_renamed = bool(entry.delta.entries) and node.id in named
             if known and known.links and not is_renamed:
                 nodes.append(
                     replace(node, links=known.links, subdirs=node.subdirs if moves_directory else known.subdirs)

@@ -15,7 +15,8 @@ def directory_now(scratch: ScratchTree, directory: int) -> int:
     for _ in range(limits.TREE_DEPTH):
         if scratch.node(found) or not (merged := scratch.note((Topic.MERGED, found))):
             break
-        found = scratch.homes[directory] = merged.node
+        found = merged.node
+        scratch.homes[directory] = found
     return found
 
 

@@ -16,7 +16,8 @@ def copy_name(name: bytes, laptop: str, time_s: int) -> bytes:
     name = _MARK.sub(b"", name)
     stem, extension = os.path.splitext(name)  # noqa: PTH122 - names are bytes
     if len(extension) > _LONGEST_EXTENSION:
-        stem, extension = name, b""
+        stem = name
+        extension = b""
     tail = f".conflict-{laptop}-{time.strftime('%Y%m%d-%H%M%S', time.gmtime(time_s))}".encode() + extension
     end = limits.NAME_BYTES - len(tail)
     while 0 < end < len(stem) and stem[end] & 0xC0 == 0x80:  # do not cut inside a UTF-8 character

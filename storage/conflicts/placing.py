@@ -13,7 +13,8 @@ from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.records import Create, Link, Record, Remove, Rename, SetAttr, SetXattr, Store
 
-_MOST_MERGED, _DEEPEST_MERGE = 1000, 100
+_MOST_MERGED = 1000
+_DEEPEST_MERGE = 100
 _FORGOTTEN_NAME = b"recovered"
 Put = Callable[[Place], None]
 
@@ -29,11 +30,13 @@ def home(scratch: ScratchTree, place: Place) -> Place:
         directory = forwarding.directory_now(scratch, gone[-1].links[0][0])
     for node in reversed(gone):
         wanted = directory, node.links[0][1]
-        if (occupant := scratch.occupant(wanted)) and occupant.is_dir:
+        occupant = scratch.occupant(wanted)
+        if occupant and occupant.is_dir:
             merge_into(scratch, node.id, occupant.id)
         else:
             at = settle(scratch, wanted, lambda at: revive(scratch, node, at), is_anyones=True)  # noqa: B023 - used at once
-            scratch.homes[node.id], scratch.brought_back = node.id, at
+            scratch.homes[node.id] = node.id
+            scratch.brought_back = at
         directory = scratch.homes[node.id]
     return directory, place[1]
 
@@ -52,12 +55,14 @@ def settle(
     if not cause and not scratch.entry(wanted):
         put(wanted)
         return wanted
-    place, base = scratch.copy_place(wanted), forwarding.base_of(scratch, seen)
+    place = scratch.copy_place(wanted)
+    base = forwarding.base_of(scratch, seen)
     put(place)
     if seen and base is not None:
         forwarding.note_last_seen(scratch, wanted, *seen)
     elif earlier := forwarding.last_seen(scratch, wanted):
-        seen, base = earlier, forwarding.base_of(scratch, earlier)
+        seen = earlier
+        base = forwarding.base_of(scratch, earlier)
     scratch.report_copy(cause or (Cause.BOTH_WROTE if seen else Cause.NAME_TAKEN), place, wanted, base)
     drop_if_same(scratch, place)
     return place
@@ -65,7 +70,8 @@ def settle(
 
 def drop_if_same(scratch: ScratchTree, place: Place) -> None:
     """A copy that turns out to equal its original was no conflict."""
-    conflict_row, copy = scratch.conflict_row(place), scratch.occupant(place)
+    conflict_row = scratch.conflict_row(place)
+    copy = scratch.occupant(place)
     original = (
         scratch.occupant(conflict_row.wanted) if conflict_row and conflict_row.is_copy and conflict_row.wanted else None
     )
@@ -87,17 +93,54 @@ def drop_if_same(scratch: ScratchTree, place: Place) -> None:
 def revive(scratch: ScratchTree, node: Node, place: Place) -> None:
     """By plain records, which check it: the node may be a laptop's word."""
     now = scratch.time_ns
-    scratch.do(Create(now, node.id, place, node.mode, node.uid, node.gid, 0, node.target, node.rdev))
+    scratch.do(
+        Create(
+            time_ns=now,
+            node=node.id,
+            place=place,
+            mode=node.mode,
+            uid=node.uid,
+            gid=node.gid,
+            version=0,
+            target=node.target,
+            rdev=node.rdev,
+        )
+    )
     if node.content is not None:
-        scratch.do(Store(now, node.id, 0, node.version, node.content, node.mtime_ns, place, node.mode, 0, 0))
-    scratch.do(SetAttr(now, node.id, node.mode, node.uid, node.gid, node.atime_ns, node.mtime_ns, node.sharing))
+        scratch.do(
+            Store(
+                time_ns=now,
+                node=node.id,
+                base=0,
+                version=node.version,
+                content=node.content,
+                mtime_ns=node.mtime_ns,
+                place=place,
+                mode=node.mode,
+                uid=0,
+                gid=0,
+            )
+        )
+    scratch.do(
+        SetAttr(
+            time_ns=now,
+            node=node.id,
+            mode=node.mode,
+            uid=node.uid,
+            gid=node.gid,
+            atime_ns=node.atime_ns,
+            mtime_ns=node.mtime_ns,
+            sharing=node.sharing,
+        )
+    )
     for name, value in node.xattrs:
         scratch.do(SetXattr(now, node.id, name, value))
 
 
 def bring_back(scratch: ScratchTree, record: Link | Rename, node_id: int, settle: Callable[[Put], Place]) -> None:
     """What was moved to safety outlives the removal of its old place. A file still to be written comes by itself."""
-    gone, tombstone = scratch.context.remains(node_id), scratch.context.tombstone(node_id)
+    gone = scratch.context.remains(node_id)
+    tombstone = scratch.context.tombstone(node_id)
     if gone is None:
         if tombstone is None or tombstone.node.content is not None:
             give_up(scratch, record, Cause.REFUSED)
@@ -139,7 +182,8 @@ def merge_directories(scratch: ScratchTree, directory: Node, other: Node) -> boo
     ):
         return False
     for name, child_id in list(scratch.children(directory.id)):
-        child, twin = scratch.node(child_id), scratch.occupant((other.id, name))
+        child = scratch.node(child_id)
+        twin = scratch.occupant((other.id, name))
         if not (child and twin and child.is_dir and twin.is_dir and merge_directories(scratch, child, twin)):
             settle(scratch, (other.id, name), move(scratch, child_id, (directory.id, name)))
     scratch.do(Remove(scratch.time_ns, directory.id, directory.links[0], directory.version))
@@ -153,7 +197,8 @@ def _size(scratch: ScratchTree, directory: int, other: int, depth: int) -> int:
     for name, child_id in scratch.children(directory):
         if size > _MOST_MERGED:
             break
-        child, twin = scratch.node(child_id), scratch.occupant((other, name))
+        child = scratch.node(child_id)
+        twin = scratch.occupant((other, name))
         size += 1 + (
             _size(scratch, child_id, twin.id, depth + 1) if child and twin and child.is_dir and twin.is_dir else 0
         )
@@ -165,4 +210,13 @@ def _forgotten(scratch: ScratchTree, directory: int) -> Node:
     root = scratch.node(ROOT)
     assert root
     place = scratch.copy_place((root.id, _FORGOTTEN_NAME))
-    return Node(directory, root.mode, root.uid, root.gid, scratch.time_ns, scratch.time_ns, scratch.time_ns, (place,))
+    return Node(
+        id=directory,
+        mode=root.mode,
+        uid=root.uid,
+        gid=root.gid,
+        atime_ns=scratch.time_ns,
+        mtime_ns=scratch.time_ns,
+        ctime_ns=scratch.time_ns,
+        links=(place,),
+    )

@@ -45,7 +45,8 @@ def remove(scratch: ScratchTree, record: Remove) -> None:
 
 
 def _spare(scratch: ScratchTree, record: Remove, place: Place, *, quietly: bool = False) -> None:
-    seen, named = forwarding.last_seen(scratch, place), forwarding.place_now(scratch, record.place)
+    seen = forwarding.last_seen(scratch, place)
+    named = forwarding.place_now(scratch, record.place)
     if seen and seen[0] == record.node and named != place:
         return  # an editor's backup that was never made: its save is already listed
     forwarding.note_last_seen(scratch, named, record.node, record.version)

@@ -108,7 +108,9 @@ def exchange(scratch: ScratchTree, record: Exchange) -> None:
         forwarding.whereabouts(scratch, node, end) if node else None for node, end in zip(nodes, ends, strict=True)
     ]
     if nodes[0] and nodes[1] and spots[0] and spots[1] and not scratch.lost_lock:
-        scratch.do(Exchange(record.time_ns, nodes[0].id, spots[0], nodes[1].id, spots[1]))
+        scratch.do(
+            Exchange(time_ns=record.time_ns, node=nodes[0].id, place=spots[0], other=nodes[1].id, other_place=spots[1])
+        )
         return
     for node, spot, wanted in zip(nodes, spots, reversed(ends), strict=True):
         if node and wanted not in node.links:

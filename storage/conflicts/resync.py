@@ -52,11 +52,16 @@ def work_notes(decision: Decision, subject: int, seq: int, now_ns: int) -> dict[
 
 class _Offer:
     def __init__(self, scratch: ScratchTree, node: Node, picture: Picture) -> None:
-        self._scratch, self._node, self._picture, self._seq = scratch, node, picture, picture.as_of.seq
+        self._scratch = scratch
+        self._node = node
+        self._picture = picture
+        self._seq = picture.as_of.seq
 
     def consider(self, *, is_held: bool) -> bool:
-        scratch, node = self._scratch, self._node
-        said, seen = self._note(Topic.OFFERED, node.id), self._note(Topic.SEEN_AT, node.id)
+        scratch = self._scratch
+        node = self._node
+        said = self._note(Topic.OFFERED, node.id)
+        seen = self._note(Topic.SEEN_AT, node.id)
         if said and (said.node > self._seq or (said.node == self._seq and said.place)):
             return False
         is_outdone = bool(seen and seen.node > self._seq)
@@ -65,8 +70,10 @@ class _Offer:
                 self._remember(Topic.SEEN_AT, node.id, node.version, node.links[0])
             return True
         if seen and seen.place and is_outdone:  # a laptop that saw more, but lacked the content, knows where it went
-            node = self._node = replace(node, links=(seen.place,))
-        current, is_worked_on = scratch.node(node.id), self._is_worked_on(node.id)
+            node = replace(node, links=(seen.place,))
+            self._node = node
+        current = scratch.node(node.id)
+        is_worked_on = self._is_worked_on(node.id)
         if is_worked_on and (current or scratch.context.tombstone(node.id)):
             self._keep_late_version(said)
         elif current:
@@ -79,14 +86,18 @@ class _Offer:
         return False
 
     def _keep_late_version(self, said: Note | None) -> None:
-        scratch, node, fork = self._scratch, self._node, self._picture.fork
+        scratch = self._scratch
+        node = self._node
+        fork = self._picture.fork
         is_known = scratch.context.content_of(node.id, node.version) is not None
         if node.is_file and not is_known and not scratch.note((Topic.KEPT_IN, node.version)):
             base = said.version if said else fork and scratch.context.version_at(node.id, fork)
             writes.store(scratch, self._store(base or _NO_SUCH_VERSION))
 
     def _bring_up_to_date(self, current: Node) -> None:
-        scratch, node, now = self._scratch, self._node, self._scratch.time_ns
+        scratch = self._scratch
+        node = self._node
+        now = self._scratch.time_ns
         if stat.S_IFMT(current.mode) != stat.S_IFMT(node.mode):
             return
         wanted = [forwarding.place_now(scratch, place) for place in node.links]
@@ -105,7 +116,8 @@ class _Offer:
                 scratch.do(SetXattr(now, node.id, name, value))
 
     def _add(self, seen_at_seq: int) -> None:
-        scratch, node = self._scratch, self._node
+        scratch = self._scratch
+        node = self._node
         wanted = placing.home(scratch, node.links[0])
         occupant = scratch.occupant(wanted)
         if occupant and occupant.is_dir and node.is_dir:
@@ -122,7 +134,8 @@ class _Offer:
 
     def _clear(self, place: Place) -> bool:
         """Whether the name is free, once what this picture shows to be replaced has gone into history or aside."""
-        scratch, occupant = self._scratch, self._scratch.occupant(place)
+        scratch = self._scratch
+        occupant = self._scratch.occupant(place)
         if occupant is None:
             return True
         said = self._note(Topic.OFFERED, occupant.id)
@@ -139,12 +152,14 @@ class _Offer:
         return True
 
     def _is_worked_on(self, node_id: int) -> bool:
-        fork, mark = self._picture.fork, self._scratch.note((Topic.WORKED_ON, node_id))
+        fork = self._picture.fork
+        mark = self._scratch.note((Topic.WORKED_ON, node_id))
         return fork is None or bool(mark and mark.node > fork and mark.version != self._picture.as_of.epoch)
 
     def _store(self, base: int) -> Store:
         node = self._node
-        content, owner = node.content or (), (node.mode, node.uid, node.gid)
+        content = node.content or ()
+        owner = (node.mode, node.uid, node.gid)
         return Store(node.ctime_ns, node.id, base, node.version, content, node.mtime_ns, node.links[0], *owner)
 
     def _note(self, topic: Topic, node_id: int) -> Note | None:

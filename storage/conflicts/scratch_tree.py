@@ -16,10 +16,14 @@ _LATELY_NS = 3600 * 10**9
 
 class ScratchTree:
     def __init__(self, context: Context, laptop: int, name: str, time_ns: int, now_ns: int, *, lost_lock: bool) -> None:
-        self.context, self.laptop, self.time_ns, self.lost_lock = context, laptop, time_ns, lost_lock
+        self.context = context
+        self.laptop = laptop
+        self.time_ns = time_ns
+        self.lost_lock = lost_lock
         self.homes: dict[int, int] = {}
         self.brought_back: Place | None = None  # the innermost directory that was
-        self._name, self._now_ns = name, now_ns
+        self._name = name
+        self._now_ns = now_ns
         self._nodes: dict[int, Node] = {}
         self._entries: dict[Place, int] = {}
         self._tombstones: dict[int, Tombstone] = {}
@@ -29,8 +33,16 @@ class ScratchTree:
 
     def decision(self) -> Decision:
         entries = tuple((*place, child) for place, child in self._entries.items())
-        delta, tombstones = Delta(tuple(self._nodes.values()), entries), list(self._tombstones.values())
-        return Decision(delta, tombstones, self._stored, self._notes, self._conflict_rows, self.homes)
+        delta = Delta(tuple(self._nodes.values()), entries)
+        tombstones = list(self._tombstones.values())
+        return Decision(
+            delta=delta,
+            tombstones=tombstones,
+            stored=self._stored,
+            notes=self._notes,
+            conflict_rows=self._conflict_rows,
+            homes=self.homes,
+        )
 
     # The tree.
 
@@ -101,10 +113,14 @@ class ScratchTree:
     def report(self, cause: Cause, place: Place, wanted: Place | None = None) -> None:
         earlier = self.conflict_row(place)
         if not (earlier and earlier.is_copy):
-            self._conflict_rows[place] = ConflictRow(cause, place, wanted, False, self.laptop, self._now_ns)
+            self._conflict_rows[place] = ConflictRow(
+                cause=cause, place=place, wanted=wanted, is_copy=False, laptop=self.laptop, time_ns=self._now_ns
+            )
 
     def report_copy(self, cause: Cause, place: Place, wanted: Place, base: Manifest | None) -> None:
-        self._conflict_rows[place] = ConflictRow(cause, place, wanted, True, self.laptop, self._now_ns, base)
+        self._conflict_rows[place] = ConflictRow(
+            cause=cause, place=place, wanted=wanted, is_copy=True, laptop=self.laptop, time_ns=self._now_ns, base=base
+        )
         self.withdraw(wanted, Cause.NOT_REMOVED, Cause.NOT_MOVED)  # those were the first steps of the same save
 
     def withdraw(self, place: Place, *causes: Cause) -> None:

@@ -53,7 +53,8 @@ def _refuse_damaged(scratch: ScratchTree, record: Store, node: Node | None, star
 
 
 def _node_of(record: Store, node_id: int, source: Node | None) -> Node:
-    mode, times = stat.S_IFREG | stat.S_IMODE(record.mode), (record.time_ns, record.mtime_ns, record.time_ns)
+    mode = stat.S_IFREG | stat.S_IMODE(record.mode)
+    times = (record.time_ns, record.mtime_ns, record.time_ns)
     node = Node(node_id, mode, record.uid, record.gid, *times, (), record.version, record.content)
     return replace(node, xattrs=source.xattrs, sharing=source.sharing) if source else node
 
@@ -83,11 +84,13 @@ def _after_store(scratch: ScratchTree, record: Store, node_id: int) -> None:
 
 
 def _keep_late_version(scratch: ScratchTree, record: Store, node_id: int, base: int) -> None:
-    rival, place = forwarding.successor(scratch, node_id, record.place), forwarding.place_now(scratch, record.place)
+    rival = forwarding.successor(scratch, node_id, record.place)
+    place = forwarding.place_now(scratch, record.place)
     wanted = rival.links[0] if rival and place not in rival.links else placing.home(scratch, place)
     cause = Cause.INCOMPLETE if record.incomplete else None
     comes_back = not (rival or cause or scratch.lost_lock or scratch.entry(wanted))
-    kept_id, tombstone = node_id if comes_back else record.version, scratch.context.tombstone(node_id)
+    kept_id = node_id if comes_back else record.version
+    tombstone = scratch.context.tombstone(node_id)
     kept = _node_of(record, kept_id, scratch.node(node_id) or (tombstone.node if tombstone else None))
     placing.settle(
         scratch, wanted, lambda at: placing.revive(scratch, kept, at), (node_id, base) if base else None, cause

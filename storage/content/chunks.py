@@ -20,8 +20,10 @@ Buffer = bytes | memoryview
 SMALLEST_BYTES = 16 * limits.KIB
 ID_BYTES = 33
 BLOB_BYTES = limits.CHUNK_BYTES + 1
-PLAIN, _ZSTD = b"\0", b"\1"
-_SAMPLE_BYTES, _TRY_EVERY = 4 * limits.KIB, 4
+PLAIN = b"\0"
+_ZSTD = b"\1"
+_SAMPLE_BYTES = 4 * limits.KIB
+_TRY_EVERY = 4
 
 
 class _Codecs(threading.local):
@@ -57,7 +59,8 @@ def compress(data: Buffer, *, always_try: bool = False) -> bytes:
 
 def compress_plain(blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
     """Plain blobs from one file. Where several in a row do not shrink, only every few are tried."""
-    result, failures = dict(blobs), 0
+    result = dict(blobs)
+    failures = 0
     for chunk_id, blob in blobs.items():
         packed = None if failures > _TRY_EVERY and failures % _TRY_EVERY else _compressed(memoryview(blob)[1:])
         result[chunk_id], failures = (packed, 0) if packed else (blob, failures + 1)
@@ -85,7 +88,8 @@ def expanded_bytes(blob: Buffer) -> int:
 
 
 def expand(blob: Buffer, limit_bytes: int) -> Buffer:
-    codec, body = blob[:1], memoryview(blob)[1:]
+    codec = blob[:1]
+    body = memoryview(blob)[1:]
     try:
         if codec == PLAIN and len(body) <= limit_bytes:
             return body

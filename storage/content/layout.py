@@ -57,7 +57,8 @@ class Layout:
             self.truncate(start)
         new = list(pieces)
         starts = list(itertools.accumulate(map(length_of, new), initial=start))
-        first, last = self._split(start), self._split(min(starts[-1], self.size))
+        first = self._split(start)
+        last = self._split(min(starts[-1], self.size))
         self._pieces[first:last] = new
         self._starts[first : last + 1] = starts
 
@@ -90,7 +91,8 @@ class Layout:
         return extents
 
     def _span(self, start: int, end: int) -> tuple[int, int]:
-        start, end = max(start, 0), min(end, self.size)
+        start = max(start, 0)
+        end = min(end, self.size)
         if start >= end:
             return 0, 0
         return bisect_right(self._starts, start) - 1, bisect_left(self._starts, end)

@@ -40,7 +40,8 @@ def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, chunks.
                 page_id = chunks.identify(data, level + 1)
                 pages[page_id] = data
                 folded.append(Extent(page_id, size_of(children)))
-        extents, level = folded, level + 1
+        extents = folded
+        level = level + 1
     return tuple(extents), pages
 
 
@@ -69,7 +70,8 @@ def fits(extent: Extent, covered_bytes: int) -> bool:
 def _paginate(run: tuple[Extent, ...]) -> Iterator[tuple[Extent, ...]]:
     start = 0
     for end in range(_SHORTEST_PAGE, len(run) - _SHORTEST_PAGE + 1):
-        chunk, count = run[end - 1].chunk, end - start
+        chunk = run[end - 1].chunk
+        count = end - start
         if count >= limits.PAGE_EXTENTS - _SHORTEST_PAGE or (count >= _SHORTEST_PAGE and chunk and chunk[-1] < 2):
             yield run[start:end]
             start = end

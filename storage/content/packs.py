@@ -100,9 +100,12 @@ class Packs:
 
     def __init__(self, disk: Disk, folder: Path, label: str, pack_bytes: int, memory_bytes: int | None = None) -> None:
         """With `memory_bytes`, only that much of what was written last is left in the kernel's memory."""
-        self._memory_bytes, self._in_memory = memory_bytes, deque[int]()
+        self._memory_bytes = memory_bytes
+        self._in_memory = deque[int]()
         self.folder = folder
-        self._disk, self._label, self._pack_bytes = disk, label, pack_bytes
+        self._disk = disk
+        self._label = label
+        self._pack_bytes = pack_bytes
         self._prefix = f"{folder}/"
         self.sizes: dict[int, int] = {}
         self.last_number = 0
@@ -142,9 +145,11 @@ class Packs:
             self.close()
             number = self.next_number()
             self._file = AppendFile(self._disk, self.path(number), self._label)
-            self.active, self.sizes[number] = number, 0
+            self.active = number
+            self.sizes[number] = 0
         parts: list[Buffer] = [] if self._file.size else [MAGIC]
-        offset, locations = self._file.size or len(MAGIC), []
+        offset = self._file.size or len(MAGIC)
+        locations = []
         for chunk_id, blob in blobs:
             length = len(codec) + len(blob)
             parts += HEADER.pack(chunk_id, length) + codec, blob
@@ -210,7 +215,8 @@ class Packs:
     def scan(self, pack: int) -> Generator[tuple[bytes, Location], None, None]:
         """What a pack holds, up to the first entry that is cut short or makes no sense."""
         with self._disk.open_to_read(self.path(pack)) as file:
-            size, offset = os.fstat(file.fileno()).st_size, len(MAGIC)
+            size = os.fstat(file.fileno()).st_size
+            offset = len(MAGIC)
             if file.read(offset) != MAGIC:
                 return
             while offset + HEADER.size <= size:
@@ -237,7 +243,8 @@ class Packs:
         """End the pack being written. The next append starts another."""
         if self._file:
             self._file.close()
-        self._file, self.active = None, 0
+        self._file = None
+        self.active = 0
 
     def _limit_memory(self) -> None:
         """Told at once, the kernel starts to write a full pack out. Told again later, it can drop it."""

@@ -23,14 +23,23 @@ from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.tree.model import MALFORMED, Count, Cursor, Id, Name, Node
 
 FORMAT = 1
-LABEL, NAMES, PINS, CLEAN, HOLDER = "label", "names", "pins", "detached-cleanly", "holder"
-KEPT, PAGES, DATA = "kept", "pages", "data"  # the kinds of pack
+LABEL = "label"
+NAMES = "names"
+PINS = "pins"
+CLEAN = "detached-cleanly"
+HOLDER = "holder"
+KEPT = "kept"
+PAGES = "pages"
+DATA = "data"  # the kinds of pack
 PACK_NAME = re.compile(rf"([0-9a-f]{{24}})\.({KEPT}|{PAGES}|{DATA})")
-PACK_CHUNKS, KEY_BYTES = 2048, 16
-LONGEST_LABEL_BYTES, LONGEST_FILE_BYTES = 4 * limits.KIB, 128 * limits.MIB
+PACK_CHUNKS = 2048
+KEY_BYTES = 16
+LONGEST_LABEL_BYTES = 4 * limits.KIB
+LONGEST_FILE_BYTES = 128 * limits.MIB
 TABLE_LENGTH = struct.Struct("<I")
 LONGEST_TABLE_BYTES = 32 * PACK_CHUNKS
-_TAG_BYTES, _NONCE_BYTES = 16, 12
+_TAG_BYTES = 16
+_NONCE_BYTES = 12
 _Table = list[tuple[Annotated[bytes, Meta(min_length=16, max_length=16)], Annotated[int, Meta(ge=1, le=1 << 18)]]]
 Stored = TypeVar("Stored")
 
@@ -67,7 +76,8 @@ def encode_label(label: Label, volume_key: bytes) -> bytes:
 
 
 def decode_label(data: bytes, volume_key: bytes) -> Label:
-    if not (match := re.fullmatch(rb"(?s)roamfs device ([0-9]{1,9})\n(.*)", data)):
+    match = re.fullmatch(rb"(?s)roamfs device ([0-9]{1,9})\n(.*)", data)
+    if not match:
         raise Damaged("its label is damaged")
     if int(match[1]) > FORMAT:
         raise Invalid(f"it has device format {int(match[1])} and this roamfs reads up to {FORMAT}; upgrade roamfs")
@@ -89,7 +99,9 @@ class DeviceCipher:
         def derived(purpose: bytes) -> bytes:
             return blake3(b"%s %d" % (purpose, label.id), key=volume_key).digest()
 
-        self._signing, self._naming, self._rng = derived(b"sign"), derived(b"name"), rng
+        self._signing = derived(b"sign")
+        self._naming = derived(b"name")
+        self._rng = rng
         self._cipher = None
         if label.is_encrypted:
             from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -118,9 +130,11 @@ class DeviceCipher:
     def contents(self, start: bytes) -> dict[bytes, tuple[int, int]]:
         """From the start of a pack: where each blob lies."""
         (length,) = TABLE_LENGTH.unpack_from(start.ljust(TABLE_LENGTH.size, b"\0"))
-        found, offset = {}, TABLE_LENGTH.size + length
+        found = {}
+        offset = TABLE_LENGTH.size + length
         for key, size_bytes in self.decode("table", start[TABLE_LENGTH.size : offset], _Table):
-            found[key], offset = (offset, size_bytes), offset + size_bytes
+            found[key] = (offset, size_bytes)
+            offset = offset + size_bytes
         return found
 
     def blob(self, key: bytes, stored: bytes) -> bytes:

@@ -22,7 +22,8 @@ class DeviceIndex:
 
     def __init__(self, folder: Path) -> None:
         self._database = Database(folder / "index.lmdb", ["chunks", "packs"])
-        self._chunks, self._packs = self._database.tables["chunks"], self._database.tables["packs"]
+        self._chunks = self._database.tables["chunks"]
+        self._packs = self._database.tables["packs"]
 
     def packs(self) -> set[str]:
         with self._database.reading() as txn:

@@ -27,7 +27,8 @@ _Job = tuple[Callable[[], Any], "Future[Any]"]
 
 class Medium:
     def __init__(self, path: Path) -> None:
-        self.path, self.folder = path, path / FOLDER_NAME
+        self.path = path
+        self.folder = path / FOLDER_NAME
         self._lanes: dict[bool, queue.SimpleQueue[_Job | None]] = {}
         self._last: dict[bool, Future[Any]] = {}
 
@@ -58,7 +59,8 @@ class Medium:
         with self._inside() as folder, os.scandir(folder) as entries:
             found = {}
             for entry, _ in zip(entries, range(_MOST_FILES), strict=False):
-                if (size_bytes := _size_at(folder, entry.name)) is not None:
+                size_bytes = _size_at(folder, entry.name)
+                if size_bytes is not None:
                     found[entry.name] = size_bytes
             return found
 

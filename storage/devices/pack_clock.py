@@ -18,7 +18,8 @@ class PackClock:
     def __init__(self) -> None:
         self.kinds: dict[str, str] = {}
         self.kept: set[str] = set()
-        self.size_bytes = self.kept_bytes = 0
+        self.size_bytes = 0
+        self.kept_bytes = 0
         self._sizes: dict[str, int] = {}
         self._chances: OrderedDict[str, int] = OrderedDict()  # the hand is at the front
 
@@ -27,7 +28,8 @@ class PackClock:
 
     def add(self, pack: str, kind: str, size_bytes: int) -> None:
         self.remove(pack)
-        self.kinds[pack], self._sizes[pack] = kind, footprint(size_bytes)
+        self._sizes[pack] = footprint(size_bytes)
+        self.kinds[pack] = kind
         self.size_bytes += self._sizes[pack]
         if kind == KEPT:
             self.kept.add(pack)

@@ -20,19 +20,23 @@ if TYPE_CHECKING:
     Transaction: TypeAlias = lmdb.Transaction[bytes]
     Table: TypeAlias = lmdb._Database
 else:
-    Transaction = Table = object
+    Transaction = object
+    Table = Transaction
 
 Result = TypeVar("Result")
-RELEASE_FROM_BYTES, _LOOK_EVERY_S = 64 * limits.MIB, 0.02  # one fault can map 2 MiB
+RELEASE_FROM_BYTES = 64 * limits.MIB
+_LOOK_EVERY_S = 0.02  # one fault can map 2 MiB
 
 
 class Database:
     def __init__(
         self, path: Path, tables: Sequence[str], *, readonly: bool = False, map_bytes: int = 64 * limits.MIB
     ) -> None:
-        self.path, self._look_at_s = path, 0.0
+        self.path = path
+        self._look_at_s = 0.0
         # LMDB may only grow its map while this process has no reader.
-        self._remapping, self._copying = threading.RLock(), threading.Lock()
+        self._remapping = threading.RLock()
+        self._copying = threading.Lock()
         with self._translating():
             self._env = lmdb.open(
                 os.fsencode(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly

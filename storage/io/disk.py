@@ -45,7 +45,8 @@ class Disk:
     def write(self, fd: int, parts: Sequence[Buffer], offset: int, label: str) -> None:
         for start in range(0, len(parts), _PARTS_PER_CALL):
             some = parts[start : start + _PARTS_PER_CALL]
-            written, size_bytes = os.pwritev(fd, some, offset), sum(map(len, some))
+            written = os.pwritev(fd, some, offset)
+            size_bytes = sum(map(len, some))
             while written < size_bytes:
                 written += os.pwrite(fd, b"".join(some)[written:], offset + written)
             offset += size_bytes
@@ -121,7 +122,8 @@ class AppendFile:
     def __init__(self, disk: Disk, path: Path, label: str, size: int | None = None) -> None:
         self.path = path
         self.size = size or 0
-        self._disk, self._label = disk, label
+        self._disk = disk
+        self._label = label
         if size is None:
             self._fd = disk.create(path, label)
         else:
@@ -147,6 +149,7 @@ class AppendFile:
         self.size = size
 
     def close(self) -> None:
-        fd, self._fd = self._fd, -1
+        fd = self._fd
+        self._fd = -1
         if fd >= 0:
             os.close(fd)

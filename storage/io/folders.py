@@ -9,7 +9,9 @@ from roamfs.storage.errors import InUse, Invalid
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
 
-_FORMAT_FILE, _LOCK_FILE, SHARD_LOCK_FILE = "format", "lock", "shard.lock"
+_FORMAT_FILE = "format"
+_LOCK_FILE = "lock"
+SHARD_LOCK_FILE = "shard.lock"
 _HARMLESS = {_LOCK_FILE, f"{_FORMAT_FILE}.new", "lost+found", "shards"}
 
 
@@ -73,7 +75,8 @@ class FolderLock:
             return False
 
     def release(self) -> None:
-        fd, self._fd = self._fd, -1
+        fd = self._fd
+        self._fd = -1
         if fd >= 0:
             os.close(fd)
 

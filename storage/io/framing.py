@@ -14,11 +14,13 @@ def framed(body: bytes) -> bytes:
 
 def bodies(data: bytes | memoryview) -> Iterator[tuple[memoryview, int]]:
     """Each with the offset of its end, up to the first that is torn or damaged."""
-    view, offset = memoryview(data), 0
+    view = memoryview(data)
+    offset = 0
     while offset + HEADER.size <= len(view):
         length, checksum = HEADER.unpack_from(view, offset)
         start = offset + HEADER.size
-        body, offset = view[start : start + length], start + length
+        body = view[start : start + length]
+        offset = start + length
         if not length or len(body) < length or zlib.crc32(body) != checksum:
             return
         yield body, offset
@@ -26,7 +28,8 @@ def bodies(data: bytes | memoryview) -> Iterator[tuple[memoryview, int]]:
 
 def is_stump(rest: bytes) -> bool:
     """Whether this is no more than a crash leaves: the start of one item, or blocks never written."""
-    view, written_bytes = memoryview(rest), len(rest.rstrip(b"\0"))
+    view = memoryview(rest)
+    written_bytes = len(rest.rstrip(b"\0"))
     if written_bytes < HEADER.size:
         return True
     length, _ = HEADER.unpack_from(rest)

@@ -31,7 +31,8 @@ class TomlFile:
         """Keys may be written with - or _, and come back with -."""
         found: dict[str, Any] = {}
         for key, value in table.items():
-            if (known := key.replace("_", "-")) not in keys:
+            known = key.replace("_", "-")
+            if known not in keys:
                 near = difflib.get_close_matches(known.lower(), keys, 1)
                 listing = f"the keys{'' if within else ', with no [table] above them,'} are {', '.join(keys)}"
                 advice = f"did you mean {near[0]}?" if near else listing

@@ -48,7 +48,8 @@ _RULES: dict[type, _Rule] = {
 
 def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Container[int]) -> Entry:
     """The entry with its `cancels` filled in. `history` gives the unfrozen entries that concern an object."""
-    record, rule = entry.record, _RULES.get(type(entry.record))
+    record = entry.record
+    rule = _RULES.get(type(entry.record))
     subject = next((n for n in entry.delta.nodes if n.id == getattr(record, rule.subject)), None) if rule else None
     if rule is None or subject is None or (rule.takes_last_name and subject.links):
         return entry
@@ -80,7 +81,8 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
             record = replace(record, **{rule.expects: earlier.base})
         if isinstance(earlier, rule.cancels) and (not isinstance(record, SetAttr) or _covers(record, earlier)):
             moot.append(old)
-    needs, data_bytes = dict(entry.needs), entry.data_bytes
+    needs = dict(entry.needs)
+    data_bytes = entry.data_bytes
     if isinstance(record, Store):  # it may be made of their chunks
         for old in moot:
             needs |= {pack: max(end, needs.get(pack, 0)) for pack, end in old.needs.items()}

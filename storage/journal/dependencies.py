@@ -11,7 +11,9 @@ from collections.abc import Hashable, Iterator
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename
 
-_EXISTS, _NAMES, _CONTENT = 0, 1 << 62, 2 << 62  # added to an id
+_EXISTS = 0
+_NAMES = 1 << 62
+_CONTENT = 2 << 62  # added to an id
 _DIRECTORY_MOVES = "moves"  # two moves that share nothing can still make a loop if they swap
 
 
@@ -24,13 +26,16 @@ def footprint(entry: Entry) -> dict[Hashable, bool]:
     uses: dict[Hashable, bool] = {node + _EXISTS: isinstance(record, Create | Remove | Exchange), node + _NAMES: True}
     for directory, name, _ in entry.delta.entries:
         uses[directory, name] = True
-        uses[directory + _EXISTS] = uses[directory + _CONTENT] = False  # its times, and the group it hands on
+        uses[directory + _EXISTS] = False
+        uses[directory + _CONTENT] = False  # its times, and the group it hands on
     if isinstance(record, Exchange):
         uses[record.other + _EXISTS] = True
     elif isinstance(record, Remove) and record.successor:  # the backup stays until the new version is whole
-        uses[record.successor + _EXISTS] = uses[record.successor + _CONTENT] = False
+        uses[record.successor + _EXISTS] = False
+        uses[record.successor + _CONTENT] = False
     elif isinstance(record, Rename) and record.displaced:
-        uses[record.displaced + _EXISTS] = uses[node + _CONTENT] = True
+        uses[record.displaced + _EXISTS] = True
+        uses[node + _CONTENT] = True
     if isinstance(record, Rename | Exchange):
         moved = {child for _, _, child in entry.delta.entries}
         if any(changed.is_dir and changed.id in moved for changed in entry.delta.nodes):
@@ -47,7 +52,8 @@ class Dependencies:
         self._writers: dict[Hashable, list[int]] = {}
 
     def add(self, entry: Entry) -> None:
-        uses = self._uses[entry.seq] = footprint(entry)
+        uses = footprint(entry)
+        self._uses[entry.seq] = uses
         for thing, writes in uses.items():
             self._users.setdefault(thing, []).append(entry.seq)
             if writes:

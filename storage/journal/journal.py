@@ -26,12 +26,14 @@ class Journal(JournalState):
         super().__init__()
         folder.mkdir(mode=0o700, exist_ok=True)
         disk.sync(folder.parent, "journal")
-        self._disk, self._folder = disk, folder
+        self._disk = disk
+        self._folder = folder
         self.staging = Staging(disk, folder, pack_bytes)
         self.settled = 0
         self.sync_failure: OSError | None = None
         self._synced_packs: dict[int, int] = {}
-        self._appended = self._synced = 0
+        self._appended = 0
+        self._synced = 0
         self._syncing = asyncio.Lock()
 
         self._closed_segments: dict[Path, int] = {}  # each with the last seq in it
@@ -71,7 +73,8 @@ class Journal(JournalState):
         async with self._syncing:
             if self._synced >= wanted:
                 return
-            covered, present = self._appended, self.staging.sizes()
+            covered = self._appended
+            present = self.staging.sizes()
             grown = {pack: size for pack, size in present.items() if self._synced_packs.get(pack) != size}
             if grown:
                 new = [self._folder] if grown.keys() - self._synced_packs.keys() else []
@@ -122,7 +125,8 @@ class Journal(JournalState):
             raise
 
     def _head(self) -> SegmentHead:
-        last_pack, drafts = self.staging.packs.last_number, tuple(self.drafts.values())
+        last_pack = self.staging.packs.last_number
+        drafts = tuple(self.drafts.values())
         return SegmentHead(
             last_seq=self.last_seq,
             last_batch=self.last_batch,
@@ -136,7 +140,8 @@ class Journal(JournalState):
     def _start_segment(self) -> None:
         old = self._file
         path = segment_path(self._folder, segment_number(old.path) + 1)
-        new = self._next_file = self._next_file or AppendFile(self._disk, path, "journal")
+        new = self._next_file or AppendFile(self._disk, path, "journal")
+        self._next_file = new
         new.append(frame(self._head()))
         old.close()
         self._file = new

@@ -94,18 +94,21 @@ class _Checker:
             yield None, f"{self._packs.path(pack)} is missing"
 
     def _tree_problems(self) -> Iterator[Problem]:
-        tables, subdirs = self._tables, Counter[int]()
+        tables = self._tables
+        subdirs = Counter[int]()
         if tables.node(ROOT) is None:
             yield None, "the root directory is missing"
         for place, child_id in tables.all_entries():
-            child, parent = tables.node(child_id), tables.node(place[0])
+            child = tables.node(child_id)
+            parent = tables.node(place[0])
             if child is None or place not in child.links:
                 yield tree_rules.path_of(tables.node, place), "the name leads to no object"
             elif parent is None or not parent.is_dir:
                 yield tree_rules.path_of(tables.node, place), "its directory is missing"
             elif child.is_dir:
                 subdirs[parent.id] += 1
-        used_bytes, group_keys = 0, set[bytes | None]()
+        used_bytes = 0
+        group_keys = set[bytes | None]()
         for node in tables.all_nodes():
             self.report.nodes += 1
             used_bytes += node.counted_bytes

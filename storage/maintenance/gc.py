@@ -28,7 +28,9 @@ from roamfs.storage.volume.volume import Volume
 DAY_NS = 24 * 3600 * 10**9
 # What lets a laptop's late changes find their directories and copies. It holds no content.
 _BEARINGS_NS = 365 * DAY_NS
-_ROWS_A_STEP, _PAGES_A_STEP, _BYTES_A_STEP = 2000, 64, 4 * limits.MIB
+_ROWS_A_STEP = 2000
+_PAGES_A_STEP = 64
+_BYTES_A_STEP = 4 * limits.MIB
 _LEAST_DEAD_SHARE = 0.05
 _Row = tuple[bytes, bytes]
 
@@ -46,7 +48,8 @@ class _Marks:
 
     def __init__(self, count: int, salt: bytes) -> None:
         self.pages: set[bytes] = set()
-        self._bits, self._salt = bytearray(8 * count + 4096), salt
+        self._bits = bytearray(8 * count + 4096)
+        self._salt = salt
 
     def add(self, chunk_id: bytes) -> None:
         for bit in self._places(chunk_id):
@@ -64,19 +67,23 @@ class _Marks:
 class GarbageCollection:
     def __init__(self, volume: Volume, retention_ns: int, now_ns: int) -> None:
         self.collected = Collected()
-        self._volume, self._database = volume, volume.database
-        self._horizon_ns, self._far_horizon_ns = now_ns - retention_ns, now_ns - max(retention_ns, _BEARINGS_NS)
+        self._volume = volume
+        self._database = volume.database
+        self._horizon_ns = now_ns - retention_ns
+        self._far_horizon_ns = now_ns - max(retention_ns, _BEARINGS_NS)
         with volume.reading() as tables:
             self._marks = _Marks(tables.chunk_count(), str(now_ns).encode())
         self._unread_pages: list[bytes] = []
-        self._live_chunks, self._live_bytes = Counter[int](), Counter[int]()
+        self._live_chunks = Counter[int]()
+        self._live_bytes = Counter[int]()
 
     def steps(self) -> Generator[None, None, None]:
         """No commit may be in progress during a step."""
         volume = self._volume
         with volume.guard(to_collect=True):
             volume.packs.close()
-            packs, volume.newly_used = dict(volume.packs.sizes), []
+            packs = dict(volume.packs.sizes)
+            volume.newly_used = []
             try:
                 yield from self._trim_log()
                 yield from self._expire()
@@ -191,7 +198,8 @@ class GarbageCollection:
             yield
 
     def _rewrite(self, pack: int) -> Iterator[None]:
-        packs, moved = self._volume.packs, 0
+        packs = self._volume.packs
+        moved = 0
         if self._live_chunks[pack]:
             with contextlib.closing(packs.scan(pack)) as contents:
                 while run := _take_run(contents):

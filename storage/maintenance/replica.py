@@ -70,7 +70,8 @@ class Replica:
                     (folder / name).unlink()
         self._read_earlier_tree()
         wanted_bytes = sum(size for name, size in self._sizes.items() if size != self.held_bytes(name))
-        if (free_bytes := self._disk.space(self._folder)[0]) < wanted_bytes + SPARE_BYTES:
+        free_bytes = self._disk.space(self._folder)[0]
+        if free_bytes < wanted_bytes + SPARE_BYTES:
             sizes = f"needs {show_size(wanted_bytes + SPARE_BYTES)} and has {show_size(free_bytes)}"
             raise RoamfsError(f"the disk to copy to {sizes}; free some space there", errno.ENOSPC)
 

@@ -61,7 +61,9 @@ class Snapshot:
 
     def __init__(self, disk: Disk, volume: Volume) -> None:
         self.sizes: dict[str, int] = {}
-        self._disk, self._volume, self._held = disk, volume, contextlib.ExitStack()
+        self._disk = disk
+        self._volume = volume
+        self._held = contextlib.ExitStack()
 
     def take(self) -> None:
         volume = self._volume
@@ -71,7 +73,8 @@ class Snapshot:
         self._tree = self._held.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
         volume.database.copy_to(self._tree.fileno())
         for pack in sorted({*volume.packs.sizes.copy(), *numbers_in(self._disk, volume.packs.folder)}):
-            if (size_bytes := self._disk.size_of(volume.packs.path(pack))) is not None:
+            size_bytes = self._disk.size_of(volume.packs.path(pack))
+            if size_bytes is not None:
                 self.sizes[pack_name(pack)] = size_bytes
         if files.exists(volume.folder / LOCKED_FILE):
             self.sizes[LOCKED_FILE] = 0

@@ -87,7 +87,11 @@ def _take(
         except OSError as error:  # the other files may still fit
             return SalvageItem(name, "failed", size_bytes, problem=describe(error))
     if not missing_bytes:
-        return SalvageItem(name, "whole", size_bytes, 0, recovered_to)
+        return SalvageItem(path=name, state="whole", size_bytes=size_bytes, missing_bytes=0, recovered_to=recovered_to)
     return SalvageItem(
-        name, "lost" if missing_bytes == size_bytes else "partial", size_bytes, missing_bytes, recovered_to
+        path=name,
+        state="lost" if missing_bytes == size_bytes else "partial",
+        size_bytes=size_bytes,
+        missing_bytes=missing_bytes,
+        recovered_to=recovered_to,
     )

@@ -137,12 +137,12 @@ class SalvageSet:
         for store in stores:
             node = self._nodes.get(store.node)
             latest[store.version] = SalvagedFile(
-                self._path_of_node(store.node, store.place),
-                store.content,
-                node.mode if node else store.mode,
-                node.mtime_ns if node and node.version == store.version else store.mtime_ns,
-                store.incomplete,
-                latest.pop(store.base, None),
+                path=self._path_of_node(store.node, store.place),
+                content=store.content,
+                mode=node.mode if node else store.mode,
+                mtime_ns=node.mtime_ns if node and node.version == store.version else store.mtime_ns,
+                holes_are_missing=store.incomplete,
+                earlier=latest.pop(store.base, None),
             )
         self.files = list(reversed(latest.values()))  # so that of two with one path, the later gets it
         for record in records:

@@ -115,4 +115,13 @@ def size_of(extents: tuple[Extent, ...]) -> int:
 
 
 def new_root(uid: int, gid: int, time_ns: int) -> Node:
-    return Node(ROOT, stat.S_IFDIR | 0o755, uid, gid, time_ns, time_ns, time_ns, ((ROOT, b""),))
+    return Node(
+        id=ROOT,
+        mode=stat.S_IFDIR | 0o755,
+        uid=uid,
+        gid=gid,
+        atime_ns=time_ns,
+        mtime_ns=time_ns,
+        ctime_ns=time_ns,
+        links=((ROOT, b""),),
+    )

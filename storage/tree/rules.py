@@ -81,7 +81,8 @@ class _Edit:
     """A tree with one record's changes laid over it."""
 
     def __init__(self, tree: Tree, time_ns: int) -> None:
-        self.tree, self.time_ns = tree, time_ns
+        self.tree = tree
+        self.time_ns = time_ns
         self.nodes: dict[int, Node] = {}
         self.entries: dict[Place, int] = {}
 
@@ -145,7 +146,8 @@ class _Edit:
 
 
 def _create(edit: _Edit, record: Create) -> None:
-    kind, now = stat.S_IFMT(record.mode), record.time_ns
+    kind = stat.S_IFMT(record.mode)
+    now = record.time_ns
     if kind not in _KINDS or record.node < FIRST_MINTED or b"\0" in record.target:
         raise refused(errno.EINVAL)
     if bool(record.target) != (kind == stat.S_IFLNK):
@@ -153,13 +155,26 @@ def _create(edit: _Edit, record: Create) -> None:
     if len(record.target) > limits.SYMLINK_BYTES:
         raise refused(errno.ENAMETOOLONG)
     edit.expect_free(record.place)
-    parent, mode, gid = edit.get(record.place[0]), record.mode, record.gid
+    parent = edit.get(record.place[0])
+    mode = record.mode
+    gid = record.gid
     if parent.mode & stat.S_ISGID:
         gid = parent.gid
         mode |= stat.S_ISGID if kind == stat.S_IFDIR else 0
     content = () if kind == stat.S_IFREG and record.version else None
     edit.nodes[record.node] = Node(
-        record.node, mode, record.uid, gid, now, now, now, (), record.version, content, record.target, record.rdev
+        id=record.node,
+        mode=mode,
+        uid=record.uid,
+        gid=gid,
+        atime_ns=now,
+        mtime_ns=now,
+        ctime_ns=now,
+        links=(),
+        version=record.version,
+        content=content,
+        target=record.target,
+        rdev=record.rdev,
     )
     edit.attach(record.node, record.place)
 
@@ -198,7 +213,8 @@ def _rename(edit: _Edit, record: Rename) -> None:
             edit.update(moved, content=displaced.content, inherits=True)
         if displaced.sharing and not moved.sharing:  # a save by rename
             edit.update(edit.get(moved.id), sharing=displaced.sharing)
-        if (member := groups.membership_of(displaced)) and moved.is_file and groups.ATTRIBUTE not in dict(moved.xattrs):
+        member = groups.membership_of(displaced)
+        if member and moved.is_file and groups.ATTRIBUTE not in dict(moved.xattrs):
             xattrs = (*moved.xattrs, (groups.ATTRIBUTE, member.encode()))
             edit.update(edit.get(moved.id), xattrs=xattrs if _fit(xattrs) else moved.xattrs)
     edit.detach(moved.id, record.source)

@@ -67,17 +67,26 @@ class Committed:
 class Applier:
     def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, stamp: int, now_ns: int, sweeps: int) -> None:
         self.done = Committed(tables.head())
-        self._tables, self._packs, self._stamp, self._now_ns, self._sweeps = tables, packs, stamp, now_ns, sweeps
+        self._tables = tables
+        self._packs = packs
+        self._stamp = stamp
+        self._now_ns = now_ns
+        self._sweeps = sweeps
         self._holdings = holdings
         self._ended_epochs = tables.ended_epochs()
 
     def take_offer(self, offering: Offering) -> list[int]:
         """The positions of the files whose content it needs first."""
-        tables, laptop, as_of, nodes = self._tables, offering.laptop, offering.as_of, offering.nodes
-        ours, theirs = self._ended_epochs, {**offering.ancestry, as_of.epoch: as_of.seq}
+        tables = self._tables
+        laptop = offering.laptop
+        as_of = offering.as_of
+        nodes = offering.nodes
+        ours = self._ended_epochs
+        theirs = {**offering.ancestry, as_of.epoch: as_of.seq}
         fork = max((min(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()), default=None)
         picture = resync.Picture(laptop.id, laptop.name, as_of, fork if fork and fork < as_of.seq else None)
-        context, wanted = ConflictContext(tables, self._packs, self._holdings, {}), []
+        context = ConflictContext(tables, self._packs, self._holdings, {})
+        wanted = []
         for position in _known_first(tables, nodes):
             is_held = self._holdings.holds(nodes[position].content or ())
             decision, is_wanted = resync.decide(context, nodes[position], picture, self._now_ns, is_held=is_held)
@@ -89,7 +98,8 @@ class Applier:
         return wanted
 
     def apply(self, batch: Batch) -> Outcome | Lacks:
-        tables, laptop = self._tables, batch.laptop
+        tables = self._tables
+        laptop = batch.laptop
         earlier = tables.outcome(laptop.id, batch.number)
         # The same number with another token comes from a state folder that was rolled back.
         if earlier and earlier.token == batch.token:
@@ -141,7 +151,7 @@ class Applier:
         done.used += (
             part for conflict_row in decision.conflict_rows.values() if conflict_row for part in conflict_row.base or ()
         )
-        entry = LogEntry(self._stamp, self._now_ns, laptop.id, record, decision.delta)
+        entry = LogEntry(stamp=self._stamp, time_ns=self._now_ns, laptop=laptop.id, record=record, delta=decision.delta)
         done.logged.append(self._tables.append(done.head.seq, entry))
         self._tables.history.keep(done.head.seq, decision, laptop.id, self._now_ns)
 

@@ -17,22 +17,22 @@ _MOST_COMPARED_BYTES = 64 * limits.MIB  # read while a commit waits; beyond it, 
 class ConflictContext:
     def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, cached_nodes: Mapping[int, Node]) -> None:
         """`cached_nodes` are objects as a laptop still holds them, for when the volume no longer does."""
-        self._tables, self._packs, self._cached_nodes = tables, packs, cached_nodes
+        self._tables = tables
+        self._packs = packs
+        self._cached_nodes = cached_nodes
         self._holdings = holdings
-        self.node, self.entry, self.is_empty, self.children = (
-            tables.node,
-            tables.entry,
-            tables.is_empty,
-            tables.children,
-        )
+        self.node = tables.node
+        self.entry = tables.entry
+        self.is_empty = tables.is_empty
+        self.children = tables.children
         past = tables.history
-        self.tombstone, self.note, self.conflict_row, self.conflict_count = (
-            past.tombstone,
-            past.note,
-            past.conflict_row,
-            past.conflict_count,
-        )
-        self.author, self.mover, self.content_of = past.author, past.mover, past.content_of
+        self.tombstone = past.tombstone
+        self.note = past.note
+        self.conflict_row = past.conflict_row
+        self.conflict_count = past.conflict_count
+        self.author = past.author
+        self.mover = past.mover
+        self.content_of = past.content_of
         self._read_bytes = 0
 
     def remains(self, node_id: int) -> Node | None:
@@ -66,7 +66,8 @@ class ConflictContext:
     def _compare(self, left: list[Extent], right: list[Extent]) -> bool:
         """The same bytes may be cut differently. Each list is a stack of what is still to compare."""
         while left and right:
-            one, other = left.pop(), right.pop()
+            one = left.pop()
+            other = right.pop()
             if one == other:
                 continue
             if manifest.is_page(one) or manifest.is_page(other):

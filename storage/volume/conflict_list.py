@@ -27,11 +27,15 @@ def latest(tables: Tables, count: int) -> list[Conflict]:
 
 
 def _describe(tables: Tables, conflict_row: ConflictRow) -> Conflict:
-    (kind, reason), laptop = WORDS[conflict_row.cause], tables.name_of(conflict_row.laptop)
-    here, reason = tree_rules.path_of(tables.last_known, conflict_row.place), reason.format(laptop)
+    (kind, reason) = WORDS[conflict_row.cause]
+    laptop = tables.name_of(conflict_row.laptop)
+    here = tree_rules.path_of(tables.last_known, conflict_row.place)
+    reason = reason.format(laptop)
     if conflict_row.wanted is None:
-        return Conflict(kind, here, None, reason, laptop, conflict_row)
+        return Conflict(kind=kind, path=here, copy=None, reason=reason, laptop=laptop, conflict_row=conflict_row)
     wanted = tree_rules.path_of(tables.last_known, conflict_row.wanted)
     if conflict_row.is_copy:
-        return Conflict(kind, wanted, here, reason, laptop, conflict_row)
-    return Conflict(kind, here, None, reason, laptop, conflict_row, wanted)
+        return Conflict(kind=kind, path=wanted, copy=here, reason=reason, laptop=laptop, conflict_row=conflict_row)
+    return Conflict(
+        kind=kind, path=here, copy=None, reason=reason, laptop=laptop, conflict_row=conflict_row, wanted=wanted
+    )

@@ -13,7 +13,10 @@ from roamfs.storage.volume.cluster_map import ClusterMap
 FORMAT = 1
 FIRST_VOLUME = "main"
 SERVER_MAP = "server-placement.json"  # in a backup, whose own map has every volume on one shard
-SERVER, SHARD, BACKUP, RECOVERY = "server data", "shard data", "backup", "unfinished recovery"
+SERVER = "server data"
+SHARD = "shard data"
+BACKUP = "backup"
+RECOVERY = "unfinished recovery"
 _VOLUME_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 
 
@@ -24,7 +27,8 @@ def check_volume_name(name: str) -> None:
 
 class DataFolder:
     def __init__(self, path: Path, kind: str = SERVER) -> None:
-        self.path, self.kind = path, kind
+        self.path = path
+        self.kind = kind
         self.volumes = path / "volumes"
         self.certificate = path / "server.pem"
         self.invite_key = path / "invite.key"

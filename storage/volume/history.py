@@ -14,7 +14,8 @@ from roamfs.storage.volume.history_tables import Departure, VersionRow
 from roamfs.storage.volume.tables import Tables
 
 SHOWN = 1000
-_MOST_READ, _MOST_DIRECTORIES = 50_000, 256
+_MOST_READ = 50_000
+_MOST_DIRECTORIES = 256
 
 
 class Past(Struct, frozen=True, array_like=True):
@@ -42,7 +43,8 @@ def versions_at(tables: Tables, names: Sequence[bytes], number: int = 0) -> list
 
 def deleted_from(tables: Tables, directory: int, after: bytes) -> tuple[list[Past], bytes | None]:
     """A page of the names that were removed and are still free, and where the next page starts."""
-    names, found = list(itertools.islice(tables.history.former_names(directory, after), SHOWN)), list[Past]()
+    names = list(itertools.islice(tables.history.former_names(directory, after), SHOWN))
+    found = list[Past]()
     for name in names:
         seq, departure = next(tables.history.departures((directory, name)))
         if not departure.moved and not tables.entry((directory, name)):
@@ -70,7 +72,10 @@ def _held_at(tables: Tables, place: Place) -> Iterator[tuple[tuple[float, int], 
             state = "current" if row.version == node.version else "overwritten"
             yield (math.inf, seq), _past(tables, place[1], node, row, state)
         if not node.is_file:
-            yield (math.inf, 0), Past(0, place[1], _bare(node), "current", "", node.mtime_ns)
+            yield (
+                (math.inf, 0),
+                Past(number=0, name=place[1], node=_bare(node), state="current", laptop="", time_ns=node.mtime_ns),
+            )
     for seq, departure in tables.history.departures(place):
         yield from _held_until(tables, place[1], seq, departure)
 
@@ -78,7 +83,8 @@ def _held_at(tables: Tables, place: Place) -> Iterator[tuple[tuple[float, int], 
 def _held_until(
     tables: Tables, name: bytes, left_seq: int, left: Departure
 ) -> Iterator[tuple[tuple[float, int], Past]]:
-    node, tombstone = tables.last_known(left.node), tables.history.tombstone(left.node)
+    node = tables.last_known(left.node)
+    tombstone = tables.history.tombstone(left.node)
     if node is None:
         return
     has_gone = not tables.node(node.id)
@@ -86,7 +92,18 @@ def _held_until(
     is_moved = left.moved and not (has_gone and node.is_dir)  # a folder that went by way of the trash was deleted
     state = "overwritten" if left.replaced or was_saved_over else "moved" if is_moved else "deleted"
     if not node.is_file:
-        yield (left_seq, 0), Past(0, name, _bare(node), state, tables.name_of(left.laptop), left.time_ns, left.made_ns)
+        yield (
+            (left_seq, 0),
+            Past(
+                number=0,
+                name=name,
+                node=_bare(node),
+                state=state,
+                laptop=tables.name_of(left.laptop),
+                time_ns=left.time_ns,
+                left_ns=left.made_ns,
+            ),
+        )
     for seq, row in tables.history.versions(node.id):
         if seq <= left_seq or was_saved_over:  # an editor's rename to a backup may have overtaken the content
             yield (left_seq, seq), replace(_past(tables, name, node, row, state), left_ns=left.made_ns)
@@ -98,7 +115,7 @@ def _past(tables: Tables, name: bytes, node: Node, row: VersionRow, state: str) 
     then = replace(_bare(node), version=row.version, content=row.content, mtime_ns=mtime_ns, inherits=False)
     # Only a file that has to be made again needs its xattrs, and a thousand copies of them would not fit.
     then = then if state == "deleted" else replace(then, xattrs=())
-    return Past(0, name, then, state, tables.name_of(row.laptop), row.time_ns)
+    return Past(number=0, name=name, node=then, state=state, laptop=tables.name_of(row.laptop), time_ns=row.time_ns)
 
 
 def _bare(node: Node) -> Node:

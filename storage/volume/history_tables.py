@@ -12,7 +12,8 @@ from roamfs.storage.io.database import Database, Transaction, scan, scan_backwar
 from roamfs.storage.tree.model import Manifest, Place
 
 HISTORY_TABLES = ("versions", "departures", "graves", "notes", "clashes", "marks")
-_VERSIONS_SEARCHED, _DEPARTURES_SEARCHED = 10_000, 16
+_VERSIONS_SEARCHED = 10_000
+_DEPARTURES_SEARCHED = 16
 _CLASHES_CHANGED = b"clashes"
 
 
@@ -60,7 +61,9 @@ class HistoryTables:
     def keep(self, seq: int, decision: Decision, laptop: int, now_ns: int) -> None:
         txn = self._txn
         for node in decision.stored:
-            row = VersionRow(node.version, node.content or (), node.mtime_ns, laptop, now_ns)
+            row = VersionRow(
+                version=node.version, content=node.content or (), mtime_ns=node.mtime_ns, laptop=laptop, time_ns=now_ns
+            )
             txn.put(to_key(node.id) + to_key(seq), _encode(row), db=self._versions)
         for tombstone in decision.tombstones:
             txn.put(to_key(tombstone.node.id), _encode(tombstone), db=self._tombstones)

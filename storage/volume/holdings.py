@@ -24,7 +24,8 @@ class WholePages:
     def as_of(self, found_count: int) -> set[bytes]:
         known = self._known
         if known[0] != found_count or len(known[1]) > _MOST_PAGES_REMEMBERED:
-            known = self._known = found_count, set()
+            known = found_count, set()
+            self._known = known
         return known[1]
 
 

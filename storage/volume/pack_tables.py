@@ -9,8 +9,11 @@ from roamfs.storage.content.packs import Location
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.io.database import Table, Transaction, scan
 
-_END, _DAMAGED = b"pack/", b"damaged/"
-_LAST_PACK, _DAMAGED_COUNT, _FOUND_COUNT = b"last pack", b"damaged count", b"damage found"
+_END = b"pack/"
+_DAMAGED = b"damaged/"
+_LAST_PACK = b"last pack"
+_DAMAGED_COUNT = b"damaged count"
+_FOUND_COUNT = b"damage found"
 
 
 class PackTables:

@@ -89,7 +89,9 @@ class DeviceRecord(Struct, frozen=True, array_like=True):
 
 Logged = tuple[int, LogEntry, int]  # with its number, and its size in bytes
 STAMP_BITS = 30  # that are new at each commit
-_USED, _EPOCH, _ENDED = b"used", b"epoch", b"ended"
+_USED = b"used"
+_EPOCH = b"epoch"
+_ENDED = b"ended"
 _UPGRADE = b"upgrade"
 _TURN = b"turn/"
 _SERIES = b"series/"
@@ -108,7 +110,8 @@ class Tables:
         self._nodes, self._entries, self._log, self._chunks, self._outcomes, self._laptops, self._facts = (
             database.tables[name] for name in _TREE_TABLES
         )
-        self._groups, self._devices = database.tables["groups"], database.tables["devices"]
+        self._groups = database.tables["groups"]
+        self._devices = database.tables["devices"]
         self._names: dict[int, str] = {}
         self.history = HistoryTables(database, txn)
 
@@ -152,7 +155,8 @@ class Tables:
 
     def last_known(self, node_id: int) -> Node | None:
         """The node, or else as it was when it was removed."""
-        tombstone = None if (node := self.node(node_id)) else self.history.tombstone(node_id)
+        node = self.node(node_id)
+        tombstone = None if node else self.history.tombstone(node_id)
         return tombstone.node if tombstone else node
 
     def used_bytes(self) -> int:
@@ -172,7 +176,8 @@ class Tables:
         return (key for key, _ in scan(self._txn, self._groups, b""))
 
     def _regroup(self, before: Node | None, node: Node) -> None:
-        if (old := groups.index_key(before)) != (new := groups.index_key(node)):
+        old = groups.index_key(before)
+        if old != (new := groups.index_key(node)):
             if old:
                 self._txn.delete(old, db=self._groups)
             if new:
@@ -192,7 +197,8 @@ class Tables:
     # The log.
 
     def head(self) -> Cursor:
-        cursor, epoch = self._txn.cursor(self._log), from_key(self._txn.get(_EPOCH, db=self._facts) or b"")
+        cursor = self._txn.cursor(self._log)
+        epoch = from_key(self._txn.get(_EPOCH, db=self._facts) or b"")
         if not cursor.last():
             return Cursor(0, 0, epoch)
         return Cursor(from_key(cursor.key()), decode_log_entry(cursor.value()).stamp, epoch)
@@ -203,7 +209,8 @@ class Tables:
         return msgspec.msgpack.decode(data, type=dict[int, int]) if data else {}
 
     def begin_epoch(self, first: LogEntry) -> None:
-        if (head := self.head()).seq:
+        head = self.head()
+        if head.seq:
             self._txn.put(_ENDED, _encode(self.ended_epochs() | {head.epoch: head.seq}), db=self._facts)
         self._txn.put(_EPOCH, to_key(first.stamp), db=self._facts)
         self.note_stamp(head.seq + 1, first.stamp)
@@ -220,7 +227,8 @@ class Tables:
 
     def knows(self, cursor: Cursor) -> bool:
         """False if the log has gone back since."""
-        head, data = self.head(), self._txn.get(to_key(cursor.seq), db=self._log)
+        head = self.head()
+        data = self._txn.get(to_key(cursor.seq), db=self._log)
         if cursor.epoch != head.epoch and cursor.seq > self.ended_epochs().get(cursor.epoch, -1):
             return False
         if data:
@@ -239,7 +247,9 @@ class Tables:
 
     def append(self, seq: int, entry: LogEntry) -> Logged:
         """Log a change and make it in the tree."""
-        txn, data, growth_bytes = self._txn, _encode(entry), 0
+        txn = self._txn
+        data = _encode(entry)
+        growth_bytes = 0
         txn.put(to_key(seq), data, db=self._log, append=True)
         for node in entry.delta.nodes:
             key = to_key(node.id)
@@ -257,7 +267,14 @@ class Tables:
             before = txn.replace(key, to_key(child), db=self._entries) if child else txn.pop(key, db=self._entries)
             if before and (left := from_key(before)) != child:
                 made_ns = entry.record.time_ns if entry.record else entry.time_ns
-                departure = Departure(left, entry.laptop, entry.time_ns, made_ns, left in arrivals, bool(child))
+                departure = Departure(
+                    node=left,
+                    laptop=entry.laptop,
+                    time_ns=entry.time_ns,
+                    made_ns=made_ns,
+                    moved=left in arrivals,
+                    replaced=bool(child),
+                )
                 self.history.keep_departure((directory, name), seq, departure)
         return seq, entry, len(data)
 
@@ -303,7 +320,8 @@ class Tables:
         return msgspec.msgpack.decode(data, type=Outcome) if data else None
 
     def keep_outcome(self, laptop: int, batch: int, outcome: Outcome, settled: int) -> None:
-        prefix, last = to_key(laptop), to_key(settled)
+        prefix = to_key(laptop)
+        last = to_key(settled)
         numbers = (key for key, _ in scan(self._txn, self._outcomes, prefix))
         for number in list(itertools.takewhile(lambda key: key <= last, numbers)):
             self._txn.delete(prefix + number, db=self._outcomes)
@@ -317,7 +335,8 @@ class Tables:
 
     def name_of(self, laptop_id: int) -> str:
         if laptop_id not in self._names:
-            self._names[laptop_id] = laptop.name if (laptop := self.laptop(laptop_id)) else ""
+            laptop = self.laptop(laptop_id)
+            self._names[laptop_id] = laptop.name if laptop else ""
         return self._names[laptop_id]
 
     def laptops(self) -> Iterator[LaptopRecord]:

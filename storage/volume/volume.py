@@ -27,7 +27,8 @@ from roamfs.storage.volume.batches import Applier, Batch, Committed, Offering
 from roamfs.storage.volume.holdings import Holdings, WholePages
 from roamfs.storage.volume.tables import TABLES, DeviceRecord, LaptopRecord, LogEntry, Tables, Turn, Upgrade
 
-DATABASE_FILE, LOCKED_FILE = "tree.lmdb", "locked"
+DATABASE_FILE = "tree.lmdb"
+LOCKED_FILE = "locked"
 _PACK_BYTES = 256 * limits.MIB
 
 
@@ -86,7 +87,9 @@ def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
     fresh = folder.with_name(f".{folder.name}.new")
     files.remove_tree(fresh)
     (fresh / "packs").mkdir(mode=0o700, parents=True)
-    first = LogEntry(stamp, now_ns, 0, None, Delta((new_root(os.getuid(), os.getgid(), now_ns),)))
+    first = LogEntry(
+        stamp=stamp, time_ns=now_ns, laptop=0, record=None, delta=Delta((new_root(os.getuid(), os.getgid(), now_ns),))
+    )
 
     def begin(txn: Transaction) -> None:
         tables = Tables(database, txn)
@@ -105,7 +108,8 @@ class Volume:
         path = folder / DATABASE_FILE
         if not files.is_file(path) or not disk.size_of(path):
             raise Damaged(f"{path} is missing; put that very file back, or bring the volume back with `roamfs recover`")
-        self._disk, self.folder = disk, folder
+        self._disk = disk
+        self.folder = folder
         self.packs = Packs(disk, folder / "packs", "pack", _PACK_BYTES)
         self._tree_status = path.stat()
         self.database = Database(path, TABLES, readonly=readonly)
@@ -189,7 +193,9 @@ class Volume:
     def begin_epoch(self, stamp: int, now_ns: int) -> None:
         """Tells laptops that whatever they heard of beyond this point has been lost."""
         self.database.write(
-            lambda txn: Tables(self.database, txn).begin_epoch(LogEntry(stamp, now_ns, 0, None, Delta()))
+            lambda txn: Tables(self.database, txn).begin_epoch(
+                LogEntry(stamp=stamp, time_ns=now_ns, laptop=0, record=None, delta=Delta())
+            )
         )
 
     def append_durably(self, blobs: Sequence[tuple[bytes, Buffer]]) -> list[Location]:
@@ -240,7 +246,8 @@ def _swapped(folder: Path) -> Damaged:
 
 def _mark(tables: Tables, findings: Sequence[Finding]) -> tuple[int, int]:
     """Returns how many chunks are newly damaged, and how many no longer."""
-    damaged = mended = 0
+    damaged = 0
+    mended = 0
     for chunk_id, location, is_sound in findings:
         if tables.locate(chunk_id) != location:
             continue

@@ -30,7 +30,8 @@ class Detached(Struct, frozen=True, kw_only=True):
 
 class Devices:
     def __init__(self, laptop: Laptop) -> None:
-        self._laptop, self._devices = laptop, laptop.devices
+        self._laptop = laptop
+        self._devices = laptop.devices
 
     def list(self) -> list[DeviceStatus]:
         return device_stats(self._laptop)[2:]
@@ -56,7 +57,8 @@ class Devices:
         """First, unless `quick`, sync and bring what is pinned to it up to date."""
         if not quick:
             await self._devices.refresh(_path(folder))
-        laptop, attachment = self._laptop, self._devices.attached.get(_path(folder))
+        laptop = self._laptop
+        attachment = self._devices.attached.get(_path(folder))
         is_complete = False
         problem = None
         if attachment and not attachment.port.loss:

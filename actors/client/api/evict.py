@@ -33,9 +33,12 @@ class Evicted(Struct, frozen=True, kw_only=True):
 
 
 async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
-    view, reader = laptop.change_log.view, laptop.files.reader
+    view = laptop.change_log.view
+    reader = laptop.files.reader
     top = (await paths.expect(laptop.namespace, names)).node
-    files = files_offline = size_bytes = 0
+    files = 0
+    files_offline = 0
+    size_bytes = 0
     is_listed = True
     async for node in _known_under(view, top):
         if node is None:
@@ -43,7 +46,8 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
         elif node.is_file:
             wanted, is_all = await reader.chunks_under(node.content or ())
             has_content = node.content is not None or node.id in laptop.files.current
-            files, size_bytes = files + 1, size_bytes + node.size
+            files = files + 1
+            size_bytes = size_bytes + node.size
             absent = await reader.router.lacking(await reader.absent(wanted, on_disk=True))
             files_offline += has_content and is_all and not absent
     return PathStatus(
@@ -58,14 +62,19 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
 
 
 async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
-    view, reader = laptop.change_log.view, laptop.files.reader
+    view = laptop.change_log.view
+    reader = laptop.files.reader
     top = (await paths.expect(laptop.namespace, names)).node
-    if (pinned := laptop.pins.covering(names)) is not None:
+    pinned = laptop.pins.covering(names)
+    if pinned is not None:
         raise Refused(f"{paths.show(names)} is pinned; run `roamfs unpin` on {paths.show([pinned])} first", errno.EBUSY)
     laptop.change_log.journal.staging.close()  # so that what has been sent leaves with its pack
     await laptop.maintenance.tidy()
-    before_bytes, changed, kept = laptop.disk_budget.used_bytes, Changed(), 0
-    unsent, pinned_files = {node.id: node for node in _unsent(laptop) if node.is_file}, laptop.pins.files()
+    before_bytes = laptop.disk_budget.used_bytes
+    changed = Changed()
+    kept = 0
+    unsent = {node.id: node for node in _unsent(laptop) if node.is_file}
+    pinned_files = laptop.pins.files()
     doomed: set[bytes] = set()
     async for node in _known_under(view, top):
         if node and node.content:
@@ -96,7 +105,8 @@ def _unsent(laptop: Laptop) -> list[Node]:
 
 async def _known_under(view: View, top: int) -> AsyncIterator[Node | None]:
     """None stands for something that this laptop does not know."""
-    waiting, seen = [top], {top}
+    waiting = [top]
+    seen = {top}
     while waiting:
         yield (node := view.peek(waiting.pop()))
         if node and node.is_dir:
@@ -106,7 +116,8 @@ async def _known_under(view: View, top: int) -> AsyncIterator[Node | None]:
                 names = sorted(name for name, child in view.base.children(node.id).items() if child)
                 yield None
             children = [view.entry((node.id, name)) for name in names if view.knows((node.id, name))]
-            waiting += (new := [child for child in dict.fromkeys(children) if child and child not in seen])
+            new = [child for child in dict.fromkeys(children) if child and child not in seen]
+            waiting += new
             seen.update(new)
         if not len(waiting) % _NODES_A_TURN:
             await asyncio.sleep(0)

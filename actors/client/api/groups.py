@@ -38,7 +38,8 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
     candidates: dict[int, None] = {}
     listed: list[Member] | None = None
     for names in named:
-        found, prefix = await paths.expect(laptop.namespace, names), b"".join(name + b"/" for name in names)
+        found = await paths.expect(laptop.namespace, names)
+        prefix = b"".join(name + b"/" for name in names)
         if not found.is_dir:
             candidates[found.node] = None
         elif laptop.link.connected:  # the folder may be far bigger than the group
@@ -53,7 +54,8 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
     with laptop.change_log.announcing():
         for node in candidates:
             await laptop.namespace.attributes(node)
-            if (membership := groups.membership_of(laptop.change_log.view.peek(node))) and membership.group == group:
+            membership = groups.membership_of(laptop.change_log.view.peek(node))
+            if membership and membership.group == group:
                 await laptop.namespace.set_xattr(node, ATTRIBUTE, None)
                 removed += 1
     if not removed:
@@ -63,11 +65,13 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
 
 async def listing(laptop: Laptop) -> dict[str, int]:
     await laptop.callback_handler.send_changes()
-    found, last = dict[str, int](), ""
+    found = dict[str, int]()
+    last = ""
     while page := await call(laptop.server, ListGroups(last), Priority.FETCH, generation=None):
         if page[-1][0] <= last:
             raise Damaged("the server's listing does not advance")
-        found, last = found | dict(page), page[-1][0]
+        found = found | dict(page)
+        last = page[-1][0]
     return found
 
 
@@ -84,7 +88,8 @@ async def _files_under(laptop: Laptop, names: Sequence[bytes]) -> AsyncIterator[
     tree = laptop.namespace
     waiting = [await paths.expect(tree, names)]
     while waiting:
-        if (found := waiting.pop()).is_file:
+        found = waiting.pop()
+        if found.is_file:
             yield found.node
         elif found.is_dir:
             children = [await tree.lookup(found.node, name) for name in await tree.list(found.node)]

@@ -45,7 +45,10 @@ class Locks:
     def __init__(
         self, change_log: ChangeLog, server: ActorRef, sync: Callable[[], Awaitable[None]], env: Environment
     ) -> None:
-        self._change_log, self._server, self._sync, self._env = change_log, server, sync, env
+        self._change_log = change_log
+        self._server = server
+        self._sync = sync
+        self._env = env
 
     @contextlib.asynccontextmanager
     async def hold(self, path: bytes, timeout_s: float | None) -> AsyncIterator[Lease]:
@@ -89,13 +92,15 @@ class Locks:
 
     async def _keep(self, path: bytes, token: int) -> None:
         """Ends when the lease can no longer be trusted."""
-        clock, loop = self._env.clock, asyncio.get_running_loop()
+        clock = self._env.clock
+        loop = asyncio.get_running_loop()
         renewed_ns = clock.now_ns()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_TRUSTED_S) as trust:
                 while True:
                     await asyncio.sleep(_RENEW_S)
-                    asked_s, asked_ns = loop.time(), clock.now_ns()
+                    asked_s = loop.time()
+                    asked_ns = clock.now_ns()
                     if asked_ns - renewed_ns > LOCK_LEASE_S * 10**9:  # the loop's clock stands still in a suspend
                         return
                     if token in self._change_log.broken_fences:

@@ -56,8 +56,11 @@ class Status(Struct, frozen=True, kw_only=True):
 
 
 def status_of(laptop: Laptop) -> Status:
-    change_log, link, options = laptop.change_log, laptop.link, laptop.options
-    drafts, channel = change_log.journal.drafts, link.channel
+    change_log = laptop.change_log
+    link = laptop.link
+    options = laptop.options
+    drafts = change_log.journal.drafts
+    channel = link.channel
     closed_unsaved = sum(not file.handles for file in laptop.files.changing)
     problem = change_log.journal.sync_failure or laptop.maintenance.problem or link.problem or laptop.send_error.error
     problem = problem or (None if isinstance(laptop.pins.problem, Unreachable) else laptop.pins.problem)
@@ -107,11 +110,13 @@ def _queue(laptop: Laptop) -> dict[str, dict[str, int]]:
 
 def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
     """A file ends after all of higher priority, and after as much of each of its equals as it has left itself."""
-    peek, changes = laptop.change_log.view.peek, laptop.change_log.backlog.changes.values()
+    peek = laptop.change_log.view.peek
+    changes = laptop.change_log.backlog.changes.values()
     left = {p: p.entry.data_bytes - p.done_bytes for p in changes if p.stage is Stage.UPLOADING}
     transfers = []
     for change in sorted(left, key=lambda change: (change.priority, -left[change]))[:_TRANSFERS_SHOWN]:
-        record, node = change.entry.record, peek(change.entry.record.node)
+        record = change.entry.record
+        node = peek(change.entry.record.node)
         assert isinstance(record, Store)
         ahead = [
             n if p.priority < change.priority else min(n, left[change])
@@ -120,5 +125,13 @@ def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
         ]
         path = os.fsdecode(path_of(peek, node.links[0] if node and node.links else record.place))
         left_s = round(sum(ahead) / bytes_per_s, 1) if bytes_per_s else None
-        transfers.append(Transfer(path, change.priority.name, change.done_bytes, change.entry.data_bytes, left_s))
+        transfers.append(
+            Transfer(
+                path=path,
+                priority=change.priority.name,
+                done_bytes=change.done_bytes,
+                size_bytes=change.entry.data_bytes,
+                left_s=left_s,
+            )
+        )
     return transfers

@@ -53,7 +53,9 @@ async def _await_last_closes(laptop: Laptop) -> None:
 
 
 async def _attempt(laptop: Laptop, seq: int) -> None:
-    change_log, link, send_error = laptop.change_log, laptop.link, laptop.send_error
+    change_log = laptop.change_log
+    link = laptop.link
+    send_error = laptop.send_error
     earlier = send_error.error
 
     def has_failed() -> bool:

@@ -22,7 +22,10 @@ from roamfs.storage.bridge.marker import StaleBaseline
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.errors import RoamfsError, describe
 
-_GATHER_S, _REST_SHARE, _SETTLING_ROUNDS, _MOST_SHOWN = 0.05, 3, 3, 100
+_GATHER_S = 0.05
+_REST_SHARE = 3
+_SETTLING_ROUNDS = 3
+_MOST_SHOWN = 100
 log = structlog.get_logger()
 
 
@@ -45,18 +48,26 @@ class Bridge:
     def __init__(
         self, laptop: Laptop, folder: Path, baseline: Baseline, poll_s: float, settle_s: float, afresh: bool
     ) -> None:
-        self._laptop, self._folder, self._poll_s, self._now = laptop, folder, poll_s, laptop.env.clock.monotonic
+        self._laptop = laptop
+        self._folder = folder
+        self._poll_s = poll_s
+        self._now = laptop.env.clock.monotonic
         volume = BridgedVolume(laptop, baseline, self._hear_volume)
         self._bench = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
         self._watcher = Watcher(self._hear_folder)
         self._passes = Passes(self._bench, self._watcher.watch, afresh=afresh)
-        self._changed, self._bench.on_stuck = Signal(), self._note_stuck
-        self._is_stirred, self._is_stuck, self._was_connected = True, False, True
+        self._changed = Signal()
+        self._bench.on_stuck = self._note_stuck
+        self._is_stirred = True
+        self._is_stuck = False
+        self._was_connected = True
         self._problem: OSError | None = None
         self._merged_afresh: str | None = None
         self._waiting: dict[bytes, str] = {}  # as of the last pass
-        self._begun = self._ended = 0
-        self._scan_s = self._scan_at_s = 0.0
+        self._begun = 0
+        self._ended = 0
+        self._scan_s = 0.0
+        self._scan_at_s = 0.0
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -76,7 +87,8 @@ class Bridge:
                 bridge._bench.close()
 
     def status(self) -> BridgeStatus:
-        bench, done = self._bench, {"volume": dict[str, int](), "folder": dict[str, int]()}
+        bench = self._bench
+        done = {"volume": dict[str, int](), "folder": dict[str, int]()}
         for (side, what), number in bench.done.items():
             done[side] |= {what: number} if number else {}
         skipped = {path: reason for (_, path), reason in bench.skipped.items()}
@@ -107,7 +119,8 @@ class Bridge:
             if confirm and self._bench.deletions.held:
                 self._bench.deletions.confirm()
                 self._hear_folder(None)
-                confirm, give_up_s = False, math.inf
+                confirm = False
+                give_up_s = math.inf
             elif self._is_stuck or not self._has_more or began_s > give_up_s:
                 return self.status()
             give_up_s = min(give_up_s, self._now() + _SETTLING_ROUNDS * self._bench.settle_s + 1)
@@ -123,15 +136,18 @@ class Bridge:
             self.task.result()
 
     async def _run(self) -> NoReturn:
-        passes, settle_s = self._passes, self._bench.settle_s
+        passes = self._passes
+        settle_s = self._bench.settle_s
         while True:
-            self._is_stirred, self._begun = False, self._begun + 1
+            self._is_stirred = False
+            self._begun = self._begun + 1
             passes.scope = None if self._now() >= self._scan_at_s else passes.scope
             is_whole = passes.scope is None
             await self._try_pass()
             rest_s = _REST_SHARE * passes.inward.surveying_s  # so that scans never take most of the time
             if is_whole or self._problem:
-                self._scan_s, self._scan_at_s = passes.inward.surveying_s, self._now() + max(self._poll_s, rest_s)
+                self._scan_s = passes.inward.surveying_s
+                self._scan_at_s = self._now() + max(self._poll_s, rest_s)
             self._ended = self._begun
             self._changed.fire()
             wait_s = min(self._scan_at_s - self._now(), settle_s if self._has_more else math.inf)
@@ -139,7 +155,9 @@ class Bridge:
             await asyncio.sleep(_GATHER_S + min(rest_s, settle_s) * bool(passes.scope))
 
     async def _try_pass(self) -> None:
-        bench, problem, before = self._bench, None, self._bench.done.copy()
+        bench = self._bench
+        problem = None
+        before = self._bench.done.copy()
         try:
             try:
                 await self._passes.run()
@@ -156,7 +174,8 @@ class Bridge:
             _say_paused(describe(problem) if problem else None)
         if done := bench.done - before:
             log.info("carried", **{f"{what}_in_{side}": number for (side, what), number in done.items()})
-        self._problem, self._waiting = problem, {path: why for (_, path), why in bench.waiting.items()}
+        self._waiting = {path: why for (_, path), why in bench.waiting.items()}
+        self._problem = problem
 
     def _hear_folder(self, directory: bytes | None) -> None:
         self._passes.hear_folder(directory)

@@ -22,7 +22,8 @@ from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
-THREADS, _STUCK_S = 8, 15
+THREADS = 8
+_STUCK_S = 15
 _WRITER_TIMEOUT = 30  # times the settling time
 _MOST_LOGGED = 10_000
 log = structlog.get_logger()
@@ -32,7 +33,11 @@ class BridgeContext:
     def __init__(
         self, folder: Folder, baseline: Baseline, volume: BridgedVolume, settle_s: float, now: Callable[[], float]
     ) -> None:
-        self.folder, self.baseline, self.volume, self.settle_s, self.now = folder, baseline, volume, settle_s, now
+        self.folder = folder
+        self.baseline = baseline
+        self.volume = volume
+        self.settle_s = settle_s
+        self.now = now
         self.done = Counter[tuple[Side, str]]()
         self.skipped: dict[tuple[Side, bytes], str] = {}
         self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
@@ -47,13 +52,16 @@ class BridgeContext:
     ) -> Result:
         """In a thread. A call that is stuck cannot be taken back, so it is reported, and waited for."""
 
-        loop, progress, is_stuck = asyncio.get_running_loop(), self.folder.progress, False
+        loop = asyncio.get_running_loop()
+        progress = self.folder.progress
+        is_stuck = False
         timer: asyncio.TimerHandle
 
         def look() -> None:
             nonlocal timer, progress, is_stuck
             self.on_stuck(is_stuck := progress == self.folder.progress)
-            timer, progress = loop.call_later(_STUCK_S, look), self.folder.progress
+            timer = loop.call_later(_STUCK_S, look)
+            progress = self.folder.progress
 
         timer = loop.call_later(_STUCK_S, look)
         try:

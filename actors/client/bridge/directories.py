@@ -26,8 +26,13 @@ class DirectorySync:
         self.files: dict[tuple[BaselineEntry, bytes], Node] = {}  # to write, by directory and name
         self.directories: dict[BaselineEntry, None] = {}  # whose attributes may differ
         self.blocked: set[BaselineEntry] = set()  # directories in which something is in the way
-        self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
-        self._has_news, self._has_moved, self._is_patient = has_news, False, True
+        self._bench = bench
+        self._baseline = bench.baseline
+        self._volume = bench.volume
+        self._writer = writer
+        self._has_news = has_news
+        self._has_moved = False
+        self._is_patient = True
         self._missing: dict[BaselineEntry, None] = {}
         self._stuck: set[BaselineEntry] = set()  # what could not be moved, and so has not gone
 
@@ -35,8 +40,10 @@ class DirectorySync:
         """While things keep moving, it is patient, and waits for what is in the way to move out of it."""
         await self._compare(list(directories), is_deep=is_deep)
         while self.blocked and (self._is_patient or self._has_moved):
-            blocked, self.blocked = self.blocked, set()
-            self._is_patient, self._has_moved = self._has_moved, False
+            blocked = self.blocked
+            self.blocked = set()
+            self._is_patient = self._has_moved
+            self._has_moved = False
             await self._compare(list(blocked), is_deep=False)
 
     async def gone(self) -> list[BaselineEntry]:
@@ -55,7 +62,8 @@ class DirectorySync:
         self, directory: BaselineEntry, listing: dict[bytes, Node], *, is_deep: bool
     ) -> list[BaselineEntry]:
         """Returns the directories in it that are to be compared too."""
-        self.directories[directory], inner = None, []
+        self.directories[directory] = None
+        inner = []
         self._missing |= {child: None for name, child in directory.children.items() if name not in listing}
         for name, node in listing.items():
             if is_new := not ((entry := directory.children.get(name)) and entry.facts.node == node.id):
@@ -78,7 +86,9 @@ class DirectorySync:
 
     async def _bring(self, directory: BaselineEntry, name: bytes, node: Node) -> None:
         """Under a name that held something else or nothing. A file that has not just moved is left for later."""
-        bench, path, old = self._bench, join(directory.path, name), directory.children.get(name)
+        bench = self._bench
+        path = join(directory.path, name)
+        old = directory.children.get(name)
         if is_reserved(name):
             raise Refused("the name is one that bridges keep out", errno.EINVAL)
         if path.count(b"/") > DEEPEST:
@@ -120,7 +130,9 @@ class DirectorySync:
         return False
 
     async def _move(self, entry: BaselineEntry, path: bytes) -> bool:
-        facts, source, old = entry.facts, entry.path, self._baseline.at(path)
+        facts = entry.facts
+        source = entry.path
+        old = self._baseline.at(path)
         try:
             with self._baseline.changing(BaselineChange(path, source=source, inode=facts.stamp.inode)):
                 stamp = await self._bench.call(self._writer.move, source, facts, path, old.facts if old else None)
@@ -137,7 +149,8 @@ class DirectorySync:
 
     async def _has_gone(self, entry: BaselineEntry) -> bool:
         """A directory may have been listed before something was moved into it. The news of that has come by now."""
-        bench, there = self._bench, await self._volume.at(self._place(entry))
+        bench = self._bench
+        there = await self._volume.at(self._place(entry))
         if there and (there.id == entry.facts.node or stat.S_IFMT(there.mode) == entry.facts.stamp.kind):
             return False
         if self._has_news():

@@ -23,13 +23,18 @@ _RETRY_S = 300
 
 class Exporter:
     def __init__(self, bench: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
-        self._bench, self._baseline, self._volume, self._writer = bench, bench.baseline, bench.volume, writer
-        self._has_news, self._placing = has_news, asyncio.Lock()
+        self._bench = bench
+        self._baseline = bench.baseline
+        self._volume = bench.volume
+        self._writer = writer
+        self._has_news = has_news
+        self._placing = asyncio.Lock()
         self.refused: dict[bytes, tuple[tuple[int, int], float, str]] = {}  # so that it is not fetched at every pass
 
     async def run(self, directories: Iterable[BaselineEntry], *, is_deep: bool) -> set[BaselineEntry]:
         """Returns the directories to compare again."""
-        plan, bench = DirectorySync(self._bench, self._writer, self._has_news), self._bench
+        plan = DirectorySync(self._bench, self._writer, self._has_news)
+        bench = self._bench
         await plan.arrange(directories, is_deep=is_deep)
         gone = await plan.gone()
         bench.deletions.admit("folder", gone)
@@ -59,14 +64,16 @@ class Exporter:
         return plan.blocked if gone or self._has_news() else set()
 
     async def _remove(self, entry: BaselineEntry) -> None:
-        bench, path = self._bench, entry.path
+        bench = self._bench
+        path = entry.path
         minds_writers = bench.minds_writers(bench.steady_s("folder", path, entry.facts.stamp))
         await bench.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
         self._baseline.note(BaselineChange(path))
         bench.note_deleted("folder", entry)
 
     async def _write(self, path: bytes, entry: BaselineEntry | None, node: Node) -> None:
-        bench, old = self._bench, entry.facts if entry else None
+        bench = self._bench
+        old = entry.facts if entry else None
         if entry and (entry.facts.node, entry.facts.version) == (node.id, node.version):
             await self._set_attributes(entry, node)
             return
@@ -96,10 +103,17 @@ class Exporter:
             raise
 
     async def _place_draft(self, draft: TemporaryFile, old: Facts | None, node: Node, *, minds_writers: bool) -> None:
-        bench, path = self._bench, draft.path
+        bench = self._bench
+        path = draft.path
         before = await bench.call(self._writer.finish, draft, node.mode, node.mtime_ns)
         facts = Facts(
-            before, node.id, node.version, stat.S_IMODE(node.mode), node.mtime_ns, draft.digest, is_doubtful=True
+            stamp=before,
+            node=node.id,
+            version=node.version,
+            mode=stat.S_IMODE(node.mode),
+            mtime_ns=node.mtime_ns,
+            digest=draft.digest,
+            is_doubtful=True,
         )
         async with self._placing:
             with self._baseline.changing(BaselineChange(path, facts, inode=before.inode)):
@@ -110,7 +124,8 @@ class Exporter:
         bench.done["folder", "written"] += 1
 
     async def _set_attributes(self, entry: BaselineEntry, node: Node) -> None:
-        old, path = entry.facts, entry.path
+        old = entry.facts
+        path = entry.path
         mode = None if stat.S_IMODE(node.mode) == old.mode else node.mode
         mtime_ns = node.mtime_ns if node.mtime_ns != old.mtime_ns or path in self._writer.touched else None
         if mode is not None or mtime_ns is not None:

@@ -24,9 +24,13 @@ _MOST_SURVEYS = 4
 
 class Importer:
     def __init__(self, bench: BridgeContext, watch: Callable[[int, bytes], None]) -> None:
-        self.surveying_s, self._has_advanced_marker = 0.0, False
+        self.surveying_s = 0.0
+        self._has_advanced_marker = False
         self._retimed: set[BaselineEntry] = set()  # directories whose times in the volume this has just changed
-        self._bench, self._baseline, self._volume, self._watch = bench, bench.baseline, bench.volume, watch
+        self._bench = bench
+        self._baseline = bench.baseline
+        self._volume = bench.volume
+        self._watch = watch
 
     async def run(self, scope: Collection[bytes] | None) -> set[bytes]:
         """Returns the directories to scan again."""
@@ -87,7 +91,9 @@ class Importer:
         return has_moved_directory
 
     async def _move(self, entry: BaselineEntry, parent: BaselineEntry, path: bytes) -> None:
-        facts, place, old = entry.facts, (parent.facts.node, split(path)[1]), self._baseline.at(path)
+        facts = entry.facts
+        place = (parent.facts.node, split(path)[1])
+        old = self._baseline.at(path)
         if old and old.facts.node == facts.node:  # between two links of one file, a rename does nothing
             await self._remove_one(entry)
             return
@@ -111,7 +117,8 @@ class Importer:
         target: bytes = b"",
     ) -> BaselineEntry:
         """One that the volume has already is only noted."""
-        volume, place = self._volume, (parent.facts.node, split(path)[1])
+        volume = self._volume
+        place = (parent.facts.node, split(path)[1])
         # Until its attributes or its content have been taken, the stamp matches nothing.
         facts = Facts(
             stamp if target else stamp._replace(mtime_ns=-1, size_bytes=-1),
@@ -119,12 +126,22 @@ class Importer:
             0,
             stat.S_IMODE(stamp.mode),
         )
-        facts, there = replace(facts, digest=target and digest_of(target)), await volume.at(place)
+        facts = replace(facts, digest=target and digest_of(target))
+        there = await volume.at(place)
         if there and ((there.is_dir and stamp.is_dir) or (target and there.target == target)):
             self._adopt(parent, path, replace(facts, stamp=stamp, node=there.id, mtime_ns=stamp.mtime_ns))
         else:
             uid, gid = owner or (os.getuid(), os.getgid())
-            record = Create(volume.now_ns(), facts.node, place, stamp.mode, uid, gid, 0, target)
+            record = Create(
+                time_ns=volume.now_ns(),
+                node=facts.node,
+                place=place,
+                mode=stamp.mode,
+                uid=uid,
+                gid=gid,
+                version=0,
+                target=target,
+            )
             await self._submit(record, BaselineChange(path, facts), parent)
         return parent.children[place[1]]
 
@@ -144,7 +161,8 @@ class Importer:
         self._retimed.update(directories)
 
     async def _take(self, path: bytes, stamp: Stamp, steady_s: float) -> None:
-        bench, entry = self._bench, self._baseline.at(path)
+        bench = self._bench
+        entry = self._baseline.at(path)
         if entry and entry.facts.stamp == stamp and not entry.facts.is_doubtful:
             return
         parent = self._directory(split(path)[0])
@@ -195,19 +213,34 @@ class Importer:
         content: Content,
         reading: SourceFile,
     ) -> BaselineEntry:
-        volume, extents, owner = self._volume, await content.stage(), (reading.status.st_uid, reading.status.st_gid)
+        volume = self._volume
+        extents = await content.stage()
+        owner = (reading.status.st_uid, reading.status.st_gid)
         there: Node | None = None if entry else await volume.at((parent.facts.node, split(path)[1]))
         if there and there.is_file and there.content == extents and not there.inherits:
-            known = Facts(stamp, there.id, there.version, stat.S_IMODE(stamp.mode), stamp.mtime_ns, reading.digest)
+            known = Facts(
+                stamp=stamp,
+                node=there.id,
+                version=there.version,
+                mode=stat.S_IMODE(stamp.mode),
+                mtime_ns=stamp.mtime_ns,
+                digest=reading.digest,
+            )
             return self._adopt(parent, path, known)
         self._expect_room(entry, stamp)
         if entry and not self._is_last(entry):  # in the folder, its other names are other files
             await self._remove_one(entry)
             entry = None
         entry = entry or await self._make(parent, path, stamp, owner)
-        old, mtime_ns = entry.facts, _clamped(stamp.mtime_ns)
+        old = entry.facts
+        mtime_ns = _clamped(stamp.mtime_ns)
         facts = Facts(
-            stamp._replace(mode=old.stamp.mode), old.node, volume.new_id(), old.mode, mtime_ns, reading.digest
+            stamp=stamp._replace(mode=old.stamp.mode),
+            node=old.node,
+            version=volume.new_id(),
+            mode=old.mode,
+            mtime_ns=mtime_ns,
+            digest=reading.digest,
         )
         record = Store(
             volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
@@ -217,7 +250,8 @@ class Importer:
         return entry
 
     async def _take_attributes(self, entry: BaselineEntry, stamp: Stamp) -> None:
-        old, volume = entry.facts, self._volume
+        old = entry.facts
+        volume = self._volume
         mode = stat.S_IMODE(stamp.mode) if stamp.mode != old.stamp.mode else None
         is_retimed = entry in self._retimed or not old.mtime_ns
         mtime_ns = _clamped(stamp.mtime_ns) if stamp.mtime_ns != old.stamp.mtime_ns or is_retimed else None
@@ -233,7 +267,8 @@ class Importer:
 
     async def _remove(self, gone: dict[BaselineEntry, bytes], seen: FolderScan) -> None:
         """A name must stay away for a while: an editor may put it back, or a scan may have missed a move."""
-        bench, has_checked = self._bench, False
+        bench = self._bench
+        has_checked = False
         for entry, path in gone.items():
             with bench.trying("volume", path):
                 if bench.steady_s("volume", path, seen.found.get(path)) < bench.settle_s:
@@ -246,14 +281,16 @@ class Importer:
                     bench.note_deleted("volume", one)
 
     async def _remove_one(self, entry: BaselineEntry) -> None:
-        facts, volume = entry.facts, self._volume
+        facts = entry.facts
+        volume = self._volume
         record = Remove(
             volume.now_ns(), volume.resolve(facts.node), entry.place, facts.version, last_name=self._is_last(entry)
         )
         await self._submit(record, BaselineChange(entry.path), entry.parent or entry)
 
     def _directory(self, path: bytes) -> BaselineEntry:
-        if not ((entry := self._baseline.at(path)) and entry.is_dir):
+        entry = self._baseline.at(path)
+        if not (entry and entry.is_dir):
             if reason := self._bench.skipped.get(("volume", path)):
                 raise Refused(reason)
             raise Changing

@@ -20,7 +20,9 @@ class Moves:
     """Whatever this leaves out is carried as a deletion and a new file, which is slower and never wrong."""
 
     def __init__(self, baseline: Baseline, seen: FolderScan, is_steady: Callable[[bytes], bool]) -> None:
-        self._baseline, self._seen, self._is_steady = baseline, seen, is_steady
+        self._baseline = baseline
+        self._seen = seen
+        self._is_steady = is_steady
         there = ((baseline.at(path), stamp) for path, stamp in seen.found.items())
         replaced = {old: stamp for old, stamp in there if old and old.facts.stamp.inode != stamp.inode}
         self._left = {one.facts.stamp.inode: one for entry in (*seen.gone, *replaced) for one in entry.family()}
@@ -37,7 +39,8 @@ class Moves:
         for number in range(_PATIENT_ROUNDS + 2):
             blocked: dict[bytes, Stamp] = {}
             for path, stamp in todo.items():
-                old, parent = self._baseline.at(path), self._baseline.at(split(path)[0])
+                old = self._baseline.at(path)
+                parent = self._baseline.at(split(path)[0])
                 if split(path)[0] in blocked or not (parent and parent.is_dir):
                     blocked[path] = stamp
                     continue

@@ -23,9 +23,12 @@ class Passes:
         self.scope: set[bytes] | None = None  # the directories to scan; None for all
         self.news: set[BaselineEntry] = set()  # the directories to compare with the volume's
         self._is_all_news: bool | None = None  # until the first pass has looked at the cursor
-        self._bench, self._baseline, self._volume = bench, bench.baseline, bench.volume
+        self._bench = bench
+        self._baseline = bench.baseline
+        self._volume = bench.volume
         self._writer = Writer(bench.folder, bench.baseline.identity.bridge)
-        self.inward, self.outward = Importer(bench, watch), Exporter(bench, self._writer, lambda: bool(self.news))
+        self.inward = Importer(bench, watch)
+        self.outward = Exporter(bench, self._writer, lambda: bool(self.news))
 
     def hear_folder(self, directory: bytes | None) -> None:
         if directory is None:
@@ -34,23 +37,28 @@ class Passes:
             self.scope.add(directory)
 
     def hear_volume(self, changed: Changed) -> None:
-        by_node, nodes = self._baseline.by_node, filter(None, map(self._volume.peek, changed.nodes))
+        by_node = self._baseline.by_node
+        nodes = filter(None, map(self._volume.peek, changed.nodes))
         places = [*changed.places, *(link for node in nodes for link in node.links)]
         self.news.update(entry for directory, _ in places if (entry := by_node.get(directory)) and entry.is_dir)
         self.news.update(entry.parent for node in changed.nodes if (entry := by_node.get(node)) and entry.parent)
         self._is_all_news = True if changed.everything else self._is_all_news
 
     async def run(self) -> None:
-        bench, volume = self._bench, self._volume
-        bench.waiting, bench.deletions.held = {}, None
+        bench = self._bench
+        volume = self._volume
+        bench.waiting = {}
+        bench.deletions.held = None
         try:
             await self._open()
-            scope, self.scope = self.scope, set()
+            scope = self.scope
+            self.scope = set()
             for directory in await self.inward.run(scope) if scope is None or scope else ():
                 self.hear_folder(directory)
             await volume.sync()
             volume.expect_same_history()
-            refused_through_ns, cursor = self._send_refused_again(), volume.cursor
+            refused_through_ns = self._send_refused_again()
+            cursor = volume.cursor
             await self._carry_out(retries_skipped=scope is None)
             is_complete = not self.news and not any(side == "folder" for side, _ in bench.skipped)
             mark = Mark(cursor.epoch if cursor else None, cursor if is_complete else None, refused_through_ns)
@@ -63,7 +71,9 @@ class Passes:
         bench.forget_settled()
 
     async def _open(self) -> None:
-        bench, baseline, folder = self._bench, self._baseline, self._bench.folder
+        bench = self._bench
+        baseline = self._baseline
+        folder = self._bench.folder
         await bench.call(folder.open)
         if not self.wants_afresh:
             await bench.call(marker.check, folder, baseline.identity)
@@ -71,7 +81,9 @@ class Passes:
         if self.wants_afresh:
             baseline.forget()
             self._volume.accept_history()
-            self.wants_afresh, self.scope, self._is_all_news = False, None, True
+            self.wants_afresh = False
+            self.scope = None
+            self._is_all_news = True
         self._volume.expect_same_history()
         if baseline.unproven:
             # What a killed process changed may be only in memory, and the baseline is about to count on it.
@@ -86,9 +98,13 @@ class Passes:
             await bench.call(marker.check, folder, baseline.identity)
 
     async def _carry_out(self, *, retries_skipped: bool) -> None:
-        bench, baseline, done = self._bench, self._baseline, self._bench.done.copy()
+        bench = self._bench
+        baseline = self._baseline
+        done = self._bench.done.copy()
         is_deep = self._volume.cursor != baseline.mark.cursor if self._is_all_news is None else self._is_all_news
-        news, self.news, self._is_all_news = self.news, set(), False
+        news = self.news
+        self.news = set()
+        self._is_all_news = False
         for path in [path for side, path in bench.skipped if side == "folder"]:
             directory = baseline.at(split(path)[0])
             if is_deep or retries_skipped or not directory or directory in news:
@@ -97,7 +113,8 @@ class Passes:
         try:
             self.news |= await self.outward.run([baseline.root] if is_deep else news, is_deep=is_deep)
         except OSError:
-            self.news, self._is_all_news = self.news | news, self._is_all_news or is_deep
+            self.news = self.news | news
+            self._is_all_news = self._is_all_news or is_deep
             if bench.done != done:
                 with contextlib.suppress(OSError):
                     await bench.advance_marker()

@@ -28,7 +28,8 @@ from roamfs.storage.tree.model import Cursor, Node, Place
 from roamfs.storage.tree.records import Record, Store
 
 Result = TypeVar("Result")
-_MOST_UNSENT, _MOST_UNSENT_BYTES = 2000, 64 * MIB
+_MOST_UNSENT = 2000
+_MOST_UNSENT_BYTES = 64 * MIB
 _LATE = {errno.ESTALE, errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.ENOTDIR, errno.EISDIR, errno.EINVAL}
 
 
@@ -38,14 +39,14 @@ class GoneBack(RoamfsError):
 
 class BridgedVolume:
     def __init__(self, laptop: Laptop, baseline: Baseline, on_change: Callable[[Changed], None]) -> None:
-        self.new_id, self.now_ns = IdAllocator(laptop.env.rng), laptop.env.clock.now_ns
-        self._laptop, self._baseline, self._change_log, self._view = (
-            laptop,
-            baseline,
-            laptop.change_log,
-            laptop.change_log.view,
-        )
-        self.peek, self.resolve = self._view.peek, self._view.resolve
+        self.new_id = IdAllocator(laptop.env.rng)
+        self.now_ns = laptop.env.clock.now_ns
+        self._laptop = laptop
+        self._baseline = baseline
+        self._change_log = laptop.change_log
+        self._view = laptop.change_log.view
+        self.peek = self._view.peek
+        self.resolve = self._view.resolve
         self._on_change = on_change
         laptop.watchers.append(on_change)
 
@@ -98,7 +99,8 @@ class BridgedVolume:
 
     async def pieces(self, node: Node) -> AsyncIterator[bytes]:
         """Without opening it: that would hurry its writer, and make every file count as shared."""
-        content, coming = self._laptop.files.content_of(node.content), list[asyncio.Task[bytes]]()
+        content = self._laptop.files.content_of(node.content)
+        coming = list[asyncio.Task[bytes]]()
         try:
             for start in range(0, content.size, PIECE_BYTES):
                 coming.append(asyncio.create_task(content.read(start, min(start + PIECE_BYTES, content.size))))
@@ -111,12 +113,14 @@ class BridgedVolume:
 
     def expect_room(self, growth_bytes: int) -> None:
         self._change_log.expect_writable()
-        if (left_bytes := self._laptop.files.quota.left_bytes()) is not None and growth_bytes > max(left_bytes, 0):
+        left_bytes = self._laptop.files.quota.left_bytes()
+        if left_bytes is not None and growth_bytes > max(left_bytes, 0):
             raise over_quota()
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Content]:
-        (loose := self._laptop.files.loose).add(content := self._laptop.files.content_of(None))
+        loose = self._laptop.files.loose
+        loose.add(content := self._laptop.files.content_of(None))
         try:
             yield content
         finally:

@@ -15,7 +15,9 @@ log = structlog.get_logger()
 class Watcher:
     def __init__(self, on_change: Callable[[bytes | None], None]) -> None:
         """It is told of a directory, or of None for anywhere."""
-        self._on_change, self._paths, self._has_warned = on_change, dict[int, bytes](), False
+        self._on_change = on_change
+        self._paths = dict[int, bytes]()
+        self._has_warned = False
         self._inotify: Inotify | None = None
         try:
             self._inotify = Inotify(cache_size=256)

@@ -42,7 +42,8 @@ def as_count(value: object) -> int:
 
 
 def as_share(value: object) -> float:
-    if not (match := re.fullmatch(r"([0-9]{1,3}\.?[0-9]{0,17}|\.[0-9]{1,17}) ?(%?)", str(value).strip())):
+    match = re.fullmatch(r"([0-9]{1,3}\.?[0-9]{0,17}|\.[0-9]{1,17}) ?(%?)", str(value).strip())
+    if not match:
         raise Invalid(f"{value!r} is not from 0 to 1; write a number like 0.65 or 65%")
     return float(match[1]) / (100 if match[2] else 1)
 
@@ -93,7 +94,8 @@ def options_from(settings: Mapping[str, object]) -> Options:
 
 def read_config(path: Path) -> dict[str, Any]:
     """Fields for `Options`."""
-    file, fields = TomlFile(path, "config file"), dict[str, Any]()
+    file = TomlFile(path, "config file")
+    fields = dict[str, Any]()
     for key, value in file.known(file.top, SETTINGS).items():
         try:
             fields[SETTINGS[key][0]] = checked(key, value)

@@ -101,9 +101,25 @@ class Dialler:
 
 
 def hello_from(member: Membership) -> Hello:
-    voucher = Ticket(member.volume, member.laptop, member.read_only, 0, member.voucher) if member.voucher else None
+    voucher = (
+        Ticket(
+            volume=member.volume,
+            laptop=member.laptop,
+            read_only=member.read_only,
+            expires_s=0,
+            signature=member.voucher,
+        )
+        if member.voucher
+        else None
+    )
     return Hello(
-        WIRE_VERSION, member.volume, member.laptop, member.name, member.credential, voucher, features=ALL_FEATURES
+        wire=WIRE_VERSION,
+        volume=member.volume,
+        laptop=member.laptop,
+        name=member.name,
+        credential=member.credential,
+        ticket=voucher,
+        features=ALL_FEATURES,
     )
 
 
@@ -134,7 +150,8 @@ async def enrol(state: StateFolder, invite: Invite | None, name: str | None, tra
 
 async def _join_again_if_refused(member: Membership, invite: Invite, transport: Transport) -> Membership:
     """Otherwise the invite only says where the server is now, and is not spent."""
-    ticket, member = invite.ticket, replace(member, host=invite.address.host, port=invite.address.port)
+    ticket = invite.ticket
+    member = replace(member, host=invite.address.host, port=invite.address.port)
     if ticket.laptop == member.laptop:
         return member
     member = replace(member, shard=("", 0))
@@ -157,7 +174,8 @@ async def _visit(member: Membership, hello: Hello, transport: Transport) -> Memb
 
 
 async def _dial(member: Membership, hello: Hello, transport: Transport) -> tuple[Connection, Welcome, Membership]:
-    front, last = Address(member.host, member.port), Address(*member.shard)
+    front = Address(member.host, member.port)
+    last = Address(*member.shard)
     connection, welcome, shard = await handshake.dial(transport, front, member.fingerprint, hello, last)
     voucher = welcome.voucher.signature if welcome.voucher else b""
     member = replace(member, enrolled=True, shard=(shard.host, shard.port))

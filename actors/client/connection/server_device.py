@@ -31,7 +31,8 @@ CALL_TIMEOUT_S = 30
 _GRACE_S = 3  # for a server that is restarting
 _MISS_WITHIN_S = 4.5
 _QUICK_ATTEMPT_S = 0.3
-_LONGEST_PAUSE_S, _LONGEST_PAUSE_IF_REFUSED_S = 5, 60
+_LONGEST_PAUSE_S = 5
+_LONGEST_PAUSE_IF_REFUSED_S = 60
 _FAST_BYTES_PER_S = 30e6  # compressing a batch would take longer than sending it
 log = structlog.get_logger()
 
@@ -75,11 +76,16 @@ class ServerDevice(Actor):
         options: Options,
         env: Environment,
     ) -> None:
-        self._link, self._dial, self._options, self._env, self._now = link, dial, options, env, env.clock.monotonic
+        self._link = link
+        self._dial = dial
+        self._options = options
+        self._env = env
+        self._now = env.clock.monotonic
         self._rpc: ActorRef | None = None
         self._grace_deadline_s = self._now() + _MISS_WITHIN_S
         self._failed_at_s = 0.0
-        self._fails_quickly = self._wanted = False
+        self._fails_quickly = False
+        self._wanted = False
 
     async def start(self) -> None:
         self.spawn(self._stay_awake())
@@ -96,7 +102,9 @@ class ServerDevice(Actor):
         return super().receive(message)
 
     async def _call(self, message: _Call) -> object:
-        request, link, began_s = message.request, self._link, self._now()
+        request = message.request
+        link = self._link
+        began_s = self._now()
         if isinstance(request, Commit) or (isinstance(request, Put) and request.plain):
             body = await self._env.disk.run(messages.encode, request, link.pacer.rate_bytes_per_s < _FAST_BYTES_PER_S)
         else:
@@ -116,14 +124,16 @@ class ServerDevice(Actor):
         raise self._unreachable()
 
     async def _reach(self, began_s: float) -> int:
-        link, now_s = self._link, self._now()
+        link = self._link
+        now_s = self._now()
         if not link.connected:
             if now_s < self._grace_deadline_s:
                 await link.changed.until(
                     lambda: link.connected, min(self._grace_deadline_s, began_s + _MISS_WITHIN_S) - now_s
                 )
             elif now_s - self._failed_at_s > _QUICK_ATTEMPT_S:
-                failed_at_s, self._wanted = self._failed_at_s, True
+                failed_at_s = self._failed_at_s
+                self._wanted = True
                 link.changed.fire()
                 if self._fails_quickly:
                     await link.changed.until(
@@ -149,7 +159,8 @@ class ServerDevice(Actor):
         raise _Woken
 
     async def _stay_connected(self) -> NoReturn:
-        link, backoff = self._link, Backoff(self._env.rng, 0.1, _LONGEST_PAUSE_S)
+        link = self._link
+        backoff = Backoff(self._env.rng, 0.1, _LONGEST_PAUSE_S)
         after_refusal = Backoff(self._env.rng, 1, _LONGEST_PAUSE_IF_REFUSED_S)
         while True:
             began_s = self._now()
@@ -160,11 +171,13 @@ class ServerDevice(Actor):
                     (log.info if isinstance(error, Unreachable) else log.warning)(
                         "not connected", cause=describe(error)
                     )
-                link.problem, self._failed_at_s = error, self._now()
+                link.problem = error
+                self._failed_at_s = self._now()
                 self._fails_quickly = self._failed_at_s - began_s < _QUICK_ATTEMPT_S
                 link.changed.fire()
                 if isinstance(error, handshake.NotAdmitted):  # only an operator can change that
-                    self._grace_deadline_s, self._fails_quickly = 0, False
+                    self._grace_deadline_s = 0
+                    self._fails_quickly = False
                     await asyncio.sleep(after_refusal.next_s())
                     continue
             else:
@@ -178,7 +191,9 @@ class ServerDevice(Actor):
             await link.changed.until(lambda: self._wanted, min(pause_s, _QUICK_ATTEMPT_S) if hoping else pause_s)
 
     async def _attend(self, connection: Connection, welcome: handshake.Welcome) -> None:
-        link, channel, cause = self._link, Channel(self._options.max_upload_bytes_per_s), None
+        link = self._link
+        channel = Channel(self._options.max_upload_bytes_per_s)
+        cause = None
         make = functools.partial(
             scheduler.RpcScheduler,
             connection,
@@ -186,7 +201,8 @@ class ServerDevice(Actor):
             self._env.clock,
             ranks=PRIORITIES[self._options.priorities],
         )
-        rpc = self._rpc = await LocalHost().start("scheduler", make, scheduler.SUPERVISION)
+        rpc = await LocalHost().start("scheduler", make, scheduler.SUPERVISION)
+        self._rpc = rpc
         link.begin(welcome, channel)
         log.info("connected")
         try:

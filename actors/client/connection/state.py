@@ -15,7 +15,11 @@ class ForegroundWaits:
     """Entered while a program waits for the server."""
 
     def __init__(self, now: Callable[[], float]) -> None:
-        self._now, self._waiting, self._began_s, self._ended_s, self._waited_s = now, 0, 0.0, -math.inf, 0.0
+        self._now = now
+        self._waiting = 0
+        self._began_s = 0.0
+        self._ended_s = -math.inf
+        self._waited_s = 0.0
 
     @property
     def idle_s(self) -> float:
@@ -26,10 +30,12 @@ class ForegroundWaits:
         return self._waited_s + (self._now() - self._began_s if self._waiting else 0)
 
     def __enter__(self) -> None:
-        self._began_s, self._waiting = self._began_s if self._waiting else self._now(), self._waiting + 1
+        self._began_s = self._began_s if self._waiting else self._now()
+        self._waiting = self._waiting + 1
 
     def __exit__(self, *_: object) -> None:
-        self._waiting, self._ended_s = self._waiting - 1, self._now()
+        self._waiting = self._waiting - 1
+        self._ended_s = self._now()
         self._waited_s += 0 if self._waiting else self._ended_s - self._began_s
 
 
@@ -37,14 +43,17 @@ class LinkState:
     """Only the server device changes the connection."""
 
     def __init__(self, now: Callable[[], float], profile: Profile) -> None:
-        self.foreground_waits, self.radio = ForegroundWaits(now), CostModel(profile, now)
+        self.foreground_waits = ForegroundWaits(now)
+        self.radio = CostModel(profile, now)
         self.changed = Signal()
         self.welcome: Welcome | None = None
         self.problem: OSError | None = None
         self.channel = Channel()
         # Promises and batch order belong to one connection. This counts up when one is lost.
         self.generation = 0
-        self.invalidations_sent = self.pulls_served = self._sent_earlier_bytes = 0
+        self.invalidations_sent = 0
+        self.pulls_served = 0
+        self._sent_earlier_bytes = 0
 
     @property
     def pacer(self) -> Pacer:
@@ -56,11 +65,14 @@ class LinkState:
 
     def begin(self, welcome: Welcome, channel: Channel) -> None:
         self._sent_earlier_bytes = self.sent_bytes
-        self.welcome, self.problem, self.channel = welcome, None, channel
+        self.welcome = welcome
+        self.problem = None
+        self.channel = channel
         self.changed.fire()
 
     def end(self, problem: OSError) -> None:
-        self.welcome, self.problem = None, problem
+        self.welcome = None
+        self.problem = problem
         self.generation += 1
         self.changed.fire()
 

@@ -31,17 +31,25 @@ class _Estimate:
 
 class CostModel:
     def __init__(self, profile: Profile, now: Callable[[], float]) -> None:
-        self.profile, self.now = profile, now
-        self.reads = self.read_bytes = self.wakes = 0
+        self.profile = profile
+        self.now = now
+        self.reads = 0
+        self.read_bytes = 0
+        self.wakes = 0
         self.reported_asleep: Callable[[], bool | None] = lambda: None  # by the kernel, which outranks the model
-        first_s, rate = profile.first_read_s, profile.bytes_per_s
+        first_s = profile.first_read_s
+        rate = profile.bytes_per_s
         self._estimates = {  # by whether it is asleep
             False: _Estimate(first_s, first_s / 10, rate),
             True: _Estimate(first_s + profile.wake_s, first_s + profile.wake_s, rate),
         }
         self._busy = {False: 0, True: 0}  # by whether it is writing
-        self._joules, self._counted_to_s, self._idle_since_s, self._ready_at_s = 0.0, 0.0, -math.inf, -math.inf
-        self._ghost_s, self._haunted_at_s = 0.0, -math.inf
+        self._joules = 0.0
+        self._counted_to_s = 0.0
+        self._idle_since_s = -math.inf
+        self._ready_at_s = -math.inf
+        self._ghost_s = 0.0
+        self._haunted_at_s = -math.inf
 
     @property
     def is_asleep(self) -> bool:
@@ -61,8 +69,10 @@ class CostModel:
     def busy(self, *, writes: bool) -> Iterator[None]:
         self._count()
         if not any(self._busy.values()) and self.is_asleep:
-            self.wakes, self._ghost_s = self.wakes + 1, 0
-            self._joules, self._ready_at_s = self._joules + self.profile.wake_joules, self.now() + self.profile.wake_s
+            self.wakes = self.wakes + 1
+            self._ghost_s = 0
+            self._joules = self._joules + self.profile.wake_joules
+            self._ready_at_s = self.now() + self.profile.wake_s
         self._busy[writes] += 1
         try:
             yield
@@ -73,7 +83,8 @@ class CostModel:
 
     def note_read(self, size_bytes: int, took_s: float | None, *, is_following: bool, was_asleep: bool) -> None:
         """With no time, it is only counted."""
-        self.reads, self.read_bytes = self.reads + 1, self.read_bytes + size_bytes
+        self.reads = self.reads + 1
+        self.read_bytes = self.read_bytes + size_bytes
         if took_s is None:
             return
         estimate = self._estimates[was_asleep]
@@ -94,7 +105,8 @@ class CostModel:
 
     def cost_s(self, time_s: float, prices: Prices, *, is_asleep: bool) -> float:
         """Of a read that takes so long: the wait, the transfer, and staying awake for longer afterwards."""
-        profile, after_s = self.profile, self.profile.sleep_after_s or 0
+        profile = self.profile
+        after_s = self.profile.sleep_after_s or 0
         longer_s = after_s if is_asleep else after_s - max(min(self._awake_for_s(), after_s), 0)
         joules = time_s * (prices.laptop_watts + profile.read_watts - profile.sleep_watts)
         joules += longer_s * (profile.idle_watts - profile.sleep_watts) if is_asleep or not self.is_asleep else 0
@@ -104,7 +116,8 @@ class CostModel:
     def add_ghost_hint(self, lost_s: float, wake_cost_s: float) -> bool:
         """A ghost hint: what its being asleep has just cost. Whether it should now be woken."""
         is_fresh = self.now() - self._haunted_at_s < _FORGET_GHOSTS_S
-        self._ghost_s, self._haunted_at_s = self._ghost_s * is_fresh + lost_s, self.now()
+        self._ghost_s = self._ghost_s * is_fresh + lost_s
+        self._haunted_at_s = self.now()
         return self._ghost_s >= wake_cost_s and not any(self._busy.values())
 
     def _awake_for_s(self) -> float:
@@ -113,10 +126,13 @@ class CostModel:
         return self._idle_since_s + self.profile.sleep_after_s - self.now()
 
     def _count(self) -> None:
-        profile, began_s, self._counted_to_s = self.profile, self._counted_to_s, self.now()
+        profile = self.profile
+        began_s = self._counted_to_s
+        self._counted_to_s = self.now()
         if any(self._busy.values()):
             watts = profile.write_watts if self._busy[True] else profile.read_watts
             awake_s = self._counted_to_s - max(began_s, self._ready_at_s)  # waking is paid for already
         else:
-            watts, awake_s = profile.idle_watts, self._counted_to_s + min(self._awake_for_s(), 0) - began_s
+            watts = profile.idle_watts
+            awake_s = self._counted_to_s + min(self._awake_for_s(), 0) - began_s
         self._joules += max(awake_s, 0) * (watts - profile.sleep_watts)

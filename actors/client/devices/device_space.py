@@ -5,13 +5,17 @@ from roamfs.storage.devices.pack_clock import PackClock
 from roamfs.storage.limits import KIB, MIB
 
 _PINNED_SHARE = 0.8
-_LARGEST_PACK_BYTES, _SPARE_BYTES = 8 * MIB, 256 * KIB
+_LARGEST_PACK_BYTES = 8 * MIB
+_SPARE_BYTES = 256 * KIB
 
 
 class DeviceSpace:
     def __init__(self, label: Label) -> None:
-        self.clock, self.names_bytes, self.is_full = PackClock(), 0, False
-        self.limit_bytes = self._size_bytes = label.size_bytes
+        self.clock = PackClock()
+        self.names_bytes = 0
+        self.is_full = False
+        self.limit_bytes = label.size_bytes
+        self._size_bytes = self.limit_bytes
 
     @property
     def used_bytes(self) -> int:

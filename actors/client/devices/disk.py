@@ -48,7 +48,9 @@ class Release(Message[None]):
 
 class DiskDevice(Actor):
     def __init__(self, cache: ChunkCache, disk: Disk, room_bytes: Callable[[], int]) -> None:
-        self._cache, self._disk, self._room_bytes = cache, disk, room_bytes
+        self._cache = cache
+        self._disk = disk
+        self._room_bytes = room_bytes
         self._changing = asyncio.Lock()
 
     def receive(self, message: Message[Any]) -> object:
@@ -71,7 +73,8 @@ class DiskDevice(Actor):
         return super().receive(message)
 
     async def _write(self, message: WriteBlobs) -> None:
-        room_bytes, size_bytes = self._room_bytes(), sum(map(len, message.blobs.values()))
+        room_bytes = self._room_bytes()
+        size_bytes = sum(map(len, message.blobs.values()))
 
         def make_room_and_add() -> None:
             if size_bytes <= room_bytes:

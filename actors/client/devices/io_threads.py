@@ -13,7 +13,8 @@ from roamfs.storage.devices.medium import Medium
 from roamfs.storage.errors import Damaged, RoamfsError, TimedOut, describe
 from roamfs.storage.io.disk import Result
 
-TIMEOUT_S, WRITE_TIMEOUT_S = 10, 30
+TIMEOUT_S = 10
+WRITE_TIMEOUT_S = 30
 _TOKEN_BYTES = 16
 
 
@@ -31,15 +32,19 @@ def read_label(medium: Medium) -> bytes:
 
 class IoThreads:
     def __init__(self, medium: Medium, label: bytes, cost_model: CostModel) -> None:
-        self.medium, self.cost_model, self._label = medium, cost_model, label
+        self.medium = medium
+        self.cost_model = cost_model
+        self._label = label
         self._token: bytes | None = None
         self.is_read_only = False
         self.problem: str | None = None  # with the last write
         self.dropped_write: OSError | None = None  # why queued data was last dropped; the queue does not say
         self.loss: str | None = None  # why it is gone for good
-        self.took_s, self.was_asleep = 0.0, False  # of the last read
+        self.took_s = 0.0
+        self.was_asleep = False  # of the last read
         self.changed = Signal()
-        self._reading, self._has_timed_out = asyncio.Lock(), False
+        self._reading = asyncio.Lock()
+        self._has_timed_out = False
 
     @property
     def is_stalled(self) -> bool:
@@ -65,7 +70,8 @@ class IoThreads:
         async with self._reading:
             if self.is_stalled:
                 raise TimedOut(self.loss or "it does not answer")
-            began_s, self.was_asleep = self.cost_model.now(), self.cost_model.is_asleep
+            began_s = self.cost_model.now()
+            self.was_asleep = self.cost_model.is_asleep
             try:
                 with self.cost_model.busy(writes=False):
                     result = await run_on(self.medium, self._checking(work), timeout_s, writes=False)

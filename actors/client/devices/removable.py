@@ -33,10 +33,13 @@ from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, RoamfsError
 from roamfs.storage.limits import KIB
 
-_EVICT_FROM, _EVICT_TO = 0.9, 0.85
+_EVICT_FROM = 0.9
+_EVICT_TO = 0.85
 _TIME_DIGITS = 16  # of a pack's name, before its random part
-_PACKS_AT_ONCE, _MOST_MENDING = 64, 4096
-_SMALL_PACK_BYTES, _SMALL_PACKS = 128 * KIB, 4  # so many are joined, since each takes a cluster
+_PACKS_AT_ONCE = 64
+_MOST_MENDING = 4096
+_SMALL_PACK_BYTES = 128 * KIB
+_SMALL_PACKS = 4  # so many are joined, since each takes a cluster
 
 
 @dataclass(slots=True)
@@ -60,8 +63,13 @@ class RemovableDevice(Actor):
     def __init__(
         self, port: IoThreads, cipher: DeviceCipher, index: DeviceIndex, device_space: DeviceSpace, env: Environment
     ) -> None:
-        self._port, self._medium, self._cipher, self._index, self._env = port, port.medium, cipher, index, env
-        self._device_space, self._clock = device_space, device_space.clock
+        self._port = port
+        self._medium = port.medium
+        self._cipher = cipher
+        self._index = index
+        self._env = env
+        self._device_space = device_space
+        self._clock = device_space.clock
         self._changing = asyncio.Lock()
         self._keeping: dict[bytes, Buffer] = {}
         self._mending: set[bytes] = set()  # keys that were pinned, and damaged
@@ -69,7 +77,9 @@ class RemovableDevice(Actor):
 
     async def start(self) -> None:
         """Only packs that this laptop has not seen before are opened."""
-        port, index, clock = self._port, self._index, self._clock
+        port = self._port
+        index = self._index
+        clock = self._clock
         known = index.packs()
         files = await self._files(known)
         for name in sorted(files):
@@ -152,12 +162,14 @@ class RemovableDevice(Actor):
 
     async def _read(self, message: ReadBlobs) -> dict[bytes, Buffer]:
         chunk_of = {self._cipher.key_of(chunk): chunk for chunk in message.chunks}
-        if not (located := self._index.locate(chunk_of, self._clock.kinds)):
+        located = self._index.locate(chunk_of, self._clock.kinds)
+        if not located:
             return {}
         files = {where.pack: self._clock.file_of(where.pack) for where in located.values()}
         for pack in files:
             self._clock.use(pack)
-        port, size_bytes = self._port, sum(where.length for where in located.values())
+        port = self._port
+        size_bytes = sum(where.length for where in located.values())
         try:
             found = await port.read(functools.partial(self._load, located, files), message.stall_s or TIMEOUT_S)
         except FileNotFoundError:
@@ -171,7 +183,8 @@ class RemovableDevice(Actor):
 
     def _load(self, located: Mapping[bytes, Where], files: Mapping[str, str]) -> dict[bytes, bytes]:
         """By key. What cannot be deciphered is left out."""
-        by_pack, found = defaultdict[str, list[bytes]](list), dict[bytes, bytes]()
+        by_pack = defaultdict[str, list[bytes]](list)
+        found = dict[bytes, bytes]()
         for key, where in located.items():
             by_pack[where.pack].append(key)
         for pack, keys in by_pack.items():
@@ -182,7 +195,8 @@ class RemovableDevice(Actor):
 
     async def _write(self, blobs: Mapping[bytes, Buffer]) -> None:
         async with self._changing:
-            held, by_kind = self._locate(list(blobs)), defaultdict[str, dict[bytes, Buffer]](dict)
+            held = self._locate(list(blobs))
+            by_kind = defaultdict[str, dict[bytes, Buffer]](dict)
             for chunk in (chunk for chunk in blobs if chunk not in held):
                 key = self._cipher.key_of(chunk)
                 by_kind[KEPT if key in self._mending else PAGES if chunks.level_of(chunk) else DATA][key] = blobs[chunk]
@@ -199,7 +213,8 @@ class RemovableDevice(Actor):
         own = {self._cipher.key_of(chunk): blob for chunk, blob in blobs.items()}
         self._keeping |= own
         async with self._changing:
-            waiting, self._keeping = self._keeping | own, {}
+            waiting = self._keeping | own
+            self._keeping = {}
             held = self._index.locate(waiting, self._clock.kept)
             if new := {key: blob for key, blob in waiting.items() if key not in held}:
                 await self._store(KEPT, new)
@@ -216,13 +231,15 @@ class RemovableDevice(Actor):
                 await self._delete(files)
 
     async def _release(self, wanted: Set[bytes]) -> None:
-        live, clock = set(map(self._cipher.key_of, wanted)), self._clock
+        live = set(map(self._cipher.key_of, wanted))
+        clock = self._clock
         for pack in sorted(clock.kept):
             async with self._changing:
                 keys = self._index.keys_in(pack)
                 if pack not in clock.kept or (keys and live.issuperset(keys)):
                     continue
-                name, located = clock.file_of(pack), self._index.locate(filter(live.__contains__, keys), [pack])
+                name = clock.file_of(pack)
+                located = self._index.locate(filter(live.__contains__, keys), [pack])
                 if located:
                     await self._repack(located, {pack: name})
                 await self._port.write(functools.partial(self._medium.rename, name, f"{pack}.{DATA}"))
@@ -248,7 +265,8 @@ class RemovableDevice(Actor):
             self._medium.write(f"{pack}.{kind}", data, is_new=True)
             return data[:LONGEST_TABLE_BYTES], len(data)
 
-        env, device_space = self._env, self._device_space
+        env = self._env
+        device_space = self._device_space
         for part in _in_packs(blobs, device_space.pack_bytes):
             device_space.note_free(await self._port.write(self._medium.free_bytes))
             needed_bytes = footprint(sum(map(len, part.values())) + 64 * len(part))
@@ -283,11 +301,14 @@ def _files_for(pack: str) -> list[str]:
 
 
 def _in_packs(blobs: Mapping[bytes, Buffer], most_bytes: int) -> Iterator[dict[bytes, Buffer]]:
-    part, size_bytes = dict[bytes, Buffer](), 0
+    part = dict[bytes, Buffer]()
+    size_bytes = 0
     for key, blob in blobs.items():
-        part[key], size_bytes = blob, size_bytes + len(blob)
+        part[key] = blob
+        size_bytes = size_bytes + len(blob)
         if size_bytes >= most_bytes or len(part) == PACK_CHUNKS:
             yield part
-            part, size_bytes = {}, 0
+            part = {}
+            size_bytes = 0
     if part:
         yield part

@@ -29,8 +29,10 @@ class WritePool:
     """The memory of one or more queues. A record that is in several is held, and counted, once."""
 
     def __init__(self, limit_bytes: int, flush_from_bytes: int) -> None:
-        self.size_bytes, self.changed = 0, Signal()
-        self._limit_bytes, self._flush_from_bytes = limit_bytes, flush_from_bytes
+        self.size_bytes = 0
+        self.changed = Signal()
+        self._limit_bytes = limit_bytes
+        self._flush_from_bytes = flush_from_bytes
         self._records: dict[bytes, Buffer] = {}
         self._holders = Counter[bytes]()
 
@@ -59,7 +61,10 @@ class WritePool:
 
 class CacheQueue(Actor):
     def __init__(self, device: ActorRef, pool: WritePool, burst_bytes: int, max_delay_s: float) -> None:
-        self._device, self._pool, self._burst_bytes, self._max_delay_s = device, pool, burst_bytes, max_delay_s
+        self._device = device
+        self._pool = pool
+        self._burst_bytes = burst_bytes
+        self._max_delay_s = max_delay_s
         self._queued: dict[bytes, Buffer] = {}
         self._writing = asyncio.Lock()
         self._failing = False

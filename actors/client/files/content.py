@@ -22,7 +22,8 @@ from roamfs.storage.tree.model import Extent
 
 _STAGE_INLINE_BYTES = 256 * limits.KIB
 _WRITE_OVERHEAD_BYTES = 128
-_MOST_PIECES = _MOST_SPILLED = 20_000
+_MOST_PIECES = 20_000
+_MOST_SPILLED = 20_000
 
 
 class _Spill(NamedTuple):
@@ -43,9 +44,12 @@ class Content:
         self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last sealed, to be sent early
         self._layout = Layout(extents)
         self._folded: tuple[Extent, ...] | None = extents  # None once changed
-        self._written_from = self._written_to = 0
+        self._written_from = 0
+        self._written_to = 0
         self._spill: _Spill | None = None
-        self._reader, self._staging, self._disk = reader, staging, disk
+        self._reader = reader
+        self._staging = staging
+        self._disk = disk
 
     @property
     def size(self) -> int:
@@ -82,7 +86,9 @@ class Content:
         data, self._folded = (whole, None) if isinstance(whole, bytes) else (b"", whole)
         self._layout = Layout(self._folded or ())
         self._layout.replace(self.size, [data] if data else [])
-        self._written_from, self._written_to, self.memory_bytes = 0, len(data), len(data)
+        self._written_from = 0
+        self._written_to = len(data)
+        self.memory_bytes = len(data)
 
     async def truncate(self, size: int) -> None:
         await self._finish_spill(before=size)
@@ -115,7 +121,8 @@ class Content:
             folded = (
                 tuple(extents) if len(extents) <= limits.INLINE_EXTENTS else await self._disk.run(self._fold, extents)
             )
-            self._folded, self._layout = folded, Layout(folded)
+            self._layout = Layout(folded)
+            self._folded = folded
         return self._folded
 
     def _fold(self, extents: list[Extent]) -> tuple[Extent, ...]:
@@ -125,7 +132,8 @@ class Content:
 
     async def _finish_spill(self, before: int = 0) -> bool:
         """Unless it ends by `before`. If it failed, its bytes are still in memory, and the next try reports why."""
-        if not (spill := self._spill) or spill.end <= before:
+        spill = self._spill
+        if not spill or spill.end <= before:
             return True
         await asyncio.wait([spill.task])
         self._spill = None
@@ -152,7 +160,8 @@ class Content:
             self._layout.replace(start, pieces)
         tail = sealed[-1][1][-1] if sealed else None
         self.memory_bytes = len(tail) if isinstance(tail, bytes) else 0
-        self._written_from, self._written_to = self.size - self.memory_bytes, self.size
+        self._written_from = self.size - self.memory_bytes
+        self._written_to = self.size
 
     async def _with_small_neighbour(self, start: int, end: int) -> Run:
         """Take in a small piece just before, so that a file that grows by a line at a time is not all crumbs."""

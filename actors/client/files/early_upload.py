@@ -17,13 +17,16 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import run_all
 
 _LAN_ROUND_TRIP_S = 0.01
-_STEP_CHUNKS, _STEPS_AT_ONCE = 80, 3
+_STEP_CHUNKS = 80
+_STEPS_AT_ONCE = 3
 _PAUSE_AFTER_FAILURE_S = 10
 
 
 class EarlyUpload:
     def __init__(self, files: OpenFiles, uploader: Uploader, link: LinkState, options: Options) -> None:
-        self._files, self._uploader, self._link = files, uploader, link
+        self._files = files
+        self._uploader = uploader
+        self._link = link
         saves_bytes = options.metered or options.max_upload_bytes_per_s or WRITEBACK[options.writeback].delay_s
         self._is_allowed = not (saves_bytes or options.energy_weight)
 

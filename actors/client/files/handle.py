@@ -20,8 +20,11 @@ class Handle:
     """An open file. It keeps the version that it opened, whatever other laptops do."""
 
     def __init__(self, files: "OpenFiles", file: OpenFile, *, writable: bool) -> None:
-        self._files, self.file, self._writable = files, file, writable
-        self._wrote = self._closed = False
+        self._files = files
+        self.file = file
+        self._writable = writable
+        self._wrote = False
+        self._closed = False
         node = file.node
         self._reading = Reading(node, files.notify.place_of(node)) if node.content and node.links else None
         file.handles += 1
@@ -41,7 +44,8 @@ class Handle:
 
     async def read(self, offset: int, size: int) -> bytes:
         self._check(min(offset, size))
-        end, spans = min(offset + size, self.file.content.size), self._files.spans
+        end = min(offset + size, self.file.content.size)
+        spans = self._files.spans
         if offset >= end or not self._reading or self._reading.run_bytes < LONG_RUN_BYTES or self.file.unpublished:
             return await self._read_exactly(offset, end)
         reader = self, self.file.version
@@ -73,7 +77,9 @@ class Handle:
         await self._files.quota.admit(self.file, size)
         await self._change(lambda content: content.truncate(size), 0)
         if not size:
-            self.file.is_rewrite, self.file.refused_at, self._reading = True, None, None
+            self.file.is_rewrite = True
+            self.file.refused_at = None
+            self._reading = None
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
@@ -92,7 +98,8 @@ class Handle:
     async def close(self) -> None:
         if self._closed:
             return
-        file, self._closed = self.file, True
+        file = self.file
+        self._closed = True
         self._files.spans.forget((self, file.version))
         if self._reading and self._reading.read:
             self._files.notify(Closed(self._reading))

@@ -42,13 +42,13 @@ class _Origin(NamedTuple):
 
 class Namespace:
     def __init__(self, feed: ChangeFeed, files: OpenFiles, new_id: IdAllocator) -> None:
-        self._retry_on_miss, self._read_with_fallback, self._files, self._new_id = (
-            feed.retry_on_miss,
-            feed.read_with_fallback,
-            files,
-            new_id,
-        )
-        self._change_log, self._view, self._now_ns = files.change_log, files.change_log.view, files.now_ns
+        self._retry_on_miss = feed.retry_on_miss
+        self._read_with_fallback = feed.read_with_fallback
+        self._files = files
+        self._new_id = new_id
+        self._change_log = files.change_log
+        self._view = files.change_log.view
+        self._now_ns = files.now_ns
         self._origins: OrderedDict[int, _Origin] = OrderedDict()
         self._depths = DepthGuard(self._view.peek)
 
@@ -105,15 +105,34 @@ class Namespace:
         _check_words(rdev, mode << 16)
         if stat.S_ISDIR(mode):
             self._depths.expect_room_under(directory)
-        node, (uid, gid) = self._new_id(), _checked_owner(owner)
+        node = self._new_id()
+        (uid, gid) = _checked_owner(owner)
         version = self._new_id() if stat.S_ISREG(mode) else 0
-        await self._submit(lambda now: Create(now, node, (directory, name), mode, uid, gid, version, target, rdev))
+        await self._submit(
+            lambda now: Create(
+                time_ns=now,
+                node=node,
+                place=(directory, name),
+                mode=mode,
+                uid=uid,
+                gid=gid,
+                version=version,
+                target=target,
+                rdev=rdev,
+            )
+        )
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
         def record(now_ns: int) -> Link:
             linked = self._live(node)
-            return Link(now_ns, linked.id, (directory, name), linked.version, self._change_log.backlog.base_of(linked))
+            return Link(
+                time_ns=now_ns,
+                node=linked.id,
+                place=(directory, name),
+                version=linked.version,
+                base=self._change_log.backlog.base_of(linked),
+            )
 
         await self._submit(record)
         return await self.attributes(node)
@@ -141,7 +160,11 @@ class Namespace:
                 with contextlib.suppress(OSError):
                     self._submit_now(
                         SetXattr(
-                            removal.time_ns, replaced_by.id, groups.ATTRIBUTE, member.encode(), replaced_by.version
+                            time_ns=removal.time_ns,
+                            node=replaced_by.id,
+                            name=groups.ATTRIBUTE,
+                            value=member.encode(),
+                            version=replaced_by.version,
                         )
                     )
 
@@ -168,7 +191,8 @@ class Namespace:
                 return plain
             if not replace:
                 raise refused(errno.EEXIST)
-            displaced, file = self._occupant(target), self._files.current.get(moved.id)
+            displaced = self._occupant(target)
+            file = self._files.current.get(moved.id)
             return structs.replace(
                 plain,
                 displaced=displaced.id,
@@ -180,7 +204,11 @@ class Namespace:
         await self._submit(record)
 
     async def exchange(self, one: Place, other: Place) -> None:
-        await self._submit(lambda now: Exchange(now, self._occupant(one).id, one, self._occupant(other).id, other))
+        await self._submit(
+            lambda now: Exchange(
+                time_ns=now, node=self._occupant(one).id, place=one, other=self._occupant(other).id, other_place=other
+            )
+        )
 
     async def set_attributes(
         self,
@@ -213,7 +241,9 @@ class Namespace:
         """A value of None removes it."""
         if value and len(value) > limits.XATTR_BYTES_PER_FILE:
             raise refused(errno.E2BIG)
-        await self._update(subject, lambda now, node: SetXattr(now, node.id, name, value, node.version))
+        await self._update(
+            subject, lambda now, node: SetXattr(time_ns=now, node=node.id, name=name, value=value, version=node.version)
+        )
 
     async def _update(self, subject: Subject, record: Callable[[int, Node], SetAttr | SetXattr]) -> None:
         file = self._open_file(subject)

@@ -19,20 +19,27 @@ from roamfs.storage.tree.records import Store
 
 class OpenFile:
     def __init__(self, node: Node, content: Content, change_log: ChangeLog, new_id: IdAllocator) -> None:
-        self.node, self.content = node, content
+        self.node = node
+        self.content = content
         self.key = new_id()  # of its draft
         self.version = version_of(node)
-        self.handles = self.writers = 0
+        self.handles = 0
+        self.writers = 0
         self.unpublished = False
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
         self.is_borrowed = False  # from a device's names, which no server has vouched for
         self.is_rewrite = False  # emptied since its last version
         self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
-        self._change_log, self._new_id = change_log, new_id
-        self._base, self._place = node.version, node.links[0] if node.links else (ROOT, b"removed")
+        self._change_log = change_log
+        self._new_id = new_id
+        self._base = node.version
+        self._place = node.links[0] if node.links else (ROOT, b"removed")
         self._drafted = True
-        self._mtime_ns = self._ctime_ns = self._written_bytes = self._last_fence = 0
+        self._mtime_ns = 0
+        self._ctime_ns = 0
+        self._written_bytes = 0
+        self._last_fence = 0
         self.unsent_packs: set[int] = set()  # of its versions that were cancelled before the server had them
 
     @property
@@ -46,12 +53,14 @@ class OpenFile:
 
     def attributes(self) -> Attributes:
         attributes = attributes_of(self.node)
-        attributes.version, attributes.size = self.version, self.content.size
+        attributes.version = self.version
+        attributes.size = self.content.size
         if self.is_orphan:
             attributes.nlink = 0
         if self.unpublished:
             attributes.stored_bytes = min(attributes.size, attributes.stored_bytes + self._written_bytes)
-            attributes.mtime_ns, attributes.ctime_ns = self._mtime_ns, max(self._ctime_ns, attributes.ctime_ns)
+            attributes.mtime_ns = self._mtime_ns
+            attributes.ctime_ns = max(self._ctime_ns, attributes.ctime_ns)
         return attributes
 
     def follow(self, node: Node) -> None:
@@ -61,13 +70,17 @@ class OpenFile:
             self._place = node.links[0]
 
     def begin_blank(self) -> Draft:
-        self.unpublished, self._mtime_ns, self._ctime_ns = True, self.node.mtime_ns, self.node.ctime_ns
+        self.unpublished = True
+        self._mtime_ns = self.node.mtime_ns
+        self._ctime_ns = self.node.ctime_ns
         store = self._store(())
         return Draft(self.key, store, {}, blank=True, origin=self._change_log.origin_of_draft(store))
 
     def note_change(self, now_ns: int, written_bytes: int) -> None:
-        self.unpublished, self._drafted = True, False
-        self._mtime_ns = self._ctime_ns = now_ns
+        self.unpublished = True
+        self._drafted = False
+        self._mtime_ns = now_ns
+        self._ctime_ns = self._mtime_ns
         self._written_bytes += written_bytes
 
     def note_refusal(self, offset: int) -> None:
@@ -87,13 +100,13 @@ class OpenFile:
                 if not self.unlinked:
                     self._change_log.journal.append(
                         Draft(
-                            self.key,
-                            store,
-                            dict(self.content.needs),
-                            self._unsent_bytes(),
-                            self._is_bare_truncation(),
-                            self._fence(store),
-                            self._change_log.origin_of_draft(store),
+                            key=self.key,
+                            store=store,
+                            needs=dict(self.content.needs),
+                            data_bytes=self._unsent_bytes(),
+                            blank=self._is_bare_truncation(),
+                            fence=self._fence(store),
+                            origin=self._change_log.origin_of_draft(store),
                         )
                     )
                     self._drafted = True
@@ -104,7 +117,8 @@ class OpenFile:
             # A full disk here must not cost everyone the last whole version.
             if self.refused_at is not None and self.unpublished:
                 self._change_log.discard(self.key)
-                self.unpublished, self.superseded = False, True
+                self.unpublished = False
+                self.superseded = True
                 self._change_log.announce(Changed({self.node.id}))
             elif self.unpublished and not self.unlinked:
                 store = self._store(await self.content.stage())
@@ -128,8 +142,11 @@ class OpenFile:
                         ctime_ns=store.time_ns,
                         inherits=False,
                     )
-                    self.version = self._base = store.version
-                    self.unpublished, self._drafted, self._written_bytes = False, True, 0
+                    self.version = store.version
+                    self._base = self.version
+                    self.unpublished = False
+                    self._drafted = True
+                    self._written_bytes = 0
 
     def _is_bare_truncation(self) -> bool:
         """That is how a rewrite starts. It counts at the last close, but after a crash the old content stays."""
@@ -144,16 +161,17 @@ class OpenFile:
         return min(self._written_bytes, self.content.size)
 
     def _store(self, content: tuple[Extent, ...]) -> Store:
-        node, time_ns = self.node, max(self.node.ctime_ns, self._ctime_ns)
+        node = self.node
+        time_ns = max(self.node.ctime_ns, self._ctime_ns)
         return Store(
-            time_ns,
-            node.id,
-            self._base,
-            self._new_id(),
-            content,
-            self._mtime_ns,
-            self._place,
-            node.mode,
-            node.uid,
-            node.gid,
+            time_ns=time_ns,
+            node=node.id,
+            base=self._base,
+            version=self._new_id(),
+            content=content,
+            mtime_ns=self._mtime_ns,
+            place=self._place,
+            mode=node.mode,
+            uid=node.uid,
+            gid=node.gid,
         )

@@ -45,27 +45,52 @@ class OpenFiles:
         new_id: IdAllocator,
         env: Environment,
     ) -> None:
-        self.change_log, self.reader, self.disk_budget, self.now_ns = change_log, reader, disk_budget, env.clock.now_ns
+        self.change_log = change_log
+        self.reader = reader
+        self.disk_budget = disk_budget
+        self.now_ns = env.clock.now_ns
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
         self.loose: set[Content] = set()  # being staged, with no open file
         self.quota = Quota(change_log, feed, self.changing)
-        self._feed, self._new_id, self._disk, self._now = feed, new_id, env.disk, env.clock.monotonic
-        self.notify, self.spans = Notifier(), Readahead(self._now)
-        self.callback_handler, self.recorder, self._open_check = callback_handler, recorder, open_check
+        self._feed = feed
+        self._new_id = new_id
+        self._disk = env.disk
+        self._now = env.clock.monotonic
+        self.notify = Notifier()
+        self.spans = Readahead(self._now)
+        self.callback_handler = callback_handler
+        self.recorder = recorder
+        self._open_check = open_check
         change_log.on_cancelled = self._keep_data
-        self._news, self.spilled, self.read = Signal(), Signal(), Signal()
+        self._news = Signal()
+        self.spilled = Signal()
+        self.read = Signal()
         self._memory_limit_bytes = disk_budget.unstaged_limit_bytes()
         self._written_since_count_bytes = 0
         self._spills = SideTasks()
 
     async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
         def create_now() -> Handle:
-            now_ns, node_id, full_mode = self.now_ns(), self._new_id(), stat.S_IFREG | stat.S_IMODE(mode)
-            file = self._new_file(Node(node_id, full_mode, uid, gid, now_ns, now_ns, now_ns, (place,)))
-            record = Create(now_ns, node_id, place, full_mode, uid, gid)
+            now_ns = self.now_ns()
+            node_id = self._new_id()
+            full_mode = stat.S_IFREG | stat.S_IMODE(mode)
+            file = self._new_file(
+                Node(
+                    id=node_id,
+                    mode=full_mode,
+                    uid=uid,
+                    gid=gid,
+                    atime_ns=now_ns,
+                    mtime_ns=now_ns,
+                    ctime_ns=now_ns,
+                    links=(place,),
+                )
+            )
+            record = Create(time_ns=now_ns, node=node_id, place=place, mode=full_mode, uid=uid, gid=gid)
             delta = self.change_log.submit(record, starts_draft=file.begin_blank())
-            self.current[node_id], self.changing[file] = file, None
+            self.current[node_id] = file
+            self.changing[file] = None
             self.follow(delta)
             return Handle(self, file, writable=True)
 
@@ -74,18 +99,21 @@ class OpenFiles:
 
     async def open(self, node_id: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
-        writable, truncate = flags & os.O_ACCMODE != os.O_RDONLY, bool(flags & os.O_TRUNC)
+        writable = flags & os.O_ACCMODE != os.O_RDONLY
+        truncate = bool(flags & os.O_TRUNC)
         if writable or truncate:
             self.change_log.expect_writable()
             self.change_log.expect_unshadowed(node_id)
-        began_s, file = self._now(), self.current.get(node_id)
+        began_s = self._now()
+        file = self.current.get(node_id)
         if not truncate and not (file and (file.unpublished or file.unlinked)):
             if self._hides_newer_content(node_id):
                 await self.callback_handler.send_changes_to(node_id)
             node = await self._feed.read_with_fallback(lambda: self.change_log.view.known(node_id))
             if self.change_log.view.has_borrowed and not _is_same_version(self.change_log.view.peek(node_id), node):
                 return await self.open_again(self._borrow(node), flags)
-            if (to_read := flags & os.O_ACCMODE != os.O_WRONLY) and node.is_file and node.links:
+            to_read = flags & os.O_ACCMODE != os.O_WRONLY
+            if to_read and node.is_file and node.links:
                 self.disk_budget.note_use(node.content or ())
                 self.recorder.used("read", node, program)
                 self.notify(Opened(node, self.notify.place_of(node), program))
@@ -119,7 +147,8 @@ class OpenFiles:
     def notice(self, changed: Changed) -> None:
         """Take in changes made elsewhere."""
         for node_id in list(self.current) if changed.everything else changed.nodes & self.current.keys():
-            file, node = self.current[node_id], self.change_log.view.peek(node_id)
+            file = self.current[node_id]
+            node = self.change_log.view.peek(node_id)
             if file.unlinked and not (node and node.links):  # else another laptop has saved it from the remove
                 continue
             # One that is still being written here may be showing others what it was renamed over.
@@ -166,7 +195,8 @@ class OpenFiles:
 
     async def overwrite(self, node: Node, whole: bytes | Manifest) -> None:
         """A new version over exactly this one, in one step. Handles keep the old, as if another laptop had saved."""
-        file, size_bytes = self._new_file(node), len(whole) if isinstance(whole, bytes) else 0
+        file = self._new_file(node)
+        size_bytes = len(whole) if isinstance(whole, bytes) else 0
         self.change_log.expect_writable()
         await self.disk_budget.admit(size_bytes)
         file.content.replace(whole)
@@ -229,7 +259,8 @@ class OpenFiles:
             return self._new_file(node)  # as if it had been opened a moment before it went
         if node.content is None and needs_content:
             raise InUse("another laptop is still writing or sending this new file; try again later")
-        file = self.current[node_id] = self._new_file(node)
+        file = self._new_file(node)
+        self.current[node_id] = file
         return file
 
     def _borrow(self, node: Node) -> OpenFile:

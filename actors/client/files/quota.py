@@ -17,7 +17,9 @@ def over_quota() -> Refused:
 
 class Quota:
     def __init__(self, change_log: ChangeLog, feed: ChangeFeed, changing: Iterable[OpenFile]) -> None:
-        self._change_log, self._feed, self._changing = change_log, feed, changing
+        self._change_log = change_log
+        self._feed = feed
+        self._changing = changing
 
     def left_bytes(self) -> int | None:
         """Counting what is still on this laptop."""
@@ -28,7 +30,8 @@ class Quota:
 
     async def admit(self, file: OpenFile, size_bytes: int) -> None:
         def fits() -> bool:
-            growth_bytes, left_bytes = size_bytes - max(file.content.size, file.node.size), self.left_bytes()
+            growth_bytes = size_bytes - max(file.content.size, file.node.size)
+            left_bytes = self.left_bytes()
             return left_bytes is None or growth_bytes <= max(left_bytes, 0)
 
         if self._feed.quota_left_bytes is not None and not fits():

@@ -22,13 +22,16 @@ class Recording:
         self.dropped = 0
 
     def take(self) -> list[Step]:
-        steps, self.steps = self.steps, []
+        steps = self.steps
+        self.steps = []
         return steps
 
 
 class Recorder:
     def __init__(self, view: View, foreground_waits: ForegroundWaits, now: Callable[[], float]) -> None:
-        self._view, self._foreground_waits, self._now = view, foreground_waits, now
+        self._view = view
+        self._foreground_waits = foreground_waits
+        self._now = now
         self._recording: Recording | None = None
         self._last_s: float | None = None
 
@@ -36,7 +39,8 @@ class Recorder:
     def recording(self) -> Iterator[Recording]:
         if self._recording:
             raise InUse("a trace of this mount is already being recorded; stop that first")
-        self._recording, self._last_s = Recording(), None
+        self._recording = Recording()
+        self._last_s = None
         try:
             yield self._recording
         finally:
@@ -58,7 +62,8 @@ class Recorder:
         if isinstance(record, Link):
             return Step("write", self._at(record.place), size_bytes, program=())
         if isinstance(record, Remove):
-            steps, newest = self._recording.steps, node.links[-1] if node else record.place
+            steps = self._recording.steps
+            newest = node.links[-1] if node else record.place
             if newest != record.place and steps and steps[-1][:2] == ("write", self._at(newest)):  # git's way to rename
                 return Step("rename", self._at(record.place), size_bytes, program=(), to=steps.pop().path)
             return Step("remove", self._at(record.place), size_bytes, program=())
@@ -70,7 +75,8 @@ class Recorder:
         """A pause is the program's own time, so waits for the server are taken out."""
         if step and (recording := self._recording):
             now_s = self._now() - self._foreground_waits.waited_s
-            pause_s, self._last_s = 0 if self._last_s is None else max(now_s - self._last_s, 0), now_s
+            pause_s = 0 if self._last_s is None else max(now_s - self._last_s, 0)
+            self._last_s = now_s
             if len(recording.steps) < _MOST_UNTAKEN:
                 recording.steps.append(step._replace(pause_s=pause_s))
             else:

@@ -34,7 +34,9 @@ class ConflictList:
         self.heard = heard
         self._lost = lost
         self._dialler = dialler
-        self._change_log, self._feed, self._server = change_log, feed, server
+        self._change_log = change_log
+        self._feed = feed
+        self._server = server
         records = (entry.record for entry in change_log.journal.entries.values())
         self._dismissed = {(record.place, record.opened_ns) for record in records if isinstance(record, Dismiss)}
         self._fetching: SingleFlight[None] = SingleFlight()
@@ -81,7 +83,8 @@ class ConflictList:
 
     async def _fetch(self) -> None:
         """If the list changes meanwhile, it is still marked as it was before, and so is fetched again."""
-        generation, mark = await self._server.ask(Reach()), self._feed.conflicts
+        generation = await self._server.ask(Reach())
+        mark = self._feed.conflicts
         items: list[Conflict] = []
         while mark and len(items) < min(mark[1], MOST_LISTED):
             seq, page = await call(self._server, ListConflicts(len(items)), Priority.FETCH, generation=generation)

@@ -41,8 +41,12 @@ class ConflictResolver:
         disk: Disk,
         scratch: Path,
     ) -> None:
-        self._conflicts, self._tree, self._files = conflicts, tree, files
-        self._patterns, self._disk, self._scratch = [os.fsencode(pattern) for pattern in patterns], disk, scratch
+        self._conflicts = conflicts
+        self._tree = tree
+        self._files = files
+        self._patterns = [os.fsencode(pattern) for pattern in patterns]
+        self._disk = disk
+        self._scratch = scratch
         self._not_clean: dict[Place, tuple[int, int]] = {}  # each with the versions that were tried
         self._resolving = asyncio.Lock()
 
@@ -62,12 +66,14 @@ class ConflictResolver:
 
     async def merge_matching(self) -> bool:
         """Merge what the patterns cover, where that is clean. Whether anything was."""
-        merged, tried = False, {}
+        merged = False
+        tried = {}
         async with self._turn():
             for conflict in self._matching():
                 with contextlib.suppress(OSError):  # not there yet, or in use: there will be another turn
                     original, copy = await self._sides(conflict.conflict_row, hurry=False)
-                    place, versions = conflict.conflict_row.place, (original.version, copy.version)
+                    place = conflict.conflict_row.place
+                    versions = (original.version, copy.version)
                     try:
                         if self._not_clean.get(place) != versions:
                             await self._merge(conflict.conflict_row, original, copy)
@@ -81,7 +87,8 @@ class ConflictResolver:
 
     async def run(self, link: LinkState) -> NoReturn:
         """Keeps the list fresh, and merges. A copy's content may come well after its conflict."""
-        names, cursor = self._files.change_log.view.base, None
+        names = self._files.change_log.view.base
+        cursor = None
 
         def has_work() -> bool:
             may_end_some = self._conflicts.has_losses or (self._patterns and self._conflicts.heard.items)
@@ -110,7 +117,8 @@ class ConflictResolver:
         return [c for c in candidates if c.conflict_row.cause is Cause.BOTH_WROTE and matches(c.path)]
 
     def _chosen(self, names: Sequence[bytes], keep: Choice) -> list[Conflict]:
-        path, listed = b"/".join(names), self._conflicts.items()
+        path = b"/".join(names)
+        listed = self._conflicts.items()
         found = [c for c in listed if c.copy == path] or [c for c in listed if path in (c.path, c.wanted)]
         if not found:
             raise Refused(f"{show(names)} has no conflict; `roamfs conflicts` lists them", errno.ENOENT)
@@ -137,7 +145,8 @@ class ConflictResolver:
         elif stands or conflict_row.wanted is None:
             await self._remove(conflict_row.place, conflict.copy or conflict.path)
         else:
-            moved, other = await self._tree.lookup(*conflict_row.place), await self._tree.lookup(*conflict_row.wanted)
+            moved = await self._tree.lookup(*conflict_row.place)
+            other = await self._tree.lookup(*conflict_row.wanted)
             if other and not conflict_row.is_copy:
                 raise Refused(f"{show([conflict.wanted or b''])} has been taken; move it by hand", errno.EEXIST)
             if moved and other and (moved.is_dir or other.is_dir):
@@ -147,7 +156,8 @@ class ConflictResolver:
     async def _expect_sent(self, place: Place, *, hurry: bool = True) -> None:
         """An unsent version is not in history yet. On the late laptop, it also hides the side that came first."""
         files = self._files
-        if not (found := await self._tree.lookup(*place)) or not found.is_file:
+        found = await self._tree.lookup(*place)
+        if not found or not found.is_file:
             return
         if hurry:
             await files.callback_handler.send_file(found.node)

@@ -39,7 +39,12 @@ class LostVersions:
         for node in nodes:
             path = tree_rules.path_of(self._names.node, node.links[0])
             by_version[node.id, node.version] = Loss(
-                path, node.links[0], node.id, node.version, node.size, node.mtime_ns
+                path=path,
+                place=node.links[0],
+                node=node.id,
+                version=node.version,
+                size_bytes=node.size,
+                mtime_ns=node.mtime_ns,
             )
         items = sorted(by_version.values(), key=lambda loss: loss.path)
         self._save(Losses(items[:_MOST_LISTED], max(self._losses.unlisted, len(items) - _MOST_LISTED)))
@@ -72,5 +77,9 @@ def _as_conflict(loss: Loss, laptop: int, name: str) -> Conflict:
     kind, reason = WORDS[Cause.LOST]
     saved = datetime.datetime.fromtimestamp(loss.mtime_ns // 10**9, datetime.UTC)
     version = f"its version of {saved:%Y-%m-%d %H:%M} UTC ({show_size(loss.size_bytes)})"
-    conflict_row = ConflictRow(Cause.LOST, loss.place, None, False, laptop, loss.mtime_ns)
-    return Conflict(kind, loss.path, None, reason.format(version), name, conflict_row)
+    conflict_row = ConflictRow(
+        cause=Cause.LOST, place=loss.place, wanted=None, is_copy=False, laptop=laptop, time_ns=loss.mtime_ns
+    )
+    return Conflict(
+        kind=kind, path=loss.path, copy=None, reason=reason.format(version), laptop=name, conflict_row=conflict_row
+    )

@@ -48,11 +48,14 @@ class _Taken(enum.Enum):
 class Restorer:
     def __init__(self, tree: Namespace, files: OpenFiles, uploader: Uploader, server: ActorRef) -> None:
         self._uploader = uploader
-        self._tree, self._files, self._server = tree, files, server
+        self._tree = tree
+        self._files = files
+        self._server = server
 
     async def history(self, names: Sequence[bytes]) -> list[Version]:
         await self._send_recent_changes()
-        pasts, present = await self._pasts(names), await paths.find(self._tree, names)
+        pasts = await self._pasts(names)
+        present = await paths.find(self._tree, names)
         if not pasts and not present:
             raise _no_history(names)
         found = [_version(b"/".join(names), past, past.number) for past in pasts]
@@ -128,7 +131,8 @@ class Restorer:
         """What is there now must first be history too: an unsent version would be cancelled by the next."""
         files = self._files
         await files.callback_handler.send_file(node_id)
-        file, node = files.current.get(node_id), files.change_log.view.peek(node_id)
+        file = files.current.get(node_id)
+        node = files.change_log.view.peek(node_id)
         if node is None or (file and file.writers) or files.is_unsent(node_id):
             raise InUse("the file is being written or sent; close it, run `roamfs sync`, and try again")
         await files.overwrite(node, old.content or ())
@@ -212,7 +216,8 @@ class Restorer:
         return {past.name for past in itertools.compress(pasts, lacks)}
 
     async def _make(self, place: Place, old: Node) -> int:
-        tree, owner = self._tree, (old.uid, old.gid)
+        tree = self._tree
+        owner = (old.uid, old.gid)
         if old.is_file:
             async with await tree.create(*place, old.mode, owner) as handle:
                 handle.file.content.replace(old.content or ())

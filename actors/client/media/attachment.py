@@ -51,7 +51,8 @@ if TYPE_CHECKING:
 
 Stored = TypeVar("Stored")
 _BURST_BYTES = 8 * MIB
-_RETRY_S, _NAMES_EVERY_S = 5, 300
+_RETRY_S = 5
+_NAMES_EVERY_S = 300
 _DAMAGE = {
     PINS: "its list of pins is damaged; pin to it again",
     NAMES: "its names are damaged; they are renewed once the server has seen it",
@@ -73,15 +74,21 @@ class _PinFile:
         return self.held
 
     def save_pins(self, pins: list[Pin]) -> None:
-        self.held, self.is_saved, self.owes_names = pins, False, True
+        self.held = pins
+        self.is_saved = False
+        self.owes_names = True
         self.wake()
 
 
 class Attachment:
     def __init__(self, laptop: "Laptop", medium: Medium, pool: WritePool) -> None:
         self.is_vouched = False  # until then its names are only borrowed, and its pins are not kept up
-        self._laptop, self._medium, self._pool = laptop, medium, pool
-        self._closing, self._woken, self._saving = contextlib.AsyncExitStack(), Signal(), asyncio.Lock()
+        self._laptop = laptop
+        self._medium = medium
+        self._pool = pool
+        self._closing = contextlib.AsyncExitStack()
+        self._woken = Signal()
+        self._saving = asyncio.Lock()
         self._carried: NameSnapshot | None = None
         self._borrowed: DeviceNames | None = None
         self._clean_digest: bytes | None = None
@@ -89,13 +96,18 @@ class Attachment:
         self.names_problem: str | None = None  # why the names last written do not reach all that is pinned
 
     async def open(self, attached_ids: Container[int]) -> None:
-        laptop, medium, env = self._laptop, self._medium, self._laptop.env
+        laptop = self._laptop
+        medium = self._medium
+        env = self._laptop.env
         text = await run_on(medium, functools.partial(read_label, medium), TIMEOUT_S, writes=False)
-        label = self.label = decode_label(text, laptop.dialler.device_key)
+        label = decode_label(text, laptop.dialler.device_key)
+        self.label = label
         if label.id in attached_ids:
             raise Invalid("it is attached already under another path, or is a copy of one that is")
-        self._cipher, self.device_space = DeviceCipher(laptop.dialler.device_key, label, env.rng), DeviceSpace(label)
-        port = self.port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic))
+        self._cipher = DeviceCipher(laptop.dialler.device_key, label, env.rng)
+        self.device_space = DeviceSpace(label)
+        port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic))
+        self.port = port
         port.cost_model.reported_asleep = functools.partial(
             env.supply.is_suspended, await port.read(medium.block_device)
         )
@@ -165,7 +177,10 @@ class Attachment:
                 self._borrowed = DeviceNames(self._carried)
 
     async def _start(self) -> None:
-        laptop, closing, host, view = self._laptop, self._closing, LocalHost(), self._laptop.change_log.view
+        laptop = self._laptop
+        closing = self._closing
+        host = LocalHost()
+        view = self._laptop.change_log.view
         index = laptop.state.open_cache(f"device-{self.label.id:016x}", DeviceIndex)
         closing.callback(index.close)
         device = await host.start(
@@ -193,7 +208,10 @@ class Attachment:
         closing.push_async_callback(maintenance.stop)
 
     def _give_back_names(self) -> None:
-        view, borrowed, self._borrowed, self._carried = self._laptop.change_log.view, self._borrowed, None, None
+        view = self._laptop.change_log.view
+        borrowed = self._borrowed
+        self._borrowed = None
+        self._carried = None
         if borrowed:
             view.offline_snapshots.remove(borrowed)
             if view.has_borrowed:
@@ -218,7 +236,8 @@ class Attachment:
 
     async def _keep_saving(self) -> NoReturn:
         """So that a device which is pulled out has most of what it should. Names wait for it to be awake anyway."""
-        names, saved_at = self._laptop.change_log.view.base, None
+        names = self._laptop.change_log.view.base
+        saved_at = None
         while True:
             await self._woken.until(lambda: self._pin_file.owes_names, _NAMES_EVERY_S)
             try:
@@ -250,7 +269,8 @@ class Attachment:
         async with self._saving:
             if not self.is_vouched or self.port.is_read_only:
                 return None
-            names, most_bytes = self._laptop.change_log.view.base, self.device_space.limit_bytes // 20
+            names = self._laptop.change_log.view.base
+            most_bytes = self.device_space.limit_bytes // 20
             has_pins = bool(self._pin_file.held)
             is_connected = self._laptop.link.connected
             cause = "pin fewer files to it" if is_connected else "connect, and try again"
@@ -259,7 +279,8 @@ class Attachment:
                     await name_snapshot.list_pinned(self._laptop.feed, names, self.pins)
             except OSError as error:
                 cause = describe(error)
-            if not (carried := await name_snapshot.take_down(names, self.pins, most_bytes)):
+            carried = await name_snapshot.take_down(names, self.pins, most_bytes)
+            if not carried:
                 return None
             is_covered = not has_pins or name_snapshot.covers_pins(carried, names, self.pins)
             data = await self._write(NAMES, carried)

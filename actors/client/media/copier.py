@@ -10,14 +10,18 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import FETCH_CHUNKS
 from roamfs.storage.cache.view import Changed, View
 
-_GATHER_S, _MOST_WAITING = 1, 100_000
+_GATHER_S = 1
+_MOST_WAITING = 100_000
 
 
 class Copier:
     def __init__(self, view: View, reader: ChunkReader, router: Router) -> None:
-        self._view, self._reader, self._router = view, reader, router
+        self._view = view
+        self._reader = reader
+        self._router = router
         self._waiting: dict[int, None] = {}
-        self._woken, self._copying = Signal(), asyncio.Lock()
+        self._woken = Signal()
+        self._copying = asyncio.Lock()
 
     def notice(self, changed: Changed) -> None:
         if self._router.routes and len(self._waiting) < _MOST_WAITING:
@@ -32,7 +36,8 @@ class Copier:
 
     async def catch_up(self) -> None:
         async with self._copying:
-            waiting, self._waiting = self._waiting, {}
+            waiting = self._waiting
+            self._waiting = {}
             for node in map(self._view.peek, waiting):
                 if node and node.links and node.content and self._router.routes:
                     with contextlib.suppress(OSError):

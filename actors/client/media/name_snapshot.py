@@ -12,13 +12,19 @@ from roamfs.storage.devices.format import Directory, NameSnapshot
 from roamfs.storage.tree import digests
 from roamfs.storage.tree.model import Delta
 
-_MOST_NAMES, _NAMES_A_TURN = 200_000, 2000
+_MOST_NAMES = 200_000
+_NAMES_A_TURN = 2000
 
 
 async def take_down(names: NameCache, pins: Pins, most_bytes: int) -> NameSnapshot | None:
     """What is pinned, then whatever else this laptop has listed. Unsent changes are not in it."""
-    cursor, found, count, turn_at = names.cursor, list[Directory](), 0, _NAMES_A_TURN
-    pinned, held, whole = dict.fromkeys(pins.directories()), pins.whole_files(), list[int]()
+    cursor = names.cursor
+    found = list[Directory]()
+    count = 0
+    turn_at = _NAMES_A_TURN
+    pinned = dict.fromkeys(pins.directories())
+    held = pins.whole_files()
+    whole = list[int]()
     for directory in {**pinned, **dict.fromkeys(names.listed_directories())}:
         is_full = count > _MOST_NAMES or len(found) == limits.DEVICE_DIRECTORIES
         if is_full or (directory not in pinned and 100 * count > most_bytes):
@@ -75,11 +81,13 @@ def _listings(directories: Sequence[Directory]) -> dict[int, Delta]:
 
 
 def _batches(directories: Iterable[Directory]) -> Iterator[list[Directory]]:
-    batch, count = list[Directory](), 0
+    batch = list[Directory]()
+    count = 0
     for directory in (one for one in directories if len(one.children) <= VOUCHED_NAMES // 2):
         if count + len(directory.children) > VOUCHED_NAMES // 2 or len(batch) == MOST_NODES:
             yield batch
-            batch, count = [], 0
+            batch = []
+            count = 0
         batch.append(directory)
         count += len(directory.children)
     if batch:

@@ -33,8 +33,11 @@ if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop
 
 SMALLEST_BYTES = limits.MIB
-_MOST_DEVICES, _INDEXES_KEPT = 8, 16
-_LOOK_AGAIN_S, _AT_START_S, _AT_STOP_S = 10, 2, 10
+_MOST_DEVICES = 8
+_INDEXES_KEPT = 16
+_LOOK_AGAIN_S = 10
+_AT_START_S = 2
+_AT_STOP_S = 10
 log = structlog.get_logger()
 
 
@@ -44,7 +47,9 @@ class DeviceRegistry:
         self.missing: dict[Path, str] = dict.fromkeys(map(Path, laptop.state.devices()), "it has not been found yet")
         self.copier = Copier(laptop.change_log.view, laptop.files.reader, laptop.router)
         self.pool = WritePool(laptop.options.queue_memory_bytes, laptop.options.queue_memory_bytes * 3 // 4)
-        self._laptop, self._changed, self._has_looked = laptop, Signal(), not self.missing
+        self._laptop = laptop
+        self._changed = Signal()
+        self._has_looked = not self.missing
         self._media: dict[Path, Medium] = {}
         self._busy: set[Path] = set()
 
@@ -76,13 +81,21 @@ class DeviceRegistry:
             medium.create()
             medium.write(LABEL, encode_label(label, key), is_new=True)
 
-        laptop, key = self._laptop, self._laptop.dialler.device_key
+        laptop = self._laptop
+        key = self._laptop.dialler.device_key
         async with self._turn_on(path) as medium:
             free_bytes = await run_on(medium, look, TIMEOUT_S, writes=False)
             size_bytes = free_bytes // 2 if size_bytes is None else size_bytes
             if not SMALLEST_BYTES <= size_bytes <= free_bytes:
                 raise Invalid(f"{path} has {show_size(free_bytes)} free; give a --size from 1M up to that")
-            label = Label(IdAllocator(laptop.env.rng)(), volume_mark(key), size_bytes, max_delay_s, encrypt, profile)
+            label = Label(
+                id=IdAllocator(laptop.env.rng)(),
+                volume=volume_mark(key),
+                size_bytes=size_bytes,
+                max_delay_s=max_delay_s,
+                is_encrypted=encrypt,
+                profile=profile,
+            )
             await laptop.server.ask(Reach())
             if not laptop.member.read_only:
                 record = DeviceRecord(label.id, Cursor(0, 0), b"", [])
@@ -118,7 +131,8 @@ class DeviceRegistry:
         if path not in self.attached and path not in self.missing:
             self.get(path)
         async with self._turn_on(path):
-            attachment, cause = self.attached.get(path), self.missing.pop(path, None)
+            attachment = self.attached.get(path)
+            cause = self.missing.pop(path, None)
             try:
                 if attachment:
                     await self.copier.catch_up()
@@ -174,7 +188,8 @@ class DeviceRegistry:
             await self._drop_lost()
             for path in list(self.missing):
                 await self._look_for(path)
-            self._has_looked, count = True, len(self.missing)
+            self._has_looked = True
+            count = len(self.missing)
             self._changed.fire()
             await self._changed.until(
                 lambda: self._lost() or len(self.missing) > count,  # noqa: B023 - used at once

@@ -38,13 +38,15 @@ def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
             **more,  # type: ignore[arg-type]
         )
 
-    reader, link = laptop.files.reader, laptop.link
+    reader = laptop.files.reader
+    link = laptop.link
     found = [
         DeviceStatus(name="laptop", state="ready", reads=reader.own_reads, read_bytes=reader.own_read_bytes),
         of("server", link.radio, "ready" if link.connected else "away"),
     ]
     for path, one in laptop.devices.attached.items():
-        port, (pinned_bytes, missing_bytes) = one.port, one.pins.totals()
+        port = one.port
+        (pinned_bytes, missing_bytes) = one.pins.totals()
         found.append(
             of(
                 str(path),

@@ -45,7 +45,8 @@ from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Delta
 
 Result = TypeVar("Result")
-_RETRY_S, _RESCUE_WAIT_S = 1, 4
+_RETRY_S = 1
+_RESCUE_WAIT_S = 4
 _LISTINGS_AT_ONCE = 16
 _MOST_QUESTIONS = 2 * limits.TREE_DEPTH
 log = structlog.get_logger()
@@ -65,8 +66,14 @@ class ChangeFeed:
         self.space: Space | None = None
         self.conflicts: tuple[int, int] | None = None  # when the volume's list last changed, and its length
         self.announced: set[int] = set()  # files of which another laptop holds a newer version
-        self._take_news, self._rescue, self._is_rescuing = take_news, rescue, False
-        self._view, self._names, self._link, self._server, self._announce = view, view.base, link, server, announce
+        self._take_news = take_news
+        self._rescue = rescue
+        self._is_rescuing = False
+        self._view = view
+        self._names = view.base
+        self._link = link
+        self._server = server
+        self._announce = announce
         self._following = -1  # the generation that the cursor is good for
         self._recent: dict[object, list[Changes]] = {}  # for each question in flight, the pages since it was put
         self._learning: SingleFlight[tuple[int, bytes | None, bool]] = SingleFlight()
@@ -202,7 +209,8 @@ class ChangeFeed:
         return self._following == generation == self._link.generation and cursor is not None and cursor.seq >= seq
 
     async def _begin(self, generation: int, welcome: Welcome) -> None:
-        self.space, self.conflicts = welcome.space, welcome.conflicts
+        self.space = welcome.space
+        self.conflicts = welcome.conflicts
         self.announced.clear()
         if not welcome.knows_cursor:
             if self._names.cursor:
@@ -214,7 +222,8 @@ class ChangeFeed:
         if self._view.has_borrowed:
             self._view.has_borrowed = False
             self._announce(Changed(everything=True))
-        self._following, self._names.ancestry = generation, welcome.ancestry
+        self._following = generation
+        self._names.ancestry = welcome.ancestry
         self._link.changed.fire()
 
     async def _go_back(self, generation: int) -> None:
@@ -232,7 +241,8 @@ class ChangeFeed:
         if generation != self._link.generation:
             return
         tree_rules.check_names(changes.delta)
-        self.space, self.conflicts = changes.space, changes.conflicts
+        self.space = changes.space
+        self.conflicts = changes.conflicts
         for node, is_announced in changes.announced.items():
             (self.announced.add if is_announced else self.announced.discard)(node)
         self._take_news(changes)
@@ -263,7 +273,8 @@ class ChangeFeed:
                 self._names.know(node, Listing.ALL)
 
     async def _learn_listing(self, directory: int, generation: int, urgency: Urgency | None = None) -> None:
-        after, wipes = b"", self._names.wipes
+        after = b""
+        wipes = self._names.wipes
         while not (found := await self._ask(List(directory, after), directory, generation, urgency)).complete:
             if not found.delta.entries or found.delta.entries[-1][1] <= after:
                 raise Damaged("the server's listing does not advance")
@@ -289,7 +300,8 @@ class ChangeFeed:
     ) -> tuple[Found, list[Changes]]:
         """With the pages that the feed has brought since the moment that it is about."""
         key = object()
-        pages = self._recent[key] = []
+        pages: list[Changes] = []
+        self._recent[key] = pages
         try:
             found = await call(self._server, request, urgency, generation=generation, timeout_s=timeout_s)
             self.announced.update(found.announced)

@@ -29,7 +29,10 @@ _FIRST_READ_BYTES = 16 * limits.KIB
 
 class OpenCheck:
     def __init__(self, view: View, feed: ChangeFeed, reader: ChunkReader, server: ActorRef) -> None:
-        self._view, self._feed, self._reader, self._server = view, feed, reader, server
+        self._view = view
+        self._feed = feed
+        self._reader = reader
+        self._server = server
         self._accessed: OrderedDict[int, int] = OrderedDict()  # each with the version that it had
         self._asking: dict[int, asyncio.Task[None]] = {}
         self._used: list[int] = []
@@ -68,7 +71,8 @@ class OpenCheck:
         async def report() -> None:
             while self._used:
                 await asyncio.sleep(_GATHER_USES_S)
-                nodes, self._used = self._used, []
+                nodes = self._used
+                self._used = []
                 with contextlib.suppress(OSError):
                     await call(self._server, Access(nodes, False), Priority.STORE_DATA, generation=None)
 
@@ -87,7 +91,8 @@ class OpenCheck:
         async def ask() -> None:
             try:
                 with contextlib.suppress(OSError):
-                    generation, timeout_s = await self._server.ask(Reach()), PULL_S + CALL_TIMEOUT_S
+                    generation = await self._server.ask(Reach())
+                    timeout_s = PULL_S + CALL_TIMEOUT_S
                     # Each holds a place in a mailbox while it waits, and must not keep lookups out.
                     priority = Priority.STORE_ATTR if node in self._feed.announced else Priority.FETCH
                     found = await call(
@@ -100,12 +105,14 @@ class OpenCheck:
                 if self._asking.get(node) is task:
                     del self._asking[node]
 
-        task = self._asking[node] = asyncio.create_task(ask())
+        task = asyncio.create_task(ask())
+        self._asking[node] = task
         return task
 
 
 def _first_chunks(node: Node) -> list[bytes]:
-    wanted, size_bytes = [], 0
+    wanted = []
+    size_bytes = 0
     for extent in node.content or ():
         if size_bytes < _FIRST_READ_BYTES and extent.chunk:
             wanted.append(extent.chunk)

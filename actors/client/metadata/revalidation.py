@@ -41,7 +41,8 @@ def _groups(names: NameCache) -> Iterator[list[Range]]:
             in_group += count
             if in_group >= _NAMES_AT_ONCE or len(group) == COMPARED_RANGES:
                 yield group
-                group, in_group = [], 0
+                group = []
+                in_group = 0
     if group:
         yield group
 
@@ -51,7 +52,8 @@ def _ranges(names: NameCache, directory: int) -> Iterator[tuple[Range, int]]:
     if names.listing(directory) is not Listing.ALL:
         yield Range(directory, b"", None, b""), 0
         return
-    children, after = sorted(item for item in names.children(directory).items() if item[1]), b""
+    children = sorted(item for item in names.children(directory).items() if item[1])
+    after = b""
     for end in range(NAMES_IN_A_RANGE, max(len(children), 1) + NAMES_IN_A_RANGE, NAMES_IN_A_RANGE):
         inside = children[end - NAMES_IN_A_RANGE : end]
         through = inside[-1][0] if end < len(children) else None
@@ -62,7 +64,10 @@ def _ranges(names: NameCache, directory: int) -> Iterator[tuple[Range, int]]:
 
 class Revalidation:
     def __init__(self, view: View, server: ActorRef, generation: int, announce: Callable[[Changed], None]) -> None:
-        self._view, self._names, self._server, self._announce = view, view.base, server, announce
+        self._view = view
+        self._names = view.base
+        self._server = server
+        self._announce = announce
         self._generation = generation
 
     async def run(self) -> None:
@@ -72,7 +77,9 @@ class Revalidation:
         self._announce(Changed(everything=True))
 
     async def _list_again(self, part: Range) -> None:
-        after, changed, present = part.after, Changed(), set()
+        after = part.after
+        changed = Changed()
+        present = set()
         most = PAGE_ENTRIES if part.through is None else NAMES_IN_A_RANGE
         while True:
             found = await call(

@@ -13,7 +13,8 @@ _FILES_REMEMBERED = 20_000
 
 class SharedFiles:
     def __init__(self, view: View, clock: Clock) -> None:
-        self._view, self._now = view, clock.monotonic
+        self._view = view
+        self._now = clock.monotonic
         self._until_s: OrderedDict[int, float] = OrderedDict()
 
     def learn(self, nodes: Iterable[int]) -> None:

@@ -16,7 +16,9 @@ from roamfs.storage.errors import Damaged
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.tree.model import Manifest
 
-_CHUNKS_EACH, _GROUPS_AT_ONCE, _ASKED_AT_ONCE = 16, 4, 2048
+_CHUNKS_EACH = 16
+_GROUPS_AT_ONCE = 4
+_ASKED_AT_ONCE = 2048
 
 
 class PinSpace(Protocol):
@@ -39,13 +41,11 @@ class PinFetcher:
         """What is no longer pinned goes to `cache`."""
         self.problem: OSError | None = None  # why the last `keep` left something out
         self.on_kept: Callable[[], None] = lambda: None
-        self._store, self._reader, self._server, self._disk_budget, self._disk = (
-            store,
-            reader,
-            server,
-            disk_budget,
-            disk,
-        )
+        self._store = store
+        self._reader = reader
+        self._server = server
+        self._disk_budget = disk_budget
+        self._disk = disk
         self._cache = cache
 
     async def keep(self, files: Mapping[int, Manifest]) -> list[int]:
@@ -63,8 +63,10 @@ class PinFetcher:
 
     async def release_all_but(self, contents: Sequence[Manifest], *, even_if_unsure: bool) -> bool:
         """Whether it did. Manifest pages come first: only they can tell which chunks a new version still needs."""
-        self.problem, live = None, set[bytes]()
-        level, is_sure = [extent.chunk for content in contents for extent in content if extent.chunk], True
+        live = set[bytes]()
+        self.problem = None
+        level = [extent.chunk for content in contents for extent in content if extent.chunk]
+        is_sure = True
         while level:
             live.update(level)
             with contextlib.suppress(OSError):  # no room, which this is about to make

@@ -22,7 +22,8 @@ class PathTracker:
         self.roots: dict[bytes, int | None] = {}  # by path; None while that cannot be told
         self.ways: set[int] = {ROOT}  # the directories that lead to pins,
         self._finding = self.ways  # and those found so far by a search that is going on
-        self._tree, self._view = tree, view
+        self._tree = tree
+        self._view = view
 
     def notice(self, changed: Changed, directories: Set[int]) -> None:
         on_the_way = not (self.ways.isdisjoint(directories) and self._finding.isdisjoint(directories))
@@ -34,10 +35,12 @@ class PathTracker:
 
     async def find_all(self, pins: Sequence[Pin]) -> list[Pin]:
         """Those that have come to one path become one."""
-        self.may_have_moved, ways = False, {ROOT}
+        self.may_have_moved = False
+        ways = {ROOT}
         self._finding = ways
         found = {now.path: now for now in [await self._find(pin, ways) for pin in pins]}
-        self.ways, self.roots = ways, {path: self.roots[path] for path in found}
+        self.ways = ways
+        self.roots = {path: self.roots[path] for path in found}
         return list(found.values())
 
     async def _find(self, pin: Pin, ways: set[int]) -> Pin:
@@ -46,7 +49,8 @@ class PathTracker:
             pin = await self._locate(pin, ways)
             self.roots[pin.path] = pin.node
         except OSError:
-            self.roots[pin.path], self.may_have_moved = None, True
+            self.roots[pin.path] = None
+            self.may_have_moved = True
         return pin
 
     async def _locate(self, pin: Pin, ways: set[int]) -> Pin:

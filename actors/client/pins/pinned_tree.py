@@ -39,7 +39,8 @@ class PinnedTree:
     def __init__(self, view: View, feed: ChangeFeed) -> None:
         self.parts: dict[int, Covered] = {}
         self.dropped_bytes = 0  # of versions that are no longer covered
-        self._view, self._feed = view, feed
+        self._view = view
+        self._feed = feed
 
     def notice(self, ids: Iterable[int]) -> bool:
         """Whether any of them is covered."""
@@ -49,16 +50,20 @@ class PinnedTree:
         return bool(parts)
 
     def under(self, root: int) -> list[Covered]:
-        found, waiting, seen = [], [root], {root}
+        found = []
+        waiting = [root]
+        seen = {root}
         while waiting:
             found.append(part := self.parts.get(self._view.resolve(waiting.pop())) or Covered())
-            waiting += (new := [directory for directory in part.directories if directory not in seen])
+            new = [directory for directory in part.directories if directory not in seen]
+            waiting += new
             seen.update(new)
         return found
 
     async def survey(self, roots: Iterable[int]) -> None:
         """Look again where something has changed. What cannot be listed now stays as it was last seen."""
-        level, reached = list(roots), set[int]()
+        level = list(roots)
+        reached = set[int]()
         # Changes to a merged directory come under its new id.
         while level := [i for i in dict.fromkeys(map(self._view.resolve, level)) if i not in reached]:
             reached.update(level)
@@ -77,7 +82,8 @@ class PinnedTree:
             nodes = []
         except OSError:
             return
-        part = self.parts[node_id] = Covered(is_current=True)
+        part = Covered(is_current=True)
+        self.parts[node_id] = part
         for node in nodes:
             if node.is_dir:
                 part.directories.append(node.id)

@@ -23,8 +23,10 @@ from roamfs.storage.sizes import show_size
 from roamfs.storage.tree.model import Manifest, Place
 
 _MOST_PINS = 10_000
-_GATHER_S, _RETRY_S = 0.5, 30
-_ROUND_FILES, _ROUND_BYTES = 1024, 32 * limits.MIB
+_GATHER_S = 0.5
+_RETRY_S = 30
+_ROUND_FILES = 1024
+_ROUND_BYTES = 32 * limits.MIB
 _IDLE_SHARE = 0.05  # of the store, that may hold what is no longer pinned
 
 
@@ -55,19 +57,30 @@ class Pins:
         link: LinkState,
     ) -> None:
         self.problem: OSError | None = None
-        self._state, self._tree, self._view, self._link = state, tree, view, link
-        self._covered, self._pin_fetcher, self._disk_budget = covered, pin_fetcher, disk_budget
-        self._pins, self._finder = state.pins(), PathTracker(tree, view)
-        self._asked, self._done = int(bool(self._pins or disk_budget.pinned_bytes)), 0
-        self._owes_release, self._releases = True, 0
-        self._changed, self._surveying = Signal(), asyncio.Lock()
-        self._generation, self._is_closed = -1, False
+        self._state = state
+        self._tree = tree
+        self._view = view
+        self._link = link
+        self._covered = covered
+        self._pin_fetcher = pin_fetcher
+        self._disk_budget = disk_budget
+        self._pins = state.pins()
+        self._finder = PathTracker(tree, view)
+        self._asked = int(bool(self._pins or disk_budget.pinned_bytes))
+        self._done = 0
+        self._owes_release = True
+        self._releases = 0
+        self._changed = Signal()
+        self._surveying = asyncio.Lock()
+        self._generation = -1
+        self._is_closed = False
         link.changed.listen(self._note_link)
 
     def close(self) -> None:
         """Whoever waits for it is let go."""
         self._link.changed.stop_telling(self._note_link)
-        self.problem, self._is_closed = RoamfsError("its device has gone", errno.ENODEV), True
+        self.problem = RoamfsError("its device has gone", errno.ENODEV)
+        self._is_closed = True
         self._changed.fire()
 
     def notice(self, changed: Changed) -> None:
@@ -125,7 +138,8 @@ class Pins:
             before_bytes = self.totals()[0]
             try:
                 await self._covered.survey([*(other.node for other in self._pins if other.node), pin.node])
-                wanted_bytes, room_bytes = self.totals()[0], self._disk_budget.for_pins_bytes()
+                wanted_bytes = self.totals()[0]
+                room_bytes = self._disk_budget.for_pins_bytes()
                 if wanted_bytes > max(room_bytes, before_bytes):
                     raise RoamfsError(
                         f"{paths.show(names)} needs {show_size(wanted_bytes - before_bytes)}, and there is room to pin "
@@ -183,7 +197,8 @@ class Pins:
             async with self._surveying:
                 await self._survey()
                 await self._release()
-                files, releases = self._next_round(tried), self._releases
+                files = self._next_round(tried)
+                releases = self._releases
             if not files:
                 return problem
             whole = {node: files[node] for node in await self._pin_fetcher.keep(files)}
@@ -197,7 +212,9 @@ class Pins:
     def _next_round(self, tried: set[tuple[int, Manifest]]) -> dict[int, Manifest]:
         """What fits goes ahead, even if something else does not."""
         pinned_bytes, missing_bytes = self.totals()
-        room_bytes, files, size_bytes = self._disk_budget.for_pins_bytes() - (pinned_bytes - missing_bytes), {}, 0
+        room_bytes = self._disk_budget.for_pins_bytes() - (pinned_bytes - missing_bytes)
+        files = {}
+        size_bytes = 0
         too_large = False
         for part in self._covered.parts.values():
             for node in sorted(part.missing):
@@ -205,7 +222,8 @@ class Pins:
                 if size_bytes + stored_bytes(content) > room_bytes:
                     too_large = True
                 elif (node, content) not in tried:
-                    files[node], size_bytes = content, size_bytes + stored_bytes(content)
+                    size_bytes = size_bytes + stored_bytes(content)
+                    files[node] = content
                     if len(files) == _ROUND_FILES or size_bytes >= _ROUND_BYTES:
                         return files
         if too_large and not files:
@@ -222,14 +240,17 @@ class Pins:
         await self._covered.survey(pin.node for pin in self._pins if pin.node)
 
     async def _release(self, *, at_once: bool = False) -> None:
-        covered, store_bytes = self._covered, self._disk_budget.pinned_bytes
+        covered = self._covered
+        store_bytes = self._disk_budget.pinned_bytes
         is_tight = store_bytes + self.totals()[1] > self._disk_budget.for_pins_bytes()
         is_due = self._owes_release or covered.dropped_bytes > (0 if is_tight else _IDLE_SHARE * store_bytes)
         is_known = all(part.is_current for part in covered.parts.values()) and None not in self._finder.roots.values()
         if at_once or (is_due and is_known):
             contents = [content for part in covered.parts.values() for content in part.files.values()]
             if not store_bytes or await self._pin_fetcher.release_all_but(contents, even_if_unsure=at_once):
-                self._owes_release, covered.dropped_bytes, self._releases = False, 0, self._releases + 1
+                self._owes_release = False
+                covered.dropped_bytes = 0
+                self._releases = self._releases + 1
 
     def _status(self, pin: Pin) -> PinStatus:
         root = self._finder.roots.get(pin.path)

@@ -15,10 +15,13 @@ from roamfs.actors.client.read.access_events import Program, Reading
 from roamfs.storage.access.probability_graph import ProbabilityGraph
 from roamfs.storage.tree.model import Place
 
-_PROGRAMS_KEPT, _STREAMS_KEPT = 512, 8
+_PROGRAMS_KEPT = 512
+_STREAMS_KEPT = 8
 _UNRELATED_AFTER_S = 300
-_MOST_STRAYS, _TRY_EVERY = 4, 8  # once it has backed off, it guesses at only some opens
-_SURE_ACCURACY, _HEAD_START_HITS = 0.8, 4
+_MOST_STRAYS = 4
+_TRY_EVERY = 8  # once it has backed off, it guesses at only some opens
+_SURE_ACCURACY = 0.8
+_HEAD_START_HITS = 4
 _POLICY = StreamPolicy(timeout_s=_UNRELATED_AFTER_S)
 
 
@@ -31,7 +34,9 @@ class _History:
 
 class AccessGraph:
     def __init__(self, graph: ProbabilityGraph, fetcher: Fetcher) -> None:
-        self.score, self._graph, self._fetcher = fetcher.prefetch_stats.score("routines"), graph, fetcher
+        self.score = fetcher.prefetch_stats.score("routines")
+        self._graph = graph
+        self._fetcher = fetcher
         self._own: OrderedDict[int, _History] = OrderedDict()
         self._families: OrderedDict[int, _History] = OrderedDict()
         self._streams: OrderedDict[Stream, int] = OrderedDict()  # each with the program that last moved it
@@ -39,7 +44,9 @@ class AccessGraph:
 
     def opened(self, place: Place, program: Program, day: int) -> bool:
         """Whether it is part of a known routine."""
-        program, now_s, right = program or (0,), self._fetcher.now(), self.score.right
+        program = program or (0,)
+        now_s = self._fetcher.now()
+        right = self.score.right
         history = self._own.get(program[0]) or next(filter(None, map(self._families.get, program)), _History())
         recent = history.recent if now_s - history.at_s < _UNRELATED_AFTER_S else ()
         if not recent or recent[-1] != place:
@@ -56,7 +63,8 @@ class AccessGraph:
     def _follow(self, stream: Stream | None, recent: tuple[Place, ...], program: int) -> Stream | None:
         hits = _HEAD_START_HITS if self.score.accuracy >= _SURE_ACCURACY else 0
         if stream and stream in self._streams and not stream.is_over:
-            met, is_own = stream.meet(recent[-1]), self._streams[stream] == program
+            met = stream.meet(recent[-1])
+            is_own = self._streams[stream] == program
             if met is Met.AHEAD or (met is Met.NOT and stream.window.ahead):
                 self.score.judge(is_right=met is Met.AHEAD)
             has_more = stream.window.ahead > 2 * len(recent) or not stream.window.is_exhausted

@@ -31,10 +31,17 @@ from roamfs.storage.tree.model import Extent, Manifest, Place
 QUIET_S = 0.25
 SURE = math.inf
 _MOST_TRANSFERS = 32  # fewer than a mailbox holds, so that each is on the link, where it can be raised
-_MOST_OWN_TRANSFERS, _MOST_EXPLORING = 16, 4
-_LEAST_FLIGHT_BYTES, _FIRST_FLIGHT_BYTES, _MOST_FLIGHT_BYTES = 32 * KIB, 256 * KIB, 8 * MIB
-_SLACK_S, _QUEUE_S, _SURE_QUEUE_S = 0.01, 0.15, 2
-_PAGES_KEPT, _LEAD_S, _MOST_FOLLOWED = 8, 30, 64
+_MOST_OWN_TRANSFERS = 16
+_MOST_EXPLORING = 4
+_LEAST_FLIGHT_BYTES = 32 * KIB
+_FIRST_FLIGHT_BYTES = 256 * KIB
+_MOST_FLIGHT_BYTES = 8 * MIB
+_SLACK_S = 0.01
+_QUEUE_S = 0.15
+_SURE_QUEUE_S = 2
+_PAGES_KEPT = 8
+_LEAD_S = 30
+_MOST_FOLLOWED = 64
 _Unfolded = tuple[Sequence[Extent], list[int]]  # with where each ends
 
 
@@ -48,14 +55,22 @@ class Fetcher:
         link: LinkState,
         now: Callable[[], float],
     ) -> None:
-        self.view, self.link, self.now, self.prefetch_stats = view, link, now, reader.prefetch_stats
+        self.view = view
+        self.link = link
+        self.now = now
+        self.prefetch_stats = reader.prefetch_stats
         self.spawn: Callable[[Coroutine[Any, Any, None]], None]
-        self._feed, self._reader, self._disk_budget = feed, reader, disk_budget
+        self._feed = feed
+        self._reader = reader
+        self._disk_budget = disk_budget
         self._flying: dict[Download, tuple[str, int]] = {}  # each with its source and its size
-        self._flight_bytes, self._lead_bytes, self._lead_due_s = _FIRST_FLIGHT_BYTES, 0, 0.0
+        self._flight_bytes = _FIRST_FLIGHT_BYTES
+        self._lead_bytes = 0
+        self._lead_due_s = 0.0
         self._crowded_at_s = -1.0
         self._followed: dict[Window, int] = {}  # each with how much had been consumed when its program last moved on
-        self._landed, self._exploring = Signal(), asyncio.Semaphore(_MOST_EXPLORING)
+        self._landed = Signal()
+        self._exploring = asyncio.Semaphore(_MOST_EXPLORING)
         self._pages: OrderedDict[bytes, _Unfolded] = OrderedDict()
 
     @property
@@ -80,7 +95,8 @@ class Fetcher:
 
         Guesses that are old, or whose programs have gone another way, do not count: they would hold the rest back.
         """
-        prefetch_stats, most_bytes = self.prefetch_stats, share * self.lead_bytes
+        prefetch_stats = self.prefetch_stats
+        most_bytes = share * self.lead_bytes
         if prefetch_stats.waiting_bytes < most_bytes:
             return True
         since_bytes = prefetch_stats.consumed_bytes - self.lead_bytes
@@ -107,7 +123,8 @@ class Fetcher:
 
     def has_spare_room(self) -> bool:
         """For more, without evicting anything used lately, and without taking over the cache."""
-        room_bytes, waiting_bytes = self._disk_budget.for_cache_bytes(), self.prefetch_stats.waiting_bytes
+        room_bytes = self._disk_budget.for_cache_bytes()
+        waiting_bytes = self.prefetch_stats.waiting_bytes
         cached_bytes, warm_bytes = self._disk_budget.cached_bytes(LATELY_S)
         coming_bytes = sum(size_bytes for _, size_bytes in self._flying.values()) + self._disk_budget.unwritten_bytes
         free_bytes = room_bytes - room_bytes // 8 - cached_bytes - coming_bytes  # reads need some too
@@ -142,9 +159,11 @@ class Fetcher:
     ) -> AsyncIterator[Extent]:
         waiting = [(_unfolded(content), 0, start)]
         while waiting:
-            (extents, ends), base, position = level = waiting.pop()
+            level = waiting.pop()
+            (extents, ends), base, position = level
             for at in range(bisect.bisect_right(ends, position - base), len(extents)):
-                extent, extent_end = extents[at], base + ends[at]
+                extent = extents[at]
+                extent_end = base + ends[at]
                 if extent_end - extent.length >= end:
                     return
                 if manifest.is_page(extent):
@@ -171,13 +190,16 @@ class Fetcher:
             await self._landed.until(lambda: self._has_slot(source, flight_bytes))  # noqa: B023 - used at once
             if not self.link.connected:
                 raise Unreachable("the server is away")
-            batch, size_bytes, taken = dict[bytes, int](), 0, 0
+            batch = dict[bytes, int]()
+            size_bytes = 0
+            taken = 0
             for chunk in absent:
                 if 8 * size_bytes >= flight_bytes or len(batch) == FETCH_CHUNKS:
                     break
                 taken += 1
                 if is_wanted(chunk) and not self._reader.has_or_awaits(chunk):
-                    batch[chunk], size_bytes = sizes[chunk], size_bytes + sizes[chunk]
+                    batch[chunk] = sizes[chunk]
+                    size_bytes = size_bytes + sizes[chunk]
             del absent[:taken]
             if batch:
                 sent.append(transfer := self._reader.guess(batch, source))
@@ -186,7 +208,8 @@ class Fetcher:
 
     def _flight_for(self, boldness: float) -> int:
         """While reads come, no more than that many times what the link holds, as they have measured it."""
-        reader, round_trip_s = self._reader, self.link.pacer.round_trip_s
+        reader = self._reader
+        round_trip_s = self.link.pacer.round_trip_s
         if boldness == SURE:  # the kernel reads ahead too, and has to be outrun
             rate = self.link.channel.download.bytes_per_s or _FIRST_FLIGHT_BYTES
             return max(self._flight_bytes, min(round(_SURE_QUEUE_S * rate), _MOST_FLIGHT_BYTES))

@@ -21,9 +21,12 @@ from roamfs.actors.wire.messages import Members
 from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Node, Place
 
-_GROUPS_KEPT, _TOUCHES_WAITING = 32, 256
-_LIST_AGAIN_S, _LIST_AGAIN_IF_LACKING_S = 300, 2
-_NEAR_STEPS, _MOST_STRAYS = 3, 4
+_GROUPS_KEPT = 32
+_TOUCHES_WAITING = 256
+_LIST_AGAIN_S = 300
+_LIST_AGAIN_IF_LACKING_S = 2
+_NEAR_STEPS = 3
+_MOST_STRAYS = 4
 _MANNER = StreamPolicy(slack=None, is_thorough=True, timeout_s=LATELY_S)
 
 
@@ -39,13 +42,17 @@ class _Group:
 
 class FileGroups:
     def __init__(self, fetcher: Fetcher, server: ActorRef) -> None:
-        self._fetcher, self._server, self._score = fetcher, server, fetcher.prefetch_stats.score("groups")
+        self._fetcher = fetcher
+        self._server = server
+        self._score = fetcher.prefetch_stats.score("groups")
         self._groups: OrderedDict[str, _Group] = OrderedDict()  # the last touched is last
         self._touches: deque[tuple[str, Place]] = deque(maxlen=_TOUCHES_WAITING)
-        self._touched, self._active = Signal(), _Group()
+        self._touched = Signal()
+        self._active = _Group()
 
     def opened(self, node: Node) -> None:
-        if (member := groups.membership_of(node)) and self._fetcher.link.connected:
+        member = groups.membership_of(node)
+        if member and self._fetcher.link.connected:
             self._touches.append((member.group, node.links[0]))
             self._touched.fire()
 
@@ -53,7 +60,8 @@ class FileGroups:
         while True:
             await self._touched.until(lambda: self._touches)
             name, place = self._touches.popleft()
-            group = self._groups[name] = self._groups.pop(name, _Group())
+            group = self._groups.pop(name, _Group())
+            self._groups[name] = group
             if len(self._groups) > _GROUPS_KEPT:
                 self._groups.popitem(last=False)
             try:
@@ -70,17 +78,24 @@ class FileGroups:
             positions = {member.place: at for at, member in enumerate(listed)}
             if positions != group.positions:
                 self._pause(group)
-                group.positions, group.last, group.stream = positions, None, None
+                group.positions = positions
+                group.last = None
+                group.stream = None
 
     def _touch(self, group: _Group, place: Place) -> None:
-        if (position := group.positions.get(place)) is None:
+        position = group.positions.get(place)
+        if position is None:
             return
-        before, stream, now_s = self._active.stream, group.stream, self._fetcher.now()
+        before = self._active.stream
+        stream = group.stream
+        now_s = self._fetcher.now()
         step = 0 if group.last is None else position - group.last
-        met, is_near = Met.NOT, abs(step) <= _NEAR_STEPS  # among random opens, a far one would come true by luck
+        met = Met.NOT
+        is_near = abs(step) <= _NEAR_STEPS  # among random opens, a far one would come true by luck
         if stream and now_s - group.touched_at_s < LATELY_S and (is_near or not stream.window.awaits(place)):
             met = stream.meet(place, is_proof=is_near)
-        group.last, group.touched_at_s = position, now_s
+        group.last = position
+        group.touched_at_s = now_s
         if (
             stream
             and met is not Met.NOT
@@ -102,7 +117,8 @@ class FileGroups:
 
     def _start(self, group: _Group, hits: int) -> None:
         self._pause(self._active, group)
-        self._active, group.stream = group, Stream(self._fetcher, self._score, _in_order(group), _MANNER, hits)
+        group.stream = Stream(self._fetcher, self._score, _in_order(group), _MANNER, hits)
+        self._active = group
         self._fetcher.spawn(self._follow(group.stream))
 
     def _pause(self, *paused: _Group) -> None:
@@ -121,6 +137,8 @@ class FileGroups:
 
 
 def _in_order(group: _Group) -> Iterator[Hint]:
-    places, last = list(group.positions), group.last or 0
-    after, before = places[last + 1 :], places[:last]
+    places = list(group.positions)
+    last = group.last or 0
+    after = places[last + 1 :]
+    before = places[:last]
     return map(Hint, itertools.chain(before[::-1], after) if group.is_backwards else itertools.chain(after, before))

@@ -15,26 +15,35 @@ from roamfs.actors.wire.messages import EXPLORED, PAGE_ENTRIES
 
 _FIRST_NAMES = 256
 _NEAR_SIBLINGS = 3
-_MOST_LOOKED_AT, _KEPT = 2000, 8192
+_MOST_LOOKED_AT = 2000
+_KEPT = 8192
 
 
 class Listings:
     def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
-        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("listings")
+        self._fetcher = fetcher
+        self._tree_order = tree_order
+        self._score = fetcher.prefetch_stats.score("listings")
         self._fetched: OrderedDict[int, None] = OrderedDict()  # and not entered yet
         self._last_child: OrderedDict[int, bytes] = OrderedDict()
         self._too_big: set[int] = set()
-        self._here = self._top = self._lead = self._batch = 0
-        self._most, self._is_asking = _FIRST_NAMES, False
+        self._here = 0
+        self._top = 0
+        self._lead = 0
+        self._batch = 0
+        self._most = _FIRST_NAMES
+        self._is_asking = False
 
     def forget(self) -> None:
         self._last_child.clear()
         self._too_big.clear()
-        self._top = self._lead = 0
+        self._top = 0
+        self._lead = 0
         self._most = _FIRST_NAMES
 
     def entered(self, note: Entered) -> None:
-        directory, is_hit = note.directory, note.directory in self._fetched
+        directory = note.directory
+        is_hit = note.directory in self._fetched
         if not (is_hit or note.is_cold) or not (place := self._tree_order.place_of(directory)):
             return
         if is_hit:
@@ -55,7 +64,8 @@ class Listings:
                 self._fetcher.spawn(self._ask())
 
     def _follows_a_sibling(self, parent: int, name: bytes) -> bool:
-        last, self._last_child[parent] = self._last_child.get(parent), name
+        last = self._last_child.get(parent)
+        self._last_child[parent] = name
         if len(self._last_child) > _KEPT:
             self._last_child.popitem(last=False)
         near = itertools.islice(self._tree_order.subdirectories(parent, last), _NEAR_SIBLINGS) if last else ()
@@ -69,7 +79,8 @@ class Listings:
                     if self._most == PAGE_ENTRIES and wanted[0] not in listed and len(self._too_big) < _KEPT:
                         self._too_big.add(wanted[0])
                     self._fetched.update(dict.fromkeys(listed))
-                    self._lead, self._batch = max(self._lead, 0) + len(listed), len(listed)
+                    self._lead = max(self._lead, 0) + len(listed)
+                    self._batch = len(listed)
                     self._most = min(2 * self._most, PAGE_ENTRIES)
                     while len(self._fetched) > _KEPT:
                         self._fetched.popitem(last=False)
@@ -78,7 +89,9 @@ class Listings:
 
     def _unlisted(self) -> Iterator[int]:
         """In the order that they would be come to, as far as that is known."""
-        tree_order, view, waiting = self._tree_order, self._fetcher.view, []
+        tree_order = self._tree_order
+        view = self._fetcher.view
+        waiting = []
         for directory in tree_order.above(self._here):
             if directory == self._top or not (place := tree_order.place_of(directory)):
                 break
@@ -87,7 +100,8 @@ class Listings:
         for _ in range(_MOST_LOOKED_AT):
             if not waiting:
                 return
-            if (child := next(waiting[-1], None)) is None:
+            child = next(waiting[-1], None)
+            if child is None:
                 waiting.pop()
             elif view.is_listed(child[1].id):
                 waiting.append(tree_order.subdirectories(child[1].id))

@@ -28,7 +28,8 @@ from roamfs.storage.tree.model import Node, Place
 
 PREFETCHER_SUPERVISION = Supervision(mailbox_capacity=4096)
 _PAUSE_S = 1.5  # after this, what comes is some other piece of work
-_SAVE_AFTER_S, _FILES_SAVED_PER_S = 10, 50  # a big graph is saved less often
+_SAVE_AFTER_S = 10
+_FILES_SAVED_PER_S = 50  # a big graph is saved less often
 _DAY_NS = 86_400 * 10**9
 log = structlog.get_logger()
 
@@ -49,23 +50,29 @@ class Prefetcher(Actor):
         options: Options,
         env: Environment,
     ) -> None:
-        fetcher = self._fetcher = make_courier(Fetcher)
+        fetcher = make_courier(Fetcher)
+        self._fetcher = fetcher
         self._eviction_guard = make_courier(EvictionGuard) if options.only_rescues else None
-        self._state, self._env, self._is_on = state, env, options.guesses
+        self._state = state
+        self._env = env
+        self._is_on = options.guesses
         self._graph = ProbabilityGraph(options.prefetch_lookahead, options.prefetch_min_chance)
-        self._tree_order, self._routines = (
-            TreeOrder(fetcher.view),
-            AccessGraph(self._graph, self._eviction_guard or fetcher),
-        )
-        self._groups, self._rest = FileGroups(fetcher, server), Sequential(fetcher)
-        self._walks, self._listings = TreeScan(fetcher, self._tree_order), Listings(fetcher, self._tree_order)
-        self._neighbours, self._user_requests = Siblings(fetcher, self._tree_order), UserRequests(fetcher)
-        self._has_learnt, self._heard_at_s = asyncio.Event(), 0.0
+        self._tree_order = TreeOrder(fetcher.view)
+        self._routines = AccessGraph(self._graph, self._eviction_guard or fetcher)
+        self._groups = FileGroups(fetcher, server)
+        self._rest = Sequential(fetcher)
+        self._walks = TreeScan(fetcher, self._tree_order)
+        self._listings = Listings(fetcher, self._tree_order)
+        self._neighbours = Siblings(fetcher, self._tree_order)
+        self._user_requests = UserRequests(fetcher)
+        self._has_learnt = asyncio.Event()
+        self._heard_at_s = 0.0
         self._fetches = 0  # as of the last close
         self._is_routine = False  # then the cruder sources have nothing to add
 
     async def start(self) -> None:
-        self._fetcher.spawn = (self._eviction_guard or self._fetcher).spawn = self.spawn
+        self._fetcher.spawn = self.spawn
+        (self._eviction_guard or self._fetcher).spawn = self._fetcher.spawn
         if self._is_on:
             try:
                 if data := self._state.habits():
@@ -93,7 +100,8 @@ class Prefetcher(Actor):
                 self._note_time(may_begin=False)
                 self._routines.closed(reading.place, reading)
                 self._rest.closed(reading)
-                prefetch_stats, before = self._fetcher.prefetch_stats, self._fetches
+                prefetch_stats = self._fetcher.prefetch_stats
+                before = self._fetches
                 self._fetches = prefetch_stats.hits + prefetch_stats.misses
                 is_news = self._fetches > before and not self._is_routine  # among cached files there is nothing to do
                 if not self._walks.closed(reading.place, reading, may_start=is_news) and is_news:
@@ -122,7 +130,8 @@ class Prefetcher(Actor):
         return self._routines.opened(place, program, self._day())
 
     def _note_time(self, *, may_begin: bool) -> None:
-        before_s, self._heard_at_s = self._heard_at_s, self._fetcher.now()
+        before_s = self._heard_at_s
+        self._heard_at_s = self._fetcher.now()
         if may_begin and self._heard_at_s - before_s > _PAUSE_S + 4 * self._fetcher.link.pacer.round_trip_s:
             for part in (self._tree_order, self._walks, self._listings, self._neighbours):
                 part.forget()

@@ -10,25 +10,30 @@ from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.actors.client.read.prefetch_stats import LATELY_S
 from roamfs.storage.limits import KIB, MIB
 
-_STEP_BYTES, _LONG_STEP_BYTES = 128 * KIB, MIB
+_STEP_BYTES = 128 * KIB
+_LONG_STEP_BYTES = MIB
 _LONG_RUN_BYTES = 8 * MIB
 _CONVINCING_BYTES = MIB  # even after it has been wrong
 _MOST_TIMES_READ = 64  # how far past what has been read it may go while the link is quiet
 _AFTER_CLOSE_BYTES = 8 * MIB  # a longer rest is given up when the file is closed
-_NEXT_FILE_S, _LONGEST_RUN_BYTES = 1, 4 * MIB
+_NEXT_FILE_S = 1
+_LONGEST_RUN_BYTES = 4 * MIB
 _FILES_KEPT = 32
 
 
 class Sequential:
     def __init__(self, fetcher: Fetcher) -> None:
-        self._fetcher, self._score = fetcher, fetcher.prefetch_stats.score("rest of file")
+        self._fetcher = fetcher
+        self._score = fetcher.prefetch_stats.score("rest of file")
         self._streams: OrderedDict[Reading, Stream] = OrderedDict()
         self._ended_at_s = -math.inf  # when a file was last read to its end
 
     def read_on(self, reading: Reading) -> None:
-        node, stream = reading.node, self._streams.get(reading)
+        node = reading.node
+        stream = self._streams.get(reading)
         step = (reading.position - 1) // reading.step_bytes
-        has_sought, reading.has_sought = reading.has_sought, False
+        has_sought = reading.has_sought
+        reading.has_sought = False
         if stream and has_sought:
             self._score.judge(is_right=False)
         elif stream and not stream.is_over:
@@ -60,9 +65,11 @@ class Sequential:
         return reading.run_bytes > (_CONVINCING_BYTES if self._score.has_backed_off else PEEK_BYTES)
 
     def _start(self, reading: Reading) -> None:
-        start, node = reading.position, reading.node
+        start = reading.position
+        node = reading.node
         end = min(node.size, start + _MOST_TIMES_READ * reading.run_bytes)
-        step = reading.step_bytes = _LONG_STEP_BYTES if reading.run_bytes >= _LONG_RUN_BYTES else _STEP_BYTES
+        step = _LONG_STEP_BYTES if reading.run_bytes >= _LONG_RUN_BYTES else _STEP_BYTES
+        reading.step_bytes = step
         edges = range(start // step * step, end, step)
         hints = (Hint(at // step, ((max(at, start), at + step),), node.content) for at in edges)
         manner = StreamPolicy(slack=0, is_thorough=True, is_sure=True, timeout_s=LATELY_S)

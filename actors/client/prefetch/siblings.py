@@ -14,15 +14,21 @@ from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.storage.tree.model import Place
 
-_READS_KEPT, _STREAMS_KEPT = 24, 16
-_LEAST_READ, _LEAST_SHARE, _MOST_GUESSES, _MOST_NAMES = 3, 0.1, 96, 512
+_READS_KEPT = 24
+_STREAMS_KEPT = 16
+_LEAST_READ = 3
+_LEAST_SHARE = 0.1
+_MOST_GUESSES = 96
+_MOST_NAMES = 512
 _MOST_TIMES_READ = 4  # a neighbour's size, to that of the largest read
 _MANNER = StreamPolicy(slack=None)
 
 
 class Siblings:
     def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
-        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("neighbours")
+        self._fetcher = fetcher
+        self._tree_order = tree_order
+        self._score = fetcher.prefetch_stats.score("neighbours")
         self._lately: deque[tuple[Place, int]] = deque(maxlen=_READS_KEPT)  # with sizes
         self._streams: OrderedDict[int, Stream] = OrderedDict()
         self._too_big: set[int] = set()
@@ -34,7 +40,8 @@ class Siblings:
             self._end_oldest()
 
     def opened(self, place: Place) -> None:
-        if (stream := self._streams.get(place[0])) and stream.meet(place) is Met.AHEAD:
+        stream = self._streams.get(place[0])
+        if stream and stream.meet(place) is Met.AHEAD:
             self._score.judge(is_right=True)
 
     def closed(self, place: Place, reading: Reading) -> None:
@@ -45,7 +52,8 @@ class Siblings:
         read = {name: size for (parent, name), size in self._lately if parent == directory}
         if len(read) < _LEAST_READ or directory in self._too_big or not self._fetcher.is_latency_bound:
             return
-        kinds, most_bytes = set(map(kind_of, read)), min(_MOST_TIMES_READ * max(read.values()), PEEK_BYTES)
+        kinds = set(map(kind_of, read))
+        most_bytes = min(_MOST_TIMES_READ * max(read.values()), PEEK_BYTES)
         hints = [
             Hint(other)
             for other, node in itertools.islice(self._tree_order.children(directory), _MOST_NAMES)

@@ -19,9 +19,12 @@ from roamfs.actors.wire.messages import EXPLORED
 from roamfs.storage.content import manifest
 from roamfs.storage.limits import KIB, MIB
 
-_BYTES_PER_HIT, _MOST_BYTES = 512 * KIB, 8 * MIB
-_GATHER_CHUNKS, _PAGES_AT_ONCE = 256, 32
-_GAP_ENTRIES, _YOUNG_MEETINGS = 512, 4
+_BYTES_PER_HIT = 512 * KIB
+_MOST_BYTES = 8 * MIB
+_GATHER_CHUNKS = 256
+_PAGES_AT_ONCE = 32
+_GAP_ENTRIES = 512
+_YOUNG_MEETINGS = 4
 _RACING_BYTES = 8 * MIB  # read in about `QUIET_S`
 
 
@@ -40,15 +43,21 @@ class Stream:
         self, fetcher: Fetcher, score: Accuracy, hints: Iterable[Hint | Gap], manner: StreamPolicy, hits: int = 0
     ) -> None:
         self.window = Window(hints, manner.slack, hits)
-        self.is_over = self.is_complete = False
-        self._fetcher, self._score, self._manner, self._moved = fetcher, score, manner, Signal()
+        self.is_over = False
+        self.is_complete = False
+        self._fetcher = fetcher
+        self._score = score
+        self._manner = manner
+        self._moved = Signal()
         self._gathered: dict[bytes, WindowStep] = {}
         self._sizes: dict[bytes, int] = {}
         self._sent: list[Download] = []
         self._problem: OSError | None = None
         self._gathered_bytes = 0
-        self._lately_bytes, self._met_at_s = 0.0, fetcher.now()
-        self.has_sent = self._is_deserted = False
+        self._lately_bytes = 0.0
+        self._met_at_s = fetcher.now()
+        self.has_sent = False
+        self._is_deserted = False
         self.absent_chunks = 0  # of a trail that was asked for: how many were not in the cache,
         self.last_absent: bytes | None = None  # and the last of them
 
@@ -60,7 +69,8 @@ class Stream:
     def meet(self, key: Key, *, is_proof: bool = True) -> Met:
         """The program has come to this."""
         ahead_bytes = self.window.size_bytes
-        if (met := self.window.meet(key, is_proof=is_proof)) is Met.AHEAD:
+        met = self.window.meet(key, is_proof=is_proof)
+        if met is Met.AHEAD:
             self._note_pace(ahead_bytes - self.window.size_bytes)
             self._fetcher.note_followed(self.window, is_followed=not self.is_over)
             self._moved.fire()
@@ -88,7 +98,8 @@ class Stream:
         try:
             while await self._has_work():
                 if self.window.todo:
-                    if (step := self.window.todo.popleft()).is_live and not await self._gather(step):
+                    step = self.window.todo.popleft()
+                    if step.is_live and not await self._gather(step):
                         return
                     if not self.window.todo:
                         await self._send()
@@ -101,7 +112,8 @@ class Stream:
             await self._send()
             self.is_complete = not self.is_over
         except OSError as error:  # a read will report it, if one comes
-            self._problem, self.is_over = error, True
+            self._problem = error
+            self.is_over = True
 
     async def landed(self) -> None:
         if self._sent:
@@ -148,7 +160,8 @@ class Stream:
 
     def _may_go(self, share: float) -> bool | None:
         """With that share of the window. None if what stands in the way may pass without the program's moving."""
-        manner, fetcher = self._manner, self._fetcher
+        manner = self._manner
+        fetcher = self._fetcher
         is_near = self.window.size_bytes < share * self._window_bytes
         is_near &= self.window.ahead - len(self.window.todo) <= self.window.width
         if is_near and self._is_eager:
@@ -174,7 +187,8 @@ class Stream:
         while not self.is_over and not (verdict := self._may_go(0 if is_beyond else 0.75)):
             if self._manner.is_asked_for:
                 return False
-            meetings, wait_s = self.window.meetings, QUIET_S if verdict is None else give_up_s - self._fetcher.now()
+            meetings = self.window.meetings
+            wait_s = QUIET_S if verdict is None else give_up_s - self._fetcher.now()
             if await self._moved.until(lambda: self.is_over or self.window.meetings != meetings, wait_s):  # noqa: B023
                 give_up_s = self._fetcher.now() + self._manner.timeout_s
                 if is_beyond and self.window.todo:
@@ -192,7 +206,8 @@ class Stream:
 
     async def _gather(self, step: WindowStep) -> bool:
         """Whether to go on."""
-        fetcher, (key, spans, content) = self._fetcher, step.hint
+        fetcher = self._fetcher
+        (key, spans, content) = step.hint
         if isinstance(key, tuple):
             if not fetcher.knows(key):
                 await self._send()
@@ -234,15 +249,19 @@ class Stream:
             if step.is_live and spans and isinstance(key, tuple) and (content := self._fetcher.content_at(key)):
                 step.has_pages_asked = True
                 if manifest.is_page(content[0]):
-                    self._gathered[content[0].chunk], self._sizes[content[0].chunk] = step, content[0].length // KIB
+                    self._gathered[content[0].chunk] = step
+                    self._sizes[content[0].chunk] = content[0].length // KIB
         await self._send()
 
     async def _send(self) -> None:
         def is_wanted(chunk: bytes) -> bool:
             return steps[chunk].is_live and not self.is_over
 
-        steps, sizes = self._gathered, self._sizes
-        self._gathered, self._sizes, self._gathered_bytes = {}, {}, 0
+        steps = self._gathered
+        sizes = self._sizes
+        self._gathered = {}
+        self._sizes = {}
+        self._gathered_bytes = 0
         self._check_sent()
         if sizes:
             await self._fetcher.fetch(sizes, self._score.name, is_wanted, self._sent, self._boldness)

@@ -10,7 +10,8 @@ from roamfs.storage.cache.view import View
 from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.model import Node, Place
 
-_LISTINGS_KEPT, _LISTED_KEPT = 16, 4096
+_LISTINGS_KEPT = 16
+_LISTED_KEPT = 4096
 _MOST_NAMES_SORTED = 4096  # by kind
 Stop = tuple[Place, Node] | Gap
 
@@ -43,7 +44,8 @@ class TreeOrder:
         """Itself first."""
         for _ in range(limits.TREE_DEPTH):
             yield directory
-            if not (place := self.place_of(directory)):
+            place = self.place_of(directory)
+            if not place:
                 return
             directory = place[0]
 
@@ -66,7 +68,8 @@ class TreeOrder:
         return self._names[directory]
 
     def children(self, directory: int, after: bytes = b"", before: bytes = b"") -> Iterator[tuple[Place, Node]]:
-        names, view = self.names(directory), self._view
+        names = self.names(directory)
+        view = self._view
         for at in range(bisect.bisect_right(names, after), bisect.bisect_left(names, before) if before else len(names)):
             if view.knows(place := (directory, names[at])) and (node := view.peek(view.entry(place))):
                 yield place, node
@@ -84,7 +87,8 @@ class TreeOrder:
         waiting = [self._level(directory, name, files_first, False)]
         for _ in range(limits.TREE_DEPTH):
             while waiting:
-                if (child := next(waiting[-1], None)) is None:
+                child = next(waiting[-1], None)
+                if child is None:
                     waiting.pop()
                     continue
                 yield child

@@ -20,7 +20,10 @@ from roamfs.storage.tree.model import Node, Place
 
 _START: Spans = ((0, 512 * KIB),)
 _ONE_READ_BYTES = 16 * KIB  # the kernel reads this much for any peek
-_WALKS_KEPT, _KINDS_KEPT, _MOST_LAPSES, _MOST_SKIPPED = 4, 256, 2, 2
+_WALKS_KEPT = 4
+_KINDS_KEPT = 256
+_MOST_LAPSES = 2
+_MOST_SKIPPED = 2
 _MOST_PASSED = 4096
 _MANNER = StreamPolicy(needs_proof=True)
 
@@ -39,15 +42,21 @@ class _Walk:
 
 class TreeScan:
     def __init__(self, fetcher: Fetcher, tree_order: TreeOrder) -> None:
-        self._fetcher, self._tree_order, self._score = fetcher, tree_order, fetcher.prefetch_stats.score("walks")
+        self._fetcher = fetcher
+        self._tree_order = tree_order
+        self._score = fetcher.prefetch_stats.score("walks")
         self._walks: list[_Walk] = []  # the last to move is last
         self._read: set[bytes] = set()
         self._skipped: set[bytes] = set()
         self._peeked: set[bytes] = set()
-        self._reads_large = self._files_first = False
+        self._reads_large = False
+        self._files_first = False
 
     def forget(self) -> None:
-        self._read, self._skipped, self._peeked, self._reads_large = set(), set(), set(), False
+        self._read = set()
+        self._skipped = set()
+        self._peeked = set()
+        self._reads_large = False
 
     def opened(self, place: Place) -> None:
         for walk in reversed(self._walks):
@@ -68,7 +77,8 @@ class TreeScan:
 
     def closed(self, place: Place, reading: Reading, *, may_start: bool) -> bool:
         """Whether it was part of a walk."""
-        kind, size_bytes = kind_of(place[1]), reading.node.size
+        kind = kind_of(place[1])
+        size_bytes = reading.node.size
         if len(self._read) + len(self._skipped) + len(self._peeked) > _KINDS_KEPT:
             self.forget()
         if reading.is_whole:
@@ -87,14 +97,16 @@ class TreeScan:
 
     def _start(self, place: Place, hits: int) -> None:
         """A walk that has lost its program takes it up again here."""
-        before, earlier = self._walks[-1] if self._walks else None, None
+        before = self._walks[-1] if self._walks else None
+        earlier = None
         if before and before.stream.window.is_proven and not before.stream.is_over:
             has_run_out = not before.stream.window.ahead
             if has_run_out or before.top in self._tree_order.above(place[0]):
                 self._learn_order(before.last, place)
                 if not has_run_out:
                     self._score.judge(is_right=False)
-                hits, earlier = before.stream.window.hits // 2, before.top
+                hits = before.stream.window.hits // 2
+                earlier = before.top
                 self._walks.pop().stream.end()
         top = self._tree_order.top_of(place[0], earlier)
         stream = Stream(self._fetcher, self._score, self._hints(place, top), _MANNER, hits)

@@ -14,7 +14,10 @@ from roamfs.actors.client.prefetch.window import Gap, Hint
 from roamfs.storage.errors import Damaged, InUse, Refused, RoamfsError, TimedOut, Unreachable, describe
 from roamfs.storage.tree.model import Node, Place
 
-_MOST_WAITING, _MOST_PASSES, _MOST_FRUITLESS, _AWAY_S = 64, 100, 3, 60
+_MOST_WAITING = 64
+_MOST_PASSES = 100
+_MOST_FRUITLESS = 3
+_AWAY_S = 60
 log = structlog.get_logger()
 _MANNER = StreamPolicy(is_thorough=True, is_asked_for=True)
 Flush = Callable[[], Awaitable[object]]  # writes out the cache's queue
@@ -22,8 +25,10 @@ Flush = Callable[[], Awaitable[object]]  # writes out the cache's queue
 
 class UserRequests:
     def __init__(self, fetcher: Fetcher) -> None:
-        self._fetcher, self._score = fetcher, fetcher.prefetch_stats.score("asked for")
-        self._turn, self._waiting = asyncio.Lock(), 0
+        self._fetcher = fetcher
+        self._score = fetcher.prefetch_stats.score("asked for")
+        self._turn = asyncio.Lock()
+        self._waiting = 0
         self._skipped = 0  # in this pass: files whose content the server does not have yet,
         self._unknown = 0  # and directories and names that had to be asked for
 

@@ -12,7 +12,8 @@ from roamfs.storage.tree.model import Manifest, Place
 
 Key = Place | int
 PROVEN_HITS = 2
-_STEPS_PER_HIT, _MOST_STEPS = 8, 256
+_STEPS_PER_HIT = 8
+_MOST_STEPS = 256
 _MOST_REMEMBERED = 16_384
 
 
@@ -46,13 +47,18 @@ class WindowStep:
 class Window:
     def __init__(self, hints: Iterable[Hint | Gap], slack: int | None, hits: int) -> None:
         """A guess that the program has overtaken by more than `slack` is dropped. With None, any order will do."""
-        self.hits, self.meetings, self.size_bytes = hits, 0, 0
+        self.hits = hits
+        self.meetings = 0
+        self.size_bytes = 0
         self.strays = 0  # opens in a row of things that it has passed
         self.overtaken: list[Key] = []  # at the last meeting
         self.todo: deque[WindowStep] = deque()
         self.gap: Gap | None = None
         self.is_exhausted = False
-        self._hints, self._slack, self._positions, self._in_order_hits = iter(hints), slack, itertools.count(), 0
+        self._hints = iter(hints)
+        self._slack = slack
+        self._positions = itertools.count()
+        self._in_order_hits = 0
         self._ahead: OrderedDict[Key, WindowStep] = OrderedDict()
         self._behind: OrderedDict[Key, None] = OrderedDict()
         self.fill()
@@ -95,7 +101,9 @@ class Window:
         self.overtaken = list(itertools.takewhile(lambda other: self._ahead[other].position < last, self._ahead))
         for passed in (key, *self.overtaken):
             self._pass(passed)
-        self.hits, self.meetings, self.strays = self.hits + 1 if is_proof else self.hits // 2, self.meetings + 1, 0
+        self.hits = self.hits + 1 if is_proof else self.hits // 2
+        self.meetings = self.meetings + 1
+        self.strays = 0
         if 4 * self.ahead <= 3 * self.width:
             self.fill()
         return Met.AHEAD
@@ -111,7 +119,8 @@ class Window:
             elif isinstance(hint, Gap):
                 self.gap = hint
             elif hint.key not in self._ahead:
-                step = self._ahead[hint.key] = WindowStep(hint, next(self._positions))
+                step = WindowStep(hint, next(self._positions))
+                self._ahead[hint.key] = step
                 self.todo.append(step)
                 count -= 1
         while self.ahead > _MOST_REMEMBERED:
@@ -125,7 +134,8 @@ class Window:
 
     def _pass(self, key: Key) -> None:
         step = self._ahead.pop(key)
-        step.is_live, self._behind[key] = False, None
+        step.is_live = False
+        self._behind[key] = None
         self.size_bytes -= step.size_bytes
         if len(self._behind) > _MOST_REMEMBERED:
             self._behind.popitem(last=False)

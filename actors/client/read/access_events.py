@@ -21,8 +21,12 @@ class Reading:
     __slots__ = ("has_sought", "last_run_bytes", "node", "place", "position", "read", "run_bytes", "step_bytes")
 
     def __init__(self, node: Node, place: Place) -> None:
-        self.node, self.place, self.has_sought = node, place, False
-        self.position = self.run_bytes = self.last_run_bytes = 0
+        self.node = node
+        self.place = place
+        self.has_sought = False
+        self.position = 0
+        self.run_bytes = 0
+        self.last_run_bytes = 0
         self.step_bytes = _RUN_BYTES  # of the trail that runs ahead of it
         self.read: Spans = ()
 
@@ -36,8 +40,10 @@ class Reading:
 
     def note(self, start: int, end: int) -> None:
         if abs(start - self.position) > min(_SLACK_BYTES, self.run_bytes // 2):
-            self.has_sought, self.last_run_bytes = True, self.run_bytes if self.is_on_a_run else self.last_run_bytes
-            self.position = self.run_bytes = 0
+            self.last_run_bytes = self.run_bytes if self.is_on_a_run else self.last_run_bytes
+            self.has_sought = True
+            self.position = 0
+            self.run_bytes = 0
         self.position = max(self.position, end)
         self.run_bytes += end - start
         self.read = byte_ranges.joined(self.read, start, FILE_BYTES if end >= self.node.size else end)

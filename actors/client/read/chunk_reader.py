@@ -51,11 +51,17 @@ class ChunkReader:
         cache_bytes: int,
         now: Callable[[], float],
     ) -> None:
-        self.memory_limit_bytes, self.prefetch_stats = min(_MEMORY_BYTES, cache_bytes // 4), PrefetchStats(now)
-        self.own_reads = self.own_read_bytes = 0
-        self.demand_s = self.demand_bytes = 0.0  # the recent average of the fetches that reads have started
-        self._staging, self._link, self._now = staging, link, now
-        self._caches, self.router = caches, router
+        self.memory_limit_bytes = min(_MEMORY_BYTES, cache_bytes // 4)
+        self.prefetch_stats = PrefetchStats(now)
+        self.own_reads = 0
+        self.own_read_bytes = 0
+        self.demand_s = 0.0
+        self.demand_bytes = 0.0  # the recent average of the fetches that reads have started
+        self._staging = staging
+        self._link = link
+        self._now = now
+        self._caches = caches
+        self.router = router
         self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
         self._memory_bytes = 0
         self._transfers: dict[bytes, Download] = {}
@@ -96,7 +102,8 @@ class ChunkReader:
             await self.router.spread(await self._own_blobs(needed), waits=True)
 
     async def absent(self, wanted: Sequence[bytes], *, on_disk: bool = False) -> list[bytes]:
-        staged, memory = self._staging.locate(wanted), () if on_disk else self._memory
+        staged = self._staging.locate(wanted)
+        memory = () if on_disk else self._memory
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged and chunk not in memory]
         for cache in self._caches:
             with contextlib.suppress(OSError):
@@ -105,7 +112,9 @@ class ChunkReader:
 
     async def children_of(self, ids: Sequence[bytes]) -> tuple[list[bytes], bool]:
         """What the pages among these name, and whether all of those pages are on this laptop."""
-        pages, children, read = [chunk for chunk in dict.fromkeys(ids) if chunks.level_of(chunk)], [], 0
+        pages = [chunk for chunk in dict.fromkeys(ids) if chunks.level_of(chunk)]
+        children = []
+        read = 0
         for start in range(0, len(pages), FETCH_CHUNKS):
             for page, data in (await self.read_local(pages[start : start + FETCH_CHUNKS])).items():
                 children += [child.chunk for child in manifest.read_page(page, data) if child.chunk]
@@ -115,7 +124,8 @@ class ChunkReader:
     async def chunks_under(self, content: Manifest) -> tuple[list[bytes], bool]:
         """A file's chunks and pages, and whether that is all of them: under a page that is not here, none can tell."""
         found: list[bytes] = []
-        level, is_all = [extent.chunk for extent in content if extent.chunk], True
+        level = [extent.chunk for extent in content if extent.chunk]
+        is_all = True
         while level:
             found += level
             level, has_pages = await self.children_of(level)
@@ -185,7 +195,8 @@ class ChunkReader:
         return transfer
 
     async def _fetch(self, request: ReadBlobs) -> dict[bytes, Buffer]:
-        is_guess, began_s = request.urgency.priority is Priority.PREFETCH, self._now()
+        is_guess = request.urgency.priority is Priority.PREFETCH
+        began_s = self._now()
         with (
             contextlib.nullcontext() if is_guess else self._link.foreground_waits
         ):  # an open starts one before any read waits
@@ -211,8 +222,10 @@ class ChunkReader:
         for cache in self._caches:
             missing = [chunk for chunk in wanted if chunk not in found]
             if missing and (blobs := await _read_from(cache, missing, strictly=strictly)):
-                found |= (sound := self._keep(blobs))
-                self.own_reads, self.own_read_bytes = self.own_reads + 1, self.own_read_bytes + _size_of(blobs)
+                sound = self._keep(blobs)
+                found |= sound
+                self.own_reads = self.own_reads + 1
+                self.own_read_bytes = self.own_read_bytes + _size_of(blobs)
                 if is_for_a_program and self.router.routes:
                     await self.router.spread({chunk: blobs[chunk] for chunk in sound})
         return found

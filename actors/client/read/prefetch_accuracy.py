@@ -6,15 +6,20 @@ Guesses are scored whether or not they were fetched, so a source that has backed
 from collections.abc import Callable
 
 NEUTRAL = 0.45
-_TRUSTED, _DISTRUSTED = 0.5, 0.25
+_TRUSTED = 0.5
+_DISTRUSTED = 0.25
 _WEIGHT = 0.2
 _FORGIVE_S = 60  # half of the way back to neutral
 
 
 class Accuracy:
     def __init__(self, name: str, now: Callable[[], float]) -> None:
-        self.name, self.right, self.wrong = name, 0, 0
-        self._accuracy, self._judged_at_s, self._now = NEUTRAL, now(), now
+        self.name = name
+        self.right = 0
+        self.wrong = 0
+        self._accuracy = NEUTRAL
+        self._judged_at_s = now()
+        self._now = now
 
     @property
     def accuracy(self) -> float:
@@ -36,6 +41,7 @@ class Accuracy:
         self._accuracy = max(accuracy, NEUTRAL)
 
     def judge(self, *, is_right: bool) -> None:
-        self.right, self.wrong = self.right + is_right, self.wrong + (not is_right)
+        self.right = self.right + is_right
+        self.wrong = self.wrong + (not is_right)
         self._accuracy = (1 - _WEIGHT) * self.accuracy + _WEIGHT * is_right
         self._judged_at_s = self._now()

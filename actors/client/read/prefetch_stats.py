@@ -40,11 +40,16 @@ class PrefetchSummary(Struct, frozen=True, kw_only=True):
 
 class PrefetchStats:
     def __init__(self, now: Callable[[], float]) -> None:
-        self.hits = self.late_hits = self.misses = 0
+        self.hits = 0
+        self.late_hits = 0
+        self.misses = 0
         self.consumed_bytes = 0  # fetched and read, ahead or not
-        self._now, self._saved_s, self._waiting_bytes = now, 0.0, 0
+        self._now = now
+        self._saved_s = 0.0
+        self._waiting_bytes = 0
         self._waiting: OrderedDict[bytes, _Guess] = OrderedDict()
-        self._used_bytes, self._wasted_bytes = Counter[str](), Counter[str]()
+        self._used_bytes = Counter[str]()
+        self._wasted_bytes = Counter[str]()
         self._scores: dict[str, Accuracy] = {}
 
     def __contains__(self, chunk: bytes) -> bool:
@@ -94,7 +99,9 @@ class PrefetchStats:
         self._saved_s += saved_s
 
     def stats(self) -> PrefetchSummary:
-        waiting_bytes, used, wasted = self.waiting_bytes, self._used_bytes, self._wasted_bytes
+        waiting_bytes = self.waiting_bytes
+        used = self._used_bytes
+        wasted = self._wasted_bytes
         return PrefetchSummary(
             hits=self.hits,
             late_hits=self.late_hits,
@@ -104,7 +111,13 @@ class PrefetchStats:
             wasted_bytes=wasted.total(),
             saved_s=round(self._saved_s, 3),
             sources={
-                name: SourceSummary(score.right, score.wrong, score.has_backed_off, used[name], wasted[name])
+                name: SourceSummary(
+                    right=score.right,
+                    wrong=score.wrong,
+                    backed_off=score.has_backed_off,
+                    used_bytes=used[name],
+                    wasted_bytes=wasted[name],
+                )
                 for name, score in self._scores.items()
             },
         )

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from roamfs.storage.limits import KIB, MIB
 
 LONG_RUN_BYTES = 4 * MIB
-_LEAST_BYTES, _MOST_BYTES = 64 * KIB, 2 * MIB
+_LEAST_BYTES = 64 * KIB
+_MOST_BYTES = 2 * MIB
 _QUICK_S = 0.02
 _READERS_KEPT = 4
 
@@ -44,8 +45,10 @@ class Readahead:
     ) -> bytes:
         """`reader` stands for one handle and one state of its content."""
         before = self._spans.pop(reader, None)
-        size_bytes, began_s = before.next_bytes if before else _LEAST_BYTES, self._now()
-        span = self._spans[reader] = _Span(start, max(end, start + size_bytes), size_bytes)
+        size_bytes = before.next_bytes if before else _LEAST_BYTES
+        began_s = self._now()
+        span = _Span(start, max(end, start + size_bytes), size_bytes)
+        self._spans[reader] = span
         if len(self._spans) > _READERS_KEPT:
             self._spans.popitem(last=False)
         try:

@@ -18,7 +18,9 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.storage.content.chunks import Buffer
 
 _ENODES_KEPT = 8192
-_LEAST_STALL_S, _OFFLINE_STALL_S, _STALL_TIMES = 0.5, 4, 4
+_LEAST_STALL_S = 0.5
+_OFFLINE_STALL_S = 4
+_STALL_TIMES = 4
 Blobs = Mapping[bytes, Buffer]
 Verify = Callable[[Blobs], dict[bytes, Buffer]]
 
@@ -33,7 +35,10 @@ class Route:
 class Router:
     def __init__(self, server: ActorRef, link: LinkState, options: Options, env: Environment) -> None:
         self.routes: list[Route] = []
-        self._server, self._link, self._options, self._env = server, link, options, env
+        self._server = server
+        self._link = link
+        self._options = options
+        self._env = env
         self._enodes: OrderedDict[bytes, set[Route]] = OrderedDict()  # for recent chunks, who is known to lack them
 
     def remove(self, route: Route) -> None:
@@ -45,12 +50,15 @@ class Router:
 
     async def lacking(self, wanted: Sequence[bytes], *, on_any: bool = False) -> list[bytes]:
         """Those that no extra device has, or with `on_any` that some device lacks."""
-        held, enough = (await self._holdings(wanted)).values(), len(self.routes) if on_any else 1
+        held = (await self._holdings(wanted)).values()
+        enough = len(self.routes) if on_any else 1
         return [chunk for chunk in wanted if sum(chunk in sizes for sizes in held) < enough]
 
     async def fetch(self, request: ReadBlobs, verify: Verify) -> tuple[dict[bytes, Buffer], dict[bytes, Buffer]]:
         """The sound blobs, and the chunks in them."""
-        blobs, found, failure = dict[bytes, Buffer](), dict[bytes, Buffer](), None
+        blobs = dict[bytes, Buffer]()
+        found = dict[bytes, Buffer]()
+        failure = None
         held = await self._holdings(request.chunks)
         for route in self._order(held, is_following=request.is_following):
             rest = [chunk for chunk in request.chunks if chunk not in found and (route is None or chunk in held[route])]
@@ -77,7 +85,8 @@ class Router:
 
     async def read_devices(self, wanted: Sequence[bytes], verify: Verify) -> dict[bytes, Buffer]:
         """Without the server."""
-        found, request = dict[bytes, Buffer](), ReadBlobs(wanted, Urgency(Priority.STORE_DATA), _OFFLINE_STALL_S)
+        found = dict[bytes, Buffer]()
+        request = ReadBlobs(wanted, Urgency(Priority.STORE_DATA), _OFFLINE_STALL_S)
         for route, sizes in (await self._holdings(wanted)).items():
             with contextlib.suppress(OSError):
                 found |= verify(await self._from_device(route, {c: sizes[c] for c in sizes if c not in found}, request))
@@ -98,7 +107,8 @@ class Router:
         return {route: sizes for route in routes if (sizes := await self._sizes(route, wanted))}
 
     async def _sizes(self, route: Route, wanted: Sequence[bytes]) -> Mapping[bytes, int]:
-        unsure, sizes = [chunk for chunk in wanted if route not in self._enodes.get(chunk, ())], dict[bytes, int]()
+        unsure = [chunk for chunk in wanted if route not in self._enodes.get(chunk, ())]
+        sizes = dict[bytes, int]()
         if unsure:
             with contextlib.suppress(OSError):
                 sizes = await route.queue.ask(SizesOf(unsure), Priority.FETCH)
@@ -116,9 +126,11 @@ class Router:
         """None is the server. Each device is weighed against it for the part that it holds."""
         if not held:
             return [None]
-        prices, savings_s = Prices(self._options.energy_weight, self._env.supply.now().watts), dict[Route, float]()
+        prices = Prices(self._options.energy_weight, self._env.supply.now().watts)
+        savings_s = dict[Route, float]()
         for route, sizes in held.items():
-            cost_model, size_bytes = route.port.cost_model, sum(sizes.values())
+            cost_model = route.port.cost_model
+            size_bytes = sum(sizes.values())
             awake_s, asleep_s = (
                 cost_model.cost_s(
                     cost_model.time_s(size_bytes, is_following=is_following, is_asleep=mode), prices, is_asleep=mode
@@ -136,14 +148,16 @@ class Router:
         return [*(r for r in routes if savings_s[r] >= 0), None, *(r for r in routes if savings_s[r] < 0)]
 
     def _server_cost_s(self, size_bytes: int, prices: Prices) -> float:
-        link, options = self._link, self._options
+        link = self._link
+        options = self._options
         if not link.connected or options.metered or options.read_from == "devices":
             return math.inf
         time_s = link.pacer.round_trip_s + link.radio.time_s(size_bytes, is_following=False, is_asleep=False)
         return link.radio.cost_s(time_s, prices, is_asleep=link.radio.is_asleep)
 
     async def _from_device(self, route: Route, sizes: Mapping[bytes, int], request: ReadBlobs) -> Blobs:
-        cost_model, is_following = route.port.cost_model, request.is_following
+        cost_model = route.port.cost_model
+        is_following = request.is_following
         expected_s = cost_model.time_s(sum(sizes.values()), is_following=is_following, is_asleep=cost_model.is_asleep)
         is_only_hope = not self._link.connected or request.urgency.priority is Priority.STORE_DATA
         stall_s = _STALL_TIMES * expected_s + (_OFFLINE_STALL_S if is_only_hope else _LEAST_STALL_S)
@@ -164,8 +178,11 @@ class Router:
         return came, sound
 
     async def _from_server(self, wanted: list[bytes], request: ReadBlobs) -> Blobs:
-        link, now, urgency = self._link, self._env.clock.monotonic, request.urgency
-        began_s, is_guess = now(), urgency.priority is Priority.PREFETCH
+        link = self._link
+        now = self._env.clock.monotonic
+        urgency = request.urgency
+        began_s = now()
+        is_guess = urgency.priority is Priority.PREFETCH
         blobs = await self._server.ask(ReadBlobs(wanted, urgency, request.stall_s), urgency.priority)
         took_s = None if is_guess else max(now() - began_s - link.pacer.round_trip_s, 0)  # a guess has queued
         link.radio.note_read(sum(map(len, blobs.values())), took_s, is_following=False, was_asleep=False)

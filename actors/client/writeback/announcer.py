@@ -10,7 +10,8 @@ from roamfs.actors.wire.messages import MOST_NODES
 
 class Announcer:
     def __init__(self, backlog: Backlog, policy: Invalidation) -> None:
-        self._backlog, self._policy = backlog, policy
+        self._backlog = backlog
+        self._policy = policy
         self._told: set[int] = set()
         self._carried: set[int] = set()  # sent with an upload, which a batch could overtake
 
@@ -29,7 +30,8 @@ class Announcer:
 
     def has_news(self) -> bool:
         """Whether something is worth a message of its own."""
-        touched, unsent = self._backlog.touched_subjects, self._backlog.unsent_subjects
+        touched = self._backlog.touched_subjects
+        unsent = self._backlog.unsent_subjects
         if not self._policy.announces:
             touched.clear()
         return any((node in unsent) != (node in self._told or node in self._carried) for node in touched)
@@ -40,8 +42,10 @@ class Announcer:
 
     def take_news(self) -> tuple[list[int], list[int]]:
         """What to announce before the next batch is applied, and what to withdraw after it."""
-        touched, unsent = self._backlog.touched_subjects, self._backlog.unsent_subjects
-        announce, withdraw = [], []
+        touched = self._backlog.touched_subjects
+        unsent = self._backlog.unsent_subjects
+        announce = []
+        withdraw = []
         for node in list(itertools.islice(touched, MOST_NODES)):
             del touched[node]
             if node in unsent and node not in self._told and self._policy.announces:

@@ -65,7 +65,9 @@ class PendingChange:
 class Backlog:
     def __init__(self) -> None:
         self.changes: dict[int, PendingChange] = {}
-        self.data_bytes = self.growth_bytes = self.frozen_growth_bytes = 0
+        self.data_bytes = 0
+        self.growth_bytes = 0
+        self.frozen_growth_bytes = 0
         self._parked: dict[int, None] = {}  # stores for which the quota had no room
         self._least_parked_bytes = math.inf
         self.unsent_subjects = Counter[int]()  # of those that are not frozen
@@ -96,11 +98,15 @@ class Backlog:
 
     def add(self, entry: Entry, now_s: float, growth_bytes: int = 0, *, frozen: bool = False) -> list[Entry]:
         """Returns the entries that it cancels, which may include itself."""
-        change = self.changes[entry.seq] = PendingChange(entry, entry.seq, now_s, Priority.STORE_ATTR, Stage.FROZEN)
+        change = PendingChange(
+            entry=entry, age=entry.seq, made_at_s=now_s, priority=Priority.STORE_ATTR, stage=Stage.FROZEN
+        )
+        self.changes[entry.seq] = change
         moot = [self.changes[seq] for seq in entry.cancels if seq in self.changes]
         change.priority = Priority.STORE_DATA if change.has_data else Priority.STORE_ATTR
         for old in moot:
-            change.age, change.made_at_s = min(change.age, old.age), min(change.made_at_s, old.made_at_s)
+            change.age = min(change.age, old.age)
+            change.made_at_s = min(change.made_at_s, old.made_at_s)
             change.priority = min(change.priority, old.priority) if old.has_data else change.priority
         change.growth_bytes = growth_bytes + sum(old.growth_bytes for old in moot)
         self.data_bytes += entry.data_bytes
@@ -160,7 +166,8 @@ class Backlog:
                 if change.stage is Stage.QUEUED:
                     self._enqueue(change)
             if change.stage is not Stage.FROZEN:
-                waiting += (new := set(self._dependencies.blockers(change.entry.seq)) - seen)
+                new = set(self._dependencies.blockers(change.entry.seq)) - seen
+                waiting += new
                 seen |= new
 
     def take_records(
@@ -174,7 +181,9 @@ class Backlog:
         """The next batch. Each is frozen here, so that what depends on it can follow in the same batch."""
         taken: list[PendingChange] = []
         if self._least_parked_bytes <= quota_left_bytes - self.frozen_growth_bytes:
-            parked, self._parked, self._least_parked_bytes = self._parked, {}, math.inf
+            parked = self._parked
+            self._parked = {}
+            self._least_parked_bytes = math.inf
             for seq in parked:
                 heapq.heappush(self._free, seq)
         while self._free and len(taken) < most and room_bytes > 0:
@@ -222,7 +231,8 @@ class Backlog:
 
     def uploaded(self, change: PendingChange) -> None:
         if change.stage is Stage.UPLOADING:
-            change.stage, change.urgency = Stage.READY, None
+            change.stage = Stage.READY
+            change.urgency = None
             self._offer(change.entry.seq)
 
     def freeze(self, change: PendingChange) -> None:
@@ -248,7 +258,9 @@ class Backlog:
         return is_growing and change.growth_bytes > quota_left_bytes - self.frozen_growth_bytes
 
     def _enqueue(self, change: PendingChange) -> None:
-        change.stage, change.urgency, change.done_bytes = Stage.QUEUED if change.has_data else Stage.READY, None, 0
+        change.stage = Stage.QUEUED if change.has_data else Stage.READY
+        change.urgency = None
+        change.done_bytes = 0
         if change.stage is Stage.QUEUED:
             heapq.heappush(self._lanes.setdefault(change.lane, []), (change.age, change.entry.seq))
         self._offer(change.entry.seq)

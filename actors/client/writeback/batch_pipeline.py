@@ -57,8 +57,12 @@ class BatchPipeline:
         generation: int,
         wanted: int,
     ) -> None:
-        self._change_log, self._feed, self._uploader, self._server = change_log, feed, uploader, server
-        self._generation, self._wanted = generation, wanted
+        self._change_log = change_log
+        self._feed = feed
+        self._uploader = uploader
+        self._server = server
+        self._generation = generation
+        self._wanted = wanted
         self._flights: deque[_Flight] = deque()
 
     def __bool__(self) -> bool:
@@ -103,13 +107,18 @@ class BatchPipeline:
         task.add_done_callback(lambda _: ahead.clear())  # else each would keep all before it alive
         task.add_done_callback(lambda _: self._change_log.changed.fire())
         inline_bytes = sum(change.entry.data_bytes for change in inline_changes)
-        self._flights.append(_Flight(batch, urgency, inline_bytes, announced_through, task))
+        self._flights.append(
+            _Flight(
+                batch=batch, urgency=urgency, inline_bytes=inline_bytes, announced_through=announced_through, task=task
+            )
+        )
 
     def collect(self) -> bool:
         """Confirm, in order, the batches that are through. Raises if one failed."""
         before = len(self._flights)
         while self._flights and self._flights[0].task.done():
-            outcome, flight = self._flights[0].task.result(), self._flights.popleft()
+            outcome = self._flights[0].task.result()
+            flight = self._flights.popleft()
             self._change_log.announced_through = max(self._change_log.announced_through, flight.announced_through)
             self._change_log.confirm(flight.batch, outcome)
         for flight in self._flights:
@@ -132,7 +141,8 @@ class BatchPipeline:
         journal = self._change_log.journal
         blobs = await self._uploader.inline_blobs([change.entry.record for change in inline_changes])
         await journal.sync()
-        records, cached_nodes = [self._as_sent(change.entry.record) for change in changes], []
+        records = [self._as_sent(change.entry.record) for change in changes]
+        cached_nodes = []
         if batch.number == self._wanted:
             upload = Upload(urgency, self._generation)
             records = [await self._uploader.make_sendable(r, upload) if isinstance(r, Store) else r for r in records]
@@ -171,7 +181,8 @@ class BatchPipeline:
     def _as_sent(self, record: Record) -> Record:
         """A new directory merges with another only under the name that it ends up with."""
         if isinstance(record, Create | Rename):
-            view, (directory, name) = self._change_log.view, record.place
+            view = self._change_log.view
+            (directory, name) = record.place
             node = view.peek(record.node)
             if node and node.is_dir and (view.resolve(directory), name) not in node.links:
                 return (

@@ -14,7 +14,8 @@ from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.wire.messages import PULL_S, Barrier, Callback, Head, Reply
 
 _SIGN_OF_LIFE_S = 1
-_CALLER_WAITS_S, _OWN_S = 600, 4
+_CALLER_WAITS_S = 600
+_OWN_S = 4
 _KERNEL_LOOK_S = 0.02
 
 
@@ -23,8 +24,11 @@ class CallbackHandler:
 
     def __init__(self, parts: QueueParts, options: Options) -> None:
         self.kernel_caught_up: Callable[[], Awaitable[object]] | None = None
-        self._parts, self._change_log, self._link = parts, parts.change_log, parts.link
-        self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
+        self._parts = parts
+        self._change_log = parts.change_log
+        self._link = parts.link
+        self._writeback = WRITEBACK[options.writeback]
+        self._invalidation = INVALIDATION[options.invalidation]
         self._at_barrier = 0
         self._answering = SideTasks()
 
@@ -34,7 +38,9 @@ class CallbackHandler:
 
     async def after_change(self, *, to_content: bool) -> None:
         """With no server there is nothing to wait for: the change is in the journal, as under any policy."""
-        change_log, generation, seq = self._change_log, self._link.generation, self._change_log.journal.last_seq
+        change_log = self._change_log
+        generation = self._link.generation
+        seq = self._change_log.journal.last_seq
 
         def is_through() -> bool:
             return (
@@ -57,7 +63,8 @@ class CallbackHandler:
     async def send_changes_to(self, node: int) -> None:
         """Until confirmed, our changes to a file's names or mode hide newer content from elsewhere."""
         if self._link.connected:
-            generation, view = self._link.generation, self._change_log.view
+            generation = self._link.generation
+            view = self._change_log.view
             self.queue.tell(FlushNow())
             await self._change_log.changed.until(
                 lambda: not view.has_unsent(node) or self._is_stuck(generation), _OWN_S
@@ -65,7 +72,9 @@ class CallbackHandler:
 
     async def send_changes(self) -> None:
         """Give what is waiting a moment to reach the server."""
-        generation, change_log, seq = self._link.generation, self._change_log, self._change_log.journal.last_seq
+        generation = self._link.generation
+        change_log = self._change_log
+        seq = self._change_log.journal.last_seq
         self.queue.tell(FlushNow())
         await change_log.changed.until(
             lambda: change_log.is_confirmed_through(seq) or self._is_stuck(generation), _OWN_S
@@ -103,7 +112,8 @@ class CallbackHandler:
                 waiting.cancel()
 
     async def _deliver(self, callback: Callback, generation: int) -> None:
-        backlog, seq = self._change_log.backlog, self._change_log.journal.last_seq
+        backlog = self._change_log.backlog
+        seq = self._change_log.journal.last_seq
         nodes = [node for node in callback.nodes if backlog.about(node)]
 
         def is_over() -> bool:

@@ -40,7 +40,9 @@ class ChangeLog:
         run: int,
         read_only: bool,
     ) -> None:
-        self.journal, self.view, self.read_only = journal, view, read_only
+        self.journal = journal
+        self.view = view
+        self.read_only = read_only
         self._run = run  # new at each start, so that no copy of the state folder makes a change with the same origin
         self.changed = Signal()
         self.backlog = Backlog()
@@ -51,7 +53,8 @@ class ChangeLog:
         self.on_cancelled: Callable[[Entry], None] = lambda entry: None
         self.on_change: Callable[[Changed], None] = lambda changed: None
         self.is_shared: Callable[[int], bool] = lambda node: False
-        self.announce, self._now = announce, clock.monotonic
+        self.announce = announce
+        self._now = clock.monotonic
         frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
         for entry in journal.entries.values():
             growth_bytes = self._growth_bytes(entry)
@@ -80,7 +83,18 @@ class ChangeLog:
         delta = tree_rules.apply(self.view, record)
         if delta.nodes or isinstance(record, Dismiss):
             fence = self.fence_for(record)
-            self._add(Entry(self.journal.last_seq + 1, record, delta, {}, 0, starts_draft, ends_draft, fence=fence))
+            self._add(
+                Entry(
+                    seq=self.journal.last_seq + 1,
+                    record=record,
+                    delta=delta,
+                    needs={},
+                    data_bytes=0,
+                    starts_draft=starts_draft,
+                    ends_draft=ends_draft,
+                    fence=fence,
+                )
+            )
         return delta
 
     def submit_late(self, record: Record) -> None:
@@ -120,7 +134,18 @@ class ChangeLog:
         except (Refused, Unknown):
             delta = Delta()
         seq = self.journal.last_seq + 1
-        self._add(Entry(seq, record, delta, needs, data_bytes, ends_draft=ends_draft, fence=fence), origin)
+        self._add(
+            Entry(
+                seq=seq,
+                record=record,
+                delta=delta,
+                needs=needs,
+                data_bytes=data_bytes,
+                ends_draft=ends_draft,
+                fence=fence,
+            ),
+            origin,
+        )
 
     def origin_of_draft(self, record: Store) -> Origin:
         """It has no number in the journal yet, and its version is far above all of those."""
@@ -193,7 +218,8 @@ class ChangeLog:
 
     def _promote(self, draft: Draft) -> None:
         """The process that had the file open is gone, so what it last closed is the file's next version."""
-        record, node = draft.store, self.view.peek(draft.store.node)
+        record = draft.store
+        node = self.view.peek(draft.store.node)
         if draft.blank and record.base and not (node and node.inherits):
             self.discard(draft.key)
             return

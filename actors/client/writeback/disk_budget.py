@@ -32,13 +32,19 @@ class DiskBudget:
         link: LinkState,
         disk: Disk,
     ) -> None:
-        self.limit_bytes, self._caches_data = options.cache_bytes, options.caches_data
-        self._cache, self._pinned, self._change_log, self._link, self._disk = cache, pinned, change_log, link, disk
+        self.limit_bytes = options.cache_bytes
+        self._caches_data = options.caches_data
+        self._cache = cache
+        self._pinned = pinned
+        self._change_log = change_log
+        self._link = link
+        self._disk = disk
         self._credit_bytes = 0  # may be used without looking at the disk again
 
     @property
     def used_bytes(self) -> int:
-        unsent_bytes, names_bytes = self._change_log.journal.staging.size_bytes, self._change_log.view.base.size_bytes
+        unsent_bytes = self._change_log.journal.staging.size_bytes
+        names_bytes = self._change_log.view.base.size_bytes
         return self._cache.size_bytes + self.pinned_bytes + unsent_bytes + names_bytes
 
     @property
@@ -111,6 +117,7 @@ class DiskBudget:
         return int(_PINNED_SHARE * self.limit_bytes), by_disk_bytes
 
     async def _wait_for_backlog(self) -> None:
-        change_log, wait_s = self._change_log, _BACKLOG_WAIT_S if self._link.connected else 0
+        change_log = self._change_log
+        wait_s = _BACKLOG_WAIT_S if self._link.connected else 0
         if not await change_log.changed.until(lambda: len(change_log.backlog) < limits.UNSENT_RECORDS, wait_s):
             raise RoamfsError(f"{limits.UNSENT_RECORDS} changes are waiting for the server; reconnect", errno.ENOSPC)

@@ -38,7 +38,8 @@ class Mender:
         answered = self._heard
         while True:
             await self._changed.until(lambda: self._heard != answered)  # noqa: B023 - used at once
-            generation, mark = heard = self._heard
+            heard = self._heard
+            generation, mark = heard
             try:
                 if mark and generation == self._link.generation:
                     await self._send_all(generation)

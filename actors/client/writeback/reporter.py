@@ -18,8 +18,12 @@ _EVERY_S = 2  # a save that has gone by then is never reported
 
 class Reporter:
     def __init__(self, change_log: ChangeLog, feed: ChangeFeed, link: LinkState, server: ActorRef) -> None:
-        self._change_log, self._feed, self._link, self._server = change_log, feed, link, server
-        self._backlog_through, self._was_connected = change_log.journal.last_seq, False
+        self._change_log = change_log
+        self._feed = feed
+        self._link = link
+        self._server = server
+        self._backlog_through = change_log.journal.last_seq
+        self._was_connected = False
         link.changed.listen(self._note_backlog)
 
     def phase(self) -> Phase:
@@ -30,7 +34,8 @@ class Reporter:
 
     async def run(self) -> NoReturn:
         link = self._link
-        told, told_on = Progress(), link.generation
+        told = Progress()
+        told_on = link.generation
 
         def has_news() -> bool:
             return link.connected and self._progress() != (told if told_on == link.generation else Progress())
@@ -39,7 +44,8 @@ class Reporter:
             await self._change_log.changed.until(has_news)
             await asyncio.sleep(_EVERY_S)
             if has_news():
-                told, told_on = self._progress(), link.generation
+                told = self._progress()
+                told_on = link.generation
                 with contextlib.suppress(OSError):
                     await call(self._server, told, Priority.STORE_ATTR, generation=told_on)
 

@@ -28,7 +28,10 @@ log = structlog.get_logger()
 
 class Resync:
     def __init__(self, names: NameCache, uploader: Uploader, server: ActorRef, generation: int) -> None:
-        self._names, self._uploader, self._server, self._generation = names, uploader, server, generation
+        self._names = names
+        self._uploader = uploader
+        self._server = server
+        self._generation = generation
 
     async def run(self) -> list[Node]:
         """Returns the files whose versions neither side holds."""
@@ -68,7 +71,8 @@ class Resync:
 
     async def _offer(self, nodes: list[Node]) -> list[Node]:
         assert self._names.cursor
-        request, generation = Offer(self._names.cursor, nodes, self._names.ancestry), self._generation
+        request = Offer(self._names.cursor, nodes, self._names.ancestry)
+        generation = self._generation
         wanted = await call(
             self._server, request, Priority.STORE_ATTR, generation=generation, timeout_s=STORE_TIMEOUT_S
         )
@@ -97,6 +101,7 @@ def _groups(nodes: Iterable[Node]) -> Iterator[list[Node]]:
         size_bytes += len(msgspec.msgpack.encode(node))
         if len(group) == OFFERED_NODES or size_bytes >= _GROUP_BYTES:
             yield group
-            group, size_bytes = [], 0
+            group = []
+            size_bytes = 0
     if group:
         yield group

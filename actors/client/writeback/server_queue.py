@@ -30,11 +30,15 @@ from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.errors import RoamfsError, Unreachable, describe
 
-_GATHER_S, _MOST_GATHERS = 0.01, 10
-_INLINE_S, _BATCH_S, _GROUP_S = 0.1, 0.25, 1  # of the link's time
+_GATHER_S = 0.01
+_MOST_GATHERS = 10
+_INLINE_S = 0.1
+_BATCH_S = 0.25
+_GROUP_S = 1  # of the link's time
 _RECORD_BYTES = 48  # compressed
 _BATTERY_DELAY_S = 30  # with energy weighted in full
-_LEAST_BYTES, _MOST_BYTES = 4 * limits.KIB, 4 * limits.MIB
+_LEAST_BYTES = 4 * limits.KIB
+_MOST_BYTES = 4 * limits.MIB
 log = structlog.get_logger()
 
 
@@ -62,17 +66,19 @@ class QueueParts:
 
 class ServerQueue(Actor):
     def __init__(self, parts: QueueParts, options: Options, env: Environment) -> None:
-        self._parts, self._change_log, self._backlog, self._link = (
-            parts,
-            parts.change_log,
-            parts.change_log.backlog,
-            parts.link,
-        )
-        self._writeback, self._invalidation = WRITEBACK[options.writeback], INVALIDATION[options.invalidation]
-        self._rng, self._now = env.rng, env.clock.monotonic
-        self._supply, self._energy_weight = env.supply, options.energy_weight
+        self._parts = parts
+        self._change_log = parts.change_log
+        self._backlog = parts.change_log.backlog
+        self._link = parts.link
+        self._writeback = WRITEBACK[options.writeback]
+        self._invalidation = INVALIDATION[options.invalidation]
+        self._rng = env.rng
+        self._now = env.clock.monotonic
+        self._supply = env.supply
+        self._energy_weight = options.energy_weight
         self._backoff = Backoff(env.rng, 0.25, 30)
-        self._hurried, self._woken = asyncio.Event(), asyncio.Event()
+        self._hurried = asyncio.Event()
+        self._woken = asyncio.Event()
         self._hurried_through = 0
         self._over_quota: OSError | None = None
 
@@ -88,7 +94,9 @@ class ServerQueue(Actor):
         self._woken.set()
 
     async def _run(self) -> NoReturn:
-        parts, send_error, wanted = self._parts, self._parts.send_error, 0
+        parts = self._parts
+        send_error = self._parts.send_error
+        wanted = 0
         while True:
             generation = await parts.feed.next_connection()
             self._backlog.restart()
@@ -101,11 +109,13 @@ class ServerQueue(Actor):
             except Unreachable:
                 pause_s = _GATHER_S
             except DataWanted as again:
-                wanted, pause_s = again.batch, self._backoff.next_s() if again.batch == wanted else _GATHER_S
+                pause_s = self._backoff.next_s() if again.batch == wanted else _GATHER_S
+                wanted = again.batch
             except OSError as error:
                 if str(error) != str(send_error.error):
                     log.warning("cannot send changes; they are kept and will be tried again", cause=describe(error))
-                send_error.error, pause_s = error, self._backoff.next_s()
+                pause_s = self._backoff.next_s()
+                send_error.error = error
                 self._hurried.clear()
                 self._change_log.changed.fire()
             except Exception:
@@ -134,7 +144,8 @@ class ServerQueue(Actor):
     async def _drain(
         self, data: UploadSlots, records: BatchPipeline, announcer: Announcer, generation: int
     ) -> NoReturn:
-        journal, seen_seq = self._change_log.journal, 0
+        journal = self._change_log.journal
+        seen_seq = 0
         while self._link.generation == generation:
             for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
                 if seen_seq == (seen_seq := journal.last_seq) or await _consume(self._hurried, _GATHER_S):
@@ -156,7 +167,8 @@ class ServerQueue(Actor):
     def _send_what_can_go(self, data: UploadSlots, records: BatchPipeline, announcer: Announcer) -> None:
         def send(changes: list[PendingChange], inline_changes: list[PendingChange]) -> None:
             batch = self._change_log.freeze(changes, self._rng.getrandbits(62))
-            complete, news = not announcer.is_behind(), announcer.take_news()
+            complete = not announcer.is_behind()
+            news = announcer.take_news()
             self._link.invalidations_sent += len(news[0])
             records.send(batch, inline_changes, news, self._change_log.journal.last_seq if complete else 0)
 
@@ -177,7 +189,8 @@ class ServerQueue(Actor):
     def _tell_of_quota(self, *, is_blocked: bool) -> None:
         send_error = self._parts.send_error
         if is_blocked and (send_error.error is None or send_error.error is not self._over_quota):
-            send_error.error = self._over_quota = over_quota()
+            send_error.error = over_quota()
+            self._over_quota = send_error.error
             self._change_log.changed.fire()
         elif not self._backlog.has_parked and send_error.error and send_error.error is self._over_quota:
             send_error.error = None

@@ -24,8 +24,11 @@ class UploadSlots:
     def __init__(
         self, backlog: Backlog, uploader: Uploader, announcer: Announcer, generation: int, wake: Callable[[], None]
     ) -> None:
-        self._backlog, self._uploader, self._announcer = backlog, uploader, announcer
-        self._generation, self._wake = generation, wake
+        self._backlog = backlog
+        self._uploader = uploader
+        self._announcer = announcer
+        self._generation = generation
+        self._wake = wake
         self._running: list[_Running] = []
 
     def collect(self) -> None:
@@ -43,7 +46,8 @@ class UploadSlots:
     def fill(self, group_bytes: float, due: Callable[[PendingChange], bool]) -> None:
         for lane in self._backlog.lanes():
             while sum(running.lane == lane for running in self._running) < _PLACES:
-                if not (changes := self._backlog.take_data(lane, group_bytes, due)):
+                changes = self._backlog.take_data(lane, group_bytes, due)
+                if not changes:
                     break
                 task = asyncio.create_task(
                     self._uploader.send([p.entry.record for p in changes], self._plan(lane, changes))

@@ -25,7 +25,8 @@ from roamfs.storage.tree.records import Record, Store
 
 STORE_TIMEOUT_S = 600  # it may rightly get little of the link for a long time
 _PUT_S = 0.25  # of the link's time: what a cut can waste, for each one in flight
-_PUT_BYTES, _SMALL_FILES_PUT_BYTES = 4 * limits.MIB, 2 * limits.MIB
+_PUT_BYTES = 4 * limits.MIB
+_SMALL_FILES_PUT_BYTES = 2 * limits.MIB
 _PUT_CHUNKS = 512
 _PUTS_IN_FLIGHT = 4
 _PAGES_AT_ONCE = 32
@@ -47,7 +48,11 @@ class Upload:
 
 class Uploader:
     def __init__(self, staging: Staging, reader: ChunkReader, link: LinkState, server: ActorRef, disk: Disk) -> None:
-        self._staging, self._reader, self._link, self._server, self._disk = staging, reader, link, server, disk
+        self._staging = staging
+        self._reader = reader
+        self._link = link
+        self._server = server
+        self._disk = disk
 
     def inline_bytes(self, record: Record) -> int | None:
         """What a store would add to its batch. None if it cannot ride there."""
@@ -119,7 +124,8 @@ class Uploader:
         return parts
 
     async def _lacking(self, asked: list[bytes], upload: Upload) -> list[bytes]:
-        announce, upload.announce = upload.announce, []
+        announce = upload.announce
+        upload.announce = []
         positions = await self._call(Lacking(asked, announce, upload.written_bytes), upload)
         upload.announced()
         return [asked[position] for position in positions if 0 <= position < len(asked)]
@@ -155,7 +161,9 @@ class Uploader:
         return True
 
     def _groups(self, wanted: list[bytes], upload: Upload) -> Iterator[list[bytes]]:
-        staged, size_bytes, pacer = self._staging.locate(wanted), 0, self._link.pacer
+        staged = self._staging.locate(wanted)
+        size_bytes = 0
+        pacer = self._link.pacer
         group: list[bytes] = []
         for chunk in wanted:
             group.append(chunk)
@@ -166,7 +174,8 @@ class Uploader:
                 or len(group) == _PUT_CHUNKS
             ):
                 yield group
-                group, size_bytes = [], 0
+                group = []
+                size_bytes = 0
         if group:
             yield group
 

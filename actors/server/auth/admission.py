@@ -20,7 +20,9 @@ def identify(
     tables: Tables, hello: Hello, key: bytes, revoked: Container[int], now_ns: int
 ) -> tuple[LaptopRecord, bool]:
     """The laptop, and whether it has yet to be enrolled."""
-    digest, laptop, ticket = _digest(hello.credential), tables.laptop(hello.laptop), hello.ticket
+    digest = _digest(hello.credential)
+    laptop = tables.laptop(hello.laptop)
+    ticket = hello.ticket
     is_new = laptop is None
     if laptop is None and ticket:
         is_vouched = ticket.is_signed_with(key + digest)
@@ -29,7 +31,14 @@ def identify(
             raise Denied(f"this invite was not made by this server; {_NEW_INVITE}")
         if not is_vouched and ticket.expires_s * 10**9 < now_ns:
             raise Denied(f"this invite has expired; {_NEW_INVITE}")
-        laptop = LaptopRecord(ticket.laptop, hello.name, ticket.read_only, digest, now_ns, _former(tables, hello))
+        laptop = LaptopRecord(
+            id=ticket.laptop,
+            name=hello.name,
+            read_only=ticket.read_only,
+            credential_hash=digest,
+            enrolled_ns=now_ns,
+            former=_former(tables, hello),
+        )
     if laptop is None or not hmac.compare_digest(laptop.credential_hash, digest):
         if ticket:
             raise Denied(f"this invite has already been used; {_NEW_INVITE}")
@@ -57,7 +66,14 @@ def identify_copy(
     if sum(bool(other.original) and other.id not in revoked for other in laptops) >= limits.COPIES_OF_LAPTOPS:
         raise Denied("this state folder is a copy, and the volume has too many; have unused ones revoked")
     name = _free_name(hello.name, {other.name for other in laptops})
-    return LaptopRecord(copy_id, name, original.read_only, digest, now_ns, original=original.id), True
+    return LaptopRecord(
+        id=copy_id,
+        name=name,
+        read_only=original.read_only,
+        credential_hash=digest,
+        enrolled_ns=now_ns,
+        original=original.id,
+    ), True
 
 
 def voucher(volume: str, laptop: LaptopRecord, key: bytes) -> Ticket:

@@ -20,7 +20,8 @@ from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 from roamfs.storage.volume.volume import create_volume
 
 INVITE_LIFETIME_S = 7 * 24 * 3600
-_PEM_START, _PEM_END = "-----BEGIN CERTIFICATE-----", "-----END CERTIFICATE-----"
+_PEM_START = "-----BEGIN CERTIFICATE-----"
+_PEM_END = "-----END CERTIFICATE-----"
 _KEY_BYTES = 32
 
 
@@ -73,7 +74,8 @@ def _create_identity(disk: Disk, data: DataFolder) -> None:
 
 def read_identity(data: DataFolder) -> Identity:
     try:
-        text, key = data.certificate.read_text(), data.invite_key.read_bytes()
+        text = data.certificate.read_text()
+        key = data.invite_key.read_bytes()
         certificate = ssl.PEM_cert_to_DER_cert(text[text.index(_PEM_START) : text.index(_PEM_END) + len(_PEM_END)])
         if len(key) == _KEY_BYTES:
             return Identity(text.encode(), hashlib.sha256(certificate).digest(), key)

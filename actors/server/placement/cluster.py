@@ -38,9 +38,13 @@ class Plan:
 
 class Cluster:
     def __init__(self, plan: Plan, host: Host, env: Environment | None) -> None:
-        self.plan, self.host, self.env, self._shard_env = plan, host, env or Environment(), env
+        self.plan = plan
+        self.host = host
+        self.env = env or Environment()
+        self._shard_env = env
         self.folder = DataFolder(plan.data)
-        self.map, self.identity = self.folder.read_map(), read_identity(self.folder)
+        self.map = self.folder.read_map()
+        self.identity = read_identity(self.folder)
         self.monitors: list[ShardMonitor] = []
         self.paused: set[str] = set()
         self.traffic = Traffic()
@@ -48,7 +52,8 @@ class Cluster:
         self._known_port = (last_address(self.folder) or FRONT).port
 
     async def seat(self) -> None:
-        count, seats = self.plan.shards or len(self.map.seats), list(self.map.seats)
+        count = self.plan.shards or len(self.map.seats)
+        seats = list(self.map.seats)
         if stranded := [name for name, home in self.map.volumes.items() if home.shard >= count]:
             shard = self.map.volumes[stranded[0]].shard
             raise Invalid(
@@ -95,7 +100,8 @@ class Cluster:
         return address._replace(host=source.machine.address) if address.is_wildcard else address
 
     async def machine_for(self, number: int, avoiding: str | None) -> Machine:
-        machines, seat = await self.host.machines(), self.map.seats[number]
+        machines = await self.host.machines()
+        seat = self.map.seats[number]
         if machine := node_choice.machine_at(seat, machines, avoiding):
             return machine
         if not self.host.has_processes and self.folder.of_shard(number).is_claimed():
@@ -110,18 +116,20 @@ class Cluster:
         raise Unreachable(f"its node, {seat.address}, is not in the cluster; {advice}")
 
     def orders_for(self, monitor: ShardMonitor) -> Assign:
-        plan, report, number = self.plan, monitor.report, monitor.number
+        plan = self.plan
+        report = monitor.report
+        number = monitor.number
         ports = [plan.listen.port + number]
         if not plan.listen.port:  # "any port" means the one that laptops already know, if it is free
             ports = [monitor.port or (0 if number or plan.is_passing else self._known_port), 0]
         return Assign(
-            report.token if report else 0,
-            tuple(Address(self._listen_host(monitor), port) for port in ports),
-            None if report and report.address else self.identity,
-            self.map.volumes_on(number),
-            frozenset(self.paused),
-            {name: self._route(self.monitors[home.shard]) for name, home in self.map.volumes.items()},
-            LEASE_S if number and self.host.has_processes else None,
+            token=report.token if report else 0,
+            listen=tuple(Address(self._listen_host(monitor), port) for port in ports),
+            identity=None if report and report.address else self.identity,
+            homes=self.map.volumes_on(number),
+            paused=frozenset(self.paused),
+            routes={name: self._route(self.monitors[home.shard]) for name, home in self.map.volumes.items()},
+            lease_s=LEASE_S if number and self.host.has_processes else None,
         )
 
     def hear(self, monitor: ShardMonitor, earlier: ShardReport | None, report: ShardReport) -> None:
@@ -139,7 +147,8 @@ class Cluster:
         return Address("" if machine.is_home else machine.public_host or machine.address, monitor.port)
 
     def _listen_host(self, monitor: ShardMonitor) -> str:
-        listen, machine = self.plan.listen, monitor.machine
+        listen = self.plan.listen
+        machine = monitor.machine
         return machine.address if machine and not machine.is_home and not listen.is_wildcard else listen.host
 
     async def _save(self, changed: Callable[[], ClusterMap]) -> None:

@@ -70,7 +70,9 @@ async def _inspect(cluster: Cluster, names: list[str]) -> tuple[list[LaptopView]
 
 
 def _shard(cluster: Cluster, monitor: ShardMonitor) -> ShardView:
-    seat, machine, report = cluster.map.seats[monitor.number], monitor.machine, monitor.report
+    seat = cluster.map.seats[monitor.number]
+    machine = monitor.machine
+    report = monitor.report
     node = (machine.address, machine.name) if machine else (seat.address, seat.name)
     if monitor.problem or report is None:
         return ShardView(monitor.number, *node, None, None, None, monitor.problem)
@@ -78,7 +80,15 @@ def _shard(cluster: Cluster, monitor: ShardMonitor) -> ShardView:
 
 
 def _volume(cluster: Cluster, name: str, moving_to: int | None) -> VolumeView:
-    home, monitor = cluster.home(name), cluster.monitor_of(name)
+    home = cluster.home(name)
+    monitor = cluster.monitor_of(name)
     state = monitor.report.volumes.get(name) if monitor.report and not monitor.problem else None
     stats = state if isinstance(state, VolumeStats) else None
-    return VolumeView(name, home.shard, home.quota_bytes, moving_to, monitor.problem_of(name), stats)
+    return VolumeView(
+        name=name,
+        shard=home.shard,
+        quota_bytes=home.quota_bytes,
+        moving_to=moving_to,
+        problem=monitor.problem_of(name),
+        stats=stats,
+    )

@@ -20,7 +20,9 @@ from roamfs.storage.io.folders import FolderLock
 from roamfs.storage.maintenance.gc import Collected
 from roamfs.storage.volume.data_folder import DataFolder
 
-_ROUND_S, _ROUND_IN_ONE_PROCESS_S, _TIDY_S = 1, 5, 30
+_ROUND_S = 1
+_ROUND_IN_ONE_PROCESS_S = 5
+_TIDY_S = 30
 _OTHERS_FIRST_S = 30
 Attend = Callable[[ActorRef], contextlib.AbstractAsyncContextManager[object]]
 
@@ -35,7 +37,10 @@ async def start_server(
 
 class Placement(Actor):
     def __init__(self, plan: Plan, host: Host, env: Environment | None, attend: Attend | None) -> None:
-        self._plan, self._host, self._env, self._attend = plan, host, env, attend
+        self._plan = plan
+        self._host = host
+        self._env = env
+        self._attend = attend
         self._opened = contextlib.AsyncExitStack()
         self._rounds = SideTasks()
         self._ends_shards = not host.has_processes  # else they go on serving through a restart of this actor
@@ -45,7 +50,8 @@ class Placement(Actor):
         folder = DataFolder(self._plan.data)
         folder.expect_ready()
         lock = self._opened.enter_context(contextlib.closing(folder.lock()))
-        cluster = self._cluster = Cluster(self._plan, self._host, self._env)
+        cluster = Cluster(self._plan, self._host, self._env)
+        self._cluster = cluster
         self._volume_admin = VolumeAdmin(cluster)
         await cluster.seat()
         if self._attend:
@@ -85,7 +91,8 @@ class Placement(Actor):
             case commands.GiveUpPacks(name):
                 return self._give_up_packs(name)
             case commands.Stop():
-                self._ends_shards, self._stopping = True, asyncio.create_task(self.ref.stop())
+                self._stopping = asyncio.create_task(self.ref.stop())
+                self._ends_shards = True
                 return None
         return super().receive(message)
 
@@ -94,7 +101,8 @@ class Placement(Actor):
 
     async def _open_listeners(self) -> None:
         """The other shards first, so that the front knows where they are. Only the front has to come up."""
-        cluster, front = self._cluster, self._cluster.monitors[0]
+        cluster = self._cluster
+        front = self._cluster.monitors[0]
         await self._refresh(range(1, len(cluster.monitors)), _OTHERS_FIRST_S)
         await front.refresh()
         if front.problem:

@@ -37,9 +37,13 @@ class ShardMonitor:
         self.machine: Machine | None = None
         self.report: ShardReport | None = None  # the last, however old
         self.port = 0  # the last that it listened on
-        self._host, self._make, self._authority, self._now = host, make, authority, clock.monotonic
+        self._host = host
+        self._make = make
+        self._authority = authority
+        self._now = clock.monotonic
         self._shard: ActorRef | None = None
-        self._turn, self._woken = asyncio.Lock(), Signal()
+        self._turn = asyncio.Lock()
+        self._woken = Signal()
         self._failure: str | None = "it is starting"
         self._failing_since_s: float | None = None
         self._asking_since_s: float | None = None
@@ -83,9 +87,11 @@ class ShardMonitor:
         """Once this returns, the shard has carried out the orders as they stood when it was called."""
         async with self._turn:
             try:
-                self._asking_since_s, self._is_due = self._now(), False
+                self._asking_since_s = self._now()
+                self._is_due = False
                 await self._assign(await self._find())
-                self._failure = self._failing_since_s = None
+                self._failure = None
+                self._failing_since_s = None
             except OSError as error:
                 self._failure = describe(error)
                 self._failing_since_s = self._failing_since_s or self._now()
@@ -112,7 +118,8 @@ class ShardMonitor:
             asking.cancel()
 
     async def stop(self) -> None:
-        shard, self._shard = self._shard, None
+        shard = self._shard
+        self._shard = None
         if shard:
             await shard.stop()
 
@@ -140,7 +147,9 @@ class ShardMonitor:
             except TimeoutError:
                 self._failing_since_s = self._failing_since_s or self._asking_since_s
                 raise TimedOut(f"it has not answered for {_ANSWER_S} s") from None
-            earlier, self.report, self.heard_at_s = self.report, report, self._now()
+            earlier = self.report
+            self.report = report
+            self.heard_at_s = self._now()
             self.port = report.address.port if report.address else self.port
             self._authority.hear(self, earlier, report)
             if report.is_obeyed:

@@ -2,7 +2,8 @@
 
 from roamfs.actors.wire.meter import Tally
 
-STEP_S, SPAN_S = 10, 3600
+STEP_S = 10
+SPAN_S = 3600
 
 
 class Traffic:

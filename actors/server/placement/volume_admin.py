@@ -20,25 +20,29 @@ from roamfs.storage.errors import InUse, Invalid, RoamfsError, describe
 from roamfs.storage.volume.cluster_map import VolumeAssignment
 from roamfs.storage.volume.data_folder import check_volume_name
 
-_QUICK_COPY_S, _MOST_COPIES = 3, 4
+_QUICK_COPY_S = 3
+_MOST_COPIES = 4
 _LEASE_MARGIN_S = 2
 
 
 class VolumeAdmin:
     def __init__(self, cluster: Cluster) -> None:
         self.moving: dict[str, int] = {}
-        self._cluster, self._now = cluster, cluster.env.clock.monotonic
+        self._cluster = cluster
+        self._now = cluster.env.clock.monotonic
         self._busy: set[str] = set()
 
     async def create(self, command: commands.CreateVolume) -> int:
-        cluster, name = self._cluster, command.name
+        cluster = self._cluster
+        name = command.name
         check_volume_name(name)
         if name in cluster.map.volumes:
             raise Invalid(f"there is a volume {name} already; choose another name")
         if len(cluster.map.volumes) >= limits.VOLUMES:
             raise Invalid(f"a server holds at most {limits.VOLUMES} volumes; start another")
         emptiest = min(cluster.monitors, key=lambda k: (bool(k.problem), len(cluster.map.volumes_on(k.number))))
-        monitor, copy = emptiest if command.shard is None else cluster.monitor(command.shard), self._new_copy()
+        monitor = emptiest if command.shard is None else cluster.monitor(command.shard)
+        copy = self._new_copy()
         with self._working_on(name):
             await monitor.ask(shard_messages.Make(name, copy))
             await cluster.set_home(name, lambda: VolumeAssignment(monitor.number, copy, command.quota_bytes))
@@ -46,7 +50,8 @@ class VolumeAdmin:
         return monitor.number
 
     async def set_quota(self, command: commands.SetQuota) -> None:
-        cluster, name = self._cluster, command.name
+        cluster = self._cluster
+        name = command.name
         await cluster.set_home(name, lambda: replace(cluster.home(name), quota_bytes=command.quota_bytes))
         await cluster.monitor_of(name).try_refresh()
 
@@ -57,8 +62,10 @@ class VolumeAdmin:
         return words, await cluster.monitor_of(name).try_refresh()
 
     async def move(self, command: commands.MoveVolume) -> float:
-        cluster, name = self._cluster, command.name
-        source, target = cluster.monitor_of(name), cluster.monitor(command.shard)
+        cluster = self._cluster
+        name = command.name
+        source = cluster.monitor_of(name)
+        target = cluster.monitor(command.shard)
         if source is target:
             raise Invalid(f"{name} is on shard {target.number} already; `roamfs cluster status` lists the others")
         await self.tidy()
@@ -66,7 +73,8 @@ class VolumeAdmin:
             self.moving[name] = target.number
             try:
                 await self._copy_ahead(name, source, target)
-                began_s, copy = self._now(), self._new_copy()
+                began_s = self._now()
+                copy = self._new_copy()
                 async with self._paused(name, source):
                     await source.refresh()
                     await target.ask(shard_messages.Pull(name, cluster.address_between(source, target), copy))
@@ -81,7 +89,8 @@ class VolumeAdmin:
         return paused_s
 
     async def adopt(self, command: commands.AdoptVolume) -> None:
-        cluster, name = self._cluster, command.name
+        cluster = self._cluster
+        name = command.name
 
         def adopted() -> VolumeAssignment:
             home = cluster.map.volumes.get(name) or VolumeAssignment(0, quota_bytes=command.quota_bytes)

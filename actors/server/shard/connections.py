@@ -46,8 +46,10 @@ class ConnectionManager:
     def __init__(self, shard: ActorRef, env: Environment) -> None:
         self.volumes: dict[str, ServedVolume] = {}
         self.routes: dict[str, Address | None] = {}  # None for one that nobody is serving just now
-        self.changed, self.traffic = Signal(), Tally()
-        self._shard, self._env = shard, env
+        self.changed = Signal()
+        self.traffic = Tally()
+        self._shard = shard
+        self._env = env
         self._infos: dict[asyncio.Task[None], ConnectionInfo] = {}
 
     async def accept(self, connection: Connection) -> None:
@@ -124,8 +126,10 @@ class ConnectionManager:
             return
         if laptop.id != hello.laptop:
             log.info("a copy of a laptop's state folder goes on as a new laptop", laptop=laptop.name)
-        session, earlier = volume.new_session(laptop, hello), volume.sessions.get(laptop.id)
-        info.laptop, volume.sessions[laptop.id] = laptop.id, session
+        session = volume.new_session(laptop, hello)
+        earlier = volume.sessions.get(laptop.id)
+        info.laptop = laptop.id
+        volume.sessions[laptop.id] = session
         try:
             if earlier:  # a batch from the old connection must not surface after ones from the new
                 await self.hang_up(lambda other: other is not info and other == info)
@@ -150,7 +154,8 @@ class ConnectionManager:
 
 
 async def _until_lease_ends(rpc: ActorRef, session: Session) -> BaseException | None:
-    ended, expired = asyncio.ensure_future(rpc.ended()), asyncio.ensure_future(session.lease_expiry())
+    ended = asyncio.ensure_future(rpc.ended())
+    expired = asyncio.ensure_future(session.lease_expiry())
     try:
         await asyncio.wait([ended, expired], return_when=asyncio.FIRST_COMPLETED)
     finally:

@@ -28,11 +28,22 @@ def stats(served: ServedVolume) -> VolumeStats:
 
 def inspect(served: ServedVolume, now_ns: int) -> tuple[list[LaptopView], list[ConflictView]]:
     with served.volume.reading() as tables:
-        laptops, conflicts = list(tables.laptops()), conflict_list.latest(tables, CONFLICTS_SHOWN)
+        laptops = list(tables.laptops())
+        conflicts = conflict_list.latest(tables, CONFLICTS_SHOWN)
     replaced = {laptop.former for laptop in laptops}
     return (
         [_view(served, laptop, now_ns) for laptop in laptops if laptop.id not in replaced & served.home.revoked],
-        [ConflictView(served.name, c.path, c.kind, c.reason, c.laptop, c.conflict_row.time_ns) for c in conflicts],
+        [
+            ConflictView(
+                volume=served.name,
+                path=c.path,
+                kind=c.kind,
+                reason=c.reason,
+                laptop=c.laptop,
+                time_ns=c.conflict_row.time_ns,
+            )
+            for c in conflicts
+        ],
     )
 
 
@@ -43,7 +54,8 @@ def id_text(laptop: int) -> str:
 def _view(served: ServedVolume, laptop: LaptopRecord, now_ns: int) -> LaptopView:
     seen_ns: int | None
     if session := served.sessions.get(laptop.id):
-        progress, seen_ns = session.progress, now_ns - round(session.silent_s * 1e9)
+        progress = session.progress
+        seen_ns = now_ns - round(session.silent_s * 1e9)
         phase = "reintegrating" if progress.is_reintegrating else "connected"
     else:
         progress, seen_ns = served.departed.get(laptop.id, (Progress(), None))

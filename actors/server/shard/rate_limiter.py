@@ -10,10 +10,12 @@ from roamfs.storage import limits
 from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import RoamfsError
 
-_MOST_UNSENT_BYTES, _MOST_IN_SERVICE_BYTES = 48 * limits.MIB, 192 * limits.MIB
+_MOST_UNSENT_BYTES = 48 * limits.MIB
+_MOST_IN_SERVICE_BYTES = 192 * limits.MIB
 _FETCHES_AT_ONCE = 4
 _LOOK_AGAIN_S = 0.05
-_FLOOD_CALLS, _FLOOD_PAUSE_S = 48, 0.05  # more than a mount's readahead and revalidation together
+_FLOOD_CALLS = 48
+_FLOOD_PAUSE_S = 0.05  # more than a mount's readahead and revalidation together
 Answerer = Callable[[messages.AnyRequest], Awaitable[object]]
 _QUICK = (
     messages.Lookup
@@ -34,8 +36,11 @@ _QUICK = (
 
 class RateLimiter:
     def __init__(self, outbox: Outbox) -> None:
-        self._outbox, self._in_service_bytes, self._in_line = outbox, 0, 0
-        self._decoding, self._answering = asyncio.Lock(), asyncio.Lock()
+        self._outbox = outbox
+        self._in_service_bytes = 0
+        self._in_line = 0
+        self._decoding = asyncio.Lock()
+        self._answering = asyncio.Lock()
         self._fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
 
     async def serve(self, body: Buffer, answer: Answerer) -> Buffer:

@@ -44,10 +44,14 @@ log = structlog.get_logger()
 
 class Shard(Actor):
     def __init__(self, folder: DataFolder, transport: Transport, env: Environment | None) -> None:
-        self._folder, self._transport, self._env = folder, transport, env or Environment()
+        self._folder = folder
+        self._transport = transport
+        self._env = env or Environment()
         self._now = self._env.clock.monotonic
-        self._life = self._token = self._env.rng.getrandbits(62)
-        self._reported_at_s, self._lease_end_s = self._now(), math.inf
+        self._life = self._env.rng.getrandbits(62)
+        self._token = self._life
+        self._reported_at_s = self._now()
+        self._lease_end_s = math.inf
         self._identity: Identity | None = None
         self._lock: FolderLock | None = None
         self._listener: Listener | None = None
@@ -55,7 +59,8 @@ class Shard(Actor):
         self._unserved: dict[str, str] = {}
         self._maintenance: dict[str, VolumeMaintenance] = {}
         self._repairing: set[str] = set()
-        self._changing, self._leased = asyncio.Lock(), asyncio.Event()
+        self._changing = asyncio.Lock()
+        self._leased = asyncio.Event()
 
     async def start(self) -> None:
         self._connections = ConnectionManager(self.ref, self._env)
@@ -136,7 +141,8 @@ class Shard(Actor):
                 except OSError as error:
                     self._problem = describe(error)
                     await self._close()
-            self._token, self._reported_at_s = self._token + 1, self._now()
+            self._token = self._token + 1
+            self._reported_at_s = self._now()
             return self._report(is_obeyed=is_obeyed)
 
     async def _take_up(self, order: Assign) -> None:
@@ -161,7 +167,8 @@ class Shard(Actor):
         self._listener = self._listener or await self._listen(order.listen)
 
     def _open_folder(self, identity: Identity, *, has_volumes: bool) -> None:
-        folder, disk = self._folder, self._env.disk
+        folder = self._folder
+        disk = self._env.disk
         if has_volumes and not folder.is_claimed():
             raise Damaged(f"{folder.path} is missing; put it back, or bring its volumes back with `roamfs recover`")
         folder.claim(disk)
@@ -173,7 +180,8 @@ class Shard(Actor):
         self._identity = identity
 
     async def _open_volume(self, name: str, home: VolumeAssignment) -> ServedVolume:
-        folder, disk = self._folder, self._env.disk
+        folder = self._folder
+        disk = self._env.disk
         assert self._identity
         if name in self._repairing:
             raise Unreachable("it is being repaired")
@@ -182,7 +190,8 @@ class Shard(Actor):
         with contextlib.ExitStack() as on_failure:
             volume = on_failure.enter_context(contextlib.closing(Volume(disk, folder.volumes / name)))
             await disk.run(_make_ready, volume)
-            served = self._volumes[name] = ServedVolume(name, volume, home, self._identity, self._env)
+            served = ServedVolume(name, volume, home, self._identity, self._env)
+            self._volumes[name] = served
             on_failure.pop_all()
         self.spawn(served.committer.run())
         self._maintenance[name] = VolumeMaintenance(served)
@@ -207,7 +216,10 @@ class Shard(Actor):
         return await self._transport.listen(addresses[-1], self._folder.certificate, self._connections.accept)
 
     async def _change_folder(self, order: shard_messages.Make | shard_messages.Pull | shard_messages.Drop) -> None:
-        folder, env, disk, name = self._folder, self._env, self._env.disk, order.name
+        folder = self._folder
+        env = self._env
+        disk = self._env.disk
+        name = order.name
         if not (self._lock and self._identity) or name in self._volumes or name in self._unserved:
             raise Unreachable(self._problem or f"the shard still holds {name}; try again")
         if isinstance(order, shard_messages.Drop):
@@ -240,14 +252,23 @@ class Shard(Actor):
                 volumes[name] = inspection.stats(volume)
             except OSError as error:
                 volumes[name] = describe(error)
-        address, free_bytes = None, None
+        address = None
+        free_bytes = None
         if self._listener:
             address = self._listener.address
             with contextlib.suppress(OSError):
                 free_bytes = for_data_bytes(*self._env.disk.space(self._folder.path))
         traffic = copy.deepcopy(self._connections.traffic)
         return ShardReport(
-            self._token, is_obeyed, self._life, os.getpid(), address, self._problem, volumes, traffic, free_bytes
+            token=self._token,
+            is_obeyed=is_obeyed,
+            life=self._life,
+            pid=os.getpid(),
+            address=address,
+            problem=self._problem,
+            volumes=volumes,
+            traffic=traffic,
+            free_bytes=free_bytes,
         )
 
     async def _keep_lease(self) -> NoReturn:
@@ -273,7 +294,9 @@ class Shard(Actor):
             volume.volume.close()
 
     async def _close(self) -> None:
-        listener, self._listener, self._unserved = self._listener, None, {}
+        listener = self._listener
+        self._listener = None
+        self._unserved = {}
         for name in list(self._volumes):
             await self._close_volume(name)
         await self._connections.hang_up(lambda info: True)

@@ -32,11 +32,15 @@ from roamfs.storage.tree.model import ChunkId, Count
 from roamfs.storage.volume.volume import DATABASE_FILE, Volume
 
 OPERATOR = 0  # in place of a laptop's id
-_PACK_BLOCK_BYTES, _TREE_BLOCK_BYTES, _END_BYTES = 256 * limits.KIB, 32 * limits.KIB, 256
-_ASKED_BYTES, _STEP_BYTES = 64 * limits.MIB, 4 * limits.MIB
+_PACK_BLOCK_BYTES = 256 * limits.KIB
+_TREE_BLOCK_BYTES = 32 * limits.KIB
+_END_BYTES = 256
+_ASKED_BYTES = 64 * limits.MIB
+_STEP_BYTES = 4 * limits.MIB
 _NAMES_IN_A_PACKET = 4096
 _TIMEOUT_S = 600
-_FINE, _FAILED = b"\0", b"\1"
+_FINE = b"\0"
+_FAILED = b"\1"
 _Span = tuple[Count, Annotated[int, Meta(ge=1, le=_PACK_BLOCK_BYTES)]]
 Decoded = TypeVar("Decoded")
 
@@ -60,7 +64,8 @@ async def send(connection: Connection, volume: Volume, disk: Disk) -> None:
                 await _say(connection, msgspec.msgpack.encode(files[start : start + _NAMES_IN_A_PACKET]))
             while packet := await _hear(connection):
                 name, spans, digests = _decode(packet, tuple[str, list[_Span], list[bytes]])
-                pairs, step = list(zip(spans, digests, strict=False)), _STEP_BYTES // _PACK_BLOCK_BYTES
+                pairs = list(zip(spans, digests, strict=False))
+                step = _STEP_BYTES // _PACK_BLOCK_BYTES
                 for start in range(0, len(pairs), step):
                     for block in await disk.run(differing, name, pairs[start : start + step]):
                         await _say(connection, block)
@@ -147,15 +152,21 @@ async def _report(connection: Connection, copied: Copied, replica: Replica, disk
 
 class _Receiver:
     def __init__(self, connection: Connection, replica: Replica, disk: Disk, progress: Callable[[int], None]) -> None:
-        self._connection, self._replica, self._disk, self._progress = connection, replica, disk, progress
+        self._connection = connection
+        self._replica = replica
+        self._disk = disk
+        self._progress = progress
 
     async def update(self, name: str, size_bytes: int, *, may_skip: bool) -> None:
-        replica, disk, is_tree = self._replica, self._disk, name == DATABASE_FILE
+        replica = self._replica
+        disk = self._disk
+        is_tree = name == DATABASE_FILE
         if may_skip and not is_tree and size_bytes and replica.held_bytes(name) == size_bytes:
             length = min(_END_BYTES, size_bytes)  # a pack's number may have been used again
             if not [run async for run in self._differing(name, [(0, length), (size_bytes - length, length)])]:
                 return
-        fd, block_bytes = await disk.run(replica.begin, name), _TREE_BLOCK_BYTES if is_tree else _PACK_BLOCK_BYTES
+        fd = await disk.run(replica.begin, name)
+        block_bytes = _TREE_BLOCK_BYTES if is_tree else _PACK_BLOCK_BYTES
         try:
             for start in range(0, size_bytes, _ASKED_BYTES):
                 offsets = range(start, min(start + _ASKED_BYTES, size_bytes), block_bytes)

@@ -31,7 +31,10 @@ class _Gathering:
         self.nodes: dict[int, Node] = {}
         self.entries: dict[Place, int] = {}
         self.whole: dict[int, None] = {}
-        self._tables, self._interest, self._left, self._extra_bytes = tables, interest, most, 0
+        self._tables = tables
+        self._interest = interest
+        self._left = most
+        self._extra_bytes = 0
         self._tried: set[int] = set()
 
     @property

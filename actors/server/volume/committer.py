@@ -24,11 +24,15 @@ class Committer:
     """The shard's mailbox bounds the queue, since each job belongs to a message still in progress."""
 
     def __init__(self, volume: Volume, env: Environment, publish: Callable[[Committed], None]) -> None:
-        self._volume, self._env, self._publish = volume, env, publish
+        self._volume = volume
+        self._env = env
+        self._publish = publish
         self._waiting: OrderedDict[int, deque[_Job]] = OrderedDict()
-        self._woken, self._turn = Signal(), asyncio.Lock()
+        self._woken = Signal()
+        self._turn = asyncio.Lock()
         self._last_served: set[int] = set()
-        self._is_paused = self._is_over = False
+        self._is_paused = False
+        self._is_over = False
         self._series = env.rng.getrandbits(62 - STAMP_BITS) << STAMP_BITS
 
     async def commit(self, laptop: int, work: Work) -> Result:
@@ -78,7 +82,9 @@ class Committer:
         group: list[_Job] = []
         for laptop in sorted(self._last_served & self._waiting.keys()):
             self._waiting.move_to_end(laptop)
-        self._last_served, size_bytes, records = set(), 0, 0
+        self._last_served = set()
+        size_bytes = 0
+        records = 0
         while self._waiting and size_bytes < _GROUP_BYTES:
             laptop, jobs = next(iter(self._waiting.items()))
             work, done = jobs[0]
@@ -96,7 +102,8 @@ class Committer:
         return group
 
     async def _commit_group(self, group: list[_Job]) -> None:
-        env, works = self._env, [work for work, _ in group]
+        env = self._env
+        works = [work for work, _ in group]
         stamp = self._series | env.rng.getrandbits(STAMP_BITS)
         try:
             committed = await env.disk.run(self._volume.commit, works, stamp, env.clock.now_ns())

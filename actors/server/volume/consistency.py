@@ -23,7 +23,10 @@ _BARRIER_S = 5
 
 class Consistency:
     def __init__(self, volume: Volume, sessions: dict[int, Session], subscribers: Subscribers, clock: Clock) -> None:
-        self._volume, self._sessions, self._subscribers, self._now = volume, sessions, subscribers, clock.monotonic
+        self._volume = volume
+        self._sessions = sessions
+        self._subscribers = subscribers
+        self._now = clock.monotonic
         self._invalidated_for: dict[int, dict[Session, None]] = {}
         self._writers: dict[int, set[Session]] = {}
         self._sharing = Sharing()

@@ -41,7 +41,8 @@ class Damage:
         self._disk = env.disk
         self._now = env.clock.monotonic
         self._found_at_s = -math.inf
-        self.count = self.found_count = 0
+        self.count = 0
+        self.found_count = 0
         self.refresh()
 
     def refresh(self) -> None:

@@ -49,7 +49,8 @@ class DamagedFiles:
     async def find(self) -> None:
         as_of = self._damage.count, self._damage.found_count
         shown: list[Node] = []
-        count = after = 0
+        count = 0
+        after = 0
         while nodes := self._nodes_after(after):
             damaged = await self._disk.run(self._damaged_among, nodes)
             shown += damaged[: PATHS_SHOWN - len(shown)]

@@ -31,7 +31,8 @@ def attach(tables: Tables, interest: Interest, request: Attach, seq: int) -> Fou
 
 
 def vouch(tables: Tables, interest: Interest, request: CheckDirectories, seq: int) -> Found:
-    changed, left = [], VOUCHED_NAMES
+    changed = []
+    left = VOUCHED_NAMES
     for directory, digest in request.directories:
         children = list(itertools.islice(tables.children(directory), max(left, 0) + 1))
         left -= len(children)

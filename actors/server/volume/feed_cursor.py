@@ -22,7 +22,8 @@ class Page:
     """The net effect of a stretch of the log."""
 
     def __init__(self, after: int) -> None:
-        self.after, self.size_bytes = after, 0
+        self.after = after
+        self.size_bytes = 0
         self.nodes: dict[int, Node] = {}
         self.entries: dict[Place, int] = {}
         self.own_directories: list[int] = []
@@ -34,7 +35,10 @@ class Page:
 
 class FeedCursor:
     def __init__(self, laptop: int, interest: Interest, subscribers: "Subscribers", began_at: Cursor) -> None:
-        self._laptop, self._interest, self._subscribers, self._began_at = laptop, interest, subscribers, began_at
+        self._laptop = laptop
+        self._interest = interest
+        self._subscribers = subscribers
+        self._began_at = began_at
         self._gathering: Page | None = None
 
     def wait_at(self, after: int) -> None:
@@ -42,16 +46,19 @@ class FeedCursor:
             self._gathering = Page(after)
 
     def gather(self, logged: Logged) -> None:
-        if (page := self._gathering) and logged[0] > page.after:
+        page = self._gathering
+        if page and logged[0] > page.after:
             self._add(page, logged)
             if page.size_bytes >= PAGE_BYTES:
                 self._gathering = None
 
     def from_memory(self, after: int) -> tuple[Page, Cursor] | None:
-        page, head = self._gathering, self._subscribers.head
+        page = self._gathering
+        head = self._subscribers.head
         if page is None or page.after != after or head.seq < after:
             return None
-        if (directories := self._subscribers.directories_since(after, self._interest)) is None:
+        directories = self._subscribers.directories_since(after, self._interest)
+        if directories is None:
             return None
         page.nodes.update(directories)
         self._gathering = Page(head.seq)
@@ -59,11 +66,14 @@ class FeedCursor:
 
     def from_log(self, tables: Tables, after: int) -> tuple[Page, Cursor, bool]:
         """Also whether there is more."""
-        page, self._gathering = Page(after), None
-        head = cursor = tables.head()
+        page = Page(after)
+        self._gathering = None
+        head = tables.head()
+        cursor = head
         if not tables.has_log_after(after):
             # From the session's start if that is still there, so that the laptop hears of its own changes.
-            page.is_skipped, cursor = True, self._began_at if tables.has_log_after(self._began_at.seq) else head
+            cursor = self._began_at if tables.has_log_after(self._began_at.seq) else head
+            page.is_skipped = True
         else:
             for logged in tables.log_after(after):
                 self._add(page, logged)
@@ -76,7 +86,8 @@ class FeedCursor:
 
     def _add(self, page: Page, logged: Logged) -> None:
         _, entry, size_bytes = logged
-        is_own, record = entry.laptop == self._laptop, entry.record
+        is_own = entry.laptop == self._laptop
+        record = entry.record
         delta = entry.delta if is_own else self._interest.select(entry.delta)
         self._interest.cover(delta)
         for node in delta.nodes:

@@ -17,7 +17,8 @@ from roamfs.storage.errors import RoamfsError
 from roamfs.storage.io import files
 from roamfs.storage.volume.tables import LaptopRecord
 
-_MOST_HELD, _MOST_REMEMBERED = 1024, 4096
+_MOST_HELD = 1024
+_MOST_REMEMBERED = 4096
 
 
 @dataclass(slots=True)
@@ -29,7 +30,8 @@ class _Grant:
 
 class LockTable:
     def __init__(self, clock: Clock, marker: Path) -> None:
-        self._now, self._marker = clock.monotonic, marker
+        self._now = clock.monotonic
+        self._marker = marker
         self._grace_until_s = self._now() + LOCK_LEASE_S * files.exists(marker)
         self._held: dict[int, _Grant] = {}
         self._latest: OrderedDict[int, _Grant] = OrderedDict()  # held or not, those that nobody has had since
@@ -74,7 +76,9 @@ class LockTable:
             self._marker.touch()
         for older in [older for older, grant in self._latest.items() if _overlap(path, grant.path)]:
             del self._latest[older]
-        self._held[token] = self._latest[token] = _Grant(path, laptop, self._now())
+        grant = _Grant(path, laptop, self._now())
+        self._held[token] = grant
+        self._latest[token] = grant
         if len(self._latest) > _MOST_REMEMBERED:
             del self._latest[next(older for older in self._latest if older not in self._held)]
 

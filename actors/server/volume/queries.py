@@ -74,12 +74,14 @@ def look_back(tables: Tables, request: Compare | ListConflicts | History | Delet
 
 
 def _members(tables: Tables, request: Members) -> list[Member]:
-    found, size_bytes = list[Member](), 0
+    found = list[Member]()
+    size_bytes = 0
     start = min(request.start, 1 << 40)
     for node_id in itertools.islice(tables.members(request.group), start, start + limits.GROUP_FILES):
         place = _child(tables, node_id).links[0]
         found.append(Member(node_id, place, tree_rules.path_of(tables.node, place) if request.with_paths else b""))
-        if (size_bytes := size_bytes + len(found[-1].path)) > _PAGE_BYTES:
+        size_bytes = size_bytes + len(found[-1].path)
+        if size_bytes > _PAGE_BYTES:
             break
     return found
 

@@ -79,13 +79,18 @@ log = structlog.get_logger()
 
 class ServedVolume:
     def __init__(self, name: str, volume: Volume, home: VolumeAssignment, identity: Identity, env: Environment) -> None:
-        self.name, self.volume, self.home, self.identity, self._env = name, volume, home, identity, env
+        self.name = name
+        self.volume = volume
+        self.home = home
+        self.identity = identity
+        self._env = env
         self.is_paused = False
         self.committer = Committer(volume, env, self._publish)
         self.sessions: dict[int, Session] = {}
         self.departed: dict[int, tuple[Progress, int]] = {}  # what each laptop last said, and when it was last heard
         with volume.reading() as tables:
-            self._subscribers, self._used_bytes = Subscribers(tables.head()), tables.used_bytes()
+            self._subscribers = Subscribers(tables.head())
+            self._used_bytes = tables.used_bytes()
         self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
@@ -110,7 +115,8 @@ class ServedVolume:
         if home.quota_bytes != self.home.quota_bytes:
             for session in self.sessions.values():
                 session.wake()
-        self.home, self.is_paused = home, is_paused
+        self.home = home
+        self.is_paused = is_paused
 
     async def admit(self, hello: Hello) -> LaptopRecord:
         """Each step is checked again once it is committed, since another may win the same invite or turn."""
@@ -147,11 +153,10 @@ class ServedVolume:
 
     def welcome(self, hello: Hello, session: Session | None = None) -> Welcome:
         with self.volume.reading() as tables:
-            head, knows_cursor = tables.head(), hello.cursor is not None and tables.knows(hello.cursor)
-            conflicts, ancestry = (
-                tables.history.conflict_mark(),
-                dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:]),
-            )
+            head = tables.head()
+            knows_cursor = hello.cursor is not None and tables.knows(hello.cursor)
+            conflicts = tables.history.conflict_mark()
+            ancestry = dict(list(tables.ended_epochs().items())[-EPOCHS_TOLD:])
         welcome = Welcome(head, knows_cursor, self._space(), features=_agreed(hello))
         if session is None:
             return welcome
@@ -287,7 +292,8 @@ class ServedVolume:
             for token, path in request.locks.items():  # this may be the first that a restarted server hears of them
                 self._locks.renew(session.laptop, path, token)
             lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
-            asked_at, sweeps = session.asked_for_data.get(request.number), self.volume.sweeps
+            asked_at = session.asked_for_data.get(request.number)
+            sweeps = self.volume.sweeps
             quota_bytes = self.home.quota_bytes
             # Laptops keep to the quota themselves. The slack is for those that spend the last of it at the same time.
             most_bytes = None if quota_bytes is None else quota_bytes + max(quota_bytes // 10, _LEAST_SLACK_BYTES)
@@ -320,7 +326,8 @@ class ServedVolume:
 
     async def _check(self, blobs: Mapping[bytes, Buffer], *, compress: bool = False) -> list[CheckedChunk]:
         def check_all() -> list[CheckedChunk]:
-            checked, extents = [], 0
+            checked = []
+            extents = 0
             for chunk_id, blob in blobs.items():
                 checked.append(CheckedChunk.of(chunk_id, blob, compress=compress))
                 extents += len(checked[-1].children)
@@ -337,7 +344,8 @@ class ServedVolume:
             raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
 
     def _space(self) -> Space:
-        (free_bytes, total_bytes), quota_bytes = self.volume.space(), self.home.quota_bytes
+        (free_bytes, total_bytes) = self.volume.space()
+        quota_bytes = self.home.quota_bytes
         free_bytes = for_data_bytes(free_bytes, total_bytes)
         if quota_bytes is None:
             return Space(free_bytes, total_bytes)
@@ -345,7 +353,9 @@ class ServedVolume:
         return Space(free_bytes, quota_bytes, left_bytes)
 
     def _publish(self, committed: Committed) -> None:
-        before_bytes, self._used_bytes, quota_bytes = self._used_bytes, committed.used_bytes, self.home.quota_bytes
+        before_bytes = self._used_bytes
+        self._used_bytes = committed.used_bytes
+        quota_bytes = self.home.quota_bytes
         step_bytes = None if quota_bytes is None else quota_bytes // _QUOTA_STEPS + 1
         has_moved = bool(step_bytes and before_bytes // step_bytes != self._used_bytes // step_bytes)
         self._subscribers.publish(committed, space_changed=has_moved)

@@ -38,13 +38,19 @@ class Session:
     ) -> None:
         with volume.reading() as tables:
             head = tables.head()
-        self.laptop, self.interest, self.progress = laptop, interest, Progress()
+        self.laptop = laptop
+        self.interest = interest
+        self.progress = Progress()
         self.feed_cursor = FeedCursor(laptop.id, interest, subscribers, head)
-        self._volume, self._subscribers, self._space, self._clock = volume, subscribers, space, clock
+        self._volume = volume
+        self._subscribers = subscribers
+        self._space = space
+        self._clock = clock
         self._heard_at_s = clock.monotonic()
         self._news = Signal()
         self._owed_seq = head.seq  # a poll from before this point is answered at once
-        self._last_batch, self._is_woken = 0, False
+        self._last_batch = 0
+        self._is_woken = False
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
         self.is_over = False
         self.features = features
@@ -58,7 +64,8 @@ class Session:
         self._unanswered: set[int] = set()
         self._numbers = itertools.count(1)
         self._ignored_at_s = -1.0
-        self._told = self._caught_up = 0
+        self._told = 0
+        self._caught_up = 0
 
     @property
     def was_told_since_barrier(self) -> bool:
@@ -93,7 +100,8 @@ class Session:
         """Wait for the reply for as long as the laptop shows signs of life. One that showed none is not asked again."""
         if self._ignored_at_s >= self._heard_at_s:
             return
-        now, callback = self._clock.monotonic, Callback(next(self._numbers), nodes, pull, self._owed_seq)
+        now = self._clock.monotonic
+        callback = Callback(next(self._numbers), nodes, pull, self._owed_seq)
         asked_at_s = now()
         self._callbacks.append(callback)
         self._unanswered.add(callback.number)
@@ -151,7 +159,8 @@ class Session:
         )
         # A query may have seen a commit that is only about to be published.
         await self._subscribers.advanced.until(lambda: self._subscribers.head.seq >= self._owed_seq, 1)
-        self._is_woken, deadline_s = False, self._clock.monotonic() + 1
+        deadline_s = self._clock.monotonic() + 1
+        self._is_woken = False
         while True:
             changes, more = self._read_page(after)
             if not more or changes.delta.nodes or changes.skipped or self._clock.monotonic() > deadline_s:
@@ -166,8 +175,10 @@ class Session:
         announced = {node: is_on for node, is_on in self._invalidation_news.items() if is_on or not more}
         for node in announced:
             del self._invalidation_news[node]
-        shared, callbacks = list(self._shared_news), self._callbacks
-        self._shared_news, self._callbacks = {}, []
+        shared = list(self._shared_news)
+        callbacks = self._callbacks
+        self._shared_news = {}
+        self._callbacks = []
         return replace(changes, announced=announced, shared=shared, callbacks=callbacks, damage=self.damage)
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
@@ -175,5 +186,6 @@ class Session:
             conflicts = tables.history.conflict_mark()
             gathered = self.feed_cursor.from_memory(after)
             page, cursor, more = (*gathered, False) if gathered else self.feed_cursor.from_log(tables, after)
-        own, space = tuple(page.own_directories), self._space()
+        own = tuple(page.own_directories)
+        space = self._space()
         return Changes(cursor, page.delta(), own, space, conflicts=conflicts, skipped=page.is_skipped), more

@@ -36,8 +36,10 @@ class Sharing:
         use = self._uses.setdefault(node, _Use())
         self._uses.move_to_end(node)
         if use.last != laptop:
-            use.other, use.other_step = use.last, use.last_step
-        use.last, use.last_step = laptop, int(now_s // SHARING_STEP_S)
+            use.other = use.last
+            use.other_step = use.last_step
+        use.last = laptop
+        use.last_step = int(now_s // SHARING_STEP_S)
         use.holder = laptop if wrote else use.holder
         if len(self._uses) > _FILES_REMEMBERED:
             self._uses.popitem(last=False)

@@ -20,14 +20,16 @@ if TYPE_CHECKING:
 
 _DIRECTORIES_KEPT = 4096
 _NODE_BYTES = 128
-_CROWD, _LAZY_WAKES_PER_S = 16, 200
+_CROWD = 16
+_LAZY_WAKES_PER_S = 200
 
 
 class Subscribers:
     """A set of laptops is an integer, with a bit for each."""
 
     def __init__(self, head: Cursor) -> None:
-        self.head, self.advanced = head, Signal()
+        self.head = head
+        self.advanced = Signal()
         self._slots: list[Session | None] = []
         self._flags: dict[Session, int] = {}
         self._of_laptop: dict[int, int] = {}
@@ -41,8 +43,10 @@ class Subscribers:
         if None not in self._slots:
             self._slots.append(None)
         slot = self._slots.index(None)
-        self._slots[slot], flag = session, 1 << slot
-        self._flags[session] = self._of_laptop[session.laptop.id] = flag
+        self._slots[slot] = session
+        flag = 1 << slot
+        self._flags[session] = flag
+        self._of_laptop[session.laptop.id] = flag
 
         def add(bit: int) -> None:
             self._of_bit[bit] = self._of_bit.get(bit, 0) | flag
@@ -53,7 +57,8 @@ class Subscribers:
 
     def leave(self, session: "Session") -> None:
         if flag := self._flags.pop(session, 0):
-            self._slots[flag.bit_length() - 1], session.interest.on_new_bit = None, lambda bit: None
+            self._slots[flag.bit_length() - 1] = None
+            session.interest.on_new_bit = lambda bit: None
             if self._of_laptop.get(session.laptop.id) == flag:
                 del self._of_laptop[session.laptop.id]
             for bit in session.interest.set_bits():
@@ -98,13 +103,16 @@ class Subscribers:
     def wake_the_rest(self) -> None:
         if self._waking:
             self._waking.cancel()
-        lazy, self._lazy, self._waking = self._lazy, 0, None
+        lazy = self._lazy
+        self._lazy = 0
+        self._waking = None
         for session in self._members(lazy):
             session.notice(self.head.seq)
 
     def directories_since(self, after: int, interest: Interest) -> dict[int, Node] | None:
         """Those that have changed, and are named where a laptop has looked. None if that is too much to say."""
-        found, size_bytes = {}, 0
+        found = {}
+        size_bytes = 0
         for seq, node in reversed(self._directories.values()):
             if seq <= after:
                 break
