@@ -11,8 +11,7 @@ import random
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from roamfs.storage.content.chunks import Buffer
-from roamfs.storage.io.disk import Arguments, Disk, Result
+from roamfs.storage.io.disk import Arguments, Buffer, Disk, Result
 
 
 class SimulatedDisk(Disk):

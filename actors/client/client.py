@@ -38,9 +38,9 @@ from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.rules import path_of
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from roamfs.actors.wire.messages import Ancestry, Space
 from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage.errors import Denied, Invalid, Unreachable
 from roamfs.storage.tree.model import MALFORMED, Count, Cursor, Id
-from roamfs.storage.volume.tables import Turn
+from roamfs.storage.tree.shared_types import Turn
 
 WIRE_VERSION = 1
 HANDSHAKE_TIMEOUT_S = 10

@@ -9,13 +9,12 @@ from msgspec import Meta, Struct
 from roamfs.storage import limits
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged, Invalid
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.digests import DIGEST_BYTES
 from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
 from roamfs.storage.tree.records import Origin, Record
-from roamfs.storage.volume.history import Past
-from roamfs.storage.volume.tables import DeviceRecord, Outcome
+from roamfs.storage.tree.shared_types import DeviceRecord, Outcome, Past
 
 MESSAGE_BYTES = 16 * limits.MIB
 FETCH_CHUNKS = 32

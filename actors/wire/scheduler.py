@@ -21,8 +21,8 @@ from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.frames import Failure, Frame, Kind
 from roamfs.actors.wire.outbox import Outgoing
 from roamfs.actors.wire.transport import Connection
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, describe
+from roamfs.storage.io.disk import Buffer
 
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)

@@ -15,10 +15,9 @@ from roamfs.ops.states import state_choice
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result, table
 from roamfs.ops.terminal.progress import working
 from roamfs.storage.cache import salvage_folder, state_folder
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Invalid, RoamfsError, describe
 from roamfs.storage.io import folders
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.salvage.data import Source
 from roamfs.storage.salvage.destination import Destination
 from roamfs.storage.salvage.names import CachedNames

@@ -10,11 +10,10 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from pathlib import Path
 
 from roamfs.storage import limits
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location, Packs
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.io.database import Database, Transaction
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 
 _MEMORY_BYTES = 16 * limits.MIB  # the kernel has the files themselves, so more would be held twice
 _LAST_PACK = b"last pack"  # in the index, whose rows may outlive a pack and must never lead into a new one

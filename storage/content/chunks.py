@@ -14,8 +14,7 @@ from pyfastcdc import FastCDC
 
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged
-
-Buffer = bytes | memoryview
+from roamfs.storage.io.disk import Buffer
 
 SMALLEST_BYTES = 16 * limits.KIB
 ID_BYTES = 33

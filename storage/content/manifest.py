@@ -13,6 +13,7 @@ import msgspec
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import MALFORMED, Extent, size_of
 
 _SHORTEST_PAGE = 32
@@ -25,9 +26,9 @@ def is_page(extent: Extent) -> bool:
     return extent.chunk >= b"\1"  # its first byte is its level
 
 
-def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, chunks.Buffer]]:
+def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, Buffer]]:
     """A manifest for these extents, which may include pages, and the new pages that it needs."""
-    pages: dict[bytes, chunks.Buffer] = {}
+    pages: dict[bytes, Buffer] = {}
     level = 0
     while len(extents) > limits.INLINE_EXTENTS:
         folded: list[Extent] = []
@@ -45,7 +46,7 @@ def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, chunks.
     return tuple(extents), pages
 
 
-def read_page(page_id: bytes, data: chunks.Buffer) -> tuple[Extent, ...]:
+def read_page(page_id: bytes, data: Buffer) -> tuple[Extent, ...]:
     try:
         children: tuple[Extent, ...] = _decoder.decode(data)
     except MALFORMED as error:

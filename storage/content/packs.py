@@ -14,9 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged
-from roamfs.storage.io.disk import AppendFile, Disk
+from roamfs.storage.io.disk import AppendFile, Buffer, Disk
 
 MAGIC = b"roamfs pack 1\n"
 HEADER = struct.Struct(f"<{chunks.ID_BYTES}sI")

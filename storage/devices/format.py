@@ -17,9 +17,9 @@ from msgspec import Meta, Struct
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.devices.profiles import Profile
 from roamfs.storage.errors import Damaged, Invalid
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import MALFORMED, Count, Cursor, Id, Name, Node
 
 FORMAT = 1

@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple
 
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.io import files
 from roamfs.storage.io.descriptors import opened
 
+Buffer = bytes | memoryview
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 _PARTS_PER_CALL = 1024

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.layout import Piece
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.journal.staging import Needs, Staging
 from roamfs.storage.tree.model import HOLE, Extent
 

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location, Packs
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 
 Needs = dict[int, int]  # pack -> how many of its bytes must be there
 _MEMORY_BYTES = 64 * limits.MIB

@@ -4,11 +4,11 @@ import itertools
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location, file_name
 from roamfs.storage.errors import Damaged
 from roamfs.storage.io import files
 from roamfs.storage.io.database import Transaction
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.volume.tables import Tables
 from roamfs.storage.volume.volume import Finding, Volume, Work
 

@@ -14,12 +14,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from roamfs.storage.content import chunks, packs
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location
 from roamfs.storage.errors import Damaged, RoamfsError
 from roamfs.storage.io import files
 from roamfs.storage.io.database import Database, Transaction
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.io.setting_aside import keep_once
 from roamfs.storage.maintenance import fsck
 from roamfs.storage.maintenance.snapshot import SPARE_BYTES, digest, pack_name

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from roamfs.storage.content import manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import Extent
 
 Source = Callable[[Sequence[bytes]], dict[bytes, Buffer]]  # gives those of the chunks that it has sound

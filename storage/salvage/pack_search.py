@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import HEADER, MAGIC
 from roamfs.storage.io import files
 from roamfs.storage.io.descriptors import opened
+from roamfs.storage.io.disk import Buffer
 
 # A level, a hash, a length that is not zero and fits a blob, and a codec.
 _LIKELY_HEADER = re.compile(rb"(?=[\x00-\x10].{32}(?!\x00{3})..[\x00-\x02]\x00[\x00\x01])", re.DOTALL)

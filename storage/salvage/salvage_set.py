@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import describe
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.journal.items import Draft, Entry, Item, SegmentHead
 from roamfs.storage.journal.reading import JournalReading
 from roamfs.storage.salvage.data import add_chunks_under

@@ -12,9 +12,10 @@ from roamfs.storage.conflicts.model import Decision
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.tree.model import Cursor, Extent, Node, size_of
 from roamfs.storage.tree.records import NO_ORIGIN, Create, Link, Origin, Record, Remove, Rename, Store
+from roamfs.storage.tree.shared_types import Outcome
 from roamfs.storage.volume.conflict_context import ConflictContext
 from roamfs.storage.volume.holdings import Holdings
-from roamfs.storage.volume.tables import LaptopRecord, LogEntry, Logged, Outcome, Tables
+from roamfs.storage.volume.tables import LaptopRecord, LogEntry, Logged, Tables
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.errors import Damaged
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import Extent, Manifest, Node, size_of
 from roamfs.storage.volume.holdings import Holdings
 from roamfs.storage.volume.tables import Tables

@@ -3,23 +3,23 @@
 import heapq
 import itertools
 
+from roamfs.storage import limits
 from roamfs.storage.conflicts.model import WORDS, Conflict, ConflictRow
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.volume.tables import Tables
 
-MOST_LISTED = 10_000
 _PAGE = 1000
 
 
 def page(tables: Tables, start: int) -> list[Conflict]:
     conflict_rows = itertools.islice(
-        tables.history.conflict_rows(), min(start, MOST_LISTED), min(start + _PAGE, MOST_LISTED)
+        tables.history.conflict_rows(), min(start, limits.LISTED_CONFLICTS), min(start + _PAGE, limits.LISTED_CONFLICTS)
     )
     return [_describe(tables, conflict_row) for conflict_row in conflict_rows]
 
 
 def latest(tables: Tables, count: int) -> list[Conflict]:
-    listed = itertools.islice(tables.history.conflict_rows(), MOST_LISTED)
+    listed = itertools.islice(tables.history.conflict_rows(), limits.LISTED_CONFLICTS)
     return [
         _describe(tables, conflict_row)
         for conflict_row in heapq.nlargest(count, listed, lambda conflict_row: conflict_row.time_ns)

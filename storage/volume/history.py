@@ -4,30 +4,18 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from msgspec import Struct
 from msgspec.structs import replace
 
 from roamfs.storage.conflicts.names import has_backup_ending
 from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.tree.shared_types import Past
 from roamfs.storage.volume.history_tables import Departure, VersionRow
 from roamfs.storage.volume.tables import Tables
 
 SHOWN = 1000
 _MOST_READ = 50_000
 _MOST_DIRECTORIES = 256
-
-
-class Past(Struct, frozen=True, array_like=True):
-    """One thing that a name has stood for."""
-
-    number: int  # from 1, the oldest that is kept
-    name: bytes
-    node: Node
-    state: str  # current, overwritten, deleted or moved
-    laptop: str  # that wrote it, or removed it if it is not a file
-    time_ns: int  # when the server learnt of that
-    left_ns: int = 0  # when it left the name, by the clock of the laptop that did it
 
 
 def versions_at(tables: Tables, names: Sequence[bytes], number: int = 0) -> list[Past]:

@@ -2,10 +2,9 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Annotated
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import Struct
 
 from roamfs.storage import limits
 from roamfs.storage.content import manifest
@@ -13,8 +12,9 @@ from roamfs.storage.content.packs import LOCATION_BYTES, Location
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.io.database import Database, Transaction, scan, scan_backwards
 from roamfs.storage.tree import groups
-from roamfs.storage.tree.model import Count, Cursor, Delta, Extent, Id, Node, Place
+from roamfs.storage.tree.model import Cursor, Delta, Extent, Node, Place
 from roamfs.storage.tree.records import Record
+from roamfs.storage.tree.shared_types import DeviceRecord, Outcome, Turn
 from roamfs.storage.volume.history_tables import HISTORY_TABLES, Departure, HistoryTables
 from roamfs.storage.volume.pack_tables import PackTables
 from roamfs.storage.volume.receipts import Receipts
@@ -33,15 +33,6 @@ class LogEntry(Struct, frozen=True, array_like=True, gc=False):
     delta: Delta
 
 
-class Outcome(Struct, frozen=True, array_like=True):
-    """The result of a batch, kept until its laptop has made it durable."""
-
-    token: Count
-    seq: Count
-    homes: tuple[tuple[Id, Id], ...] = ()  # directories that came back or were merged, each with its id now
-    lost_lock: bool = False
-
-
 class LaptopRecord(Struct, frozen=True, array_like=True):
     id: int
     name: str
@@ -50,20 +41,6 @@ class LaptopRecord(Struct, frozen=True, array_like=True):
     enrolled_ns: int
     former: int = 0  # its id before it joined again
     original: int = 0  # the laptop whose state folder it began as a copy of
-
-
-class Turn(Struct, frozen=True, array_like=True):
-    """One run of a mount, by which the server tells a state folder from a copy of it."""
-
-    number: Count  # one more than that of the last turn that the server is known to have accepted
-    token: Count
-    earlier: Annotated[tuple[Count, ...], Meta(max_length=limits.TURN_TOKENS)] = ()  # tried with the same number
-
-    def follows(self, last: "Turn | None") -> bool:
-        """Whether it comes from the folder that had the last turn."""
-        if last is None or self.number > last.number:
-            return True
-        return self.number == last.number and last.token in (self.token, *self.earlier)
 
 
 class Upgrade(Struct, frozen=True, array_like=True):
@@ -76,15 +53,6 @@ class Upgrade(Struct, frozen=True, array_like=True):
     @property
     def is_done(self) -> bool:
         return self.last_chunk is None and self.last_seq >= self.end_seq
-
-
-class DeviceRecord(Struct, frozen=True, array_like=True):
-    """A portable device, as of its last clean detach."""
-
-    id: Id
-    cursor: Cursor
-    digest: Annotated[bytes, Meta(max_length=32)]  # of its names
-    directories: Annotated[list[Id], Meta(max_length=limits.DEVICE_DIRECTORIES)]
 
 
 Logged = tuple[int, LogEntry, int]  # with its number, and its size in bytes

@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location, Packs
 from roamfs.storage.errors import Damaged, InUse
 from roamfs.storage.io import files
 from roamfs.storage.io.database import Database, Transaction
 from roamfs.storage.io.descriptors import opened
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.tree.model import Delta, Extent, new_root, size_of
+from roamfs.storage.tree.shared_types import DeviceRecord, Turn
 from roamfs.storage.volume.batches import Applier, Batch, Committed, Offering
 from roamfs.storage.volume.holdings import Holdings, WholePages
-from roamfs.storage.volume.tables import TABLES, DeviceRecord, LaptopRecord, LogEntry, Tables, Turn, Upgrade
+from roamfs.storage.volume.tables import TABLES, LaptopRecord, LogEntry, Tables, Upgrade
 
 DATABASE_FILE = "tree.lmdb"
 LOCKED_FILE = "locked"

@@ -18,7 +18,7 @@ from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import Membership, StateFolder
 from roamfs.storage.errors import Invalid
-from roamfs.storage.volume.tables import Turn
+from roamfs.storage.tree.shared_types import Turn
 
 _KEPT_TOKENS = limits.TURN_TOKENS // 2  # of the first that were tried, and of the latest
 

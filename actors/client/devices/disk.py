@@ -12,9 +12,8 @@ from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, WriteBl
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.cache.chunk_cache import ChunkCache
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.packs import Location
-from roamfs.storage.io.disk import Disk, Result
+from roamfs.storage.io.disk import Buffer, Disk, Result
 
 
 @dataclass(slots=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from roamfs.actors.runtime.actor import Message
 from roamfs.actors.runtime.priority import Urgency
-from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.io.disk import Buffer
 
 
 @dataclass(slots=True)

@@ -16,7 +16,6 @@ from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, SizesOf
 from roamfs.actors.runtime.actor import Actor, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.devices.format import (
     DATA,
     KEPT,
@@ -31,6 +30,7 @@ from roamfs.storage.devices.format import (
 from roamfs.storage.devices.index import DeviceIndex, Where
 from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, RoamfsError
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB
 
 _EVICT_FROM = 0.9

@@ -13,8 +13,8 @@ from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, SizesOf
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import describe
+from roamfs.storage.io.disk import Buffer
 
 _ROOM_TIMEOUT_S = 2
 log = structlog.get_logger()

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.content.layout import Layout, Piece, length_of
 from roamfs.storage.errors import Damaged
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.journal.chunking import Run, StagedRun, stage_runs
 from roamfs.storage.journal.staging import Needs, Staging
 from roamfs.storage.tree.model import Extent

@@ -14,11 +14,11 @@ from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import ListConflicts
+from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import Conflicts
 from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.tree.records import Dismiss
-from roamfs.storage.volume.conflict_list import MOST_LISTED
 
 
 class ConflictList:
@@ -86,7 +86,7 @@ class ConflictList:
         generation = await self._server.ask(Reach())
         mark = self._feed.conflicts
         items: list[Conflict] = []
-        while mark and len(items) < min(mark[1], MOST_LISTED):
+        while mark and len(items) < min(mark[1], limits.LISTED_CONFLICTS):
             seq, page = await call(self._server, ListConflicts(len(items)), Priority.FETCH, generation=generation)
             await self._feed.reach(seq, generation)
             items += page

@@ -19,7 +19,7 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.wire.messages import Deleted, History
 from roamfs.storage.errors import Damaged, InUse, Invalid, Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.tree.model import Node, Place
-from roamfs.storage.volume.history import Past
+from roamfs.storage.tree.shared_types import Past
 
 _ONE_SWEEP_NS = 300 * 10**9  # removes no further apart than this count as one `rm -r`
 _VERIFIED_BYTES = 64 << 20  # of each folder's files, beyond the damage that the server knows of

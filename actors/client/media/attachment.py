@@ -44,7 +44,7 @@ from roamfs.storage.devices.medium import Medium
 from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, TimedOut, describe
 from roamfs.storage.limits import MIB
-from roamfs.storage.volume.tables import DeviceRecord
+from roamfs.storage.tree.shared_types import DeviceRecord
 
 if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop

@@ -27,7 +27,7 @@ from roamfs.storage.ids import IdAllocator
 from roamfs.storage.io import files
 from roamfs.storage.sizes import show_size
 from roamfs.storage.tree.model import Cursor
-from roamfs.storage.volume.tables import DeviceRecord
+from roamfs.storage.tree.shared_types import DeviceRecord
 
 if TYPE_CHECKING:
     from roamfs.actors.client.laptop import Laptop

@@ -11,9 +11,8 @@ from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.tree.model import Manifest
 
 _CHUNKS_EACH = 16

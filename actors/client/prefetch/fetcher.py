@@ -23,8 +23,8 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import EXPLORED, FETCH_CHUNKS, PAGE_ENTRIES, Explore
 from roamfs.storage.cache.view import View
 from roamfs.storage.content import manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged, Unreachable
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB, MIB
 from roamfs.storage.tree.model import Extent, Manifest, Place
 

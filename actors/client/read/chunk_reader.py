@@ -20,8 +20,8 @@ from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import FETCH_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged, TimedOut
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.journal.staging import Staging
 from roamfs.storage.tree.model import Manifest
 

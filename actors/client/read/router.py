@@ -15,7 +15,7 @@ from roamfs.actors.client.devices.removable import Distrust, Wake
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.storage.content.chunks import Buffer
+from roamfs.storage.io.disk import Buffer
 
 _ENODES_KEPT = 8192
 _LEAST_STALL_S = 0.5

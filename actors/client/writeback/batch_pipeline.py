@@ -25,7 +25,7 @@ from roamfs.storage.errors import RoamfsError
 from roamfs.storage.journal.items import Frozen
 from roamfs.storage.tree.model import Node
 from roamfs.storage.tree.records import Create, Link, Record, Rename, Store
-from roamfs.storage.volume.tables import Outcome
+from roamfs.storage.tree.shared_types import Outcome
 
 _BATCHES_IN_FLIGHT = 6
 

@@ -22,7 +22,7 @@ from roamfs.storage.journal.staging import Needs
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Delta, Place, size_of
 from roamfs.storage.tree.records import Create, Dismiss, Origin, Record, SetAttr, SetXattr, Store
-from roamfs.storage.volume.tables import Outcome
+from roamfs.storage.tree.shared_types import Outcome
 
 _PLACES = ("place", "source", "other_place", "was_at")
 

@@ -16,9 +16,8 @@ from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.actors.wire.messages import QUERY_CHUNKS, Answer, Lacking, Put, Request
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import RoamfsError
-from roamfs.storage.io.disk import Disk
+from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.journal.staging import Staging
 from roamfs.storage.tree.model import HOLE, Extent, Manifest, size_of
 from roamfs.storage.tree.records import Record, Store

@@ -22,8 +22,8 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.meter import Tally
 from roamfs.actors.wire.transport import Connection
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Damaged, Denied, Invalid, describe
+from roamfs.storage.io.disk import Buffer
 
 _HOLD_S = 6  # for a volume to finish moving; less than a laptop waits
 log = structlog.get_logger()

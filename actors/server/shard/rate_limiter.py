@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 from roamfs.actors.wire import messages
 from roamfs.actors.wire.outbox import Outbox
 from roamfs.storage import limits
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import RoamfsError
+from roamfs.storage.io.disk import Buffer
 
 _MOST_UNSENT_BYTES = 48 * limits.MIB
 _MOST_IN_SERVICE_BYTES = 192 * limits.MIB

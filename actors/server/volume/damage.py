@@ -18,8 +18,8 @@ from roamfs.actors.server.volume.session import Session
 from roamfs.actors.wire.handshake import Feature
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import describe
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.volume.batches import Committed
 from roamfs.storage.volume.volume import Volume, Work

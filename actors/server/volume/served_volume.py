@@ -58,14 +58,15 @@ from roamfs.actors.wire.messages import (
 )
 from roamfs.storage import limits
 from roamfs.storage.content import chunks
-from roamfs.storage.content.chunks import Buffer
 from roamfs.storage.errors import Invalid, Refused, Unreachable
 from roamfs.storage.io import files
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.tree import interest
+from roamfs.storage.tree.shared_types import Outcome
 from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.volume.cluster_map import VolumeAssignment
-from roamfs.storage.volume.tables import LaptopRecord, Outcome
+from roamfs.storage.volume.tables import LaptopRecord
 from roamfs.storage.volume.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 
 _CHECK_INLINE_BYTES = 16 * limits.KIB
