@@ -5,7 +5,7 @@ import hypothesis
 import pytest
 import structlog
 
-from rig.lab import Lab
+from rig.real.lab import Lab
 from rig.world import World
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

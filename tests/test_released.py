@@ -7,9 +7,9 @@ import shutil
 
 import pytest
 
-from rig import released
 from rig.data import KIB, MIB, fails_with, flip, noise
-from rig.lab import Laptop
+from rig.real import released
+from rig.real.lab import Laptop
 
 PAGED = noise(3 * MIB)  # more chunks than a manifest holds without pages
 

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from rig.lab import ROAMFS
+from rig.real.lab import ROAMFS
 from roamfs.actors.client.writeback.mender import Mender
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate

@@ -7,7 +7,7 @@ import subprocess
 import threading
 
 from rig.data import KIB, MIB, fails_with, noise
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 
 
 def test_warm_kernel_caches_follow_changes_without_a_sync(pair):

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from rig.data import KIB, noise, snapshot
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.volume.volume import Volume
 

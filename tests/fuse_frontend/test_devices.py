@@ -9,8 +9,8 @@ import signal
 import pytest
 
 from rig.data import KIB, MIB, fails_with, noise
-from rig.exfat import ExfatStick
-from rig.lab import wait_until
+from rig.real.exfat import ExfatStick
+from rig.real.lab import wait_until
 
 FILES = {f"work/d{n % 5}/f{n}": noise(20 * KIB, n) for n in range(50)} | {"work/big": noise(3 * MIB)}
 

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from rig.data import MIB, fails_with, noise
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 from roamfs.storage import limits
 
 COUNTING_MOUNT = """

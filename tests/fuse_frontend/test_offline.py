@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from rig.data import KIB, MIB, fails_with, noise, snapshot
-from rig.lab import Lab, Laptop, wait_until
+from rig.real.lab import Lab, Laptop, wait_until
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 
 from rig.data import KIB, MIB, noise
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 
 
 def put(laptop, sizes):

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from rig import unprivileged
 from rig.data import KIB, MIB, noise, snapshot
-from rig.lab import wait_until
+from rig.real import unprivileged
+from rig.real.lab import wait_until
 
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "gc.autoDetach=false"]
 

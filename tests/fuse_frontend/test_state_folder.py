@@ -4,7 +4,7 @@ import shutil
 import stat
 
 from rig.data import KIB, noise
-from rig.lab import Laptop, wait_until
+from rig.real.lab import Laptop, wait_until
 
 
 def copy_state(source, target):

@@ -3,7 +3,7 @@
 import subprocess
 
 from rig.data import KIB, MIB, noise
-from rig.lab import ROAMFS, wait_until
+from rig.real.lab import ROAMFS, wait_until
 
 
 def test_saves_reach_a_colleague_while_an_upload_crawls(lab):

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 import pytest
 
-from rig.lab import ROAMFS
+from rig.real.lab import ROAMFS
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops.cli import completion, roamfs
 from roamfs.ops.cli.shells import SHELLS

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from rig.lab import ROAMFS, Lab, Laptop, free_port
+from rig.real.lab import ROAMFS, Lab, Laptop, free_port
 from roamfs.ops.cli import values
 from roamfs.ops.terminal import failures
 from roamfs.storage.sizes import parse_size

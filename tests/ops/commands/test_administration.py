@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from rig.data import KIB, MIB, fails_with, noise
-from rig.lab import Laptop, wait_until
+from rig.real.lab import Laptop, wait_until
 
 
 def listed(lab, noun, key):

@@ -5,8 +5,8 @@ import json
 import shutil
 
 from rig.data import KIB, MIB, fails_with, flip, noise
-from rig.lab import wait_until
-from rig.web import get
+from rig.real.lab import wait_until
+from rig.real.web import get
 
 
 def stored(lab, **files):

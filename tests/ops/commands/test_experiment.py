@@ -4,7 +4,7 @@ import signal
 import subprocess
 from pathlib import Path
 
-from rig.lab import ROAMFS, wait_until
+from rig.real.lab import ROAMFS, wait_until
 from roamfs.storage.access.traces import read_trace
 
 SMALL = 'title = "<b>$5$"\noperations = 20\ncount = 2\noffline = "20%"\n[sweep]\nwriteback = ["sync", "async"]\n'

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from rig.lab import ROAMFS, wait_until
+from rig.real.lab import ROAMFS, wait_until
 
 INSERT = """
 import sqlite3, sys

@@ -8,7 +8,7 @@ import stat
 from pathlib import Path
 
 from rig.data import MIB, fails_with, noise
-from rig.lab import Laptop
+from rig.real.lab import Laptop
 
 
 def test_up_then_a_second_laptop_then_down_and_up_again(lab):

@@ -3,7 +3,7 @@
 import json
 
 from rig.data import MIB, noise
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 
 BASE, MERGED = "1\n2\n3\n", "ann\n2\nbob\n"
 

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from rig.data import MIB, noise
-from rig.lab import Lab, Laptop
+from rig.real.lab import Lab, Laptop
 from roamfs.ops.commands import salvage as salvage_commands
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import RoamfsError

@@ -9,9 +9,9 @@ import pytest
 
 from rig.bridges import put, tree_of
 from rig.data import noise
-from rig.exfat import ExfatStick
-from rig.lab import ROAMFS, Lab, wait_until
-from rig.nfs import Export
+from rig.real.exfat import ExfatStick
+from rig.real.lab import ROAMFS, Lab, wait_until
+from rig.real.nfs import Export
 
 QUICKLY = "--settle", "0.05"
 

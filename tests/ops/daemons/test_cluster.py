@@ -9,8 +9,8 @@ import time
 import pytest
 
 from rig.data import KIB, noise
-from rig.lab import Lab, Laptop, wait_until
-from rig.ray_nodes import HEAD, RayNodes
+from rig.real.lab import Lab, Laptop, wait_until
+from rig.real.ray_nodes import HEAD, RayNodes
 
 
 class Writer(threading.Thread):

@@ -4,7 +4,7 @@ import errno
 import sys
 
 from rig.data import fails_with
-from rig.lab import Laptop, wait_until
+from rig.real.lab import Laptop, wait_until
 from roamfs.ops.terminal.status_text import warnings_in
 
 HANGING_RESOLVER = """

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from rig.lab import ROAMFS
+from rig.real.lab import ROAMFS
 
 NAME = os.fsdecode("a\n\r\x1b]0;x\x07\x7f\x9b\u202e[bold]e\u0301".encode() + b"\xff")
 SPELT = r"a\n\r\x1b]0;x\x07\x7f\u009b\u202e[bold]" + "e\u0301" + r"\xff"

@@ -6,8 +6,8 @@ from html.parser import HTMLParser
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from rig.lab import wait_until
-from rig.web import get
+from rig.real.lab import wait_until
+from rig.real.web import get
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;\u202e\x1b"
 

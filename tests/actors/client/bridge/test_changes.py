@@ -12,9 +12,9 @@ import tempfile
 
 import pytest
 
-from rig import unprivileged
 from rig.bridges import Bridged, put, tree_of
 from rig.data import MIB, noise
+from rig.real import unprivileged
 from roamfs.actors.client import ROOT
 from roamfs.storage.bridge import folder as folder_module
 from roamfs.storage.bridge.entries import Stamp

@@ -18,10 +18,10 @@ from pathlib import Path
 
 import pytest
 
-from rig.lab import TIMEOUT_S
+from rig.real.lab import TIMEOUT_S
 
 COMMIT = "667d55ffcd4e5a903c9216834fc1ac6fad0ab245"
-_REPOSITORY = Path(__file__).resolve().parents[2]
+_REPOSITORY = Path(__file__).resolve().parents[3]
 _PACKAGES = "actors", "experiments", "fuse_frontend", "ops", "storage"
 
 

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from rig.cables import SERVER_IP, Cables
+from rig.real.cables import SERVER_IP, Cables
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
 from roamfs.fuse_frontend import mount_table

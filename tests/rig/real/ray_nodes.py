@@ -6,8 +6,8 @@ import signal
 import subprocess
 from pathlib import Path
 
-from rig.cables import SERVER_IP
-from rig.lab import ROAMFS, wait_until
+from rig.real.cables import SERVER_IP
+from rig.real.lab import ROAMFS, wait_until
 
 HEAD = f"{SERVER_IP}:6379"
 _RAY = str(Path(ROAMFS).with_name("ray"))

@@ -3,7 +3,7 @@
 import subprocess
 
 from rig.data import MIB
-from rig.lab import wait_until
+from rig.real.lab import wait_until
 
 
 class ExfatStick:

@@ -34,7 +34,7 @@ def main(scratch, *command):
     os.mknod(scratch / "fuse", stat.S_IFCHR, Path("/dev/fuse").stat().st_rdev)
     (scratch / "fuse").chmod(0o666)
     mount("--bind", scratch / "fuse", "/dev/fuse")
-    project = Path(__file__).resolve().parents[2]
+    project = Path(__file__).resolve().parents[3]
     open_the_way(sorted({Path(sys.base_prefix).resolve(), Path(sys.prefix).resolve(), project}), scratch)
     os.chdir(project)
     os.setgroups([])

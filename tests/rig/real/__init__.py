@@ -1,0 +1,1 @@
+"""Real processes, mounts, namespaces and file systems for tests."""
