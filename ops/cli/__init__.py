@@ -1,4 +1,4 @@
-"""The `roamfs` command. Each family of subcommands is declared in a `*_cli.py`, which imports little."""
+"""The `roamfs` command. Each family of subcommands is declared in a file of its own, which imports little."""
 
 import sys
 
@@ -65,8 +65,9 @@ def roamfs() -> None:
                      roamfs invite DATA
     On a laptop:     roamfs mount INVITE MOUNT
 
-    MOUNT is the folder where a laptop sees the files, and PATH is anything inside it. DATA is the folder where a server
-    keeps its volumes. Sizes read as 512M, 10G or 1.5GiB.
+    MOUNT is the folder where a laptop sees the files, and PATH is anything inside it. Where a command shows
+    [MOUNT], it can be left out inside a mount. DATA is the folder where a server keeps its volumes.
+    Sizes read as 512M, 10G or 1.5GiB.
     """
 
 

@@ -57,7 +57,7 @@ def detach(point: Path, folder: Path, quick: bool) -> None:
 
 
 @device.command()
-@flags.mount
+@flags.optional_mount
 @click.argument("folder", metavar="[DIR]", type=flags.DEVICE, required=False)
 def flush(point: Path, folder: Path | None) -> None:
     """Write out what is queued for one device, or for all."""
@@ -65,7 +65,7 @@ def flush(point: Path, folder: Path | None) -> None:
 
 
 @device.command("list")
-@flags.mount
+@flags.optional_mount
 @flags.as_json
 def list_devices(point: Path, as_json: bool) -> None:
     """List this mount's devices."""

@@ -58,8 +58,19 @@ SECONDS = ValueType("SECONDS", values.parse_seconds)
 INVITE_OR_FOLDER = ValueType("WORD", offer=completion.folders)
 COMMAND = ValueType("WORD", offer=completion.paths)
 
+
+def or_current_mount(ctx: click.Context, _: click.Parameter, given: Path | None) -> Path | None:
+    if given or ctx.resilient_parsing:  # the latter while Tab is completing
+        return given
+    try:
+        return values.current_mount()
+    except Invalid as error:
+        raise click.UsageError(error.message, ctx) from None
+
+
 data = click.argument("data", type=FOLDER)
 mount = click.argument("point", metavar="MOUNT", type=FOLDER)
+optional_mount = click.argument("point", metavar="[MOUNT]", type=FOLDER, required=False, callback=or_current_mount)
 path = click.argument("path", type=PATH)
 paths = click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 name = click.argument("name")

@@ -71,24 +71,30 @@ def mount(words: tuple[str, ...], from_unit: bool, state: Path | None, **laptop:
 @flags.mount
 @click.option("--timeout", type=flags.SECONDS, help="The longest to spend sending first.  [default: while data moves]")
 def unmount(point: Path, timeout: float | None) -> None:
-    """Send what can be sent, unmount, and say what is left for next time."""
+    """Send what can be sent, unmount, and say what is left for next time.
+
+    A mount that programs still use is left as it is, and they are named.
+    """
     mount_commands.unmount(point, timeout)
 
 
 @commands.command()
-@click.argument("point", metavar="MOUNT|PATH", type=flags.PATH)
+@click.argument("point", metavar="[MOUNT|PATH]", type=flags.PATH, required=False, callback=flags.or_current_mount)
+@click.option(
+    "-v", "--verbose", is_flag=True, help="Add the link, the queue, the cache, reads, prefetching and policies."
+)
 @flags.as_json
 @click.option("--watch", is_flag=True, help="Repeat every second, until Ctrl-C.")
-def status(point: Path, as_json: bool, watch: bool) -> None:
-    """Say whether the server is there, and what it does not have yet.
+def status(point: Path, verbose: bool, as_json: bool, watch: bool) -> None:
+    """Say whether your work is on the server, what is waiting, and what needs you.
 
     For a path inside a mount: whether it is available offline, and whether the server has it.
     """
-    mount_commands.status(point, as_json=as_json, watch=watch)
+    mount_commands.status(point, as_json=as_json, watch=watch, verbose=verbose)
 
 
 @commands.command()
-@flags.mount
+@flags.optional_mount
 @click.option(
     "--timeout", type=flags.SECONDS, help="The longest to wait. Without it, a server that is away is not waited for."
 )

@@ -12,7 +12,7 @@ commands = click.Group()
 
 
 @commands.command()
-@flags.mount
+@flags.optional_mount
 @flags.as_json
 @click.option("--clear", is_flag=True, help="Empty the list afterwards, for all laptops. The copies stay.")
 def conflicts(point: Path, as_json: bool, clear: bool) -> None:
@@ -55,7 +55,7 @@ def unpin(paths: tuple[Path, ...], device: Path | None) -> None:
 
 
 @commands.command()
-@flags.mount
+@flags.optional_mount
 @flags.as_json
 @flags.device
 def pins(point: Path, as_json: bool, device: Path | None) -> None:

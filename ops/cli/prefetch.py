@@ -43,7 +43,7 @@ def remove(name: str, paths: tuple[Path, ...]) -> None:
 
 
 @group.command("list")
-@flags.mount
+@flags.optional_mount
 @click.argument("name", required=False)
 @flags.as_json
 def list_groups(point: Path, name: str | None, as_json: bool) -> None:

@@ -20,6 +20,17 @@ def parse_path(text: str) -> Path:
     return mount_table.resolve(_absolute(text))
 
 
+def current_mount() -> Path:
+    """The mount point of the mount that holds the working folder."""
+    mounted = mount_table.holding(parse_path("."))
+    if mounted:
+        return mounted.point
+    points = sorted({str(other.point) for other in mount_table.mounts()})
+    if not points:
+        raise Invalid("this folder is not in a roamfs mount, and nothing is mounted; run `roamfs mount` or `roamfs up`")
+    raise Invalid(f"this folder is not in a roamfs mount; go into one, or name one: {', '.join(points)}")
+
+
 def parse_device(text: str) -> Path:
     """Links are not followed, since a device that hangs must still be named to detach it."""
     return Path(os.path.normpath(_absolute(text)))

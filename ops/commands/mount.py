@@ -15,9 +15,16 @@ from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import ANSWER_TIMEOUT_S, Control, find, locate
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
 from roamfs.ops.terminal.progress import watching
-from roamfs.ops.terminal.status_text import describe_pending, describe_status, describe_unused, some_names, warnings_in
+from roamfs.ops.terminal.status_text import (
+    describe_details,
+    describe_mount,
+    describe_path,
+    describe_pending,
+    some_names,
+    warnings_in,
+)
 from roamfs.storage.cache import salvage_folder
-from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
+from roamfs.storage.errors import InUse, Invalid, RoamfsError, TimedOut, Unreachable
 from roamfs.storage.io import files
 from roamfs.storage.sizes import show_size
 
@@ -25,11 +32,12 @@ if TYPE_CHECKING:
     from roamfs.ops.states.unused_states import UnusedState
 
 _WATCH_S = 1
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _ROUNDS_PER_SEARCH = 30  # of --watch, since other folders' journals take a while to read
 _EXIT_TIMEOUT_S = 60
 
 
-def status(path: Path, *, as_json: bool, watch: bool) -> None:
+def status(path: Path, *, as_json: bool, watch: bool, verbose: bool) -> None:
     with _naming_unused_states(path):
         mounted, inside = locate(path)
     ending = contextlib.suppress(KeyboardInterrupt) if watch else contextlib.nullcontext()
@@ -37,13 +45,21 @@ def status(path: Path, *, as_json: bool, watch: bool) -> None:
         for round_number in itertools.count():
             if round_number % _ROUNDS_PER_SEARCH == 0:
                 unused = _unused_states(mounted.state)
-            figures = control.ask("status") | ({} if inside == "." else control.ask("path_status", None, path=inside))
-            if watch and not as_json and sys.stdout.isatty():
-                sys.stdout.write("\x1b[H\x1b[2J")
+            stats = control.ask("status")
+            found = {} if inside == "." else control.ask("path_status", None, path=inside)
             if as_json:
-                json_result({"notices": []} | figures | {"unused_states": [one.as_json() for one in unused]})
+                json_result({"notices": []} | stats | found | {"unused_states": [one.as_json() for one in unused]})
             else:
-                result(*describe_status(figures, mounted.state), *describe_unused([one.sentence() for one in unused]))
+                elsewhere = [one.sentence() for one in unused]
+                if found:
+                    lines = describe_path(found, stats, mounted.point, elsewhere)
+                else:
+                    lines = describe_mount(stats, mounted.point, elsewhere)
+                if verbose:
+                    lines += ["", *describe_details(stats, mounted.state)]
+                if watch and sys.stdout.isatty():
+                    sys.stdout.write(_CLEAR_SCREEN)
+                result(*lines)
             if not watch:
                 return
             time.sleep(_WATCH_S)
@@ -92,7 +108,7 @@ def unmount(path: Path, timeout_s: float | None) -> None:
             with _progress(mounted):
                 control.ask("drain", None, timeout_s=timeout_s)
         control.tell("last_status")
-        mount_table.detach(mounted.point)
+        _detach(mounted.point)
         figures = control.hear(_EXIT_TIMEOUT_S)
         has_exited = _await_exit(control.pid)
     if figures.get("failure"):  # a mount of an earlier release does not say
@@ -108,6 +124,21 @@ def unmount(path: Path, timeout_s: float | None) -> None:
         remark("Unmounted. Everything is on the server.")
     if has_salvage:
         remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
+
+
+def _detach(point: Path) -> None:
+    try:
+        mount_table.detach(point)
+    except InUse:
+        from roamfs.ops.commands.mount_users import programs_using
+
+        programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point)]
+        if not programs:  # they are another user's, or have just let go
+            raise
+        raise InUse(
+            f"{point} is busy: it is in use by {some_names(programs)}; "
+            "close those programs or have them leave it, then try again"
+        ) from None
 
 
 def _clear_dead(mounted: Mounted) -> None:

@@ -1,41 +1,54 @@
-"""A mount's status, in words."""
+"""A mount's status, in words: whether the user's work is safe, what is waiting, and what needs them."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from roamfs.ops.terminal.output import count
+from roamfs.ops.terminal.output import command_line, count
 from roamfs.storage.sizes import show_size
 
 _BAR_WIDTH = 20
 _NAMES_SHOWN = 5
+Row = tuple[str, str]  # a label and its text; a row with no text is left out
 
 
-def describe_status(stats: dict[str, Any], state: Path) -> list[str]:
-    if "path" in stats:
-        return _lines(_path_rows(stats))
-    access = ", read-only" if stats["read_only"] else ""
-    has_devices = any(device["name"].startswith("/") for device in stats["devices"])
+def describe_mount(stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[str]:
+    """`elsewhere` has a sentence for each state folder that no mount uses and that needs attention."""
     rows = [
-        ("phase", stats["phase"]),
-        ("volume", f"{stats['volume']} on {stats['server']}, as {stats['name']}{access}"),
-        ("link", _link(stats)),
-        ("pending", describe_pending(stats) if stats["pending_ops"] else "nothing"),
-        *(
-            ("queue", f"{name:<10}  {count(n['ops'], 'change')} ({show_size(n['bytes'])})")
-            for name, n in stats["queue"].items()
-        ),
-        *(("sending", _transfer(transfer)) for transfer in stats["transfers"]),
-        ("writing", stats["files_being_written"] and count(stats["files_being_written"], "open file")),
-        ("conflicts", str(stats["conflicts"])),
-        ("cache", f"{show_size(stats['cache_bytes'])} of {show_size(stats['cache_limit_bytes'])}"),
-        ("pinned", stats["pinned_bytes"] and _pinned(stats)),
-        *(("reads", _reads(device)) for device in stats["devices"] if device["reads"] or has_devices),
-        ("prefetch", _prefetch(stats["prefetch"])),
-        ("policy", ", ".join(f"{name} {value}" for name, value in stats["policy"].items())),
-        ("state", state),
-        *_trouble_rows(stats),
+        ("Your work", _safety(stats, elsewhere)),
+        *_waiting_rows(stats, point),
+        ("Server", _connection(stats)),
+        *_attention_rows(stats, point, elsewhere),
     ]
+    return _lines(rows)
+
+
+def describe_path(found: dict[str, Any], stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[str]:
+    safety = "It is on the server." if found["on_server"] else "The server does not have its latest changes yet."
+    rows = [
+        ("Path", found["path"]),
+        ("Your work", safety),
+        ("Offline", _availability(found)),
+        ("Pinned", "Yes." if found["pinned"] else "No."),
+        ("Server", _connection(stats)),
+        *_attention_rows(stats, point, elsewhere),
+    ]
+    return _lines(rows)
+
+
+def describe_details(stats: dict[str, Any], state: Path) -> list[str]:
+    """What `--verbose` adds."""
+    rows = [("phase", stats["phase"]), ("link", _link(stats))]
+    for priority, queued in stats["queue"].items():
+        rows.append(("queue", f"{priority:<10}  {count(queued['ops'], 'change')} ({show_size(queued['bytes'])})"))
+    rows.append(("cache", f"{show_size(stats['cache_bytes'])} of {show_size(stats['cache_limit_bytes'])}"))
+    if stats["pinned_bytes"]:
+        rows.append(("pinned", show_size(stats["pinned_bytes"])))
+    has_devices = bool(_attached_devices(stats))
+    rows += [("reads", _reads(device)) for device in stats["devices"] if device["reads"] or has_devices]
+    rows.append(("prefetch", _prefetch(stats["prefetch"])))
+    rows.append(("policy", ", ".join(f"{name} {value}" for name, value in stats["policy"].items())))
+    rows.append(("state", str(state)))
     return _lines(rows)
 
 
@@ -44,40 +57,80 @@ def warnings_in(stats: dict[str, Any]) -> list[str]:
     return list(dict.fromkeys(filter(None, [stats["problem"], *stats.get("notices", ())])))
 
 
-def describe_unused(sentences: Sequence[str]) -> list[str]:
-    return _lines([("elsewhere", sentence) for sentence in sentences])
-
-
 def some_names(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
 
-def _trouble_rows(stats: dict[str, Any]) -> list[tuple[str, object]]:
-    return [("problem" if words == stats["problem"] else "notice", words) for words in warnings_in(stats)]
+def _lines(rows: Sequence[Row]) -> list[str]:
+    return [f"{label:<10} {text}" for label, text in rows if text]
 
 
-def _lines(rows: Sequence[tuple[str, object]]) -> list[str]:
-    return [f"{name:<10} {value}" for name, value in rows if value]
+def _safety(stats: dict[str, Any], elsewhere: Sequence[str]) -> str:
+    if stats["pending_ops"]:
+        return "Some of it is only on this laptop, which keeps it until the server has it."
+    if stats["files_being_written"]:
+        return "All that has been closed is on the server."
+    if stats["phase"] == "disconnected" or warnings_in(stats) or elsewhere:  # some may be lost, or set aside
+        return "Nothing here is waiting to be sent."
+    return "All of it is on the server."
 
 
-def _path_rows(stats: dict[str, Any]) -> list[tuple[str, object]]:
-    here = f" ({stats['files_offline']:,} of the {count(stats['files'], 'file')} known here are)"
-    return [
-        ("path", stats["path"]),
-        (
-            "offline",
-            "available" if stats["available_offline"] else "not available" + here * bool(stats["files_offline"]),
-        ),
-        ("server", "has it" if stats["on_server"] else "does not have its latest changes yet"),
-        ("pinned", "yes" if stats["pinned"] else "no"),
-        ("phase", stats["phase"]),
-        *_trouble_rows(stats),
-    ]
+def _waiting_rows(stats: dict[str, Any], point: Path) -> list[Row]:
+    rows = []
+    if stats["pending_ops"]:
+        if stats["phase"] == "disconnected":
+            next_step = "Sending starts by itself when the server is back."
+        else:
+            next_step = f"To wait until that is done, run `{command_line('sync', point)}`."
+        rows.append(("Waiting", f"{describe_pending(stats)} to send. {next_step}"))
+    if stats["files_being_written"]:
+        rows.append(("Waiting", f"{count(stats['files_being_written'], 'open file')} to send once closed."))
+    if stats["pinned_missing_bytes"]:
+        missing = show_size(stats["pinned_missing_bytes"])
+        rows.append(("Waiting", f"{missing} of pinned files to fetch; see `{command_line('pins', point)}`."))
+    return rows + [("Sending", _transfer(transfer)) for transfer in stats["transfers"]]
 
 
-def _pinned(stats: dict[str, Any]) -> str:
-    missing_bytes = stats["pinned_missing_bytes"]
-    return show_size(stats["pinned_bytes"]) + (f", {show_size(missing_bytes)} to fetch" if missing_bytes else "")
+def _connection(stats: dict[str, Any]) -> str:
+    access = ", read-only" if stats["read_only"] else ""
+    server = f"{stats['server']} (volume {stats['volume']}, as {stats['name']}{access})"
+    if stats["phase"] == "disconnected":
+        return f"Not connected to {server}."
+    if stats["phase"] == "reintegrating":
+        return f"Connected to {server}, and catching up."
+    return f"Connected to {server}."
+
+
+def _attention_rows(stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[Row]:
+    rows = []
+    needs = warnings_in(stats)
+    if stats["phase"] == "disconnected" and stats["problem"] and stats["problem"] not in stats.get("notices", ()):
+        rows.append(("Problem", _sentence(needs.pop(0))))  # mostly just that the laptop is offline
+    if stats["conflicts"]:
+        needs.append(f"{count(stats['conflicts'], 'conflict')}; see `{command_line('conflicts', point)}`")
+    for device in _attached_devices(stats):
+        if device["problem"] or device["state"] not in ("ready", "asleep"):
+            problem = device["problem"] or f"it is {device['state']}"
+            needs.append(f"the device {device['name']}: {problem}; see `{command_line('device', 'list', point)}`")
+    rows += [("Needs you", _sentence(need)) for need in (*needs, *elsewhere)]
+    return rows or [("Needs you", "Nothing.")]
+
+
+def _sentence(words: str) -> str:
+    return f"{words[:1].upper()}{words[1:]}."
+
+
+def _attached_devices(stats: dict[str, Any]) -> list[dict[str, Any]]:
+    """The laptop's own disk and the server are listed as devices too, but not by a path."""
+    return [device for device in stats["devices"] if device["name"].startswith("/")]
+
+
+def _availability(found: dict[str, Any]) -> str:
+    if found["available_offline"]:
+        return "Available."
+    if found["files_offline"]:
+        return f"Partly available: {found['files_offline']:,} of the {count(found['files'], 'file')} known here."
+    return "Not available."
 
 
 def _reads(device: dict[str, Any]) -> str:

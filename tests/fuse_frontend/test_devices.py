@@ -63,7 +63,7 @@ def test_work_is_read_from_the_stick_with_no_server_and_what_changed_comes_back_
     (bob.point / "work/d2/f2").write_text("now it can")
     _, server, device = bob.status()["devices"]
     assert (server["read_bytes"] < KIB, device["read_bytes"] > 3 * MIB) == (True, True)
-    assert "J (modelled)" in lab.run("status", bob.point).stdout
+    assert "J (modelled)" in lab.run("status", bob.point, "--verbose").stdout
     assert "work" in lab.run("pins", bob.point, "--device", stick.point).stdout
     lab.run("device", "flush", bob.point)
     lab.refuses("device", "add", bob.point, stick.point, saying="is a device already")

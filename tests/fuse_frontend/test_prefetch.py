@@ -32,7 +32,7 @@ def test_a_scripts_routine_is_known_again_after_a_remount_with_no_cache(lab):
         done = subprocess.run(["sh", "-c", script], cwd=bob.point, capture_output=True, timeout=60, check=True)
         assert done.stdout == b"".join(noise(2 * KIB, name) for name in routine)
     assert bob.status()["prefetch"]["hits"] >= 20
-    assert "s saved" in lab.run("status", bob.point).stdout
+    assert "s saved" in lab.run("status", bob.point, "--verbose").stdout
 
 
 def test_a_look_at_the_start_of_every_photo_fetches_nothing_ahead(shared_lab):

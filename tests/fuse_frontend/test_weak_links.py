@@ -26,7 +26,9 @@ def test_saves_reach_a_colleague_while_an_upload_crawls(lab):
     lab.run("share", ann.point / "video3")
     assert ann.status()["queue"].keys() >= {"STORE_FAST", "STORE_DATA"}
     wait_until(lambda: ann.status()["upload_bytes_per_s"])
-    with subprocess.Popen([ROAMFS, "status", ann.point, "--watch"], stdout=subprocess.PIPE, text=True) as watching:
+    with subprocess.Popen(
+        [ROAMFS, "status", ann.point, "--watch", "-v"], stdout=subprocess.PIPE, text=True
+    ) as watching:
         shown = "".join(watching.stdout.readline() for _ in range(20))
         watching.terminate()
     assert all(words in shown for words in ("round trip", "/s up", "STORE_FAST", "left  video3"))

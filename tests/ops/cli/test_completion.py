@@ -40,6 +40,8 @@ def leaves(group=roamfs, prefix=""):
         ("resolve / --keep m", ["mine", "merge"]),
         ("pin / /", ["<file>"]),
         ("sync / --timeout ", []),
+        ("status --verb", ["--verbose"]),
+        ("status ", ["<file>"]),
         ("experiment run mfs-pr", ["mfs-priorities", "mfs-prefetch"]),
         ("experiment run ./", ["<file>"]),
     ],
@@ -90,4 +92,4 @@ def test_every_command_and_flag_has_help_and_is_in_the_manual():
             if isinstance(option, click.Option) and not option.hidden:
                 is_shared = name in ("mount", "up") or option.name.startswith("log_")
                 assert option.help, (name, option.name)
-                assert option.opts[0] in "".join(rows) + shared * is_shared, (name, option.name)
+                assert option.opts[-1] in "".join(rows) + shared * is_shared, (name, option.name)

@@ -4,11 +4,14 @@ import errno
 import json
 import os
 import re
+import signal
 import stat
+import subprocess
 from pathlib import Path
 
 from rig.data import MIB, fails_with, noise
 from rig.real.lab import Laptop
+from roamfs.ops.commands.mount_users import programs_using
 
 
 def test_up_then_a_second_laptop_then_down_and_up_again(lab):
@@ -21,7 +24,7 @@ def test_up_then_a_second_laptop_then_down_and_up_again(lab):
     data = re.search(r"roamfs invite (\S+)", words)[1]
     lab.run("mount", "-", second, input=lab.run("invite", data).stdout)
     assert (second / "note").read_text() == "hello"
-    assert re.search(r"phase +connected", lab.run("status", second / "note").stdout)
+    assert re.search(r"Server +Connected", lab.run("status", second / "note").stdout)
     for point in (second, first):
         assert "Everything is on the server" in lab.run("unmount", point).stderr
         assert list(point.iterdir()) == []
@@ -48,6 +51,8 @@ def test_with_the_server_gone_sync_and_unmount_say_what_is_left_and_it_goes_next
     (ann.point / "f").write_bytes(bytes(range(100)))
     lab.refuses("sync", ann.point, saying="2 changes are safe on this laptop but not yet on the server")
     assert ann.status().items() >= {"phase": "disconnected", "pending_ops": 2, "pending_bytes": 100}.items()
+    shown = lab.run("status", ann.point).stdout
+    assert "only on this laptop" in shown and "2 changes (100 B) to send" in shown and "Not connected" in shown
     assert "Left for the next mount: 2 changes (100 B)" in lab.run("unmount", ann.point).stderr
     lab.serve()
     ann.mount().sync()
@@ -68,12 +73,44 @@ def test_a_busy_mount_stays_and_a_dead_one_is_cleared(lab):
     lab.serve()
     ann = lab.mount("ann")
     with (ann.point / "f").open("w"):
-        lab.refuses("unmount", ann.point, saying="is busy")
+        lab.refuses("unmount", ann.point, saying=f"(pid {os.getpid()})")
         assert "Still open for writing, and sent when closed or fsynced: f" in ann.lab.run("sync", ann.point).stderr
     ann.kill()
     lab.refuses("status", ann.point, saying="has died")
     assert "dead mount" in lab.run("unmount", ann.point).stderr
     assert list(ann.point.iterdir()) == []
+
+
+def test_the_programs_that_use_a_mount_are_found_even_while_it_is_stuck(lab):
+    lab.serve()
+    ann = lab.mount("ann")
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE, cwd=ann.point) as inside:
+        lab.refuses("unmount", ann.point, saying=f"is busy: it is in use by cat (pid {inside.pid});")
+        ann.process.send_signal(signal.SIGSTOP)
+        try:
+            assert programs_using(ann.point) == [("cat", inside.pid)]
+        finally:
+            ann.process.send_signal(signal.SIGCONT)
+
+
+def test_status_is_plain_unless_asked_and_commands_find_the_mount_that_they_are_run_in(lab):
+    lab.serve()
+    ann = lab.mount("ann")
+    folder = ann.point / "folder"
+    folder.mkdir()
+    lab.run("sync", cwd=folder)
+    plain = lab.run("status", cwd=folder).stdout
+    assert plain.splitlines() == [
+        "Your work  All of it is on the server.",
+        f"Server     Connected to {lab.address} (volume main, as ann).",
+        "Needs you  Nothing.",
+    ]
+    verbose = lab.run("status", "--verbose", cwd=folder).stdout
+    assert verbose.startswith(plain) and "priorities mfs" in verbose
+    for words in (["conflicts"], ["pins"], ["device", "list"], ["group", "list"]):
+        assert lab.run(*words, "--json", cwd=folder).stdout == "[]\n"
+    outside = lab.run("status", cwd=lab.root, status=2).stderr
+    assert "not in a roamfs mount" in outside and str(ann.point) in outside
 
 
 def test_a_read_only_invite_gives_a_read_only_mount(lab):
