@@ -13,6 +13,7 @@ from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.cli.values import parse_path
 from roamfs.ops.control.mount_client import Control
+from roamfs.ops.messages.requests import Ping
 
 Offer = Callable[[str], list[CompletionItem]]  # for what has been typed of a word
 _TIMEOUT_S = 0.5
@@ -63,7 +64,7 @@ def _in_folder(typed: str, kind: str) -> list[CompletionItem]:
 def _answers(mounted: Mounted) -> bool:
     try:
         with Control(mounted) as control:
-            control.ask("ping", _TIMEOUT_S)
+            control.ask(Ping(), _TIMEOUT_S)
     except OSError:
         return False
     return True

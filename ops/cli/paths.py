@@ -2,11 +2,13 @@
 
 import sys
 from pathlib import Path
+from typing import get_args
 
 import click
 
 from roamfs.ops.cli import flags
 from roamfs.ops.commands import paths as path_commands
+from roamfs.ops.messages.requests import Keep
 
 commands = click.Group()
 
@@ -22,10 +24,8 @@ def conflicts(point: Path, as_json: bool, clear: bool) -> None:
 
 @commands.command()
 @flags.paths
-@click.option(
-    "--keep", type=click.Choice(["mine", "theirs", "both", "merge"]), required=True, help="Which side to keep."
-)
-def resolve(paths: tuple[Path, ...], keep: str) -> None:
+@click.option("--keep", type=click.Choice(get_args(Keep)), required=True, help="Which side to keep.")
+def resolve(paths: tuple[Path, ...], keep: Keep) -> None:
     """End conflicts, by keeping one side, both, or their merge.
 
     PATH is the file or its conflict copy. merge joins the two sides of a text file, if they changed different lines.

@@ -41,7 +41,7 @@ def move_volume(data: Path, name: str, shard: int) -> None:
 def list_volumes(data: Path, *, as_json: bool) -> None:
     seen = admin_client.ask(data, commands.Survey())
     if as_json:
-        _print_json(list(map(_volume_fields, seen.volumes)))
+        json_result(list(map(_volume_fields, seen.volumes)), indent=2)
     else:
         table(overview_text.volume_rows(seen))
 
@@ -53,7 +53,7 @@ def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
         raise RoamfsError(f"there is no volume {volume!r}; `roamfs volume list` shows the names")
     laptops = [laptop for laptop in seen.laptops if volume in (None, laptop.volume)]
     if as_json:
-        _print_json(laptops)
+        json_result(laptops, indent=2)
     else:
         table(overview_text.laptop_rows(laptops, seen.time_ns))
     if down := [view for view in volumes if view.problem]:
@@ -86,7 +86,7 @@ def status(data: Path, *, as_json: bool) -> None:
     page = f"https://{front._replace(host=socket.gethostname()) if front.is_wildcard else front}/"
     if as_json:
         volumes = list(map(_volume_fields, seen.volumes))
-        _print_json({"healthy": not seen.problems, "page": page, "shards": seen.shards, "volumes": volumes})
+        json_result({"healthy": not seen.problems, "page": page, "shards": seen.shards, "volumes": volumes}, indent=2)
     else:
         table(overview_text.shard_rows(seen))
         result("")
@@ -130,7 +130,3 @@ def _volume_fields(volume: commands.VolumeView) -> dict[str, object]:
     stats = fields.pop("stats")
     fields |= {name: getattr(stats, name, None) for name in VolumeStats.__struct_fields__}
     return fields | {"damaged_paths": stats and list(map(os.fsdecode, stats.damaged_paths))}
-
-
-def _print_json(value: object) -> None:
-    json_result(msgspec.to_builtins(value), indent=2)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from roamfs.ops.commands import user_command
 from roamfs.ops.control.mount_client import Control, locate
+from roamfs.ops.messages import requests
 from roamfs.ops.terminal.output import remark
 from roamfs.ops.terminal.status_text import some_names
 from roamfs.storage.io import files
@@ -21,13 +22,14 @@ def lock(path: Path, timeout_s: float | None, command: Sequence[str]) -> int:
     """The command's exit status, as a shell would give it."""
     mounted, inside = locate(path)  # through the volume's own symlinks, so that two names mean one lock
     with Control(mounted) as control, Control(mounted) as watch:
-        number = control.ask("lock", None, path=inside, timeout_s=timeout_s)
-        watch.tell("lock_lost", number=number)
+        number = control.ask(requests.Lock(inside, timeout_s))
+        watch.send(requests.AwaitLockLoss(number))
         try:
             status = _run(command, watch)
         finally:
-            answer = control.ask("unlock", None, number=number) or {}  # a mount of an earlier release gives none
-    unsent = [name for name in answer.get("being_written", ()) if _is_covered(name, inside)]
+            answer = control.ask(requests.Unlock(number))
+    open_files = answer.being_written if answer else []
+    unsent = [name for name in open_files if _is_covered(name, inside)]
     if unsent:
         remark(f"Still open for writing, and so not sent before the lock was let go: {some_names(unsent)}")
     return status if status >= 0 else 128 - status
@@ -55,23 +57,24 @@ def _run(command: Sequence[str], watch: Control) -> int:
 
 def _stop(child: subprocess.Popen[bytes]) -> None:
     """With all that it started: a shell's children would otherwise go on writing without the lock."""
-    family = _family(child.pid)
+    processes = _process_tree(child.pid)
     for number in (signal.SIGTERM, signal.SIGKILL):
-        for process in family:
+        for process in processes:
             with contextlib.suppress(OSError):
                 signal.pidfd_send_signal(process, number)
         with contextlib.suppress(subprocess.TimeoutExpired):
             child.wait(_GRACE_S)
-    for process in family:
+    for process in processes:
         os.close(process)
 
 
-def _family(pid: int) -> list[int]:
+def _process_tree(pid: int) -> list[int]:
     """Descriptors, not numbers, since a number may be used again."""
     parents = {}
     for name in filter(str.isdigit, files.names_in(Path("/proc"))):
         with contextlib.suppress(OSError):  # it has ended, or is another user's
-            parents[int(name)] = int(Path("/proc", name, "stat").read_bytes().rpartition(b")")[2].split()[1])
+            _, _, after_name = Path("/proc", name, "stat").read_bytes().rpartition(b")")
+            parents[int(name)] = int(after_name.split()[1])
     members = [pid]
     found = []
     for member in members:

@@ -8,20 +8,22 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from msgspec.structs import asdict
 
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import ANSWER_TIMEOUT_S, Control, find, locate
+from roamfs.ops.control.watching import watching
+from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
-from roamfs.ops.terminal.progress import watching
 from roamfs.ops.terminal.status_text import (
     describe_details,
     describe_mount,
     describe_path,
     describe_pending,
     some_names,
-    warnings_in,
 )
 from roamfs.storage.cache import salvage_folder
 from roamfs.storage.errors import InUse, Invalid, RoamfsError, TimedOut, Unreachable
@@ -45,24 +47,41 @@ def status(path: Path, *, as_json: bool, watch: bool, verbose: bool) -> None:
         for round_number in itertools.count():
             if round_number % _ROUNDS_PER_SEARCH == 0:
                 unused = _unused_states(mounted.state)
-            stats = control.ask("status")
-            found = {} if inside == "." else control.ask("path_status", None, path=inside)
+            stats = control.ask(requests.GetStatus())
+            found = None if inside == "." else control.ask(requests.GetPathStatus(inside))
             if as_json:
-                json_result({"notices": []} | stats | found | {"unused_states": [one.as_json() for one in unused]})
+                _print_json(stats, found, unused)
             else:
-                elsewhere = [one.sentence() for one in unused]
-                if found:
-                    lines = describe_path(found, stats, mounted.point, elsewhere)
-                else:
-                    lines = describe_mount(stats, mounted.point, elsewhere)
-                if verbose:
-                    lines += ["", *describe_details(stats, mounted.state)]
                 if watch and sys.stdout.isatty():
                     sys.stdout.write(_CLEAR_SCREEN)
-                result(*lines)
+                _print_words(mounted, stats, found, unused, verbose=verbose)
             if not watch:
                 return
             time.sleep(_WATCH_S)
+
+
+def _print_json(stats: replies.MountStatus, found: replies.PathInfo | None, unused: "list[UnusedState]") -> None:
+    fields = asdict(stats)
+    if found:
+        fields |= asdict(found)
+    json_result(fields | {"unused_states": [one.as_json() for one in unused]})
+
+
+def _print_words(
+    mounted: Mounted,
+    stats: replies.MountStatus,
+    found: replies.PathInfo | None,
+    unused: "list[UnusedState]",
+    *,
+    verbose: bool,
+) -> None:
+    elsewhere = [one.sentence() for one in unused]
+    if found:
+        result(*describe_path(found, stats, mounted.point, elsewhere))
+    else:
+        result(*describe_mount(stats, mounted.point, elsewhere))
+    if verbose:
+        result("", *describe_details(stats, mounted.state))
 
 
 def sync(path: Path, timeout_s: float | None) -> None:
@@ -70,23 +89,23 @@ def sync(path: Path, timeout_s: float | None) -> None:
     with Control(mounted) as control:
         with _progress(mounted):
             wait_s = None if timeout_s is None else timeout_s + 6 * ANSWER_TIMEOUT_S
-            open_files = control.ask("sync", wait_s, timeout_s=timeout_s)["being_written"]
-        figures = control.ask("status")
-    conflict_count = figures["conflicts"]
-    warnings = warnings_in(figures)
-    if figures["pinned_missing_bytes"] and figures["problem"]:
+            open_files = control.ask(requests.Sync(timeout_s), wait_s).being_written
+        stats = control.ask(requests.GetStatus())
+    warnings = stats.warnings
+    if stats.pinned_missing_bytes and stats.problem:
         remark(f"Not all that is pinned is here: {warnings.pop(0)}.")
     if open_files:
         remark(f"Still open for writing, and sent when closed or fsynced: {some_names(open_files)}")
-    if conflict_count:
-        remark(f"{count(conflict_count, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
+    if stats.conflicts:
+        remark(f"{count(stats.conflicts, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
     warnings += [unused.sentence() for unused in _unused_states(mounted.state)]
     remark(*(f"Warning: {warning}." for warning in warnings))
 
 
 def warnings_about(mounted: Mounted) -> list[str]:
     with Control(mounted) as control:
-        return warnings_in(control.ask("status")) + [unused.sentence() for unused in _unused_states(mounted.state)]
+        stats = control.ask(requests.GetStatus())
+    return stats.warnings + [unused.sentence() for unused in _unused_states(mounted.state)]
 
 
 def unmount(path: Path, timeout_s: float | None) -> None:
@@ -103,21 +122,21 @@ def unmount(path: Path, timeout_s: float | None) -> None:
         _clear_dead(mounted)
         return
     with control:
-        figures = control.ask("status")
-        if figures["pending_ops"]:
+        if control.ask(requests.GetStatus()).pending_ops:
             with _progress(mounted):
-                control.ask("drain", None, timeout_s=timeout_s)
-        control.tell("last_status")
+                control.ask(requests.Drain(timeout_s))
+        ending = requests.AwaitEnd()
+        control.send(ending)
         _detach(mounted.point)
-        figures = control.hear(_EXIT_TIMEOUT_S)
+        stats = control.receive(ending, _EXIT_TIMEOUT_S)
         has_exited = _await_exit(control.pid)
-    if figures.get("failure"):  # a mount of an earlier release does not say
-        raise RoamfsError(f"unmounted, but {figures['failure']}")
+    if stats.failure:
+        raise RoamfsError(f"unmounted, but {stats.failure}")
     if not has_exited:
         raise TimedOut(f"unmounted, but process {control.pid} still uses {mounted.state}; wait until it has ended")
     has_salvage = bool(salvage_folder.sets_in(mounted.state))
-    if figures["pending_ops"]:
-        remark(f"Unmounted. Left for the next mount: {describe_pending(figures)}, kept in {mounted.state}.")
+    if stats.pending_ops:
+        remark(f"Unmounted. Left for the next mount: {describe_pending(stats)}, kept in {mounted.state}.")
     elif has_salvage:
         remark("Unmounted. Nothing is waiting to be sent.")
     else:
@@ -151,8 +170,11 @@ def _clear_dead(mounted: Mounted) -> None:
             "if it was moved, mount with --state and its new place"
         )
     unused = unused_states.inspect(mounted.state, None)
-    left = f"it has {unused.unsent()}, to" if unused and unused.pending_ops else "any unsent changes"
-    remark(f"Cleared the dead mount on {mounted.point}; {left} go when it is next mounted.")
+    if unused and unused.pending_ops:
+        left = f"it has {unused.unsent()}, to go when it is next mounted"
+    else:
+        left = "any unsent changes go when it is next mounted"
+    remark(f"Cleared the dead mount on {mounted.point}; {left}.")
 
 
 def _unused_states(own: Path | None, dead: Mounted | None = None) -> "list[UnusedState]":
@@ -184,12 +206,15 @@ def _await_exit(pid: int) -> bool:
 
 
 def _progress(mounted: Mounted) -> contextlib.AbstractContextManager[None]:
-    sent_before: list[int] = []
+    sent_at_start: int | None = None
 
-    def describe(figures: dict[str, Any]) -> str:
-        sent_before[:] = sent_before or [figures["sent_bytes"]]
-        missing = figures["pinned_missing_bytes"]
-        pins = f", {show_size(missing)} of pins to fetch" if missing else ""
-        return f"{describe_pending(figures)} waiting, {show_size(figures['sent_bytes'] - sent_before[0])} sent{pins}"
+    def describe(stats: replies.MountStatus) -> str:
+        nonlocal sent_at_start
+        if sent_at_start is None:
+            sent_at_start = stats.sent_bytes
+        text = f"{describe_pending(stats)} waiting, {show_size(stats.sent_bytes - sent_at_start)} sent"
+        if stats.pinned_missing_bytes:
+            text += f", {show_size(stats.pinned_missing_bytes)} of pins to fetch"
+        return text
 
     return watching(mounted, describe)

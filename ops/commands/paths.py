@@ -1,13 +1,13 @@
 """The commands about paths inside a running mount: conflicts, pins and history."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from roamfs.ops.control.mount_client import Control, find, locate
+from roamfs.ops.control.watching import watching
+from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import count, json_result, remark, result, table
-from roamfs.ops.terminal.progress import watching
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import show_size
 
@@ -16,98 +16,93 @@ _RESOLVED = {"mine": "Kept yours", "theirs": "Kept theirs", "both": "Kept both",
 
 def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
     with Control(find(path)) as control:
-        found = control.ask("conflicts", None, clear=clear)
+        found = control.ask(requests.ListConflicts(clear))
     if as_json:
         json_result(found)
         return
     for conflict in found:
-        whose = "yours" if conflict["mine"] else f"{conflict['laptop']}'s"
-        kept = f"; {whose} is kept as {conflict['copy']}" if conflict["copy"] else ""
-        wanted = f" (to {conflict['wanted']})" if conflict["wanted"] else ""
-        result(f"{conflict['path']}: {conflict['kind']}: {conflict['reason']}{wanted}{kept}")
+        whose = "yours" if conflict.mine else f"{conflict.laptop}'s"
+        kept = f"; {whose} is kept as {conflict.copy}" if conflict.copy else ""
+        wanted = f" (to {conflict.wanted})" if conflict.wanted else ""
+        result(f"{conflict.path}: {conflict.kind}: {conflict.reason}{wanted}{kept}")
     if not found:
         remark("No conflicts.")
     elif not clear:
-        if any(conflict["kind"] != "lost" for conflict in found):
+        if any(conflict.kind != "lost" for conflict in found):
             remark("End each with: roamfs resolve PATH --keep mine|theirs|both|merge")
-        if any(conflict["kind"] == "lost" for conflict in found):
+        if any(conflict.kind == "lost" for conflict in found):
             remark("Take a lost version off this list with: roamfs resolve PATH --keep both")
 
 
-def resolve(paths: Sequence[Path], keep: str) -> None:
+def resolve(paths: Sequence[Path], keep: requests.Keep) -> None:
     for path in paths:
-        _ask(path, "resolve", follow=False, keep=keep)
+        _ask(path, lambda inside: requests.Resolve(inside, keep), follow=False)
         remark(f"{_RESOLVED[keep]}: {path}")
 
 
 def share(paths: Sequence[Path], shared: bool | None) -> None:
     for path in paths:
-        _ask(path, "share", shared=shared)
+        _ask(path, lambda inside: requests.Share(inside, shared))
 
 
 def pin(paths: Sequence[Path], device: Path | None, *, wait: bool) -> None:
-    def left(figures: dict[str, Any]) -> str:
-        own = next((one for one in figures["devices"] if one["name"] == str(device)), figures)
-        return f"{show_size(own['pinned_missing_bytes'])} to fetch"
+    def left(stats: replies.MountStatus) -> str:
+        missing_bytes = {one.name: one.pinned_missing_bytes for one in stats.devices}
+        return f"{show_size(missing_bytes.get(str(device), stats.pinned_missing_bytes))} to fetch"
 
     for path in paths:
         with watching(find(path), left):
-            pinned = _ask(path, "pin", wait=wait, device=device and str(device))
-        later = "" if pinned["complete"] else " The rest is fetched in the background, while the server is in reach."
+            pinned = _ask(path, lambda inside: requests.Pin(inside, wait, _name_of(device)))
+        later = "" if pinned.complete else " The rest is fetched in the background, while the server is in reach."
         remark(f"Pinned {path}: {_pin_state(pinned, device)}.{later}")
 
 
 def unpin(paths: Sequence[Path], device: Path | None) -> None:
     for path in paths:
-        _ask(path, "unpin", device=device and str(device))
+        _ask(path, lambda inside: requests.Unpin(inside, _name_of(device)))
 
 
 def pins(path: Path, device: Path | None, *, as_json: bool) -> None:
     with Control(find(path)) as control:
-        found = control.ask("pins", device=device and str(device))
+        found = control.ask(requests.ListPins(_name_of(device)))
     if as_json:
         json_result(found)
     elif found:
-        table([(pinned["path"] or ".", _pin_state(pinned, device)) for pinned in found])
+        table([(pinned.path or ".", _pin_state(pinned, device)) for pinned in found])
     else:
         remark("Nothing is pinned.")
 
 
 def evict(paths: Sequence[Path]) -> None:
     for path in paths:
-        evicted = _ask(path, "evict")
-        kept = f"; kept {count(evicted['files_kept'], 'pinned or unsent file')}" if evicted["files_kept"] else ""
-        remark(f"Freed {show_size(evicted['freed_bytes'])} of {path}{kept}.")
+        evicted = _ask(path, requests.Evict)
+        kept = f"; kept {count(evicted.files_kept, 'pinned or unsent file')}" if evicted.files_kept else ""
+        remark(f"Freed {show_size(evicted.freed_bytes)} of {path}{kept}.")
 
 
 def history(path: Path, *, as_json: bool) -> None:
-    found = _ask(path, "history", follow=False)
+    found = _ask(path, requests.ListVersions, follow=False)
     if as_json:
         json_result(found)
         return
     if not found:
         remark("Nothing has been deleted from it. Name a file to see its versions.")
         return
-    rows = [
-        (
-            str(version["version"] or ""),
-            f"{datetime.datetime.fromtimestamp(version['time_ns'] // 10**9).astimezone():%Y-%m-%d %H:%M:%S}",
-            version["laptop"],
-            show_size(version["size"]) if version["kind"] == "file" else version["kind"],
-            version["state"],
-            version["path"],
-        )
-        for version in found
-    ]
-    table([("version", "saved", "by", "size", "state", "path"), *rows])
+    table([("version", "saved", "by", "size", "state", "path"), *map(_version_row, found)])
+
+
+def _version_row(version: replies.ListedVersion) -> tuple[str, ...]:
+    saved = datetime.datetime.fromtimestamp(version.time_ns // 10**9).astimezone()
+    size = show_size(version.size) if version.kind == "file" else version.kind
+    return str(version.version or ""), f"{saved:%Y-%m-%d %H:%M:%S}", version.laptop, size, version.state, version.path
 
 
 def restore(path: Path, version: int | None, to: Path | None) -> None:
-    (mounted, _) = locate(path, follow=False)
-    (other, target) = locate(to or path, follow=False)
+    mounted, _ = locate(path, follow=False)
+    other, target = locate(to or path, follow=False)
     if other != mounted:
         raise Invalid(f"{to} is in another mount; restore inside {mounted.point}, and copy from there")
-    restored = _ask(path, "restore", follow=False, version=version, to=target)
+    restored = _ask(path, lambda inside: requests.Restore(inside, version, target), follow=False)
     if not restored:
         remark(f"{to or path} already holds all that it did then.")
     elif restored == 1:
@@ -116,23 +111,29 @@ def restore(path: Path, version: int | None, to: Path | None) -> None:
         remark(f"Restored {to or path}: {restored:,} files and folders.")
 
 
-def _ask(path: Path, command: str, *, follow: bool = True, **arguments: object) -> Any:
-    """The mount bounds each call that it makes, and a big folder needs many."""
+def _ask(
+    path: Path, request_for: Callable[[str], requests.Request[requests.Reply]], *, follow: bool = True
+) -> requests.Reply:
+    """`request_for` is given the path from the mount's root."""
     mounted, inside = locate(path, follow=follow)
     with Control(mounted) as control:
-        return control.ask(command, None, path=inside, **arguments)
+        return control.ask(request_for(inside))
 
 
-def _pin_state(pinned: dict[str, Any], device: Path | None) -> str:
-    if not pinned["exists"]:
+def _name_of(device: Path | None) -> str | None:
+    return str(device) if device else None
+
+
+def _pin_state(pinned: replies.Pinned, device: Path | None) -> str:
+    if not pinned.exists:
         return "nothing has this name now"
-    sizes = f"{count(pinned['files'], 'file')}, {show_size(pinned['size_bytes'])}"
-    if pinned["complete"]:
+    sizes = f"{count(pinned.files, 'file')}, {show_size(pinned.size_bytes)}"
+    if pinned.complete:
         return f"{sizes}, all on {device or 'this laptop'}"
-    if not pinned["files"]:
+    if not pinned.files:
         return "nothing is available offline yet, since its files are not known here"
-    if pinned["missing_bytes"] == pinned["size_bytes"]:
+    if pinned.missing_bytes == pinned.size_bytes:
         return f"{sizes}, none of them available offline in full yet"
-    if pinned["missing_bytes"]:
-        return f"{sizes}, {show_size(pinned['missing_bytes'])} to fetch"
+    if pinned.missing_bytes:
+        return f"{sizes}, {show_size(pinned.missing_bytes)} to fetch"
     return f"{sizes} available offline; it may hold more that is not known here yet"

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from roamfs.ops.control.mount_client import Control, locate, locate_all
+from roamfs.ops.control.watching import watching
+from roamfs.ops.messages import requests
 from roamfs.ops.terminal.output import count, json_result, remark, result, table
-from roamfs.ops.terminal.progress import watching
 from roamfs.storage.errors import Invalid, RoamfsError
 from roamfs.storage.io import files
 from roamfs.storage.sizes import show_size
@@ -13,18 +14,24 @@ from roamfs.storage.sizes import show_size
 
 def prefetch(paths: Sequence[Path], *, wait: bool) -> None:
     mounted, inside = locate_all(paths)
-    progress = watching(mounted, lambda figures: f"{show_size(figures['prefetch']['waiting_bytes'])} fetched ahead")
+    progress = watching(mounted, lambda stats: f"{show_size(stats.prefetch.waiting_bytes)} fetched ahead")
     with Control(mounted) as control, progress:
-        control.ask("prefetch", None, paths=inside, wait=wait)
+        control.ask(requests.Prefetch(inside, wait))
     remark("Fetched." if wait else "Fetching in the background.")
 
 
 def add_to_group(name: str, paths: Sequence[Path]) -> None:
-    remark(f"Added {count(_change('group_add', name, paths), 'file')} to {name}.")
+    mounted, inside = locate_all(paths)
+    with Control(mounted) as control:
+        added = control.ask(requests.AddToGroup(name, inside))
+    remark(f"Added {count(added, 'file')} to {name}.")
 
 
 def remove_from_group(name: str, paths: Sequence[Path]) -> None:
-    remark(f"Took {count(_change('group_remove', name, paths), 'file')} out of {name}.")
+    mounted, inside = locate_all(paths)
+    with Control(mounted) as control:
+        removed = control.ask(requests.RemoveFromGroup(name, inside))
+    remark(f"Took {count(removed, 'file')} out of {name}.")
 
 
 def list_groups(point: Path, name: str | None, *, as_json: bool) -> None:
@@ -32,21 +39,25 @@ def list_groups(point: Path, name: str | None, *, as_json: bool) -> None:
     if not files.exists(point):
         raise Invalid(f"{point} does not exist; name the mount first: roamfs group list MOUNT [NAME]")
     with Control(mounted) as control:
-        found = control.ask("groups", None) if name is None else control.ask("group_members", None, group=name)
-    if name is not None and not found:
-        raise RoamfsError(f"there is no group {name}; leave out the name to list them")
+        if name is None:
+            _print_groups(control.ask(requests.ListGroups()), as_json=as_json)
+        else:
+            _print_members(name, control.ask(requests.ListGroup(name)), as_json=as_json)
+
+
+def _print_groups(groups: dict[str, int], *, as_json: bool) -> None:
     if as_json:
-        json_result(found if name else [{"name": group, "files": number} for group, number in found.items()])
-    elif name:
-        result(*found)
-    elif found:
-        table([(group, count(number, "file")) for group, number in found.items()])
+        json_result([{"name": group, "files": number} for group, number in groups.items()])
+    elif groups:
+        table([(group, count(number, "file")) for group, number in groups.items()])
     else:
         remark("There are no groups. Make one with: roamfs group add NAME PATH...")
 
 
-def _change(command: str, name: str, paths: Sequence[Path]) -> int:
-    mounted, inside = locate_all(paths)
-    with Control(mounted) as control:
-        changed: int = control.ask(command, None, group=name, paths=inside)
-    return changed
+def _print_members(name: str, members: list[str], *, as_json: bool) -> None:
+    if not members:
+        raise RoamfsError(f"there is no group {name}; leave out the name to list them")
+    if as_json:
+        json_result(members)
+    else:
+        result(*members)

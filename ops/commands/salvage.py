@@ -11,6 +11,7 @@ from typing import Any
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import Control, is_in_use
+from roamfs.ops.messages import requests
 from roamfs.ops.states import state_choice
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result, table
 from roamfs.ops.terminal.progress import working
@@ -121,7 +122,7 @@ class _RunningMount:
         if self._control is None:
             return {}
         try:
-            answer = self._control.ask("read_chunks", _FETCH_TIMEOUT_S, chunks=[chunk.hex() for chunk in wanted])
+            answer = self._control.ask(requests.ReadChunks([chunk.hex() for chunk in wanted]), _FETCH_TIMEOUT_S)
         except OSError as error:
             self._control = None
             remark(f"Nothing more is asked of the server: {describe(error)}.")

@@ -9,6 +9,7 @@ from pathlib import Path
 from roamfs.ops.commands import user_command
 from roamfs.ops.control.mount_client import Control, locate
 from roamfs.ops.daemons.signals import stop_signals
+from roamfs.ops.messages import requests
 from roamfs.ops.terminal.output import command_line, count, remark
 from roamfs.storage.access.traces import HEADER, MOST_STEPS, write_trace
 from roamfs.storage.errors import Invalid, RoamfsError
@@ -29,7 +30,7 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
         signal.signal(number, lambda *_: stopping.set())
     failure = None
     with Control(mounted) as control, durable.replacing(file, 0o600) as output:
-        control.ask("record")
+        control.ask(requests.Record())
         output.write(HEADER.encode())
         child = user_command.start(command) if command else None
         if not child:
@@ -39,13 +40,13 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
             is_over = stopping.is_set() or (child is not None and child.poll() is not None)
             time.sleep(_LAST_CLOSE_S if is_over else _POLL_S)  # the kernel reports a last close after it has returned
             try:
-                answer = control.ask("record")
+                answer = control.ask(requests.Record())
             except RoamfsError as error:
                 if not steps:
                     raise
                 failure = error  # the steps so far are worth keeping
                 break
-            lines = answer["lines"][: MOST_STEPS - steps]
+            lines = answer.lines[: MOST_STEPS - steps]
             output.writelines(line.encode() for line in lines)
             steps += len(lines)
         if child and stopping.is_set():
@@ -58,7 +59,7 @@ def record(point: Path, file: Path, command: Sequence[str]) -> None:
         raise failure
     status = child.wait() if child else 0
     remark(f"Recorded {count(steps, 'step')}. Replay them with: {command_line('experiment', 'run', file)}")
-    if answer["dropped"] or not is_over:
+    if answer.dropped or not is_over:
         raise RoamfsError("there were more steps than could be kept, so the trace is not whole; record less")
     if status and not stopping.is_set():
         raise RoamfsError(f"the command failed, with status {status}; the trace is of what it did until then")

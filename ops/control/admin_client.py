@@ -6,12 +6,13 @@ import functools
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
-from typing import Any, Protocol, TypeVar, get_args
+from typing import Protocol, TypeVar
 
 import msgspec
 
 from roamfs.actors.runtime.actor import Message, Reply
 from roamfs.ops.control.mount_client import result_of, socket_path
+from roamfs.ops.messages.requests import reply_type
 from roamfs.storage.errors import InUse, RoamfsError, TimedOut, Unreachable
 from roamfs.storage.io.folders import FolderLock
 from roamfs.storage.volume.data_folder import DataFolder
@@ -45,8 +46,7 @@ class RunningServer:
             writer.close()
         if not line.endswith(b"\n"):
             raise Unreachable(f"the server of {self._data} ended before it answered; run the command again")
-        kind: Any = get_args(type(message).__orig_bases__[-1])[0]  # type: ignore[attr-defined]
-        reply: Reply = msgspec.convert(result_of(line), kind)
+        reply: Reply = msgspec.convert(result_of(line), reply_type(message))
         return reply
 
     async def is_there(self) -> bool:

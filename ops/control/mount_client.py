@@ -9,8 +9,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
+from roamfs.ops.messages.requests import Ping, Reply, Request, reply_type
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
 from roamfs.storage.io import files
 
@@ -61,25 +64,29 @@ def locate(path: Path, *, follow: bool = True) -> tuple[Mounted, str]:
     """The mount, and the path from its root. It need not exist. Symlinks are followed while they stay inside."""
     mounted = find(path)
     with Control(mounted) as control:  # looking at a mount that is stuck would hang
-        control.ask("ping")
+        control.ask(Ping())
     return mounted, _inside(mounted, path, follow=follow)
 
 
 def locate_all(paths: Sequence[Path]) -> tuple[Mounted, list[str]]:
     mounted, _ = locate(paths[0])
-    if outside := next((path for path in paths if not path.is_relative_to(mounted.point)), None):
-        raise Invalid(f"{outside} is not in the mount on {mounted.point}; name paths of one mount at a time")
+    for path in paths:
+        if not path.is_relative_to(mounted.point):
+            raise Invalid(f"{path} is not in the mount on {mounted.point}; name paths of one mount at a time")
     return mounted, [_inside(mounted, path, follow=True) for path in paths]
 
 
 def _inside(mounted: Mounted, path: Path, *, follow: bool) -> str:
-    for real in (os.path.realpath(path) if follow else "/", Path(os.path.realpath(path.parent), path.name), path):
-        if Path(real).is_relative_to(mounted.point):
-            break
-    return str(Path(real).relative_to(mounted.point))
+    """With as many of its symlinks followed as keep it in the mount."""
+    candidates = [Path(os.path.realpath(path))] if follow else []
+    candidates.append(Path(os.path.realpath(path.parent), path.name))
+    real = next((candidate for candidate in candidates if candidate.is_relative_to(mounted.point)), path)
+    return str(real.relative_to(mounted.point))
 
 
 class Control:
+    """A connection to a running mount or bridge. It never touches the mount, and has one request open at a time."""
+
     def __init__(self, mounted: Mounted, command: str = "mount") -> None:
         self._what = f"the {command} on {mounted.point}"
         self._command = command
@@ -100,18 +107,22 @@ class Control:
                 ) from None
             raise self._gone() from None
         self._lines = self._socket.makefile("rb")
-        self.pid: int = struct.unpack("3i", self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[0]
+        credentials = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, struct.calcsize("3i"))
+        self.pid: int = struct.unpack("3i", credentials)[0]
 
-    def ask(self, command: str, wait_s: float | None = ANSWER_TIMEOUT_S, **arguments: object) -> Any:
-        self.tell(command, **arguments)
-        return self.hear(wait_s)
+    def ask(self, request: Request[Reply], timeout_s: float | None = None) -> Reply:
+        self.send(request)
+        return self.receive(request, timeout_s)
 
-    def tell(self, command: str, **arguments: object) -> None:
-        with contextlib.suppress(OSError):  # `hear` finds out
-            self._socket.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+    def send(self, request: Request[Any]) -> None:
+        with contextlib.suppress(OSError):  # `receive` finds out
+            self._socket.sendall(json.dumps(msgspec.to_builtins(request)).encode() + b"\n")
 
-    def hear(self, wait_s: float | None) -> Any:
-        self._socket.settimeout(wait_s)
+    def receive(self, request: Request[Reply], timeout_s: float | None = None) -> Reply:
+        """The reply to the request that was sent. Unless told, it waits for a long one for as long as that takes."""
+        if timeout_s is None and not request.is_long:
+            timeout_s = ANSWER_TIMEOUT_S
+        self._socket.settimeout(timeout_s)
         try:
             line = self._lines.readline()
         except TimeoutError:
@@ -120,7 +131,13 @@ class Control:
             line = b""
         if not line.endswith(b"\n"):
             raise self._gone()
-        return result_of(line)
+        try:
+            reply: Reply = msgspec.convert(result_of(line), reply_type(request))
+        except msgspec.ValidationError as error:
+            raise RoamfsError(
+                f"{self._what} gave an answer that this roamfs cannot read ({error}); use the roamfs that started it"
+            ) from None
+        return reply
 
     def fileno(self) -> int:
         return self._socket.fileno()

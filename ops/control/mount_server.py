@@ -7,35 +7,43 @@ import os
 import re
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, assert_never
 
 import msgspec
 
 from roamfs.actors.client import Client, Conflict
+from roamfs.actors.client.api.drain import drain
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.fuse_frontend.session import FuseSession
 from roamfs.ops.control.held_locks import HeldLocks
 from roamfs.ops.control.line_server import LineServer
+from roamfs.ops.messages import replies, requests
+from roamfs.ops.messages.requests import DeviceRequest, Encoded, MountRequest, PathRequest
 from roamfs.ops.terminal.status_text import some_names
 from roamfs.storage.access.traces import line_of
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged, Invalid, describe
 
+Converted = TypeVar("Converted")
 _UNKNOWN = "the running mount does not know this command; unmount it and mount it with this roamfs"
-_STALLED_S = 10
 _MOST_CHUNKS = 64
 _CHUNK_ID = re.compile(f"[0-9a-f]{{{2 * chunks.ID_BYTES}}}")
-_MOVING_BYTES = 4096  # more than probes and polls come to in that time
 
 
 class ControlServer:
-    def __init__(self, client: Client) -> None:
-        self.session: FuseSession | None = None
+    """Answers commands by calling the client. It listens from before the mount appears until after it has gone.
+
+    A request that may change what programs see is answered only once the kernel has been told. What a caller holds,
+    a lock or a recording, ends when it hangs up.
+    """
+
+    def __init__(self, client: Client, session: asyncio.Future[FuseSession]) -> None:
         self._client = client
+        self._session = session
         self._locks = HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
         self._failure: str | None = None
-        self._last_status: asyncio.Future[object] = asyncio.get_running_loop().create_future()
+        self._final_status: asyncio.Future[replies.FinalStatus] = asyncio.get_running_loop().create_future()
 
     @contextlib.asynccontextmanager
     async def listening(self, state: Path) -> AsyncIterator[None]:
@@ -43,7 +51,16 @@ class ControlServer:
             try:
                 yield
             finally:
-                self._last_status.set_result(_plain(self._client.status()) | {"failure": self._failure})
+                self._final_status.set_result(
+                    _convert(self._client.status(), replies.FinalStatus, failure=self._failure)
+                )
+
+    def status(self) -> replies.MountStatus:
+        return _convert(self._client.status(), replies.MountStatus)
+
+    async def drain(self, timeout_s: float | None) -> None:
+        client = self._client
+        await drain(client.sync(with_pins=False), lambda: client.status().sent_bytes, timeout_s)
 
     async def finish(self, *, all_are_closed: bool) -> str | None:
         """Make what is left durable before `unmount` is told of it. Returns what went wrong, with the next step."""
@@ -58,129 +75,129 @@ class ControlServer:
             self._failure += "; see to the state folder's disk, then mount again and check your files"
         return self._failure
 
-    async def drain(self, most_s: float | None = None) -> None:
-        """Send what is waiting, for as long as there is a link and something is moving over it."""
-        syncing = asyncio.create_task(self._client.sync(with_pins=False))
-        try:
-            async with asyncio.timeout(most_s):
-                moved_bytes = _MOVING_BYTES
-                while not syncing.done() and moved_bytes >= _MOVING_BYTES:
-                    before_bytes = self._client.status().sent_bytes
-                    await asyncio.wait([syncing], timeout=_STALLED_S)
-                    moved_bytes = self._client.status().sent_bytes - before_bytes
-        except TimeoutError:
-            pass
-        finally:
-            syncing.cancel()
-            await asyncio.gather(syncing, return_exceptions=True)
-
-    async def _run(self, request: object, caller: object) -> object:
-        client = self._client
-        match request:
-            case {"command": "ping"}:
-                pass
-            case {"command": "status"}:
-                return _plain(client.status())
-            case {"command": "sync", "timeout_s": None | float() as timeout_s}:
-                await client.sync(timeout_s)
-                await self._mounted().catch_kernel_up()
-                return {"being_written": self._being_written()}
-            case {"command": "drain", "timeout_s": None | float() as timeout_s}:
-                await self.drain(timeout_s)
-            case {"command": "conflicts", "clear": bool(clear)}:
-                await client.refresh_conflicts()
-                found = [self._listed(conflict) for conflict in client.conflicts()]
-                if clear:
-                    await client.clear_conflicts()
-                return found
-            case {"command": "pins", "device": None | str() as device}:
-                return list(map(_plain, client.pins(device)))
-            case {"command": "devices"}:
-                return list(map(_plain, client.devices.list()))
-            case {"command": "device", "action": str(action), "folder": None | str() as folder, "more": dict(more)}:
-                answer = await self._run_on_device(action, folder, more)
-                await self._mounted().catch_kernel_up()
-                return answer
-            case {"command": "lock", "path": str(path), "timeout_s": None | float() as timeout_s}:
-                return await self._locks.take(caller, path, timeout_s, self._mounted())
-            case {"command": "lock_lost", "number": int(number)}:
-                await self._locks.lost(number)
-            case {"command": "unlock", "number": int(number)}:
-                await self._locks.release(number)
-                return {"being_written": self._being_written()}
-            case {"command": "read_chunks", "chunks": list(wanted)}:
-                return await self._read_chunks(wanted)
-            case {"command": "record"}:
-                return self._record(caller)
-            case {"command": "last_status"}:
-                return await asyncio.shield(self._last_status)
-            case {"command": "prefetch", "paths": list(paths), "wait": bool(wait)}:
-                await client.prefetch(*map(str, paths), wait=wait)
-            case {"command": "group_add" | "group_remove" as command, "group": str(group), "paths": list(paths)}:
-                change = client.add_to_group if command == "group_add" else client.remove_from_group
-                return await change(group, *map(str, paths))
-            case {"command": "groups"}:
-                return await client.groups()
-            case {"command": "group_members", "group": str(group)}:
-                return list(map(os.fsdecode, await client.group_members(group)))
-            case {"path": str(path)}:
-                answer = await self._run_on(path, request)
-                await self._mounted().catch_kernel_up()
-                return answer
-            case _:
-                raise Invalid(_UNKNOWN)
-        return None
-
-    async def _run_on(self, path: str, request: object) -> object:
-        client = self._client
-        match request:
-            case {"command": "share", "shared": None | bool() as shared}:
-                await client.tree.set_sharing((await client.stat(path)).node, shared)
-            case {"command": "path_status"}:
-                return _plain(await client.path_status(path))
-            case {"command": "resolve", "keep": "mine" | "theirs" | "both" | "merge" as keep}:
-                await client.resolve(path, keep)
-            case {"command": "pin", "wait": bool(wait), "device": None | str() as device}:
-                return _plain(await client.pin(path, wait=wait, device=device))
-            case {"command": "unpin", "device": None | str() as device}:
-                await client.unpin(path, device=device)
-            case {"command": "evict"}:
-                return _plain(await client.evict(path))
-            case {"command": "history"}:
-                return list(map(_plain, await client.history(path)))
-            case {"command": "restore", "version": None | int() as version, "to": str(to)}:
-                return await client.restore(path, version, to)
-            case _:
-                raise Invalid(_UNKNOWN)
-        return None
-
-    async def _run_on_device(self, action: str, folder: str | None, more: dict[str, Any]) -> object:
-        devices = self._client.devices
-        if action == "flush":
-            await devices.flush(folder)
-        elif action == "add" and folder:
-            await devices.add(folder, **more)
-        elif action == "attach" and folder:
-            await devices.attach(folder)
-        elif action == "detach" and folder:
-            return _plain(await devices.detach(folder, **more))
+    async def _run(self, fields: object, caller: object) -> Encoded:
+        request = decode(fields)
+        if isinstance(request, MountRequest):
+            return await self._run_on_mount(request, caller)
+        if isinstance(request, PathRequest):
+            answer = await self._run_on_path(request)
         else:
-            raise Invalid(_UNKNOWN)
-        return None
+            answer = await self._run_on_device(request)
+        await self._mounted().catch_kernel_up()
+        return answer
+
+    async def _run_on_mount(self, request: MountRequest, caller: object) -> Encoded:
+        client = self._client
+        match request:
+            case requests.Ping():
+                return request.answer(None)
+            case requests.GetStatus():
+                return request.answer(self.status())
+            case requests.AwaitEnd():
+                return request.answer(await asyncio.shield(self._final_status))
+            case requests.Sync():
+                await client.sync(request.timeout_s)
+                await self._mounted().catch_kernel_up()
+                return request.answer(replies.Unsent(self._being_written()))
+            case requests.Drain():
+                await self.drain(request.timeout_s)
+                return request.answer(None)
+            case requests.ListConflicts():
+                await client.refresh_conflicts()
+                conflicts = [self._listed(conflict) for conflict in client.conflicts()]
+                if request.clear:
+                    await client.clear_conflicts()
+                return request.answer(conflicts)
+            case requests.ListPins():
+                return request.answer([_convert(pin, replies.Pinned) for pin in client.pins(request.device)])
+            case requests.ListDevices():
+                return request.answer([_convert(device, replies.Device) for device in client.devices.list()])
+            case requests.Lock():
+                return request.answer(await self._locks.take(caller, request.path, request.timeout_s, self._mounted()))
+            case requests.AwaitLockLoss():
+                await self._locks.lost(request.number)
+                return request.answer(None)
+            case requests.Unlock():
+                await self._locks.release(request.number)
+                return request.answer(replies.Unsent(self._being_written()))
+            case requests.ReadChunks():
+                return request.answer(await self._read_chunks(request.chunks))
+            case requests.Record():
+                return request.answer(self._record(caller))
+            case requests.Prefetch():
+                await client.prefetch(*request.paths, wait=request.wait)
+                return request.answer(None)
+            case requests.AddToGroup():
+                return request.answer(await client.add_to_group(request.group, *request.paths))
+            case requests.RemoveFromGroup():
+                return request.answer(await client.remove_from_group(request.group, *request.paths))
+            case requests.ListGroups():
+                return request.answer(await client.groups())
+            case requests.ListGroup():
+                return request.answer([os.fsdecode(path) for path in await client.group_members(request.group)])
+        assert_never(request)
+
+    async def _run_on_path(self, request: PathRequest) -> Encoded:
+        client = self._client
+        path = request.path
+        match request:
+            case requests.GetPathStatus():
+                return request.answer(_convert(await client.path_status(path), replies.PathInfo))
+            case requests.Share():
+                await client.tree.set_sharing((await client.stat(path)).node, request.shared)
+                return request.answer(None)
+            case requests.Resolve():
+                await client.resolve(path, request.keep)
+                return request.answer(None)
+            case requests.Pin():
+                pinned = await client.pin(path, wait=request.wait, device=request.device)
+                return request.answer(_convert(pinned, replies.Pinned))
+            case requests.Unpin():
+                await client.unpin(path, device=request.device)
+                return request.answer(None)
+            case requests.Evict():
+                return request.answer(_convert(await client.evict(path), replies.Evicted))
+            case requests.ListVersions():
+                versions = await client.history(path)
+                return request.answer([_convert(version, replies.ListedVersion) for version in versions])
+            case requests.Restore():
+                return request.answer(await client.restore(path, request.version, request.to))
+        assert_never(request)
+
+    async def _run_on_device(self, request: DeviceRequest) -> Encoded:
+        devices = self._client.devices
+        match request:
+            case requests.AddDevice(more=options):
+                await devices.add(
+                    request.folder,
+                    size_bytes=options.size_bytes,
+                    profile=options.profile,
+                    max_delay_s=options.max_delay_s,
+                    encrypt=options.encrypt,
+                )
+                return request.answer(None)
+            case requests.AttachDevice():
+                await devices.attach(request.folder)
+                return request.answer(None)
+            case requests.DetachDevice():
+                detached = await devices.detach(request.folder, quick=request.more.quick)
+                return request.answer(_convert(detached, replies.Detached))
+            case requests.FlushDevices():
+                await devices.flush(request.folder)
+                return request.answer(None)
+        assert_never(request)
 
     def _being_written(self) -> list[str]:
         return [os.fsdecode(path) for path in self._client.being_written()]
 
-    async def _read_chunks(self, wanted: list[object]) -> dict[str, str]:
-        """In base64, by id in hex. Those that nobody has are left out."""
-
+    async def _read_chunks(self, names: list[str]) -> dict[str, str]:
         async def read(name: str) -> None:
             chunk = bytes.fromhex(name)
             with contextlib.suppress(Damaged):
-                found[name] = base64.b64encode((await self._client.read_chunks([chunk]))[chunk]).decode()
+                data = await self._client.read_chunks([chunk])
+                found[name] = base64.b64encode(data[chunk]).decode()
 
-        names = [name for name in wanted if isinstance(name, str) and _CHUNK_ID.fullmatch(name)]
-        if len(names) != len(wanted) or len(names) > _MOST_CHUNKS:
+        if len(names) > _MOST_CHUNKS or not all(map(_CHUNK_ID.fullmatch, names)):
             raise Invalid(f"the request must name up to {_MOST_CHUNKS} chunks, in hex")
         found: dict[str, str] = {}
         for failure in await asyncio.gather(*map(read, names), return_exceptions=True):
@@ -188,32 +205,44 @@ class ControlServer:
                 raise failure
         return found
 
-    def _record(self, caller: object) -> dict[str, object]:
-        """The steps since the caller last asked. Recording starts at its first call, and ends when it leaves."""
+    def _record(self, caller: object) -> replies.Recorded:
         if caller not in self._recordings:
             ending = contextlib.ExitStack()
             self._recordings[caller] = ending.enter_context(self._client.recording()), ending
-        recording = self._recordings[caller][0]
-        return {"lines": list(map(line_of, recording.take())), "dropped": recording.dropped}
+        recording, _ = self._recordings[caller]
+        return replies.Recorded(lines=[line_of(step) for step in recording.take()], dropped=recording.dropped)
 
     async def _caller_left(self, caller: object) -> None:
         if caller in self._recordings:
-            self._recordings.pop(caller)[1].close()
+            _, ending = self._recordings.pop(caller)
+            ending.close()
         await self._locks.release_all(caller)
 
-    def _listed(self, conflict: Conflict) -> dict[str, object]:
-        fields = {name: value for name, value in _plain(conflict).items() if name != "conflict_row"}
-        return fields | {"mine": self._client.is_mine(conflict), "time_ns": conflict.conflict_row.time_ns}
+    def _listed(self, conflict: Conflict) -> replies.ListedConflict:
+        is_mine = self._client.is_mine(conflict)
+        return _convert(conflict, replies.ListedConflict, mine=is_mine, time_ns=conflict.conflict_row.time_ns)
 
     def _mounted(self) -> FuseSession:
-        if self.session is None:
+        if not self._session.done():
             raise Invalid("the mount is still starting; try again")
-        return self.session
+        return self._session.result()
 
 
-def _plain(struct: msgspec.Struct) -> dict[str, object]:
-    """As JSON can hold it. Paths become text, byte for byte."""
-    fields = msgspec.structs.asdict(struct).items()
-    return {
-        name: os.fsdecode(value) if isinstance(value, bytes) else msgspec.to_builtins(value) for name, value in fields
-    }
+def decode(fields: object) -> MountRequest | PathRequest | DeviceRequest:
+    is_for_device = isinstance(fields, dict) and fields.get("command") == "device"
+    try:
+        request: MountRequest | PathRequest | DeviceRequest = msgspec.convert(
+            fields, DeviceRequest if is_for_device else MountRequest | PathRequest
+        )
+    except (msgspec.ValidationError, UnicodeEncodeError):  # the latter for a tag or a key that is not UTF-8
+        raise Invalid(_UNKNOWN) from None
+    return request
+
+
+def _convert(result: msgspec.Struct, reply_type: type[Converted], **added: object) -> Converted:
+    """The reply that has the fields of one of the client's results. Paths become text, byte for byte."""
+    fields = msgspec.structs.asdict(result) | added
+    for name, value in fields.items():
+        if isinstance(value, bytes):
+            fields[name] = os.fsdecode(value)
+    return msgspec.convert(fields, reply_type, from_attributes=True)

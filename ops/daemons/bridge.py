@@ -7,7 +7,7 @@ import signal
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -17,6 +17,7 @@ from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.line_server import LineServer
 from roamfs.ops.control.mount_client import Control
 from roamfs.ops.daemons import process
+from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.bridge_text import describe_bridge
 from roamfs.ops.terminal.failures import with_next_step
 from roamfs.ops.terminal.logs import LogSettings
@@ -30,11 +31,12 @@ if TYPE_CHECKING:
 
 _LEAST_POLL_S = 0.05
 _NAMES_BYTES = 2 << 30
-Figures = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class BridgeCommand:
+    """One run of `roamfs bridge`. It starts a bridge only if none runs on the state folder, and else asks that one."""
+
     folder: Path
     state: Path
     invite: str | None
@@ -59,10 +61,11 @@ class BridgeCommand:
             return
         if not (self.once or self.confirm or self.afresh or self.status):
             raise InUse(f"a bridge is already running on {self.folder}; --status says how it is doing")
+        request: requests.BridgeRequest = requests.GetBridgeStatus()
+        if not self.status:
+            request = requests.SettleBridge(confirm=self.confirm, afresh=self.afresh)
         with control, working("bridging"):
-            stats = control.ask(
-                "bridge_status" if self.status else "bridge_settle", None, confirm=self.confirm, afresh=self.afresh
-            )
+            stats = control.ask(request)
         self._conclude(stats)
 
     def _start(self) -> None:
@@ -71,8 +74,10 @@ class BridgeCommand:
         check_folder(self.folder, self.state)
         if self.invite and not files.exists(self.state / "bridge"):
             durable.make_folder(self.folder)  # never later: it would hide a disk that is not mounted
-        quiet = LogSettings(self.logs.format, "error")
-        (quiet if self.once and self.logs.level == "info" else self.logs).apply()
+        logs = self.logs
+        if self.once and logs.level == "info":
+            logs = LogSettings(logs.format, "error")
+        logs.apply()
         try:
             process.run(self._serve())
         except OSError as error:
@@ -85,13 +90,14 @@ class BridgeCommand:
 
         from roamfs.actors.client import Client, Options
 
-        async def answer(request: object, _: object) -> Figures:
-            match request:
-                case {"command": "bridge_status"}:
-                    return _plain(bridge.status())
-                case {"command": "bridge_settle", "confirm": bool(confirm), "afresh": bool(afresh)}:
-                    return _plain(await bridge.settle(confirm=confirm, afresh=afresh))
-            raise Invalid(f"{self.state} is a bridge's; use `roamfs bridge` with it")
+        async def answer(fields: object, _: object) -> requests.Encoded:
+            try:
+                request: requests.BridgeRequest = msgspec.convert(fields, requests.BridgeRequest)
+            except msgspec.ValidationError:
+                raise Invalid(f"{self.state} is a bridge's; use `roamfs bridge` with it") from None
+            if isinstance(request, requests.GetBridgeStatus):
+                return request.answer(_stats_of(bridge.status()))
+            return request.answer(_stats_of(await bridge.settle(confirm=request.confirm, afresh=request.afresh)))
 
         stopping = process.stop_requested()
         poll_s = max(self.poll, _LEAST_POLL_S)
@@ -111,18 +117,19 @@ class BridgeCommand:
         if self.once and stopping.done():
             raise RoamfsError("stopped before the two were equal; run it again to go on")
         if self.once:
-            self._conclude(_plain(first.result()))
+            self._conclude(_stats_of(first.result()))
 
-    def _conclude(self, stats: Figures) -> None:
+    def _conclude(self, stats: replies.BridgeStats) -> None:
         if self.as_json:
             json_result(stats)
         else:
             result(*describe_bridge(stats))
-        if stats["problem"]:
-            raise RoamfsError(f"paused: {stats['problem']}")
-        if not self.status and (left := stats["skipped_count"] + stats["waiting_count"]):
-            first = (stats["skipped"] + stats["waiting"])[0]
-            example = f"{first['path']}: {first['reason']}"
+        if stats.problem:
+            raise RoamfsError(f"paused: {stats.problem}")
+        left = stats.skipped_count + stats.waiting_count
+        if left and not self.status:
+            first = (stats.skipped + stats.waiting)[0]
+            example = f"{first.path}: {first.reason}"
             raise RoamfsError(
                 f"the two are equal but for {count(left, 'name')} ({example}); see to that, and run it again"
             )
@@ -143,9 +150,16 @@ def _exit(status: int) -> None:
     os._exit(status)
 
 
-def _plain(status: "BridgeStatus") -> Figures:
-    listed = {
-        kind: [{"path": os.fsdecode(path), "reason": reason} for path, reason in getattr(status, kind)]
-        for kind in ("skipped", "waiting")
-    }
-    return msgspec.structs.asdict(status) | listed
+def _stats_of(status: "BridgeStatus") -> replies.BridgeStats:
+    return replies.BridgeStats(
+        problem=status.problem,
+        merged_afresh=status.merged_afresh,
+        files=status.files,
+        conflicts=status.conflicts,
+        scan_s=status.scan_s,
+        done=status.done,
+        skipped_count=status.skipped_count,
+        waiting_count=status.waiting_count,
+        skipped=[replies.Unbridged(os.fsdecode(path), reason) for path, reason in status.skipped],
+        waiting=[replies.Unbridged(os.fsdecode(path), reason) for path, reason in status.waiting],
+    )

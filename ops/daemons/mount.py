@@ -73,7 +73,7 @@ class Mount:
         state = self.state
         invite = self.invite
         lines = [f"Mounted on {self.point}."]
-        warnings = []
+        warnings: list[str] = []
         async with contextlib.AsyncExitStack() as stack:
             if self.data:
                 from roamfs.ops.daemons.server import embedded  # most mounts need no server code
@@ -90,21 +90,22 @@ class Mount:
                 self.logs.apply(state / "roamfs.log")
             with _ended_by(stopping) if self.invite else contextlib.nullcontext():
                 client = await stack.enter_async_context(Client.start(state, invite, self.options))
-            control = ControlServer(client)
+            once_mounted: asyncio.Future[session.FuseSession] = asyncio.Future()
+            control = ControlServer(client, once_mounted)
             await stack.enter_async_context(control.listening(state))
-            async with session.mounted(client, self.point, state, allow_other=self.allow_other) as control.session:
+            async with session.mounted(client, self.point, state, allow_other=self.allow_other) as fuse_session:
+                once_mounted.set_result(fuse_session)
                 gc.collect()
                 gc.freeze()  # what is here now stays, so later collections need not walk it
-                status = client.status()
-                warnings[:0] = dict.fromkeys(filter(None, [status.problem, *status.notices]))
+                warnings = control.status().warnings + warnings
                 warnings += self._record(state, may_hold_unsent=True)
                 warnings += await asyncio.to_thread(_unsent_elsewhere, state)
                 for warning in warnings:
                     log.info("notice", text=warning)
                 log.info("mounted", point=str(self.point), state=str(state))
                 ready(lines, warnings)
-                await asyncio.wait([control.session.serving, stopping], return_when=asyncio.FIRST_COMPLETED)
-                was_unmounted = control.session.serving.done()
+                await asyncio.wait([fuse_session.serving, stopping], return_when=asyncio.FIRST_COMPLETED)
+                was_unmounted = fuse_session.serving.done()
             status = client.status()
             if status.pending_ops and status.phase != "disconnected":
                 await control.drain(_LAST_DRAIN_S)

@@ -11,6 +11,8 @@ import sys
 from collections.abc import Sequence
 from typing import TextIO
 
+import msgspec
+
 # C0, DEL and C1; what ends a line or turns it around; surrogates that stand for no byte.
 _CONTROLS = r"\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udc7f\udd00-\udfff"
 _CONTROL = re.compile(f"[{_CONTROLS}]")
@@ -31,7 +33,7 @@ def complain(sentence: str) -> None:
 
 def json_result(value: object, indent: int | None = None) -> None:
     """In ASCII, so that there is nothing left to spell out."""
-    result(*json.dumps(value, indent=indent).split("\n"))
+    result(*json.dumps(msgspec.to_builtins(value), indent=indent).split("\n"))
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:

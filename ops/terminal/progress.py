@@ -5,8 +5,6 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from roamfs.fuse_frontend.mount_table import Mounted
-from roamfs.ops.control.mount_client import Control
 from roamfs.ops.terminal.output import count, remark, visible
 from roamfs.storage.sizes import show_size
 
@@ -14,26 +12,13 @@ if TYPE_CHECKING:
     from rich.text import Text
 
 
-@contextlib.contextmanager
-def watching(mounted: Mounted, describe: Callable[[dict[str, Any]], str]) -> Iterator[None]:
-    """Keeps one line up to date from the mount's status."""
-    if not sys.stderr.isatty():
-        yield
-        return
+def live_line(words: Callable[[], str]) -> contextlib.AbstractContextManager[object]:
+    """For a terminal. `words` is called twice a second, from another thread."""
     from rich.console import Console
     from rich.live import Live
 
-    with Control(mounted) as control:
-
-        def line() -> "Text":
-            try:
-                stats = control.ask("status")
-            except OSError:
-                return _text("")
-            return _text(f"{stats['phase']}: {describe(stats)}")
-
-        with Live(console=Console(stderr=True), get_renderable=line, transient=True, refresh_per_second=2):
-            yield
+    console = Console(stderr=True)
+    return Live(console=console, get_renderable=lambda: _text(words()), transient=True, refresh_per_second=2)
 
 
 def working(words: str) -> contextlib.AbstractContextManager[object]:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+from roamfs.ops.messages.replies import Device, MountStatus, PathInfo, PrefetchStats, Transfer
 from roamfs.ops.terminal.output import command_line, count
 from roamfs.storage.sizes import show_size
 
@@ -12,7 +12,7 @@ _NAMES_SHOWN = 5
 Row = tuple[str, str]  # a label and its text; a row with no text is left out
 
 
-def describe_mount(stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[str]:
+def describe_mount(stats: MountStatus, point: Path, elsewhere: Sequence[str]) -> list[str]:
     """`elsewhere` has a sentence for each state folder that no mount uses and that needs attention."""
     rows = [
         ("Your work", _safety(stats, elsewhere)),
@@ -23,38 +23,37 @@ def describe_mount(stats: dict[str, Any], point: Path, elsewhere: Sequence[str])
     return _lines(rows)
 
 
-def describe_path(found: dict[str, Any], stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[str]:
-    safety = "It is on the server." if found["on_server"] else "The server does not have its latest changes yet."
+def describe_path(found: PathInfo, stats: MountStatus, point: Path, elsewhere: Sequence[str]) -> list[str]:
+    safety = "It is on the server." if found.on_server else "The server does not have its latest changes yet."
     rows = [
-        ("Path", found["path"]),
+        ("Path", found.path),
         ("Your work", safety),
         ("Offline", _availability(found)),
-        ("Pinned", "Yes." if found["pinned"] else "No."),
+        ("Pinned", "Yes." if found.pinned else "No."),
         ("Server", _connection(stats)),
         *_attention_rows(stats, point, elsewhere),
     ]
     return _lines(rows)
 
 
-def describe_details(stats: dict[str, Any], state: Path) -> list[str]:
+def describe_details(stats: MountStatus, state: Path) -> list[str]:
     """What `--verbose` adds."""
-    rows = [("phase", stats["phase"]), ("link", _link(stats))]
-    for priority, queued in stats["queue"].items():
-        rows.append(("queue", f"{priority:<10}  {count(queued['ops'], 'change')} ({show_size(queued['bytes'])})"))
-    rows.append(("cache", f"{show_size(stats['cache_bytes'])} of {show_size(stats['cache_limit_bytes'])}"))
-    if stats["pinned_bytes"]:
-        rows.append(("pinned", show_size(stats["pinned_bytes"])))
+    rows = [("phase", stats.phase), ("link", _link(stats))]
+    for priority, queued in stats.queue.items():
+        rows.append(("queue", f"{priority:<10}  {count(queued.ops, 'change')} ({show_size(queued.bytes)})"))
+    rows.append(("cache", f"{show_size(stats.cache_bytes)} of {show_size(stats.cache_limit_bytes)}"))
+    if stats.pinned_bytes:
+        rows.append(("pinned", show_size(stats.pinned_bytes)))
     has_devices = bool(_attached_devices(stats))
-    rows += [("reads", _reads(device)) for device in stats["devices"] if device["reads"] or has_devices]
-    rows.append(("prefetch", _prefetch(stats["prefetch"])))
-    rows.append(("policy", ", ".join(f"{name} {value}" for name, value in stats["policy"].items())))
+    rows += [("reads", _reads(device)) for device in stats.devices if device.reads or has_devices]
+    rows.append(("prefetch", _prefetch(stats.prefetch)))
+    rows.append(("policy", ", ".join(f"{name} {value}" for name, value in stats.policy.items())))
     rows.append(("state", str(state)))
     return _lines(rows)
 
 
-def warnings_in(stats: dict[str, Any]) -> list[str]:
-    """The problem and the notices, each once. A mount of an earlier release has no notices."""
-    return list(dict.fromkeys(filter(None, [stats["problem"], *stats.get("notices", ())])))
+def describe_pending(stats: MountStatus) -> str:
+    return f"{count(stats.pending_ops, 'change')} ({show_size(stats.pending_bytes)})"
 
 
 def some_names(names: Sequence[str]) -> str:
@@ -65,53 +64,53 @@ def _lines(rows: Sequence[Row]) -> list[str]:
     return [f"{label:<10} {text}" for label, text in rows if text]
 
 
-def _safety(stats: dict[str, Any], elsewhere: Sequence[str]) -> str:
-    if stats["pending_ops"]:
+def _safety(stats: MountStatus, elsewhere: Sequence[str]) -> str:
+    if stats.pending_ops:
         return "Some of it is only on this laptop, which keeps it until the server has it."
-    if stats["files_being_written"]:
+    if stats.files_being_written:
         return "All that has been closed is on the server."
-    if stats["phase"] == "disconnected" or warnings_in(stats) or elsewhere:  # some may be lost, or set aside
+    if stats.phase == "disconnected" or stats.warnings or elsewhere:  # some may be lost, or set aside
         return "Nothing here is waiting to be sent."
     return "All of it is on the server."
 
 
-def _waiting_rows(stats: dict[str, Any], point: Path) -> list[Row]:
+def _waiting_rows(stats: MountStatus, point: Path) -> list[Row]:
     rows = []
-    if stats["pending_ops"]:
-        if stats["phase"] == "disconnected":
+    if stats.pending_ops:
+        if stats.phase == "disconnected":
             next_step = "Sending starts by itself when the server is back."
         else:
             next_step = f"To wait until that is done, run `{command_line('sync', point)}`."
         rows.append(("Waiting", f"{describe_pending(stats)} to send. {next_step}"))
-    if stats["files_being_written"]:
-        rows.append(("Waiting", f"{count(stats['files_being_written'], 'open file')} to send once closed."))
-    if stats["pinned_missing_bytes"]:
-        missing = show_size(stats["pinned_missing_bytes"])
+    if stats.files_being_written:
+        rows.append(("Waiting", f"{count(stats.files_being_written, 'open file')} to send once closed."))
+    if stats.pinned_missing_bytes:
+        missing = show_size(stats.pinned_missing_bytes)
         rows.append(("Waiting", f"{missing} of pinned files to fetch; see `{command_line('pins', point)}`."))
-    return rows + [("Sending", _transfer(transfer)) for transfer in stats["transfers"]]
+    return rows + [("Sending", _transfer(transfer)) for transfer in stats.transfers]
 
 
-def _connection(stats: dict[str, Any]) -> str:
-    access = ", read-only" if stats["read_only"] else ""
-    server = f"{stats['server']} (volume {stats['volume']}, as {stats['name']}{access})"
-    if stats["phase"] == "disconnected":
+def _connection(stats: MountStatus) -> str:
+    access = ", read-only" if stats.read_only else ""
+    server = f"{stats.server} (volume {stats.volume}, as {stats.name}{access})"
+    if stats.phase == "disconnected":
         return f"Not connected to {server}."
-    if stats["phase"] == "reintegrating":
+    if stats.phase == "reintegrating":
         return f"Connected to {server}, and catching up."
     return f"Connected to {server}."
 
 
-def _attention_rows(stats: dict[str, Any], point: Path, elsewhere: Sequence[str]) -> list[Row]:
+def _attention_rows(stats: MountStatus, point: Path, elsewhere: Sequence[str]) -> list[Row]:
     rows = []
-    needs = warnings_in(stats)
-    if stats["phase"] == "disconnected" and stats["problem"] and stats["problem"] not in stats.get("notices", ()):
+    needs = stats.warnings
+    if stats.phase == "disconnected" and stats.problem and stats.problem not in stats.notices:
         rows.append(("Problem", _sentence(needs.pop(0))))  # mostly just that the laptop is offline
-    if stats["conflicts"]:
-        needs.append(f"{count(stats['conflicts'], 'conflict')}; see `{command_line('conflicts', point)}`")
+    if stats.conflicts:
+        needs.append(f"{count(stats.conflicts, 'conflict')}; see `{command_line('conflicts', point)}`")
     for device in _attached_devices(stats):
-        if device["problem"] or device["state"] not in ("ready", "asleep"):
-            problem = device["problem"] or f"it is {device['state']}"
-            needs.append(f"the device {device['name']}: {problem}; see `{command_line('device', 'list', point)}`")
+        if device.problem or device.state not in ("ready", "asleep"):
+            problem = device.problem or f"it is {device.state}"
+            needs.append(f"the device {device.name}: {problem}; see `{command_line('device', 'list', point)}`")
     rows += [("Needs you", _sentence(need)) for need in (*needs, *elsewhere)]
     return rows or [("Needs you", "Nothing.")]
 
@@ -120,52 +119,60 @@ def _sentence(words: str) -> str:
     return f"{words[:1].upper()}{words[1:]}."
 
 
-def _attached_devices(stats: dict[str, Any]) -> list[dict[str, Any]]:
+def _attached_devices(stats: MountStatus) -> list[Device]:
     """The laptop's own disk and the server are listed as devices too, but not by a path."""
-    return [device for device in stats["devices"] if device["name"].startswith("/")]
+    return [device for device in stats.devices if device.name.startswith("/")]
 
 
-def _availability(found: dict[str, Any]) -> str:
-    if found["available_offline"]:
+def _availability(found: PathInfo) -> str:
+    if found.available_offline:
         return "Available."
-    if found["files_offline"]:
-        return f"Partly available: {found['files_offline']:,} of the {count(found['files'], 'file')} known here."
+    if found.files_offline:
+        return f"Partly available: {found.files_offline:,} of the {count(found.files, 'file')} known here."
     return "Not available."
 
 
-def _reads(device: dict[str, Any]) -> str:
-    energy = "" if device["modelled_joules"] is None else f", {device['modelled_joules']:,.1f} J (modelled)"
-    state = "" if device["state"] == "ready" else f"; {device['state']}"
-    problem = f": {device['problem']}" if device["problem"] else ""
-    return f"{device['name']}: {device['reads']:,} ({show_size(device['read_bytes'])}){energy}{state}{problem}"
+def _reads(device: Device) -> str:
+    text = f"{device.name}: {device.reads:,} ({show_size(device.read_bytes)})"
+    if device.modelled_joules is not None:
+        text += f", {device.modelled_joules:,.1f} J (modelled)"
+    if device.state != "ready":
+        text += f"; {device.state}"
+    if device.problem:
+        text += f": {device.problem}"
+    return text
 
 
-def _prefetch(stats: dict[str, Any]) -> str:
-    if not any(stats[name] for name in ("hits", "waiting_bytes", "wasted_bytes")):
+def _prefetch(stats: PrefetchStats) -> str:
+    if not (stats.hits or stats.waiting_bytes or stats.wasted_bytes):
         return ""
-    used, waiting, wasted = (show_size(stats[f"{name}_bytes"]) for name in ("used", "waiting", "wasted"))
-    backed_off = ", ".join(name for name, source in stats["sources"].items() if source["backed_off"])
-    return (
-        f"{count(stats['hits'], 'hit')}, {count(stats['misses'], 'miss', 'misses')}, "
-        f"about {stats['saved_s']:.1f} s saved; {used} used, {waiting} not yet, {wasted} wasted"
-    ) + (backed_off and f"; backed off from {backed_off}")
+    text = (
+        f"{count(stats.hits, 'hit')}, {count(stats.misses, 'miss', 'misses')}, about {stats.saved_s:.1f} s saved; "
+        f"{show_size(stats.used_bytes)} used, {show_size(stats.waiting_bytes)} not yet, "
+        f"{show_size(stats.wasted_bytes)} wasted"
+    )
+    backed_off = [name for name, source in stats.sources.items() if source.backed_off]
+    if backed_off:
+        text += f"; backed off from {', '.join(backed_off)}"
+    return text
 
 
-def describe_pending(stats: dict[str, Any]) -> str:
-    return f"{count(stats['pending_ops'], 'change')} ({show_size(stats['pending_bytes'])})"
-
-
-def _link(stats: dict[str, Any]) -> str:
-    parts = [] if stats["round_trip_s"] is None else [f"{1000 * stats['round_trip_s']:.0f} ms round trip"]
-    for way in ("up", "down"):
-        if rate := stats[f"{way}load_bytes_per_s"]:
-            parts.append(f"{show_size(rate)}/s {way}")
+def _link(stats: MountStatus) -> str:
+    parts = []
+    if stats.round_trip_s is not None:
+        parts.append(f"{1000 * stats.round_trip_s:.0f} ms round trip")
+    if stats.upload_bytes_per_s:
+        parts.append(f"{show_size(stats.upload_bytes_per_s)}/s up")
+    if stats.download_bytes_per_s:
+        parts.append(f"{show_size(stats.download_bytes_per_s)}/s down")
     return ", ".join(parts)
 
 
-def _transfer(transfer: dict[str, Any]) -> str:
-    share = transfer["done_bytes"] / max(transfer["size_bytes"], 1)
+def _transfer(transfer: Transfer) -> str:
+    share = transfer.done_bytes / max(transfer.size_bytes, 1)
     bar = ("#" * round(share * _BAR_WIDTH)).ljust(_BAR_WIDTH, "-")
-    left_s = transfer["left_s"]
-    left = "" if left_s is None else f", {int(left_s) // 60}:{int(left_s) % 60:02} left"
-    return f"[{bar}] {share:4.0%} of {show_size(transfer['size_bytes'])}{left}  {transfer['path']}"
+    left = ""
+    if transfer.left_s is not None:
+        minutes, seconds = divmod(int(transfer.left_s), 60)
+        left = f", {minutes}:{seconds:02} left"
+    return f"[{bar}] {share:4.0%} of {show_size(transfer.size_bytes)}{left}  {transfer.path}"

@@ -5,7 +5,6 @@ import sys
 
 from rig.data import fails_with
 from rig.real.lab import Laptop, wait_until
-from roamfs.ops.terminal.status_text import warnings_in
 
 HANGING_RESOLVER = """
 import pathlib, socket, threading
@@ -80,8 +79,3 @@ def test_lock_names_what_it_could_not_send(lab):
     ann = lab.mount("ann")
     with (ann.point / "f").open("w"), (ann.point / "other").open("w"):
         assert lab.run("lock", ann.point / "f", "--", "true").stderr.endswith("was let go: f\n")
-
-
-def test_each_notice_is_given_once_and_an_earlier_release_has_none():
-    assert warnings_in({"problem": "a", "notices": ["a", "b"]}) == ["a", "b"]
-    assert warnings_in({"problem": None}) == []

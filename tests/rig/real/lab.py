@@ -11,11 +11,14 @@ import tempfile
 import time
 from pathlib import Path
 
+import msgspec
+
 from rig.real.cables import SERVER_IP, Cables
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops.control.mount_client import Control, find
+from roamfs.ops.messages import requests
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 ROAMFS = str(Path(sys.executable).with_name("roamfs"))
@@ -56,18 +59,18 @@ class Laptop:
         self.lab.cables.mend(self.name)
 
     def sync(self):
-        self._ask("sync", timeout_s=float(TIMEOUT_S))
+        self._ask(requests.Sync(float(TIMEOUT_S)))
 
     def status(self):
-        return self._ask("status")
+        return msgspec.to_builtins(self._ask(requests.GetStatus()))
 
     def conflicts(self):
         return json.loads(self.lab.run("conflicts", self.point, "--json").stdout)
 
-    def _ask(self, question, **arguments):
+    def _ask(self, request):
         """As the command does, without the cost of a process."""
         with Control(find(self.point)) as control:
-            return control.ask(question, 2 * TIMEOUT_S, **arguments)
+            return control.ask(request, 2 * TIMEOUT_S)
 
 
 class Lab:

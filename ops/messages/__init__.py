@@ -1,0 +1,1 @@
+"""What commands ask of a running mount or bridge, and its replies. Every command loads this, so it imports little."""
