@@ -41,6 +41,9 @@ class Lru(Mapping[Key, Value]):
     def __len__(self) -> int:
         return len(self._items)
 
+    def newest_first(self) -> Iterator[Value]:
+        return reversed(self._items.values())
+
     def put(self, key: Key, value: Value) -> None:
         self.pop(key)
         self._items[key] = value

@@ -81,12 +81,12 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
     log = read_log(path, _FORKS | _OPENS | moving | _STATS | _OTHERS | _NAMING.keys() | _COPIES.keys(), moving)
     if any(call.name == "openat" and call.arguments.startswith("-100") for call in log.calls):
         raise Invalid(f"{path} has numbers for flags; run strace again without -X")
-    feed_cursor = _Follower(log.calls, os.fsencode(start))
+    follower = _Follower(log.calls, os.fsencode(start))
     for call in log.calls:
-        feed_cursor.take(call)
+        follower.take(call)
     shows_writes = any(call.name in _WRITES or call.name in _COPIES for call in log.calls)
     prefix = os.fsencode(under).rstrip(b"/") + b"/"
-    steps = list(filter(can_hold, _steps(feed_cursor.uses, prefix, shows_writes=shows_writes)))
+    steps = list(filter(can_hold, _steps(follower.uses, prefix, shows_writes=shows_writes)))
     if not any(step.path for step in steps):
         raise Invalid(f"{path} shows no use of a file under {under}; name the right folder with --under")
     if len(steps) > MOST_STEPS:
@@ -96,7 +96,7 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
         warnings += [
             f"Skipped lines that strace did not write whole: {len(log.skipped):,}, from line {log.skipped[0]}."
         ]
-    if feed_cursor.orphans > 1 and not any(call.result_path for call in log.calls):
+    if follower.orphans > 1 and not any(call.result_path for call in log.calls):
         warnings += ["The log does not show who started some processes, so their paths may be wrong; give strace -y."]
     return steps, warnings
 

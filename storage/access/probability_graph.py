@@ -5,7 +5,7 @@ the share of its file's opens that it followed. Counts are halved as they grow, 
 within a few runs. Files seen once are kept apart from the rest, so that one sweep over a big tree forgets no habit.
 """
 
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Annotated
 
@@ -15,6 +15,7 @@ from msgspec import Meta, Struct
 from roamfs.storage.access import byte_ranges
 from roamfs.storage.access.byte_ranges import Spans
 from roamfs.storage.errors import Damaged
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import MALFORMED, Count, Place
 
 MOST_FILES = 10_000  # of each of the two kinds
@@ -52,8 +53,8 @@ class ProbabilityGraph:
     def __init__(self, lookahead: int, least_chance: float) -> None:
         self._lookahead = lookahead
         self._least_chance = least_chance
-        self._new: OrderedDict[Place, _File] = OrderedDict()
-        self._known: OrderedDict[Place, _File] = OrderedDict()
+        self._new: Lru[Place, _File] = Lru(MOST_FILES)
+        self._known: Lru[Place, _File] = Lru(MOST_FILES)
 
     def __len__(self) -> int:
         return len(self._new) + len(self._known)
@@ -85,12 +86,12 @@ class ProbabilityGraph:
             place, chance = waiting.popleft()
             file = self._find(place)
             if file and file.opens:
-                for feed_cursor, count in list(file.arcs.items()):
+                for successor, count in list(file.arcs.items()):
                     onward = chance * min(count / file.opens, 1)
-                    if onward >= self._least_chance and feed_cursor not in seen and (known := self._find(feed_cursor)):
-                        seen.add(feed_cursor)
-                        waiting.append((feed_cursor, onward))
-                        yield feed_cursor, known.read
+                    if onward >= self._least_chance and successor not in seen and (known := self._find(successor)):
+                        seen.add(successor)
+                        waiting.append((successor, onward))
+                        yield successor, known.read
 
     def encode(self, accuracy: float) -> bytes:
         files = [*self._new.values(), *self._known.values()]
@@ -124,28 +125,28 @@ class ProbabilityGraph:
         except (*MALFORMED, IndexError) as error:
             raise Damaged(f"the record of habits is damaged ({error})") from None
         for kind, part in ((self._new, files[: stored.new_count]), (self._known, files[stored.new_count :])):
-            kind.update((file.place, file) for file in part if day - file.day <= _FORGET_AFTER_DAYS)
+            for file in part:
+                if day - file.day <= _FORGET_AFTER_DAYS:
+                    kind.put(file.place, file)
         return stored.accuracy
 
     def _find(self, place: Place) -> _File | None:
         return self._known.get(place) or self._new.get(place)
 
     def _touch(self, place: Place, day: int) -> _File:
-        seen_before = self._known.pop(place, None) or self._new.pop(place, None)
+        seen_before = self._known.pop(place) or self._new.pop(place)
         kind = self._known if seen_before else self._new
         file = seen_before or _File(place, day)
-        kind[file.place] = file
+        kind.put(file.place, file)
         file.day = day
-        if len(kind) > MOST_FILES:
-            kind.popitem(last=False)
         return file
 
-    def _credit(self, file: _File, feed_cursor: Place, *, is_first: bool) -> None:
+    def _credit(self, file: _File, successor: Place, *, is_first: bool) -> None:
         if is_first:
             if file.opens >= _HALVE_AT:
                 file.opens /= 2
                 file.arcs = {to: count / 2 for to, count in file.arcs.items() if count / 2 >= _FAINTEST}
             file.opens += 1
-        if feed_cursor not in file.arcs and len(file.arcs) >= self._lookahead + _SPARE_ARCS:
+        if successor not in file.arcs and len(file.arcs) >= self._lookahead + _SPARE_ARCS:
             del file.arcs[min(file.arcs, key=file.arcs.__getitem__)]
-        file.arcs[feed_cursor] = min(file.arcs.get(feed_cursor, 0) + 1, max(file.opens, 1))
+        file.arcs[successor] = min(file.arcs.get(successor, 0) + 1, max(file.opens, 1))

@@ -5,7 +5,6 @@ brought the result of that change, it is lifted, and whatever the server made of
 """
 
 import contextlib
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -16,6 +15,7 @@ from roamfs.storage.cache.device_names import DeviceNames
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.journal.items import Entry
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.tree.records import Create
 
@@ -55,7 +55,7 @@ class View:
         self._new_directories: set[int] = set()
         self._targets = set(self._merged.values())
         # A process can still stat what it holds open after its last name has gone.
-        self._removed: OrderedDict[int, Node] = OrderedDict()
+        self._removed: Lru[int, Node] = Lru(_REMOVED_NODES_KEPT)
 
     @contextlib.contextmanager
     def borrowing(self) -> Iterator[None]:
@@ -241,7 +241,7 @@ class View:
                 self._nodes[node_id] = count - 1, node
                 continue
             if not node.links:
-                self._remember_removed(node)
+                self._removed.put(node.id, node)
             if self.peek(node_id) != node:
                 changed.nodes.add(node_id)
         for named, name, _ in entry.delta.entries:
@@ -259,7 +259,7 @@ class View:
         self.base.absorb(delta, wanted=False)
         for node in delta.nodes:
             if not node.links:
-                self._remember_removed(node)
+                self._removed.put(node.id, node)
         changed.nodes.update(node.id for node in delta.nodes if node.id not in self._nodes)
         changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
 
@@ -271,8 +271,3 @@ class View:
         return next(
             (snapshot.children[directory] for snapshot in offline_snapshots if directory in snapshot.children), None
         )
-
-    def _remember_removed(self, node: Node) -> None:
-        self._removed[node.id] = node
-        if len(self._removed) > _REMOVED_NODES_KEPT:
-            self._removed.popitem(last=False)

@@ -1,1 +1,1 @@
-"""Fetching ahead. Sources turn what programs do into trails of hints, and the courier carries those out."""
+"""Fetching ahead. Sources turn what programs do into streams of hints, and the courier carries those out."""

@@ -5,7 +5,6 @@ habit that spans the commands of a script or a build is learnt too.
 """
 
 import itertools
-from collections import OrderedDict
 from dataclasses import dataclass
 
 from roamfs.actors.client.prefetch.fetcher import Fetcher
@@ -13,6 +12,7 @@ from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
 from roamfs.actors.client.prefetch.window import Hint, Met
 from roamfs.actors.client.read.access_events import Program, Reading
 from roamfs.storage.access.probability_graph import ProbabilityGraph
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Place
 
 _PROGRAMS_KEPT = 512
@@ -37,9 +37,10 @@ class AccessGraph:
         self.score = fetcher.prefetch_stats.score("routines")
         self._graph = graph
         self._fetcher = fetcher
-        self._own: OrderedDict[int, _History] = OrderedDict()
-        self._families: OrderedDict[int, _History] = OrderedDict()
-        self._streams: OrderedDict[Stream, int] = OrderedDict()  # each with the program that last moved it
+        self._own: Lru[int, _History] = Lru(_PROGRAMS_KEPT)
+        self._families: Lru[int, _History] = Lru(_PROGRAMS_KEPT)
+        # Each with the program that last moved it.
+        self._streams: Lru[Stream, int] = Lru(_STREAMS_KEPT, on_evict=lambda stream, _: stream.end())
         self._turns = itertools.count()
 
     def opened(self, place: Place, program: Program, day: int) -> bool:
@@ -52,9 +53,9 @@ class AccessGraph:
         if not recent or recent[-1] != place:
             recent = self._graph.learn(recent, place, day)
             history = _History(recent, now_s, self._follow(history.stream, recent, program[0]))
-        _keep(self._own, program[0], history)
+        self._own.put(program[0], history)
         for relative in program:
-            _keep(self._families, relative, history)
+            self._families.put(relative, history)
         return self.score.right > right and self.score.is_trusted
 
     def closed(self, place: Place, reading: Reading) -> None:
@@ -69,27 +70,17 @@ class AccessGraph:
                 self.score.judge(is_right=met is Met.AHEAD)
             has_more = stream.window.ahead > 2 * len(recent) or not stream.window.is_exhausted
             if met is not Met.NOT and has_more and stream.window.strays < _MOST_STRAYS:
-                self._streams[stream] = program
-                self._streams.move_to_end(stream)
+                self._streams.put(stream, program)
                 return stream
             hits = stream.window.hits // 2 if met is Met.NOT else stream.window.hits
             if is_own or met is not Met.NOT:  # else a sibling is still on it
-                del self._streams[stream]
-                stream.end(keep_flying=met is not Met.NOT)
+                self._streams.pop(stream)
+                stream.end(keep_in_flight=met is not Met.NOT)
         if self.score.has_backed_off and not hits and next(self._turns) % _TRY_EVERY:
             return None
         hints = (Hint(place, read) for place, read in self._graph.predict(recent))
         stream = Stream(self._fetcher, self.score, hints, _POLICY, hits)
         if not stream.window.ahead:
             return None
-        self._streams[stream.start()] = program
-        if len(self._streams) > _STREAMS_KEPT:
-            self._streams.popitem(last=False)[0].end()
+        self._streams.put(stream.start(), program)
         return stream
-
-
-def _keep(histories: OrderedDict[int, _History], program: int, history: _History) -> None:
-    histories[program] = history
-    histories.move_to_end(program)
-    if len(histories) > _PROGRAMS_KEPT:
-        histories.popitem(last=False)

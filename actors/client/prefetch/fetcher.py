@@ -9,7 +9,6 @@ import bisect
 import functools
 import itertools
 import math
-from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
 from typing import Any
 
@@ -26,6 +25,7 @@ from roamfs.storage.content import manifest
 from roamfs.storage.errors import Damaged, Unreachable
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Extent, Manifest, Place
 
 QUIET_S = 0.25
@@ -42,7 +42,7 @@ _SURE_QUEUE_S = 2
 _PAGES_KEPT = 8
 _LEAD_S = 30
 _MOST_FOLLOWED = 64
-_Unfolded = tuple[Sequence[Extent], list[int]]  # with where each ends
+_IndexedExtents = tuple[Sequence[Extent], list[int]]  # with where each ends
 
 
 class Fetcher:
@@ -63,15 +63,15 @@ class Fetcher:
         self._feed = feed
         self._reader = reader
         self._disk_budget = disk_budget
-        self._flying: dict[Download, tuple[str, int]] = {}  # each with its source and its size
+        self._in_flight: dict[Download, tuple[str, int]] = {}  # each with its source and its size
         self._flight_bytes = _FIRST_FLIGHT_BYTES
         self._lead_bytes = 0
         self._lead_due_s = 0.0
         self._crowded_at_s = -1.0
         self._followed: dict[Window, int] = {}  # each with how much had been consumed when its program last moved on
-        self._landed = Signal()
+        self._finished = Signal()
         self._exploring = asyncio.Semaphore(_MOST_EXPLORING)
-        self._pages: OrderedDict[bytes, _Unfolded] = OrderedDict()
+        self._pages: Lru[bytes, _IndexedExtents] = Lru(_PAGES_KEPT)
 
     @property
     def is_quiet(self) -> bool:
@@ -91,7 +91,7 @@ class Fetcher:
         return self._lead_bytes
 
     def has_lead_room(self, share: float) -> bool:
-        """All trails share one lead.
+        """All streams share one lead.
 
         Guesses that are old, or whose programs have gone another way, do not count: they would hold the rest back.
         """
@@ -126,7 +126,7 @@ class Fetcher:
         room_bytes = self._disk_budget.for_cache_bytes()
         waiting_bytes = self.prefetch_stats.waiting_bytes
         cached_bytes, warm_bytes = self._disk_budget.cached_bytes(LATELY_S)
-        coming_bytes = sum(size_bytes for _, size_bytes in self._flying.values()) + self._disk_budget.unwritten_bytes
+        coming_bytes = sum(size_bytes for _, size_bytes in self._in_flight.values()) + self._disk_budget.unwritten_bytes
         free_bytes = room_bytes - room_bytes // 8 - cached_bytes - coming_bytes  # reads need some too
         return free_bytes > 0 or (free_bytes + cached_bytes > warm_bytes and waiting_bytes < room_bytes // 2)
 
@@ -157,7 +157,7 @@ class Fetcher:
     async def extents_in(
         self, content: Manifest, start: int, end: int, *, with_pages: bool = False
     ) -> AsyncIterator[Extent]:
-        waiting = [(_unfolded(content), 0, start)]
+        waiting = [(_indexed(content), 0, start)]
         while waiting:
             level = waiting.pop()
             (extents, ends), base, position = level
@@ -167,7 +167,7 @@ class Fetcher:
                 if extent_end - extent.length >= end:
                     return
                 if manifest.is_page(extent):
-                    below = await self._unfold(extent), extent_end - extent.length, position
+                    below = await self._read_page(extent), extent_end - extent.length, position
                     waiting += (level[0], base, extent_end), below
                     if with_pages:
                         yield extent
@@ -181,13 +181,13 @@ class Fetcher:
         source: str,
         is_wanted: Callable[[bytes], bool],
         sent: list[Download],
-        boldness: float,
+        lead_factor: float,
     ) -> None:
         """Returns once all is on its way. Asking what is absent also rescues the rest from eviction."""
         absent = await self._reader.absent(list(sizes), on_disk=True)
         while absent:
-            flight_bytes = self._flight_for(boldness)
-            await self._landed.until(lambda: self._has_slot(source, flight_bytes))  # noqa: B023 - used at once
+            flight_bytes = self._flight_for(lead_factor)
+            await self._finished.until(lambda: self._has_slot(source, flight_bytes))  # noqa: B023 - used at once
             if not self.link.connected:
                 raise Unreachable("the server is away")
             batch = dict[bytes, int]()
@@ -199,43 +199,44 @@ class Fetcher:
                 taken += 1
                 if is_wanted(chunk) and not self._reader.has_or_awaits(chunk):
                     batch[chunk] = sizes[chunk]
-                    size_bytes = size_bytes + sizes[chunk]
+                    size_bytes += sizes[chunk]
             del absent[:taken]
             if batch:
-                sent.append(transfer := self._reader.guess(batch, source))
-                self._flying[transfer] = source, size_bytes
-                transfer.task.add_done_callback(functools.partial(self._land, transfer, self.now()))
+                transfer = self._reader.guess(batch, source)
+                sent.append(transfer)
+                self._in_flight[transfer] = source, size_bytes
+                transfer.task.add_done_callback(functools.partial(self._finish, transfer, self.now()))
 
-    def _flight_for(self, boldness: float) -> int:
+    def _flight_for(self, lead_factor: float) -> int:
         """While reads come, no more than that many times what the link holds, as they have measured it."""
         reader = self._reader
         round_trip_s = self.link.pacer.round_trip_s
-        if boldness == SURE:  # the kernel reads ahead too, and has to be outrun
+        if lead_factor == SURE:  # the kernel reads ahead too, and has to be outrun
             rate = self.link.channel.download.bytes_per_s or _FIRST_FLIGHT_BYTES
             return max(self._flight_bytes, min(round(_SURE_QUEUE_S * rate), _MOST_FLIGHT_BYTES))
         if not reader.demand_bytes or self.link.foreground_waits.idle_s > _SURE_QUEUE_S:
             return self._flight_bytes
         held_bytes = reader.demand_bytes * (round_trip_s + _SLACK_S) / max(reader.demand_s - round_trip_s, 0.001)
-        return min(self._flight_bytes, math.ceil(boldness * held_bytes))
+        return min(self._flight_bytes, math.ceil(lead_factor * held_bytes))
 
     def _has_slot(self, source: str, flight_bytes: int) -> bool:
         """By source, so that a guess about later files cannot keep out the rest of the one being read."""
-        own = [size_bytes for other, size_bytes in self._flying.values() if other == source]
+        own = [size_bytes for other, size_bytes in self._in_flight.values() if other == source]
         has_share = len(own) < _MOST_OWN_TRANSFERS and sum(own) < flight_bytes
-        return has_share and len(self._flying) < _MOST_TRANSFERS
+        return has_share and len(self._in_flight) < _MOST_TRANSFERS
 
-    def _land(self, transfer: Download, sent_at_s: float, _: object) -> None:
-        source, size_bytes = self._flying[transfer]
+    def _finish(self, transfer: Download, sent_at_s: float, _: object) -> None:
+        source, size_bytes = self._in_flight[transfer]
         was_full = not self._has_slot(source, self._flight_bytes)
-        del self._flying[transfer]
-        if self._reader.transfers_running > sum(other == source for other, _ in self._flying.values()):
+        del self._in_flight[transfer]
+        if self._reader.transfers_running > sum(other == source for other, _ in self._in_flight.values()):
             self._crowded_at_s = self.now()
         if self.now() - sent_at_s > self.link.pacer.round_trip_s + _QUEUE_S:
             if self._crowded_at_s < sent_at_s:  # else the queue was not its own
                 self._flight_bytes = max(self._flight_bytes - size_bytes // 2, _LEAST_FLIGHT_BYTES)
         elif was_full and not transfer.task.cancelled():
             self._flight_bytes = min(self._flight_bytes + size_bytes, _MOST_FLIGHT_BYTES)
-        self._landed.fire()
+        self._finished.fire()
 
     async def _explore(self, request: Explore) -> Sequence[int]:
         async with self._exploring:
@@ -244,16 +245,14 @@ class Fetcher:
     async def _fetch_page(self, page: bytes) -> dict[bytes, Buffer]:
         return await self._reader.guess_page(page)
 
-    async def _unfold(self, page: Extent) -> _Unfolded:
+    async def _read_page(self, page: Extent) -> _IndexedExtents:
         if page.chunk not in self._pages:
-            found = await self._reader.read_local([page.chunk], with_devices=False) or await self._fetch_page(
-                page.chunk
-            )
+            found = await self._reader.read_local([page.chunk], with_devices=False)
+            if not found:
+                found = await self._fetch_page(page.chunk)
             if page.chunk not in found:
                 raise Damaged("the server lacks a manifest page")
-            self._pages[page.chunk] = _unfolded(manifest.read_page(page.chunk, found[page.chunk]))
-            if len(self._pages) > _PAGES_KEPT:
-                self._pages.popitem(last=False)
+            self._pages.put(page.chunk, _indexed(manifest.read_page(page.chunk, found[page.chunk])))
         return self._pages[page.chunk]
 
 
@@ -270,5 +269,5 @@ class EvictionGuard(Fetcher):
         raise Unreachable("it is not cached")
 
 
-def _unfolded(extents: Sequence[Extent]) -> _Unfolded:
+def _indexed(extents: Sequence[Extent]) -> _IndexedExtents:
     return extents, list(itertools.accumulate(extent.length for extent in extents))

@@ -4,7 +4,7 @@ Only the group touched last is being fetched. When it is all here, the one befor
 """
 
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NoReturn
@@ -18,6 +18,7 @@ from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import Members
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Node, Place
 
@@ -27,7 +28,7 @@ _LIST_AGAIN_S = 300
 _LIST_AGAIN_IF_LACKING_S = 2
 _NEAR_STEPS = 3
 _MOST_STRAYS = 4
-_MANNER = StreamPolicy(slack=None, is_thorough=True, timeout_s=LATELY_S)
+_POLICY = StreamPolicy(slack=None, is_thorough=True, timeout_s=LATELY_S)
 
 
 @dataclass(slots=True)
@@ -45,7 +46,7 @@ class FileGroups:
         self._fetcher = fetcher
         self._server = server
         self._score = fetcher.prefetch_stats.score("groups")
-        self._groups: OrderedDict[str, _Group] = OrderedDict()  # the last touched is last
+        self._groups: Lru[str, _Group] = Lru(_GROUPS_KEPT)
         self._touches: deque[tuple[str, Place]] = deque(maxlen=_TOUCHES_WAITING)
         self._touched = Signal()
         self._active = _Group()
@@ -60,10 +61,8 @@ class FileGroups:
         while True:
             await self._touched.until(lambda: self._touches)
             name, place = self._touches.popleft()
-            group = self._groups.pop(name, _Group())
-            self._groups[name] = group
-            if len(self._groups) > _GROUPS_KEPT:
-                self._groups.popitem(last=False)
+            group = self._groups.get(name) or _Group()
+            self._groups.put(name, group)
             try:
                 await self._refresh(name, group, place)
             except OSError:
@@ -110,26 +109,28 @@ class FileGroups:
         if is_next or (before and before.window.ahead and (before is stream or before.window.hits < PROVEN_HITS)):
             self._score.judge(is_right=is_next)
         group.is_backwards = -_NEAR_STEPS <= step < 0
-        self._start(
-            group,
-            0 if not stream else stream.window.hits if is_next else stream.window.hits // 2 if before is stream else 0,
-        )
+        hits = 0
+        if stream and is_next:
+            hits = stream.window.hits
+        elif stream and before is stream:
+            hits = stream.window.hits // 2
+        self._start(group, hits)
 
     def _start(self, group: _Group, hits: int) -> None:
         self._pause(self._active, group)
-        group.stream = Stream(self._fetcher, self._score, _in_order(group), _MANNER, hits)
+        group.stream = Stream(self._fetcher, self._score, _in_order(group), _POLICY, hits)
         self._active = group
         self._fetcher.spawn(self._follow(group.stream))
 
     def _pause(self, *paused: _Group) -> None:
         for group in paused:
             if group.stream and not group.stream.is_complete:
-                group.stream.end(keep_flying=group.stream.window.is_proven)
+                group.stream.end(keep_in_flight=group.stream.window.is_proven)
 
     async def _follow(self, stream: Stream) -> None:
         await stream.run()
         if stream.is_complete and self._active.stream is stream:
-            for group in reversed(self._groups.values()):
+            for group in self._groups.newest_first():
                 is_recent = self._fetcher.now() - group.touched_at_s < LATELY_S
                 if is_recent and group.stream and not group.stream.is_complete:
                     self._start(group, 0)

@@ -5,13 +5,13 @@
 
 import contextlib
 import itertools
-from collections import OrderedDict
 from collections.abc import Iterator
 
 from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.read.access_events import Entered
 from roamfs.actors.wire.messages import EXPLORED, PAGE_ENTRIES
+from roamfs.storage.lru import Lru
 
 _FIRST_NAMES = 256
 _NEAR_SIBLINGS = 3
@@ -24,8 +24,8 @@ class Listings:
         self._fetcher = fetcher
         self._tree_order = tree_order
         self._score = fetcher.prefetch_stats.score("listings")
-        self._fetched: OrderedDict[int, None] = OrderedDict()  # and not entered yet
-        self._last_child: OrderedDict[int, bytes] = OrderedDict()
+        self._fetched: Lru[int, None] = Lru(_KEPT)  # and not entered yet
+        self._last_child: Lru[int, bytes] = Lru(_KEPT)
         self._too_big: set[int] = set()
         self._here = 0
         self._top = 0
@@ -47,7 +47,7 @@ class Listings:
         if not (is_hit or note.is_cold) or not (place := self._tree_order.place_of(directory)):
             return
         if is_hit:
-            del self._fetched[directory]
+            self._fetched.pop(directory)
             self._lead -= 1
             self._fetcher.prefetch_stats.hit(0 if note.is_cold else self._fetcher.link.pacer.round_trip_s)
         is_inside_listed = note.lister is not None and self._tree_order.was_listed(place[0])
@@ -65,9 +65,7 @@ class Listings:
 
     def _follows_a_sibling(self, parent: int, name: bytes) -> bool:
         last = self._last_child.get(parent)
-        self._last_child[parent] = name
-        if len(self._last_child) > _KEPT:
-            self._last_child.popitem(last=False)
+        self._last_child.put(parent, name)
         near = itertools.islice(self._tree_order.subdirectories(parent, last), _NEAR_SIBLINGS) if last else ()
         return any(place[1] == name for place, _ in near)
 
@@ -78,12 +76,11 @@ class Listings:
                     listed = await self._fetcher.explore(wanted, self._most)
                     if self._most == PAGE_ENTRIES and wanted[0] not in listed and len(self._too_big) < _KEPT:
                         self._too_big.add(wanted[0])
-                    self._fetched.update(dict.fromkeys(listed))
+                    for directory in listed:
+                        self._fetched.put(directory, None)
                     self._lead = max(self._lead, 0) + len(listed)
                     self._batch = len(listed)
                     self._most = min(2 * self._most, PAGE_ENTRIES)
-                    while len(self._fetched) > _KEPT:
-                        self._fetched.popitem(last=False)
         finally:
             self._is_asking = False
 

@@ -1,7 +1,6 @@
 """NFS/M's guess: a file that is read in order for longer than a look at its header will be read to its end."""
 
 import math
-from collections import OrderedDict
 
 from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
@@ -9,6 +8,7 @@ from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
 from roamfs.actors.client.read.prefetch_stats import LATELY_S
 from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.lru import Lru
 
 _STEP_BYTES = 128 * KIB
 _LONG_STEP_BYTES = MIB
@@ -25,7 +25,7 @@ class Sequential:
     def __init__(self, fetcher: Fetcher) -> None:
         self._fetcher = fetcher
         self._score = fetcher.prefetch_stats.score("rest of file")
-        self._streams: OrderedDict[Reading, Stream] = OrderedDict()
+        self._streams: Lru[Reading, Stream] = Lru(_FILES_KEPT, on_evict=lambda _, stream: stream.end(withdraw=True))
         self._ended_at_s = -math.inf  # when a file was last read to its end
 
     def read_on(self, reading: Reading) -> None:
@@ -40,10 +40,11 @@ class Sequential:
             met = stream.meet(step)
             is_going = stream.window.ahead or not stream.window.is_exhausted or reading.position >= node.size
             if is_going and (met is not Met.NOT or stream.window.expects(step + 1)):
-                self._streams.move_to_end(reading)
+                self._streams.touch(reading)
                 return
         if stream:
-            self._streams.pop(reading).end(withdraw=has_sought, keep_flying=True)
+            self._streams.pop(reading)
+            stream.end(withdraw=has_sought, keep_in_flight=True)
         if reading.is_on_a_run and self._is_convincing(reading) and reading.position < node.size:
             self._start(reading)
 
@@ -53,7 +54,8 @@ class Sequential:
             self._score.judge(is_right=has_ended)
             self._ended_at_s = self._fetcher.now() if has_ended else -math.inf
             if has_ended or self._score.has_backed_off or reading.node.size - reading.position > _AFTER_CLOSE_BYTES:
-                self._streams.pop(reading).end(withdraw=True)
+                self._streams.pop(reading)
+                stream.end(withdraw=True)
             else:
                 stream.slow_down()
 
@@ -72,8 +74,6 @@ class Sequential:
         reading.step_bytes = step
         edges = range(start // step * step, end, step)
         hints = (Hint(at // step, ((max(at, start), at + step),), node.content) for at in edges)
-        manner = StreamPolicy(slack=0, is_thorough=True, is_sure=True, timeout_s=LATELY_S)
+        policy = StreamPolicy(slack=0, is_thorough=True, is_sure=True, timeout_s=LATELY_S)
         hits = max(PROVEN_HITS, reading.run_bytes // _STEP_BYTES)
-        self._streams[reading] = Stream(self._fetcher, self._score, hints, manner, hits).start()
-        if len(self._streams) > _FILES_KEPT:
-            self._streams.popitem(last=False)[1].end(withdraw=True)
+        self._streams.put(reading, Stream(self._fetcher, self._score, hints, policy, hits).start())

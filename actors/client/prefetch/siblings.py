@@ -4,7 +4,7 @@ A Python import and a build do. It acts only where a file costs less than a roun
 """
 
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 
 from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
@@ -12,6 +12,7 @@ from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.prefetch.tree_scan import kind_of
 from roamfs.actors.client.prefetch.window import PROVEN_HITS, Hint, Met
 from roamfs.actors.client.read.access_events import PEEK_BYTES, Reading
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Place
 
 _READS_KEPT = 24
@@ -21,7 +22,7 @@ _LEAST_SHARE = 0.1
 _MOST_GUESSES = 96
 _MOST_NAMES = 512
 _MOST_TIMES_READ = 4  # a neighbour's size, to that of the largest read
-_MANNER = StreamPolicy(slack=None)
+_POLICY = StreamPolicy(slack=None)
 
 
 class Siblings:
@@ -30,14 +31,14 @@ class Siblings:
         self._tree_order = tree_order
         self._score = fetcher.prefetch_stats.score("neighbours")
         self._lately: deque[tuple[Place, int]] = deque(maxlen=_READS_KEPT)  # with sizes
-        self._streams: OrderedDict[int, Stream] = OrderedDict()
+        self._streams: Lru[int, Stream] = Lru(_STREAMS_KEPT, on_evict=lambda _, stream: stream.end())
         self._too_big: set[int] = set()
 
     def forget(self) -> None:
         self._lately.clear()
         self._too_big.clear()
         while self._streams:
-            self._end_oldest()
+            self._streams.evict_oldest()
 
     def opened(self, place: Place) -> None:
         stream = self._streams.get(place[0])
@@ -63,9 +64,4 @@ class Siblings:
             self._too_big = {*list(self._too_big)[-_MOST_NAMES:], directory}
         elif len(read) >= _LEAST_SHARE * len(hints):
             hits = 0 if self._score.has_backed_off else max(PROVEN_HITS, len(hints) // 8)
-            self._streams[directory] = Stream(self._fetcher, self._score, hints, _MANNER, hits).start()
-            if len(self._streams) > _STREAMS_KEPT:
-                self._end_oldest()
-
-    def _end_oldest(self) -> None:
-        self._streams.popitem(last=False)[1].end()
+            self._streams.put(directory, Stream(self._fetcher, self._score, hints, _POLICY, hits).start())

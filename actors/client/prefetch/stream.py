@@ -1,6 +1,6 @@
 """One line of guesses, followed a window ahead of the program that it is about.
 
-A trail that has yet to prove itself, from a source that is not trusted, fetches only while nobody is waiting on the
+A stream that has yet to prove itself, from a source that is not trusted, fetches only while nobody is waiting on the
 link, and only into spare room. So being wrong costs little.
 """
 
@@ -25,7 +25,7 @@ _GATHER_CHUNKS = 256
 _PAGES_AT_ONCE = 32
 _GAP_ENTRIES = 512
 _YOUNG_MEETINGS = 4
-_RACING_BYTES = 8 * MIB  # read in about `QUIET_S`
+_FAST_READER_BYTES = 8 * MIB  # read in about `QUIET_S`
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,21 @@ class StreamPolicy:
 
 
 class Stream:
+    """Fetches the hints of its `window`, in order.
+
+    Nothing that it does can fail a read: an error ends the stream, and is kept for `finished`. Once `is_over` is set,
+    it asks for nothing more.
+    """
+
     def __init__(
-        self, fetcher: Fetcher, score: Accuracy, hints: Iterable[Hint | Gap], manner: StreamPolicy, hits: int = 0
+        self, fetcher: Fetcher, score: Accuracy, hints: Iterable[Hint | Gap], policy: StreamPolicy, hits: int = 0
     ) -> None:
-        self.window = Window(hints, manner.slack, hits)
+        self.window = Window(hints, policy.slack, hits)
         self.is_over = False
         self.is_complete = False
         self._fetcher = fetcher
         self._score = score
-        self._manner = manner
+        self._policy = policy
         self._moved = Signal()
         self._gathered: dict[bytes, WindowStep] = {}
         self._sizes: dict[bytes, int] = {}
@@ -57,8 +63,8 @@ class Stream:
         self._lately_bytes = 0.0
         self._met_at_s = fetcher.now()
         self.has_sent = False
-        self._is_deserted = False
-        self.absent_chunks = 0  # of a trail that was asked for: how many were not in the cache,
+        self._is_abandoned = False
+        self.absent_chunks = 0  # of a stream that was asked for: how many were not in the cache,
         self.last_absent: bytes | None = None  # and the last of them
 
     def start(self) -> "Stream":
@@ -78,18 +84,18 @@ class Stream:
 
     def slow_down(self) -> None:
         """Its program has gone, so it is no longer in a hurry."""
-        self._is_deserted = True
+        self._is_abandoned = True
 
-    def end(self, *, withdraw: bool = False, keep_flying: bool = False) -> None:
-        """What a good trail has in flight is left to arrive: its successor is likely to want it."""
+    def end(self, *, withdraw: bool = False, keep_in_flight: bool = False) -> None:
+        """What a good stream has in flight is left to arrive: its successor is likely to want it."""
         if self.is_over:
             return
         self.is_over = True
         self._fetcher.note_followed(self.window, is_followed=False)
         self._moved.fire()
-        if self.has_sent and 4 * self.window.meetings < self.window.ahead and not keep_flying:
+        if self.has_sent and 4 * self.window.meetings < self.window.ahead and not keep_in_flight:
             self._score.judge(is_right=False)
-        if withdraw or not (keep_flying or self.window.meetings >= PROVEN_HITS):
+        if withdraw or not (keep_in_flight or self.window.meetings >= PROVEN_HITS):
             for transfer in self._sent:
                 transfer.cancel_if_unwanted()
 
@@ -106,7 +112,7 @@ class Stream:
                 elif not await self._await_turn(is_beyond=not self.window.gap):
                     return
                 elif self.window.gap:
-                    await self._cross(self.window.gap.directory)
+                    await self._list_gap(self.window.gap.directory)
                 else:
                     self.window.take(EXPLORED)
             await self._send()
@@ -115,7 +121,7 @@ class Stream:
             self._problem = error
             self.is_over = True
 
-    async def landed(self) -> None:
+    async def finished(self) -> None:
         if self._sent:
             await asyncio.wait([transfer.task for transfer in self._sent])
         self._check_sent()
@@ -128,12 +134,12 @@ class Stream:
 
     @property
     def _is_eager(self) -> bool:
-        is_trusted = self._score.is_trusted and not self._manner.needs_proof
-        return (self.window.is_proven or is_trusted or self._manner.is_asked_for) and not self._is_deserted
+        is_trusted = self._score.is_trusted and not self._policy.needs_proof
+        return (self.window.is_proven or is_trusted or self._policy.is_asked_for) and not self._is_abandoned
 
     @property
-    def _boldness(self) -> float:
-        if self._manner.is_sure and self._is_eager:
+    def _lead_factor(self) -> float:
+        if self._policy.is_sure and self._is_eager:
             return SURE
         # In no set order, a read may need any of what is in flight, and has to wait for its whole batch.
         return 1 + self.window.hits_in_order / 2
@@ -143,63 +149,61 @@ class Stream:
         self._lately_bytes = self._lately_bytes * math.exp((self._met_at_s - now_s) / QUIET_S) + read_bytes
         self._met_at_s = now_s
 
-    def _is_racing(self) -> bool:
+    def _is_reader_fast(self) -> bool:
         """For a program this fast, going past the window would only send its data through the disk."""
         self._note_pace(0)
-        return self._lately_bytes >= _RACING_BYTES
+        return self._lately_bytes >= _FAST_READER_BYTES
 
     async def _has_work(self) -> bool:
         window = self.window
 
         def is_settled() -> bool:
-            return bool(window.todo or window.gap) or window.is_exhausted or self.is_over or self._manner.is_thorough
+            return bool(window.todo or window.gap) or window.is_exhausted or self.is_over or self._policy.is_thorough
 
-        if not await self._moved.until(is_settled, self._manner.timeout_s):
+        if not await self._moved.until(is_settled, self._policy.timeout_s):
             self.end()
         return not self.is_over and bool(self.window.todo or not self.window.is_exhausted)
 
     def _may_go(self, share: float) -> bool | None:
         """With that share of the window. None if what stands in the way may pass without the program's moving."""
-        manner = self._manner
+        policy = self._policy
         fetcher = self._fetcher
         is_near = self.window.size_bytes < share * self._window_bytes
         is_near &= self.window.ahead - len(self.window.todo) <= self.window.width
         if is_near and self._is_eager:
-            is_young = manner.is_sure and self.window.meetings < _YOUNG_MEETINGS
-            return (
-                fetcher.has_lead_room(0.25 if is_young else 1)
-                or fetcher.has_spare_room()
-                or (False if manner.is_asked_for else None)
-            )
-        if manner.is_asked_for:
+            is_young = policy.is_sure and self.window.meetings < _YOUNG_MEETINGS
+            if fetcher.has_lead_room(0.25 if is_young else 1) or fetcher.has_spare_room():
+                return True
+            return False if policy.is_asked_for else None
+        if policy.is_asked_for:
             return fetcher.has_spare_room()
-        is_barred = (manner.needs_proof and not self._is_eager) or self._score.has_backed_off
-        if is_barred or not (is_near or manner.is_thorough):
+        is_barred = (policy.needs_proof and not self._is_eager) or self._score.has_backed_off
+        if is_barred or not (is_near or policy.is_thorough):
             return False
-        return fetcher.has_spare_room() if fetcher.is_quiet and not self._is_racing() else None
+        return fetcher.has_spare_room() if fetcher.is_quiet and not self._is_reader_fast() else None
 
     async def _await_turn(self, *, is_beyond: bool = False) -> bool:
         """Whether to go on. Once stopped, it waits until it can go on with a batch, not a file."""
         if self.is_over or self._may_go(0 if is_beyond else 1):
             return not self.is_over
         await self._send()
-        give_up_s = self._fetcher.now() + self._manner.timeout_s
+        give_up_s = self._fetcher.now() + self._policy.timeout_s
         while not self.is_over and not (verdict := self._may_go(0 if is_beyond else 0.75)):
-            if self._manner.is_asked_for:
+            if self._policy.is_asked_for:
                 return False
             meetings = self.window.meetings
             wait_s = QUIET_S if verdict is None else give_up_s - self._fetcher.now()
             if await self._moved.until(lambda: self.is_over or self.window.meetings != meetings, wait_s):  # noqa: B023
-                give_up_s = self._fetcher.now() + self._manner.timeout_s
+                give_up_s = self._fetcher.now() + self._policy.timeout_s
                 if is_beyond and self.window.todo:
                     break
             elif self._fetcher.now() >= give_up_s - 0.001:
                 self.end()
         return not self.is_over
 
-    async def _cross(self, directory: int) -> None:
+    async def _list_gap(self, directory: int) -> None:
         await self._fetcher.explore([directory], _GAP_ENTRIES)
-        if self._manner.is_asked_for:
+        if self._policy.is_asked_for:
             await self._fetcher.list_whole(directory)
         self.window.gap = None
         self.window.fill()
@@ -207,7 +211,7 @@ class Stream:
     async def _gather(self, step: WindowStep) -> bool:
         """Whether to go on."""
         fetcher = self._fetcher
-        (key, spans, content) = step.hint
+        key, spans, content = step.hint
         if isinstance(key, tuple):
             if not fetcher.knows(key):
                 await self._send()
@@ -222,8 +226,8 @@ class Stream:
                 await self._ask_for_pages(step)
         batch_bytes = self._window_bytes / 4
         for start, end in spans if content else ():
-            async for extent in fetcher.extents_in(content or (), start, end, with_pages=self._manner.is_asked_for):
-                if self._manner.is_asked_for:
+            async for extent in fetcher.extents_in(content or (), start, end, with_pages=self._policy.is_asked_for):
+                if self._policy.is_asked_for:
                     if not await fetcher.is_absent(extent.chunk):
                         continue
                     self.absent_chunks += 1
@@ -264,11 +268,11 @@ class Stream:
         self._gathered_bytes = 0
         self._check_sent()
         if sizes:
-            await self._fetcher.fetch(sizes, self._score.name, is_wanted, self._sent, self._boldness)
+            await self._fetcher.fetch(sizes, self._score.name, is_wanted, self._sent, self._lead_factor)
             self.has_sent |= bool(self._sent)
 
     def _check_sent(self) -> None:
-        """A stalled transfer is dropped, and its trail with it."""
+        """A stalled transfer is dropped, and its stream with it."""
         ended = [transfer.task for transfer in self._sent if transfer.task.done()]
         self._sent = [transfer for transfer in self._sent if not transfer.task.done()]
         for task in ended:

@@ -8,6 +8,7 @@ from roamfs.actors.client.prefetch.window import Gap
 from roamfs.storage import limits
 from roamfs.storage.cache.view import View
 from roamfs.storage.ids import ROOT
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Node, Place
 
 _LISTINGS_KEPT = 16
@@ -19,11 +20,13 @@ Stop = tuple[Place, Node] | Gap
 class TreeOrder:
     def __init__(self, view: View) -> None:
         self._view = view
-        self._names: OrderedDict[int, list[bytes]] = OrderedDict()
-        self._listed: OrderedDict[int, None] = OrderedDict()
+        self._names: Lru[int, list[bytes]] = Lru(_LISTINGS_KEPT)
+        self._listed: OrderedDict[int, None] = (
+            OrderedDict()
+        )  # oldest first; the ancestors of the latest are never dropped
 
     def note_listed(self, directory: int) -> None:
-        self._names.pop(directory, None)
+        self._names.pop(directory)
         self._listed[directory] = None
         if len(self._listed) > _LISTED_KEPT:
             ancestors = set(self.above(directory))
@@ -62,9 +65,7 @@ class TreeOrder:
         if not self._view.is_listed(directory):
             return []
         if directory not in self._names:  # it may go stale, until the program pauses
-            self._names[directory] = self._view.names(directory)
-            if len(self._names) > _LISTINGS_KEPT:
-                self._names.popitem(last=False)
+            self._names.put(directory, self._view.names(directory))
         return self._names[directory]
 
     def children(self, directory: int, after: bytes = b"", before: bytes = b"") -> Iterator[tuple[Place, Node]]:

@@ -25,7 +25,7 @@ _KINDS_KEPT = 256
 _MOST_LAPSES = 2
 _MOST_SKIPPED = 2
 _MOST_PASSED = 4096
-_MANNER = StreamPolicy(needs_proof=True)
+_POLICY = StreamPolicy(needs_proof=True)
 
 
 def kind_of(name: bytes) -> bytes:
@@ -109,7 +109,7 @@ class TreeScan:
                 earlier = before.top
                 self._walks.pop().stream.end()
         top = self._tree_order.top_of(place[0], earlier)
-        stream = Stream(self._fetcher, self._score, self._hints(place, top), _MANNER, hits)
+        stream = Stream(self._fetcher, self._score, self._hints(place, top), _POLICY, hits)
         self._walks.append(_Walk(stream.start(), top, place))
         if len(self._walks) > _WALKS_KEPT:
             weakest = min(self._walks[:-1], key=lambda walk: not walk.stream.is_over and walk.stream.window.is_proven)
@@ -137,7 +137,9 @@ class TreeScan:
         kind = kind_of(place[1])
         if kind in self._peeked or (kind in self._skipped and kind not in self._read):
             return ()
-        return WHOLE if node.size <= PEEK_BYTES else _START if self._reads_large else ()
+        if node.size <= PEEK_BYTES:
+            return WHOLE
+        return _START if self._reads_large else ()
 
 
 def _goes_on_to(stream: Stream, place: Place) -> bool:

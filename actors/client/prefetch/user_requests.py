@@ -19,7 +19,7 @@ _MOST_PASSES = 100
 _MOST_FRUITLESS = 3
 _AWAY_S = 60
 log = structlog.get_logger()
-_MANNER = StreamPolicy(is_thorough=True, is_asked_for=True)
+_POLICY = StreamPolicy(is_thorough=True, is_asked_for=True)
 Flush = Callable[[], Awaitable[object]]  # writes out the cache's queue
 
 
@@ -67,10 +67,10 @@ class UserRequests:
             self._unknown = 0
             before_bytes = fetcher.prefetch_stats.waiting_bytes
             await flush()
-            stream = Stream(fetcher, self._score, self._hints(nodes), _MANNER)
+            stream = Stream(fetcher, self._score, self._hints(nodes), _POLICY)
             try:
                 await stream.run()
-                await stream.landed()
+                await stream.finished()
                 is_sound = stream.last_absent is None or await fetcher.can_fetch(stream.last_absent)
             except (TimedOut, Unreachable):
                 fruitless = 0 if fetcher.prefetch_stats.waiting_bytes > before_bytes else fruitless + 1

@@ -2,12 +2,13 @@
 
 import enum
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from roamfs.storage.access.byte_ranges import WHOLE, Spans
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Manifest, Place
 
 Key = Place | int
@@ -59,8 +60,8 @@ class Window:
         self._slack = slack
         self._positions = itertools.count()
         self._in_order_hits = 0
-        self._ahead: OrderedDict[Key, WindowStep] = OrderedDict()
-        self._behind: OrderedDict[Key, None] = OrderedDict()
+        self._ahead: Lru[Key, WindowStep] = Lru(_MOST_REMEMBERED)
+        self._behind: Lru[Key, None] = Lru(_MOST_REMEMBERED)
         self.fill()
 
     @property
@@ -102,7 +103,7 @@ class Window:
         for passed in (key, *self.overtaken):
             self._pass(passed)
         self.hits = self.hits + 1 if is_proof else self.hits // 2
-        self.meetings = self.meetings + 1
+        self.meetings += 1
         self.strays = 0
         if 4 * self.ahead <= 3 * self.width:
             self.fill()
@@ -120,11 +121,9 @@ class Window:
                 self.gap = hint
             elif hint.key not in self._ahead:
                 step = WindowStep(hint, next(self._positions))
-                self._ahead[hint.key] = step
+                self._ahead.put(hint.key, step)
                 self.todo.append(step)
                 count -= 1
-        while self.ahead > _MOST_REMEMBERED:
-            self._ahead.popitem(last=False)
         while self.todo and not self.todo[0].is_live:
             self.todo.popleft()
 
@@ -133,9 +132,8 @@ class Window:
         self.size_bytes += size_bytes
 
     def _pass(self, key: Key) -> None:
-        step = self._ahead.pop(key)
+        step = self._ahead[key]
+        self._ahead.pop(key)
         step.is_live = False
-        self._behind[key] = None
+        self._behind.put(key, None)
         self.size_bytes -= step.size_bytes
-        if len(self._behind) > _MOST_REMEMBERED:
-            self._behind.popitem(last=False)

@@ -4,10 +4,10 @@ Windows of ten minutes start every five. A file is shared while some window that
 laptops use it. A new file is private. The guess only steers priorities and pulls, so it may be forgotten.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass
 
 from roamfs.actors.wire.messages import SHARING_STEP_S
+from roamfs.storage.lru import Lru
 
 _FILES_REMEMBERED = 200_000
 
@@ -23,7 +23,7 @@ class _Use:
 
 class Sharing:
     def __init__(self) -> None:
-        self._uses: OrderedDict[int, _Use] = OrderedDict()
+        self._uses: Lru[int, _Use] = Lru(_FILES_REMEMBERED)
 
     def is_shared(self, node: int, now_s: float) -> bool:
         use = self._uses.get(node)
@@ -33,18 +33,17 @@ class Sharing:
         return self._uses[node].holder if node in self._uses else 0
 
     def note(self, node: int, laptop: int, now_s: float, *, wrote: bool) -> None:
-        use = self._uses.setdefault(node, _Use())
-        self._uses.move_to_end(node)
+        use = self._uses.get(node) or _Use()
+        self._uses.put(node, use)
         if use.last != laptop:
             use.other = use.last
             use.other_step = use.last_step
         use.last = laptop
         use.last_step = int(now_s // SHARING_STEP_S)
-        use.holder = laptop if wrote else use.holder
-        if len(self._uses) > _FILES_REMEMBERED:
-            self._uses.popitem(last=False)
+        if wrote:
+            use.holder = laptop
 
     def replaced(self, old: int, new: int) -> None:
         """A save by rename goes on being the same file to those who use it."""
-        if old in self._uses:
-            self._uses[new] = self._uses.pop(old)
+        if use := self._uses.pop(old):
+            self._uses.put(new, use)

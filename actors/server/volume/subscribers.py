@@ -5,12 +5,12 @@ In a crowd that news is kept once, and those who get no other are woken for it a
 """
 
 import asyncio
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.server.volume.feed_cursor import PAGE_BYTES
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.interest import Interest, bit_of
 from roamfs.storage.tree.model import Cursor, Node
 from roamfs.storage.volume.batches import Committed
@@ -34,7 +34,8 @@ class Subscribers:
         self._flags: dict[Session, int] = {}
         self._of_laptop: dict[int, int] = {}
         self._of_bit: dict[int, int] = {}
-        self._directories: OrderedDict[int, tuple[int, Node]] = OrderedDict()  # each as it last was, and when
+        # Each as it last was, with the seq of that change.
+        self._directories: Lru[int, tuple[int, Node]] = Lru(_DIRECTORIES_KEPT, on_evict=self._forget)
         self._forgotten_seq = head.seq
         self._lazy = 0
         self._waking: asyncio.TimerHandle | None = None
@@ -83,7 +84,7 @@ class Subscribers:
                 else:
                     concerned |= parents
                 if node.is_dir:
-                    self._keep(seq, node)
+                    self._directories.put(node.id, (seq, node))
             for session in self._members(concerned | self._of_laptop.get(entry.laptop, 0)):
                 session.feed_cursor.gather(logged)
             told |= concerned
@@ -113,7 +114,7 @@ class Subscribers:
         """Those that have changed, and are named where a laptop has looked. None if that is too much to say."""
         found = {}
         size_bytes = 0
-        for seq, node in reversed(self._directories.values()):
+        for seq, node in self._directories.newest_first():
             if seq <= after:
                 break
             if node.links and node.links[0][0] in interest:
@@ -121,11 +122,8 @@ class Subscribers:
                 size_bytes += _NODE_BYTES + (sum(len(value) for _, value in node.xattrs) if node.xattrs else 0)
         return found if after >= self._forgotten_seq and size_bytes <= PAGE_BYTES else None
 
-    def _keep(self, seq: int, directory: Node) -> None:
-        self._directories[directory.id] = seq, directory
-        self._directories.move_to_end(directory.id)
-        if len(self._directories) > _DIRECTORIES_KEPT:
-            self._forgotten_seq = self._directories.popitem(last=False)[1][0]
+    def _forget(self, _directory: int, change: tuple[int, Node]) -> None:
+        self._forgotten_seq = change[0]
 
     def _interested_in(self, directories: Iterable[int]) -> int:
         flags = 0
