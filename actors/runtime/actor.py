@@ -57,11 +57,16 @@ class Supervision:
     mailbox_capacity: int = 256
     restarts: int = 5  # within the window; one more crash is final
     window_s: float = 60
+    bulk_per_turn: int | None = None
+    """How many bulk messages are delivered in one turn of the event loop, if that is limited.
+
+    The rest wait in the mailbox, where an urgent message that arrives in the next turn overtakes them.
+    """
 
 
 class ActorRef(Protocol):
     async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:
-        """Wait for room in the mailbox, then for the reply. Cancelling this cancels the work."""
+        """Wait for a place in the mailbox, then for the reply. Cancelling this cancels the work."""
 
     def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
         """Send without waiting."""

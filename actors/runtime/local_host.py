@@ -11,14 +11,14 @@ import structlog
 
 from roamfs.actors.runtime.actor import Actor, ActorGone, Machine, Message, Reply, Supervision
 from roamfs.actors.runtime.mailbox import Mailbox
-from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.runtime.priority import BULK, Priority
 from roamfs.actors.runtime.waiting import Signal
 
-_ROOM_TIMEOUT_S = 60
+_FULL_TIMEOUT_S = 60
 _RESTART_PAUSE_S = 0.1
 _CANCEL_AGAIN_S = 2
 _MESSAGES_PER_TURN = 64
-_Letter = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
+_Envelope = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
 log = structlog.get_logger()
 
 
@@ -41,15 +41,18 @@ class LocalHost:
 
 
 class LocalActor:
-    """The mailbox and the supervisor of one actor. Both outlive its crashes."""
+    """The mailbox and the supervisor of one actor. Both outlive its crashes.
+
+    Messages are delivered one at a time, the most urgent first. Every `ask` ends in a reply or an error.
+    """
 
     def __init__(self, name: str, make: Callable[[], Actor], supervision: Supervision) -> None:
         self._name = name
         self._make = make
         self._supervision = supervision
         self._loop = asyncio.get_running_loop()
-        self._mailbox: Mailbox[_Letter] = Mailbox(supervision.mailbox_capacity)
-        self._room = Signal()
+        self._mailbox: Mailbox[_Envelope] = Mailbox(supervision.mailbox_capacity)
+        self._freed = Signal()
         self._actor: Actor | None = None
         self._work: dict[asyncio.Future[Any], None] = {}  # ordered, so that a seeded run repeats
         self._serving = False
@@ -63,10 +66,11 @@ class LocalActor:
         self._supervisor = self._loop.create_task(self._supervise(), name=self._name)
 
     async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:
-        if not self._mailbox.has_room(priority):
-            await self._room.until(lambda: self._mailbox.has_room(priority), _ROOM_TIMEOUT_S)
+        if not self._mailbox.has_capacity(priority):
+            await self._freed.until(lambda: self._mailbox.has_capacity(priority), _FULL_TIMEOUT_S)
         reply: asyncio.Future[Reply] = self._loop.create_future()
-        self._post((message, priority, reply), at_once=True)
+        is_paced = priority >= BULK and self._supervision.bulk_per_turn is not None
+        self._post((message, priority, reply), at_once=not is_paced)
         return await reply
 
     def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
@@ -81,13 +85,13 @@ class LocalActor:
         self._interrupt(None)
         await self.ended()
 
-    def _post(self, letter: _Letter, *, at_once: bool = False) -> None:
+    def _post(self, envelope: _Envelope, *, at_once: bool = False) -> None:
         """An asker is waiting, so an idle actor takes its message without a turn of the loop."""
         if self._stopping:
             raise self._gone()
-        self._mailbox.put(letter, letter[1])
+        self._mailbox.put(envelope, envelope[1])
         if at_once and self._serving and not self._turn_scheduled:
-            self._deliver(self._mailbox.take() or letter)
+            self._deliver(self._mailbox.take() or envelope)
         else:
             self._schedule_turn()
 
@@ -98,38 +102,43 @@ class LocalActor:
 
     def _take_turn(self) -> None:
         self._turn_scheduled = False
+        bulk_count = 0
         for _ in range(_MESSAGES_PER_TURN):
-            if not self._serving or (letter := self._mailbox.take()) is None:
+            envelope = self._mailbox.take() if self._serving else None
+            if envelope is None:
                 return
-            self._deliver(letter)
+            self._deliver(envelope)
+            bulk_count += envelope[1] >= BULK
+            if bulk_count == self._supervision.bulk_per_turn:
+                break
         self._schedule_turn()
 
-    def _deliver(self, letter: _Letter) -> None:
+    def _deliver(self, envelope: _Envelope) -> None:
         assert self._actor
-        message, _, reply = letter
+        message, _, reply = envelope
         try:
             result = None if reply and reply.cancelled() else self._actor.receive(message)
         except Exception as error:
-            self._finish(letter, None, error)
+            self._finish(envelope, None, error)
             return
         if not isinstance(result, asyncio.Future | Coroutine):
-            self._finish(letter, result, None)
+            self._finish(envelope, result, None)
             return
         work = result if isinstance(result, asyncio.Future) else self._loop.create_task(result)
         self._work[work] = None
-        work.add_done_callback(lambda _: self._finish_work(letter, work))
+        work.add_done_callback(lambda _: self._finish_work(envelope, work))
         if reply:
             reply.add_done_callback(lambda _: work.cancel())
 
-    def _finish_work(self, letter: _Letter, work: asyncio.Future[Any]) -> None:
+    def _finish_work(self, envelope: _Envelope, work: asyncio.Future[Any]) -> None:
         del self._work[work]
         error = self._gone() if work.cancelled() else work.exception()
-        self._finish(letter, None if error else work.result(), error)
+        self._finish(envelope, None if error else work.result(), error)
 
-    def _finish(self, letter: _Letter, result: object, error: BaseException | None) -> None:
-        message, priority, reply = letter
+    def _finish(self, envelope: _Envelope, result: object, error: BaseException | None) -> None:
+        message, priority, reply = envelope
         self._mailbox.done(priority)
-        self._room.fire()
+        self._freed.fire()
         if error and not isinstance(error, OSError):
             self._interrupt(error)
             error = self._gone()
@@ -202,8 +211,8 @@ class LocalActor:
             except Exception as error:
                 self._interrupt(error)
         self._stopping = True
-        while letter := self._mailbox.take():
-            self._finish(letter, None, self._gone())
+        while envelope := self._mailbox.take():
+            self._finish(envelope, None, self._gone())
         return cause
 
     def _gone(self) -> ActorGone:

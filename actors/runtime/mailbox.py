@@ -1,6 +1,6 @@
 """A bounded mailbox, served by priority and in order of arrival within a priority.
 
-Each priority has its own room, so a flood of background work cannot lock an urgent message out. A message
+Each priority has its own capacity, so a flood of background work cannot lock an urgent message out. A message
 keeps its place until its work is done, which bounds the work in progress too.
 """
 
@@ -11,29 +11,29 @@ from typing import Generic, TypeVar
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import RoamfsError
 
-Letter = TypeVar("Letter")
+Envelope = TypeVar("Envelope")
 
 
 class MailboxFull(RoamfsError):
     default_errno = errno.ENOBUFS
 
 
-class Mailbox(Generic[Letter]):
+class Mailbox(Generic[Envelope]):
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._queues: list[deque[Letter]] = [deque() for _ in Priority]
+        self._queues: list[deque[Envelope]] = [deque() for _ in Priority]
         self._taken_places = [0] * len(Priority)
 
-    def has_room(self, priority: Priority) -> bool:
+    def has_capacity(self, priority: Priority) -> bool:
         return self._taken_places[priority] < self._capacity
 
-    def put(self, letter: Letter, priority: Priority) -> None:
-        if not self.has_room(priority):
+    def put(self, envelope: Envelope, priority: Priority) -> None:
+        if not self.has_capacity(priority):
             raise MailboxFull(f"too much {priority.name} work is waiting; try again")
         self._taken_places[priority] += 1
-        self._queues[priority].append(letter)
+        self._queues[priority].append(envelope)
 
-    def take(self) -> Letter | None:
+    def take(self) -> Envelope | None:
         for queue in self._queues:
             if queue:
                 return queue.popleft()

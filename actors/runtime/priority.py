@@ -15,6 +15,9 @@ class Priority(enum.IntEnum):
     PREFETCH = 5
 
 
+BULK = Priority.STORE_DATA  # and those after it: no program is waiting for them
+
+
 class Urgency:
     """The priority of one piece of work, which can be raised wherever that work has got to."""
 

@@ -2,14 +2,18 @@
 
 import asyncio
 import contextlib
+import math
 
 import pytest
 
 from rig.data import MIB, noise
 from rig.scenes import Desk
+from roamfs.actors.runtime.local_host import LocalActor
+from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.server.shard import rate_limiter
-from roamfs.actors.server.shard.connections import Channel
+from roamfs.actors.server.shard.connections import Channel, Serve
 from roamfs.actors.server.volume import feed_cursor
+from roamfs.actors.server.volume.served_volume import ServedVolume
 from roamfs.actors.wire import messages
 from roamfs.actors.wire.invite import Invite
 from roamfs.experiments.bare_laptop import BareLaptop
@@ -91,3 +95,39 @@ async def test_a_laptop_that_asks_and_never_reads_holds_a_bounded_amount(world, 
             await ann.write_file("g", b"unhindered")
             await ann.sync(1)
         await asking
+
+
+async def test_a_saturated_shard_serves_an_urgent_call_ahead_of_earlier_bulk_ones(world, monkeypatch):
+    async with world, contextlib.AsyncExitStack() as crowd:
+        busy = [await crowd.enter_async_context(bare(world)) for _ in range(60)]
+        # Virtual time stands still while the shard is busy, so only a link that takes none can interrupt it.
+        instant = Link(world.network)
+        late = await crowd.enter_async_context(bare(world, instant))
+        records, blobs = late.new_files(ROOT, 1, 100)
+        await late.commit(records, blobs)
+        await asyncio.sleep(1)
+        arrived, served = [], []
+        saturated = asyncio.Event()
+        ask, handle = LocalActor.ask, ServedVolume.handle
+
+        def noting_arrival(actor, message, priority):
+            if isinstance(message, Serve):
+                arrived.append(type(message.request))
+                saturated.set()
+            return ask(actor, message, priority)
+
+        def noting_service(volume, session, request):
+            served.append(type(request))
+            return handle(volume, session, request)
+
+        monkeypatch.setattr(LocalActor, "ask", noting_arrival)
+        monkeypatch.setattr(ServedVolume, "handle", noting_service)
+        instant.rate_bytes_per_s, instant.round_trip_s = math.inf, 0
+        fetch = messages.Fetch(list(blobs))
+        bulk = asyncio.gather(*(laptop.call(fetch, Priority.PREFETCH) for laptop in busy for _ in range(4)))
+        await saturated.wait()
+        await late.call(messages.Lookup((ROOT, b"f")), Priority.VALIDATE)
+        assert all(answer.keys() == blobs.keys() for answer in await bulk)
+        monkeypatch.undo()
+        assert arrived == [messages.Fetch] * 240 + [messages.Lookup]
+        assert served.index(messages.Lookup) < 120
