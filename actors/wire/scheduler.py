@@ -65,6 +65,8 @@ class _Serving:
 
 
 class RpcScheduler(Actor):
+    """Every call ends: with its answer, by its timeout, or with the connection. It never repeats a call."""
+
     def __init__(
         self,
         connection: Connection,

@@ -132,7 +132,7 @@ class WebSocketTransport:
             return opened
 
         async def answer_once(request: web.Request, handler: "Handler") -> web.StreamResponse:
-            """Else a client could be using the connection again just as the door closes it."""
+            """Else a client could be using the connection again just as the listener closes it."""
             response = await handler(request)
             response.force_close()
             return response

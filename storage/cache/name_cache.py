@@ -45,6 +45,11 @@ class _Unsaved:
 
 
 class NameCache:
+    """Losing any of it loses no work. What it holds is true as of `cursor`.
+
+    A name that is absent is known to be absent only where the directory's listing is `ALL`.
+    """
+
     def __init__(self, disk: Disk, folder: Path) -> None:
         self._disk = disk
         self._open(folder / "names.lmdb")

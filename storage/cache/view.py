@@ -1,7 +1,7 @@
 """The tree as this laptop sees it: its own unsent changes laid over what it knows of the server's.
 
 An unsent change hides the server's word on the nodes and names that it touched. Once the change feed has
-brought the result of that change, it is lifted, and whatever the server made of it shows through.
+brought the result of that change, its overlay is dropped, and whatever the server made of it shows through.
 """
 
 import contextlib
@@ -43,13 +43,19 @@ class Changed:
 
 
 class View:
+    """It never waits and never guesses: what this laptop does not know raises `Unknown`.
+
+    `base` holds only what the server has said. Each `apply_overlay` is matched by one `drop_overlay`. What comes to
+    look different through no local call is reported in a `Changed`.
+    """
+
     def __init__(self, base: NameCache) -> None:
         self.base = base
         self._merged = base.merged
         self.offline_snapshots: list[DeviceNames] = []  # the newest first
         self.has_borrowed = False
         self._is_borrowing = False
-        # The newest value, with how many unsent entries set it. They may be lifted in any order.
+        # The newest value, with how many unsent entries set it. They may be dropped in any order.
         self._nodes: dict[int, tuple[int, Node]] = {}
         self._entries: dict[int, dict[bytes, tuple[int, int]]] = {}
         self._new_directories: set[int] = set()
@@ -59,7 +65,7 @@ class View:
 
     @contextlib.contextmanager
     def borrowing(self) -> Iterator[None]:
-        """Meanwhile, lenders fill in what is not known, and newer ones add to it. Nothing may be changed."""
+        """Meanwhile, devices' names fill in what is unknown, and newer ones add to it. Nothing may be changed."""
         self.has_borrowed = True
         self._is_borrowing = True
         try:
@@ -68,7 +74,7 @@ class View:
             self._is_borrowing = False
 
     def is_shadowed(self, subject: int | Place) -> bool:
-        """Whether a newer lender is showing something else there. A change would hit what the user cannot see."""
+        """Whether a device's newer names show something else there. A change would hit what the user cannot see."""
 
         def look() -> object:
             node = self.peek(subject if isinstance(subject, int) else self.entry(subject))

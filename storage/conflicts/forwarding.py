@@ -87,7 +87,7 @@ def whereabouts(scratch: ScratchTree, node: Node, place: Place, *, is_stand_in: 
 
 
 def own_detour(scratch: ScratchTree, place: Place) -> ConflictRow | None:
-    """The clash by which something of this laptop's is here, and not where it meant it to be."""
+    """The conflict by which something of this laptop's is here, and not where it meant it to be."""
     conflict_row = scratch.conflict_row(place)
     return (
         conflict_row

@@ -55,7 +55,7 @@ class ConflictRow(Struct, frozen=True, array_like=True):
 
 
 class Conflict(Struct, frozen=True, array_like=True):
-    """A clash as people see it. Paths start at the volume's root."""
+    """A `ConflictRow` as people see it. Paths start at the volume's root."""
 
     kind: str
     path: bytes

@@ -1,4 +1,4 @@
-"""Finds room for what a late record brings: it brings directories back, merges them, and sets copies aside."""
+"""Finds a place for what a late record brings: it brings directories back, merges them, and sets copies aside."""
 
 import errno
 import stat

@@ -158,9 +158,18 @@ class _Offer:
 
     def _store(self, base: int) -> Store:
         node = self._node
-        content = node.content or ()
-        owner = (node.mode, node.uid, node.gid)
-        return Store(node.ctime_ns, node.id, base, node.version, content, node.mtime_ns, node.links[0], *owner)
+        return Store(
+            time_ns=node.ctime_ns,
+            node=node.id,
+            base=base,
+            version=node.version,
+            content=node.content or (),
+            mtime_ns=node.mtime_ns,
+            place=node.links[0],
+            mode=node.mode,
+            uid=node.uid,
+            gid=node.gid,
+        )
 
     def _note(self, topic: Topic, node_id: int) -> Note | None:
         return self._scratch.note((topic, node_id, self._picture.as_of.epoch, b""))

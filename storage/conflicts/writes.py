@@ -53,9 +53,18 @@ def _refuse_damaged(scratch: ScratchTree, record: Store, node: Node | None, star
 
 
 def _node_of(record: Store, node_id: int, source: Node | None) -> Node:
-    mode = stat.S_IFREG | stat.S_IMODE(record.mode)
-    times = (record.time_ns, record.mtime_ns, record.time_ns)
-    node = Node(node_id, mode, record.uid, record.gid, *times, (), record.version, record.content)
+    node = Node(
+        id=node_id,
+        mode=stat.S_IFREG | stat.S_IMODE(record.mode),
+        uid=record.uid,
+        gid=record.gid,
+        atime_ns=record.time_ns,
+        mtime_ns=record.mtime_ns,
+        ctime_ns=record.time_ns,
+        links=(),
+        version=record.version,
+        content=record.content,
+    )
     return replace(node, xattrs=source.xattrs, sharing=source.sharing) if source else node
 
 

@@ -1,4 +1,4 @@
-"""The one door to a device's folder, which may vanish, hang, or hold anything.
+"""Every access to a device's folder, which may vanish, hang, or hold anything.
 
 It needs no more than exFAT has: no links, modes, locks or mappings. Work runs on threads of its own that can be
 abandoned, one for reads and one for writes. Symlinks are never followed, and nothing is made where the folder has gone.

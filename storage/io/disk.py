@@ -1,4 +1,4 @@
-"""The one door to the disk, outside LMDB.
+"""Every change to the disk, outside LMDB, goes through here.
 
 Calls that change something carry a label, so a test can fail exactly one step or forget what was not synced.
 """

@@ -22,6 +22,12 @@ _IDLE_SEGMENT_BYTES = 64 * limits.KIB
 
 
 class Journal(JournalState):
+    """The entries and drafts in memory are always what a replay of the segments would give.
+
+    An item is appended before it takes effect, and staged data is synced before the segment that names it. No seq,
+    batch number or pack number is ever used twice.
+    """
+
     def __init__(self, disk: Disk, folder: Path, salvage: Path, pack_bytes: int) -> None:
         super().__init__()
         folder.mkdir(mode=0o700, exist_ok=True)

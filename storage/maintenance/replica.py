@@ -1,7 +1,7 @@
 """A folder that is brought up to date with a volume's snapshot, for a move or a backup.
 
 It goes on holding its earlier copy, whole, until the new tree is renamed over the old. Before that, every chunk that
-the earlier copy does not vouch for is verified, and one that came damaged is taken from the earlier copy if it can be.
+the earlier copy does not cover is verified, and one that came damaged is taken from the earlier copy if it can be.
 So the marks in a replica's tree are exactly the chunks that it lacks.
 """
 

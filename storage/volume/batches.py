@@ -46,7 +46,7 @@ class Lacks(enum.Enum):
     """In place of an outcome: nothing was applied."""
 
     DATA = enum.auto()  # the laptop may hold data that the batch needs
-    ROOM = enum.auto()
+    QUOTA = enum.auto()
 
 
 Result = Outcome | Lacks | list[int] | None
@@ -116,7 +116,7 @@ class Applier:
             return Lacks.DATA
         is_full = batch.most_used_bytes is not None and tables.used_bytes() > batch.most_used_bytes
         if is_full and any(_grows(tables, record) for record in stores):
-            return Lacks.ROOM
+            return Lacks.QUOTA
         homes: dict[int, int] = {}
         for position, sent in new.items():
             record = self._held_part(sent) if unheld and isinstance(sent, Store) and sent in unheld else sent

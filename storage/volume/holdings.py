@@ -1,4 +1,4 @@
-"""Which content a volume can vouch for.
+"""Which content a volume holds whole and undamaged.
 
 A chunk that is marked as damaged counts as missing, and so does every manifest page above it. A laptop that saves the
 same content therefore sends the chunk again, and that mends it. Pages are read only while there is damage.

@@ -104,6 +104,12 @@ def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
 
 
 class Volume:
+    """One thread at a time writes; any may read, each from a snapshot.
+
+    A chunk is indexed only after its bytes are synced, and a manifest page only if all that it names is indexed.
+    The tree, the log and a batch's outcome change in one transaction.
+    """
+
     def __init__(self, disk: Disk, folder: Path, *, readonly: bool = False) -> None:
         path = folder / DATABASE_FILE
         if not files.is_file(path) or not disk.size_of(path):

@@ -1,4 +1,4 @@
-"""The durable map, and the keepers that hold the shards to it."""
+"""The durable map, and the monitors that hold the shards to it."""
 
 import asyncio
 import functools
@@ -37,6 +37,8 @@ class Plan:
 
 
 class Cluster:
+    """`map` is always what is on the disk. Shards are told only what follows from it, and from `paused`."""
+
     def __init__(self, plan: Plan, host: Host, env: Environment | None) -> None:
         self.plan = plan
         self.host = host
@@ -51,7 +53,7 @@ class Cluster:
         self._saving = asyncio.Lock()
         self._known_port = (last_address(self.folder) or FRONT).port
 
-    async def seat(self) -> None:
+    async def assign_nodes(self) -> None:
         count = self.plan.shards or len(self.map.seats)
         seats = list(self.map.seats)
         if stranded := [name for name, home in self.map.volumes.items() if home.shard >= count]:
@@ -101,21 +103,21 @@ class Cluster:
 
     async def machine_for(self, number: int, avoiding: str | None) -> Machine:
         machines = await self.host.machines()
-        seat = self.map.seats[number]
-        if machine := node_choice.machine_at(seat, machines, avoiding):
+        node = self.map.seats[number]
+        if machine := node_choice.machine_at(node, machines, avoiding):
             return machine
         if not self.host.has_processes and self.folder.of_shard(number).is_claimed():
             return machines[0]  # its folder has been brought here, or is shared
         is_given_up = self.env.clock.monotonic() - self.monitors[number].heard_at_s > _RELOCATE_AFTER_S
         if is_given_up and self.host.has_processes and not self.map.volumes_on(number):
-            seat = node_choice.emptiest(machines, self.map.seats)
+            node = node_choice.emptiest(machines, self.map.seats)
             await self._save(
-                lambda: replace(self.map, seats=[seat if at == number else s for at, s in enumerate(self.map.seats)])
+                lambda: replace(self.map, seats=[node if at == number else s for at, s in enumerate(self.map.seats)])
             )
         advice = "run `ray start` there" if self.host.has_processes else "serve with --ray ADDRESS"
-        raise Unreachable(f"its node, {seat.address}, is not in the cluster; {advice}")
+        raise Unreachable(f"its node, {node.address}, is not in the cluster; {advice}")
 
-    def orders_for(self, monitor: ShardMonitor) -> Assign:
+    def assignment_for(self, monitor: ShardMonitor) -> Assign:
         plan = self.plan
         report = monitor.report
         number = monitor.number
@@ -136,7 +138,7 @@ class Cluster:
         before = earlier.traffic if earlier and earlier.life == report.life else None
         self.traffic.add(report.traffic, before, self.env.clock.now_ns() // 10**9)
         if monitor.number and report.address != (earlier and earlier.address):
-            self.monitors[0].hurry()  # it sends laptops there
+            self.monitors[0].wake()  # it sends laptops there
 
     def _route(self, monitor: ShardMonitor) -> Address | None:
         if not monitor.number:

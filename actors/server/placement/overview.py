@@ -21,15 +21,16 @@ async def overview(cluster: Cluster, moving: Mapping[str, int], *, with_laptops:
     laptops, conflicts = await _inspect(cluster, list(cluster.map.volumes) if with_laptops else [])
     front = cluster.monitors[0].report
     return Overview(
-        cluster.env.clock.now_ns(),
-        cluster.host.has_processes,
-        str(cluster.plan.listen),
-        str(front.address) if front and front.address else None,
-        [_shard(cluster, monitor) for monitor in cluster.monitors],
-        [_volume(cluster, name, moving.get(name)) for name in sorted(cluster.map.volumes)],
-        *copy.deepcopy((cluster.traffic.total, list(cluster.traffic.steps.items()))),
-        sorted(laptops, key=lambda laptop: (laptop.volume, laptop.name, laptop.enrolled_ns)),
-        sorted(conflicts, key=lambda conflict: -conflict.time_ns)[:CONFLICTS_SHOWN],
+        time_ns=cluster.env.clock.now_ns(),
+        is_on_ray=cluster.host.has_processes,
+        listen=str(cluster.plan.listen),
+        address=str(front.address) if front and front.address else None,
+        shards=[_shard(cluster, monitor) for monitor in cluster.monitors],
+        volumes=[_volume(cluster, name, moving.get(name)) for name in sorted(cluster.map.volumes)],
+        traffic=copy.deepcopy(cluster.traffic.total),
+        recent_traffic=copy.deepcopy(list(cluster.traffic.steps.items())),
+        laptops=sorted(laptops, key=lambda laptop: (laptop.volume, laptop.name, laptop.enrolled_ns)),
+        conflicts=sorted(conflicts, key=lambda conflict: -conflict.time_ns)[:CONFLICTS_SHOWN],
     )
 
 
@@ -70,13 +71,17 @@ async def _inspect(cluster: Cluster, names: list[str]) -> tuple[list[LaptopView]
 
 
 def _shard(cluster: Cluster, monitor: ShardMonitor) -> ShardView:
-    seat = cluster.map.seats[monitor.number]
-    machine = monitor.machine
-    report = monitor.report
-    node = (machine.address, machine.name) if machine else (seat.address, seat.name)
-    if monitor.problem or report is None:
-        return ShardView(monitor.number, *node, None, None, None, monitor.problem)
-    return ShardView(monitor.number, *node, str(report.address), report.pid, report.free_bytes, None)
+    node = monitor.machine or cluster.map.seats[monitor.number]
+    report = None if monitor.problem else monitor.report
+    return ShardView(
+        number=monitor.number,
+        node=node.address,
+        host_name=node.name,
+        address=str(report.address) if report else None,
+        pid=report.pid if report else None,
+        free_bytes=report.free_bytes if report else None,
+        problem=monitor.problem,
+    )
 
 
 def _volume(cluster: Cluster, name: str, moving_to: int | None) -> VolumeView:

@@ -36,6 +36,8 @@ async def start_server(
 
 
 class Placement(Actor):
+    """The only writer of the cluster map. Laptops never talk to it, and no file's data passes through it."""
+
     def __init__(self, plan: Plan, host: Host, env: Environment | None, attend: Attend | None) -> None:
         self._plan = plan
         self._host = host
@@ -53,7 +55,7 @@ class Placement(Actor):
         cluster = Cluster(self._plan, self._host, self._env)
         self._cluster = cluster
         self._volume_admin = VolumeAdmin(cluster)
-        await cluster.seat()
+        await cluster.assign_nodes()
         if self._attend:
             await self._opened.enter_async_context(self._attend(self.ref))
         self._opened.push_async_callback(self._let_go)

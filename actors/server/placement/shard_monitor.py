@@ -1,4 +1,4 @@
-"""The placement actor's hold on one shard: it starts it where its data is, and keeps it to its orders."""
+"""Watches one shard for the placement actor: starts it where its data is, and keeps sending its assignment."""
 
 import asyncio
 from collections.abc import Callable
@@ -26,7 +26,7 @@ class Controller(Protocol):
     async def machine_for(self, number: int, avoiding: str | None) -> Machine:
         """Raises if it is not in the cluster."""
 
-    def orders_for(self, monitor: "ShardMonitor") -> Assign: ...
+    def assignment_for(self, monitor: "ShardMonitor") -> Assign: ...
 
     def hear(self, monitor: "ShardMonitor", earlier: ShardReport | None, report: ShardReport) -> None: ...
 
@@ -72,7 +72,7 @@ class ShardMonitor:
             await self._woken.until(lambda: self._is_due, every_s)
             await self.try_refresh()
 
-    def hurry(self) -> None:
+    def wake(self) -> None:
         self._is_due = True
         self._woken.fire()
 
@@ -143,7 +143,7 @@ class ShardMonitor:
         for _ in range(_TRIES):
             try:
                 async with asyncio.timeout(_ANSWER_S):
-                    report = await shard.ask(self._authority.orders_for(self))
+                    report = await shard.ask(self._authority.assignment_for(self))
             except TimeoutError:
                 self._failing_since_s = self._failing_since_s or self._asking_since_s
                 raise TimedOut(f"it has not answered for {_ANSWER_S} s") from None
@@ -152,7 +152,7 @@ class ShardMonitor:
             self.heard_at_s = self._now()
             self.port = report.address.port if report.address else self.port
             self._authority.hear(self, earlier, report)
-            if report.is_obeyed:
+            if report.is_accepted:
                 return
         raise ActorGone("it takes no orders; see whether two servers share it")
 

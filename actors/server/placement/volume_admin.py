@@ -1,7 +1,7 @@
 """The operator's changes to the map.
 
 A volume changes hands in one durable write of the map, made when the old holder has stopped taking writes and the
-new one has a sealed copy. Whatever dies before or after that, the shards are brought into line with the map.
+new one has a complete copy. Whatever dies before or after that, the shards are brought into line with the map.
 """
 
 import asyncio

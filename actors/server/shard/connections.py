@@ -43,6 +43,12 @@ class ConnectionInfo:
 
 
 class ConnectionManager:
+    """Admits laptops, and passes each of their requests to the shard's mailbox at the priority that it came with.
+
+    It shares `volumes` with the shard, on the same event loop. A laptop's earlier connection has ended before its
+    new one is welcomed.
+    """
+
     def __init__(self, shard: ActorRef, env: Environment) -> None:
         self.volumes: dict[str, ServedVolume] = {}
         self.routes: dict[str, Address | None] = {}  # None for one that nobody is serving just now

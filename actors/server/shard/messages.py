@@ -49,7 +49,7 @@ class ConflictView(Struct, frozen=True):
 @dataclass(frozen=True)
 class ShardReport:
     token: int
-    is_obeyed: bool
+    is_accepted: bool
     life: int  # its counts start again when this changes
     pid: int
     address: Address | None
@@ -61,7 +61,7 @@ class ShardReport:
 
 @dataclass(frozen=True)
 class Assign(Message[ShardReport]):
-    """All that a shard should be doing. It is obeyed only with the token of the last report, so never late."""
+    """All that a shard should be doing. It is accepted only with the token of the last report, so never late."""
 
     token: int
     listen: tuple[Address, ...]  # the first that is free
@@ -110,7 +110,7 @@ class Make(AboutVolume, Message[None]):
 @dataclass(frozen=True)
 class Pull(AboutVolume, Message[None]):
     source: Address
-    copy: int | None  # to seal it as
+    copy: int | None  # the number to mark it complete with
 
 
 @dataclass(frozen=True)

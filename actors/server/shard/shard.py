@@ -36,13 +36,21 @@ from roamfs.storage.volume.cluster_map import VolumeAssignment
 from roamfs.storage.volume.data_folder import DataFolder
 from roamfs.storage.volume.volume import Volume, create_volume, for_data_bytes
 
-SUPERVISION = Supervision(mailbox_capacity=16_384)  # every connected laptop keeps one poll in it
+SUPERVISION = Supervision(
+    mailbox_capacity=16_384,  # every connected laptop keeps one poll in it
+    bulk_per_turn=4,
+)
 _STATS_WAIT_S = 0.5
 
 log = structlog.get_logger()
 
 
 class Shard(Actor):
+    """Every laptop's request and every command reaches a volume through this actor's mailbox.
+
+    The set of served volumes changes only under `_changing`. Once the lease has run out, no request is served.
+    """
+
     def __init__(self, folder: DataFolder, transport: Transport, env: Environment | None) -> None:
         self._folder = folder
         self._transport = transport
@@ -74,7 +82,7 @@ class Shard(Actor):
                     raise ActorGone("the shard's lease has run out")
                 return volume.handle(session, request)
             case Assign():
-                return self._obey(message)
+                return self._assign(message)
             case shard_messages.Inspect(name):
                 return inspection.inspect(self._served(name), self._env.clock.now_ns())
             case shard_messages.Sweep(name, retention_ns):
@@ -127,44 +135,44 @@ class Shard(Actor):
         finally:
             self._repairing.remove(name)
 
-    async def _obey(self, order: Assign) -> ShardReport:
+    async def _assign(self, message: Assign) -> ShardReport:
         async with self._changing:
-            lease_end_s = self._reported_at_s + (order.lease_s or math.inf)
-            is_fresh = order.token == self._token and self._now() < lease_end_s
-            if is_obeyed := is_fresh and bool(order.identity or self._listener):
+            lease_end_s = self._reported_at_s + (message.lease_s or math.inf)
+            is_fresh = message.token == self._token and self._now() < lease_end_s
+            if is_accepted := is_fresh and bool(message.identity or self._listener):
                 self._lease_end_s = lease_end_s
-                if order.lease_s:
+                if message.lease_s:
                     self._leased.set()
                 try:
-                    await self._take_up(order)
+                    await self._carry_out(message)
                     self._problem = None
                 except OSError as error:
                     self._problem = describe(error)
                     await self._close()
             self._token = self._token + 1
             self._reported_at_s = self._now()
-            return self._report(is_obeyed=is_obeyed)
+            return self._report(is_accepted=is_accepted)
 
-    async def _take_up(self, order: Assign) -> None:
+    async def _carry_out(self, message: Assign) -> None:
         connections = self._connections
         if not self._lock:
-            assert order.identity
-            self._open_folder(order.identity, has_volumes=bool(order.homes))
-        connections.routes = order.routes | dict.fromkeys(order.homes)
+            assert message.identity
+            self._open_folder(message.identity, has_volumes=bool(message.homes))
+        connections.routes = message.routes | dict.fromkeys(message.homes)
         for name, volume in list(self._volumes.items()):
-            if name not in order.homes or order.homes[name].copy != volume.home.copy or not volume.is_on_disk():
+            if name not in message.homes or message.homes[name].copy != volume.home.copy or not volume.is_on_disk():
                 await self._close_volume(name)
         self._unserved = {}
-        for name, home in order.homes.items():
+        for name, home in message.homes.items():
             try:
                 volume = self._volumes.get(name) or await self._open_volume(name, home)
             except OSError as error:
                 self._unserved[name] = describe(error)
             else:
-                await self._apply(volume, home, is_paused=name in order.paused)
+                await self._apply(volume, home, is_paused=name in message.paused)
         connections.changed.fire()
         await run_all(*(maintenance.catch_up(_STATS_WAIT_S) for maintenance in self._maintenance.values()))
-        self._listener = self._listener or await self._listen(order.listen)
+        self._listener = self._listener or await self._listen(message.listen)
 
     def _open_folder(self, identity: Identity, *, has_volumes: bool) -> None:
         folder = self._folder
@@ -215,24 +223,26 @@ class Shard(Actor):
                 return await self._transport.listen(address, self._folder.certificate, self._connections.accept)
         return await self._transport.listen(addresses[-1], self._folder.certificate, self._connections.accept)
 
-    async def _change_folder(self, order: shard_messages.Make | shard_messages.Pull | shard_messages.Drop) -> None:
+    async def _change_folder(self, message: shard_messages.Make | shard_messages.Pull | shard_messages.Drop) -> None:
         folder = self._folder
         env = self._env
         disk = self._env.disk
-        name = order.name
+        name = message.name
         if not (self._lock and self._identity) or name in self._volumes or name in self._unserved:
             raise Unreachable(self._problem or f"the shard still holds {name}; try again")
-        if isinstance(order, shard_messages.Drop):
+        if isinstance(message, shard_messages.Drop):
             await disk.run(folder.remove_volume, disk, name)
             return
-        if isinstance(order, shard_messages.Make):
+        if isinstance(message, shard_messages.Make):
             await disk.run(files.remove_tree, folder.incoming(name))
             await disk.run(create_volume, disk, folder.incoming(name), env.rng.getrandbits(62), env.clock.now_ns())
             await disk.run(disk.sync, folder.path, "volume")
         else:
             try:
                 incoming = folder.incoming(name)
-                copied = await volume_transfer.pull(self._transport, order.source, self._identity, name, incoming, disk)
+                copied = await volume_transfer.pull(
+                    self._transport, message.source, self._identity, name, incoming, disk
+                )
             except OSError as error:
                 if error.errno == errno.ENOSPC:  # else what has come is kept for the next try
                     await disk.run(files.remove_tree, folder.incoming(name))
@@ -242,10 +252,10 @@ class Shard(Actor):
                     "some of its data is damaged, and would not arrive; mend the files that `roamfs fsck` names, "
                     "or delete them and run `roamfs gc --retention 0`"
                 )
-        if order.copy:
-            await disk.run(folder.mark_complete, disk, name, order.copy)
+        if message.copy:
+            await disk.run(folder.mark_complete, disk, name, message.copy)
 
-    def _report(self, *, is_obeyed: bool) -> ShardReport:
+    def _report(self, *, is_accepted: bool) -> ShardReport:
         volumes: dict[str, VolumeStats | str] = dict(self._unserved)
         for name, volume in self._volumes.items():
             try:
@@ -261,7 +271,7 @@ class Shard(Actor):
         traffic = copy.deepcopy(self._connections.traffic)
         return ShardReport(
             token=self._token,
-            is_obeyed=is_obeyed,
+            is_accepted=is_accepted,
             life=self._life,
             pid=os.getpid(),
             address=address,

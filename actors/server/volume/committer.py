@@ -21,7 +21,11 @@ _Job = tuple[Work, "asyncio.Future[Result]"]
 
 
 class Committer:
-    """The shard's mailbox bounds the queue, since each job belongs to a message still in progress."""
+    """The only writer of a served volume. One group, or one step of maintenance, runs at a time.
+
+    A laptop's jobs are committed in the order in which they came. The shard's mailbox bounds the queue, since each
+    job belongs to a message still in progress.
+    """
 
     def __init__(self, volume: Volume, env: Environment, publish: Callable[[Committed], None]) -> None:
         self._volume = volume

@@ -22,7 +22,14 @@ _BARRIER_S = 5
 
 
 class Consistency:
-    def __init__(self, volume: Volume, sessions: dict[int, Session], subscribers: Subscribers, clock: Clock) -> None:
+    """`_writers` has a file for exactly as long as some session has announced it.
+
+    A session is in `_invalidated_for` a file only while another laptop's announcement of that file stands.
+    """
+
+    def __init__(
+        self, volume: Volume, sessions: dict[int, Session], subscribers: Subscribers[Session], clock: Clock
+    ) -> None:
         self._volume = volume
         self._sessions = sessions
         self._subscribers = subscribers
@@ -91,7 +98,8 @@ class Consistency:
             self._note(node.id, session, wrote=False)
         await asyncio.gather(*(holder.ask(ids, pull=request.pull) for holder, ids in asked.items()))
         with self._volume.reading() as tables:
-            session.owe(seq := tables.head().seq)
+            seq = tables.head().seq
+        session.owe(seq)
         return Found(seq, announced=[node for node in request.nodes if node in session.invalidated])
 
     async def barrier(self, session: Session) -> None:

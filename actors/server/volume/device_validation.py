@@ -1,7 +1,7 @@
 """Tells a laptop which of the directories on a portable device are still as they were, and promises word of them.
 
 After a clean detach the device's record says what it holds, and the log says what has changed since. Otherwise, and
-so for anything that a stranger has put there, the laptop sends a digest of each directory.
+so for anything that someone else has put there, the laptop sends a digest of each directory.
 """
 
 import hmac
@@ -30,7 +30,7 @@ def attach(tables: Tables, interest: Interest, request: Attach, seq: int) -> Fou
     return Found(seq, complete=True, changed=sorted(touched.intersection(record.directories)))
 
 
-def vouch(tables: Tables, interest: Interest, request: CheckDirectories, seq: int) -> Found:
+def check_directories(tables: Tables, interest: Interest, request: CheckDirectories, seq: int) -> Found:
     changed = []
     left = VOUCHED_NAMES
     for directory, digest in request.directories:

@@ -4,16 +4,14 @@ One that keeps up is served from memory, from what was gathered for it at each c
 reads the log, so the server keeps no more than a page for any laptop.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any
 
+from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.storage import limits
 from roamfs.storage.tree.interest import Interest
 from roamfs.storage.tree.model import Cursor, Delta, Node, Place
 from roamfs.storage.tree.records import Create
 from roamfs.storage.volume.tables import Logged, Tables
-
-if TYPE_CHECKING:
-    from roamfs.actors.server.volume.subscribers import Subscribers
 
 PAGE_BYTES = 512 * limits.KIB
 
@@ -34,7 +32,7 @@ class Page:
 
 
 class FeedCursor:
-    def __init__(self, laptop: int, interest: Interest, subscribers: "Subscribers", began_at: Cursor) -> None:
+    def __init__(self, laptop: int, interest: Interest, subscribers: Subscribers[Any], began_at: Cursor) -> None:
         self._laptop = laptop
         self._interest = interest
         self._subscribers = subscribers
@@ -57,7 +55,7 @@ class FeedCursor:
         head = self._subscribers.head
         if page is None or page.after != after or head.seq < after:
             return None
-        directories = self._subscribers.directories_since(after, self._interest)
+        directories = self._subscribers.directories_since(after, self._interest, PAGE_BYTES)
         if directories is None:
             return None
         page.nodes.update(directories)

@@ -79,6 +79,12 @@ log = structlog.get_logger()
 
 
 class ServedVolume:
+    """Requests read the volume directly, and change it only through `committer`.
+
+    So a change is answered, and published to other laptops, only once it is durable. `sessions` holds the newest
+    session of each connected laptop. While `is_paused`, the volume does not change.
+    """
+
     def __init__(self, name: str, volume: Volume, home: VolumeAssignment, identity: Identity, env: Environment) -> None:
         self.name = name
         self.volume = volume
@@ -90,7 +96,7 @@ class ServedVolume:
         self.sessions: dict[int, Session] = {}
         self.departed: dict[int, tuple[Progress, int]] = {}  # what each laptop last said, and when it was last heard
         with volume.reading() as tables:
-            self._subscribers = Subscribers(tables.head())
+            self._subscribers = Subscribers[Session](tables.head())
             self._used_bytes = tables.used_bytes()
         self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
@@ -201,7 +207,7 @@ class ServedVolume:
             case Register(device):
                 return self.committer.commit(laptop.id, Work(device=device))
             case Attach() | CheckDirectories():
-                return self._vouch(session, request)
+                return self._validate_device(session, request)
             case Progress():
                 session.progress = request
             case Commit():
@@ -239,7 +245,7 @@ class ServedVolume:
         with self.volume.reading() as tables:
             wanted = {chunk_id: blob for chunk_id, blob in blobs.items() if tables.packs.is_damaged(chunk_id)}
         if wanted:
-            self._expect_room(wanted, is_small=True)
+            self._expect_space(wanted, is_small=True)
             await self.committer.commit(OWN_WORK, Work(await self._check(wanted)))
 
     def _read(self, session: Session, request: Head | GetNode | Lookup | List | Explore) -> Found:
@@ -248,13 +254,14 @@ class ServedVolume:
         self.consistency.tell_of(session, found.delta.nodes)
         return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.invalidated])
 
-    def _vouch(self, session: Session, request: Attach | CheckDirectories) -> Found:
+    def _validate_device(self, session: Session, request: Attach | CheckDirectories) -> Found:
         with self.volume.reading() as tables:
-            session.owe(seq := tables.head().seq)
+            seq = tables.head().seq
+            session.owe(seq)
             if isinstance(request, Attach):
                 found = device_validation.attach(tables, session.interest, request, seq)
             else:
-                found = device_validation.vouch(tables, session.interest, request, seq)
+                found = device_validation.check_directories(tables, session.interest, request, seq)
         self.consistency.join(session)
         return replace(found, announced=sorted(session.invalidated))
 
@@ -278,13 +285,13 @@ class ServedVolume:
         return await self._env.disk.run(holdings.lacking, asked) if holdings.has_damage else holdings.lacking(asked)
 
     async def _put(self, laptop: LaptopRecord, request: Put) -> None:
-        self._expect_room(request.blobs, is_small=request.plain)
+        self._expect_space(request.blobs, is_small=request.plain)
         await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
 
     async def _commit(self, session: Session, request: Commit) -> Outcome | None:
         if len(request.origins) not in (0, len(request.records)):
             raise Invalid("a batch has origins for only some of its records")
-        self._expect_room(request.blobs, is_small=True)
+        self._expect_space(request.blobs, is_small=True)
         checked = await self._check(request.blobs, compress=True)
         await session.wait_for_batch(request.after)
         self.consistency.announce(session, request.announce)
@@ -313,7 +320,7 @@ class ServedVolume:
                 seen_versions=frozenset(request.seen_versions),
             )
             outcome = await self.committer.commit(session.laptop.id, Work(checked, batch))
-            if outcome is Lacks.ROOM:
+            if outcome is Lacks.QUOTA:
                 raise Refused("the volume is far over its quota; have the quota raised", errno.EDQUOT)
             if outcome is Lacks.DATA:
                 session.asked_for_data = {request.number: sweeps}
@@ -340,12 +347,12 @@ class ServedVolume:
             return check_all()
         return await self._env.disk.run(check_all)
 
-    def _expect_room(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
+    def _expect_space(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
         if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self.volume.space(), is_small=is_small):
             raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
 
     def _space(self) -> Space:
-        (free_bytes, total_bytes) = self.volume.space()
+        free_bytes, total_bytes = self.volume.space()
         quota_bytes = self.home.quota_bytes
         free_bytes = for_data_bytes(free_bytes, total_bytes)
         if quota_bytes is None:

@@ -18,7 +18,7 @@ from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Callback, Changes, Progress, Space
 from roamfs.storage.errors import TimedOut
 from roamfs.storage.tree.interest import Interest
-from roamfs.storage.volume.tables import LaptopRecord
+from roamfs.storage.volume.tables import LaptopRecord, Logged
 from roamfs.storage.volume.volume import Volume
 
 _PREDECESSOR_TIMEOUT_S = 600
@@ -26,12 +26,19 @@ _SILENT_S = 3.5
 
 
 class Session:
+    """A laptop has at most one session, and nothing in a session is durable.
+
+    `interest` is the directories whose changes it is promised. No answer is usable before the laptop's feed has
+    reached the seq that it names, so whoever gives one calls `owe`. `announced` is what this laptop holds unsent,
+    and `invalidated` what it has been told that others hold.
+    """
+
     def __init__(
         self,
         volume: Volume,
         laptop: LaptopRecord,
         interest: Interest,
-        subscribers: Subscribers,
+        subscribers: Subscribers["Session"],
         space: Callable[[], Space],
         clock: Clock,
         features: tuple[str, ...],
@@ -41,7 +48,7 @@ class Session:
         self.laptop = laptop
         self.interest = interest
         self.progress = Progress()
-        self.feed_cursor = FeedCursor(laptop.id, interest, subscribers, head)
+        self._feed_cursor = FeedCursor(laptop.id, interest, subscribers, head)
         self._volume = volume
         self._subscribers = subscribers
         self._space = space
@@ -81,7 +88,10 @@ class Session:
 
     def invalidate(self, node: int, *, announced: bool) -> None:
         if announced != (node in self.invalidated):
-            (self.invalidated.add if announced else self.invalidated.remove)(node)
+            if announced:
+                self.invalidated.add(node)
+            else:
+                self.invalidated.remove(node)
             self._invalidation_news[node] = announced
             self._told += 1
             self._news.fire()
@@ -107,7 +117,11 @@ class Session:
         self._unanswered.add(callback.number)
         self._news.fire()
         try:
-            while (left_s := min(max(asked_at_s, self._heard_at_s) + _SILENT_S, asked_at_s + most_s) - now()) > 0.001:
+            while True:
+                silent_at_s = max(asked_at_s, self._heard_at_s) + _SILENT_S
+                left_s = min(silent_at_s, asked_at_s + most_s) - now()
+                if left_s <= 0.001:
+                    break
                 if await self._news.until(lambda: callback.number not in self._unanswered or self.is_over, left_s):
                     return
             if self._heard_at_s + _SILENT_S <= now() + 0.001:
@@ -134,6 +148,9 @@ class Session:
             self._owed_seq = seq
             self._news.fire()
 
+    def gather(self, logged: Logged) -> None:
+        self._feed_cursor.gather(logged)
+
     def notice(self, seq: int) -> None:
         self._told += 1
         self.owe(seq)
@@ -153,7 +170,7 @@ class Session:
             raise TimedOut(f"batch {batch}, which comes first, never arrived")
 
     async def poll(self, after: int) -> Changes:
-        self.feed_cursor.wait_at(after)
+        self._feed_cursor.wait_at(after)
         await self._news.until(
             lambda: self._owed_seq > after or self._invalidation_news or self._callbacks or self._is_woken, POLL_HOLD_S
         )
@@ -184,8 +201,12 @@ class Session:
     def _read_page(self, after: int) -> tuple[Changes, bool]:
         with self._volume.reading() as tables:
             conflicts = tables.history.conflict_mark()
-            gathered = self.feed_cursor.from_memory(after)
-            page, cursor, more = (*gathered, False) if gathered else self.feed_cursor.from_log(tables, after)
+            gathered = self._feed_cursor.from_memory(after)
+            if gathered:
+                page, cursor = gathered
+                more = False
+            else:
+                page, cursor, more = self._feed_cursor.from_log(tables, after)
         own = tuple(page.own_directories)
         space = self._space()
         return Changes(cursor, page.delta(), own, space, conflicts=conflicts, skipped=page.is_skipped), more

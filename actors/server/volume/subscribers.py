@@ -6,17 +6,14 @@ In a crowd that news is kept once, and those who get no other are woken for it a
 
 import asyncio
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import Generic, Protocol, TypeVar
 
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.actors.server.volume.feed_cursor import PAGE_BYTES
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree.interest import Interest, bit_of
 from roamfs.storage.tree.model import Cursor, Node
 from roamfs.storage.volume.batches import Committed
-
-if TYPE_CHECKING:
-    from roamfs.actors.server.volume.session import Session
+from roamfs.storage.volume.tables import LaptopRecord, Logged
 
 _DIRECTORIES_KEPT = 4096
 _NODE_BYTES = 128
@@ -24,8 +21,23 @@ _CROWD = 16
 _LAZY_WAKES_PER_S = 200
 
 
-class Subscribers:
-    """A set of laptops is an integer, with a bit for each."""
+class Subscriber(Protocol):
+    laptop: LaptopRecord
+    interest: Interest
+
+    def gather(self, logged: Logged) -> None: ...
+
+    def notice(self, seq: int) -> None: ...
+
+
+Session = TypeVar("Session", bound=Subscriber)
+
+
+class Subscribers(Generic[Session]):
+    """Every commit passes through `publish`, in order, so `head` is the last that laptops may be told of.
+
+    A set of laptops is an integer, with a bit for each.
+    """
 
     def __init__(self, head: Cursor) -> None:
         self.head = head
@@ -40,7 +52,7 @@ class Subscribers:
         self._lazy = 0
         self._waking: asyncio.TimerHandle | None = None
 
-    def join(self, session: "Session") -> None:
+    def join(self, session: Session) -> None:
         if None not in self._slots:
             self._slots.append(None)
         slot = self._slots.index(None)
@@ -56,7 +68,7 @@ class Subscribers:
         for bit in session.interest.set_bits():
             add(bit)
 
-    def leave(self, session: "Session") -> None:
+    def leave(self, session: Session) -> None:
         if flag := self._flags.pop(session, 0):
             self._slots[flag.bit_length() - 1] = None
             session.interest.on_new_bit = lambda bit: None
@@ -68,7 +80,7 @@ class Subscribers:
         if not self._flags:
             self.wake_the_rest()
 
-    def of(self, directories: Iterable[int]) -> Iterator["Session"]:
+    def of(self, directories: Iterable[int]) -> Iterator[Session]:
         return self._members(self._interested_in(directories))
 
     def publish(self, committed: Committed, *, space_changed: bool) -> None:
@@ -86,7 +98,7 @@ class Subscribers:
                 if node.is_dir:
                     self._directories.put(node.id, (seq, node))
             for session in self._members(concerned | self._of_laptop.get(entry.laptop, 0)):
-                session.feed_cursor.gather(logged)
+                session.gather(logged)
             told |= concerned
         self.head = committed.head
         self.advanced.fire()
@@ -110,7 +122,7 @@ class Subscribers:
         for session in self._members(lazy):
             session.notice(self.head.seq)
 
-    def directories_since(self, after: int, interest: Interest) -> dict[int, Node] | None:
+    def directories_since(self, after: int, interest: Interest, most_bytes: int) -> dict[int, Node] | None:
         """Those that have changed, and are named where a laptop has looked. None if that is too much to say."""
         found = {}
         size_bytes = 0
@@ -120,7 +132,7 @@ class Subscribers:
             if node.links and node.links[0][0] in interest:
                 found[node.id] = node
                 size_bytes += _NODE_BYTES + (sum(len(value) for _, value in node.xattrs) if node.xattrs else 0)
-        return found if after >= self._forgotten_seq and size_bytes <= PAGE_BYTES else None
+        return found if after >= self._forgotten_seq and size_bytes <= most_bytes else None
 
     def _forget(self, _directory: int, change: tuple[int, Node]) -> None:
         self._forgotten_seq = change[0]
@@ -131,7 +143,7 @@ class Subscribers:
             flags |= self._of_bit.get(bit_of(directory), 0)
         return flags
 
-    def _members(self, flags: int) -> Iterator["Session"]:
+    def _members(self, flags: int) -> Iterator[Session]:
         while flags:
             slot = flags.bit_length() - 1
             flags ^= 1 << slot

@@ -156,22 +156,22 @@ async def test_a_shard_obeys_no_late_order_and_stops_when_its_lease_ends(world, 
         address, homes = Address("server", 7700), {"main": VolumeAssignment(0)}
         order = Assign(0, (address,), read_identity(data), homes, frozenset(), {}, 60)
         first = await shard.ask(order)
-        assert not first.is_obeyed
+        assert not first.is_accepted
         second = await shard.ask(replace(order, token=first.token))
-        assert second.is_obeyed
+        assert second.is_accepted
         await ann.sync(60)
         assert "another shard" in (await twin.ask(replace(order, token=(await twin.ask(order)).token))).problem
         third = await shard.ask(replace(order, token=second.token, frozen=frozenset(homes)))
         fourth = await shard.ask(replace(order, token=second.token))
-        assert not fourth.is_obeyed
+        assert not fourth.is_accepted
         with pytest.raises(OSError, match="being moved"):
             await ann.sync(20)
         last = await shard.ask(replace(order, token=fourth.token))
-        assert third.is_obeyed and last.is_obeyed
+        assert third.is_accepted and last.is_accepted
         await ann.sync(30)
         await asyncio.sleep(61)
         assert (ann.status().phase, address in world.network.servers) == ("disconnected", False)
-        assert not (await shard.ask(replace(order, token=last.token))).is_obeyed
+        assert not (await shard.ask(replace(order, token=last.token))).is_accepted
         await asyncio.gather(shard.stop(), twin.stop())
 
 
