@@ -11,6 +11,7 @@ from roamfs.actors.client import paths
 from roamfs.actors.client.namespace import Namespace
 from roamfs.storage.errors import Refused
 from roamfs.storage.ids import NOTHING, ROOT
+from roamfs.storage.model import Node, Place
 from roamfs.storage.state_folder import Pin
 from roamfs.storage.tree import path_of
 from roamfs.storage.view import Changed, View
@@ -22,11 +23,16 @@ class PinFinder:
         self.roots: dict[bytes, int | None] = {}  # by path; None while that cannot be told
         self.ways: set[int] = {ROOT}  # the directories that lead to pins,
         self._finding = self.ways  # and those found so far by a search that is going on
+        self._followed: dict[int, tuple[Place, ...]] = {}  # the links from which the pins' paths were made
         self._tree, self._view = tree, view
 
     def notice(self, changed: Changed, directories: Set[int]) -> None:
         on_the_way = not (self.ways.isdisjoint(directories) and self._finding.isdisjoint(directories))
         self.may_have_moved |= changed.everything or on_the_way or bool(changed.merged)
+        # An unsent change hides a colleague's move of that object. The move shows later, with no change of a name.
+        for node_id in self._followed.keys() & changed.nodes:
+            node = self._view.peek(node_id)
+            self.may_have_moved |= node is None or node.links != self._followed[node_id]
 
     async def add(self, pin: Pin) -> None:
         if await self._find(pin, self.ways) != pin:
@@ -36,6 +42,7 @@ class PinFinder:
         """Those that have come to one path become one."""
         self.may_have_moved, ways = False, {ROOT}
         self._finding = ways
+        self._followed = {}
         found = {now.path: now for now in [await self._find(pin, ways) for pin in pins]}
         self.ways, self.roots = ways, {path: self.roots[path] for path in found}
         return list(found.values())
@@ -60,9 +67,16 @@ class PinFinder:
         while directory != ROOT and directory not in ways:
             ways.add(directory)
             directory = next(iter((await self._tree.attributes(directory)).links), (ROOT,))[0]
-        path = path_of(self._view.peek, last.links[0])
+        current = self._follow(last.node)
+        path = path_of(self._follow, (current.links if current and current.links else last.links)[0])
         await self._walk(paths.names_of(path), ways)  # so that it can be reached by name with no server
         return Pin(path, self._view.resolve(last.node))
+
+    def _follow(self, node_id: int) -> Node | None:
+        node = self._view.peek(node_id)
+        if node:
+            self._followed[node.id] = node.links
+        return node
 
     async def _walk(self, names: Sequence[bytes], ways: set[int]) -> int:
         found = await self._tree.attributes(ROOT)

@@ -37,8 +37,9 @@ def test_a_quick_set_of_seeds():
 
 @pytest.mark.parametrize(
     "number",
-    [6957, 8482, 10217],
+    [2112, 6957, 8482, 10217],
     ids=[
+        "an unsent change hides a pinned folder's move",
         "a directory is merged before mkdir returns",
         "a file changes during the first pin",
         "a pack's release is cut short",

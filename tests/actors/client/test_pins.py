@@ -2,12 +2,13 @@ import asyncio
 import errno
 import os
 import shutil
+import stat
 
 import pytest
 
 from rig.data import KIB, MIB, fails_with, noise
 from rig.scenes import Desk
-from roamfs.actors.client import housekeeper
+from roamfs.actors.client import ROOT, housekeeper
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 
@@ -210,3 +211,28 @@ async def test_a_pinned_folder_that_is_merged_into_another_stays_pinned(world, p
         await world.settle()
         await asyncio.sleep(5)
         assert await offline(bob, "d/twin/mine", "d/twin/early", "d/twin/late") == [b"1", b"2", b"3"]
+
+
+@pytest.mark.parametrize(
+    ("pinned", "own_change", "move", "now_at", "content"),
+    [
+        ("d/e", "write d/e/mine", "mv d/e far/e", b"far/e", b"ann"),
+        ("d/e", "write d/mine", "mv d far/d", b"far/d/e", b"ann"),
+        ("d/e/f", "write d/e/f", "mv d/e/f far/f", b"far/f", b"bob"),
+    ],
+)
+async def test_a_pin_follows_a_move_that_an_unsent_change_had_hidden(world, pinned, own_change, move, now_at, content):
+    async with world:
+        ann, bob = await two_laptops(world)
+        await ann.tree.make(ROOT, b"far", stat.S_IFDIR | 0o755)
+        await world.settle()
+        await bob.pin(pinned, wait=True)
+        bob.link.cut()
+        await Desk(bob, "").run(own_change)
+        await Desk(ann, "").run(move)
+        await ann.sync(60)
+        bob.link.round_trip_s = 2  # so that the pins are looked at before the change is confirmed
+        bob.link.mend()
+        await bob.sync(120)
+        assert [pin.path for pin in bob.pins()] == [now_at]
+        assert await offline(bob, now_at if pinned.endswith("f") else now_at + b"/f") == [content]
