@@ -137,7 +137,7 @@ def _moved(steps: Sequence[Step], folder: bytes) -> list[Step]:
 
 def _figures(part: Part, played: Played, laptop: Laptop, counting: CountingFiles) -> Row:
     reads = [done for done in played.done("read") if done.seen]
-    (up_bytes, down_bytes) = laptop.link.carried_bytes
+    up_bytes, down_bytes = laptop.link.carried_bytes
     reads_s = [done.took_s for done in reads]
     saves_s = [done.took_s for done in played.done("write")]
     waits = ("read_p50_ms", reads_s, 0.5), ("read_p95_ms", reads_s, 0.95), ("save_p95_ms", saves_s, 0.95)

@@ -276,9 +276,9 @@ def _unused(values: Mapping[str, Any], *, is_fleet: bool) -> dict[str, str]:
 def _label(value: object) -> object:
     if isinstance(value, list):
         return " + ".join(map(str, value))
-    return (
-        value if type(value) in (int, float) else str(value).lower() if isinstance(value, bool) else str(value).strip()
-    )
+    if type(value) in (int, float):
+        return value
+    return str(value).lower() if isinstance(value, bool) else str(value).strip()
 
 
 def _summary(table: Mapping[str, Any]) -> str:

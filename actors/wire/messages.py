@@ -321,7 +321,12 @@ _encoder = msgspec.msgpack.Encoder()
 
 
 def encode(message: object, may_compress: bool = True) -> Buffer:
-    blobs = message if isinstance(message, dict) else message.blobs if isinstance(message, Put) else {}
+    if isinstance(message, dict):
+        blobs = message
+    elif isinstance(message, Put):
+        blobs = message.blobs
+    else:
+        blobs = {}
     data = bytearray(1 + sum(len(blob) + _BLOB_OVERHEAD_BYTES for blob in blobs.values()))  # growing it would copy it
     data[:1] = chunks.PLAIN
     _encoder.encode_into(message, data, 1)

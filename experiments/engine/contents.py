@@ -29,7 +29,8 @@ class Contents:
         return data
 
     def initial(self, size_bytes: int) -> bytes:
-        self._versions[digest(data := self.make(size_bytes))] = 0
+        data = self.make(size_bytes)
+        self._versions[digest(data)] = 0
         return data
 
     def closed(self, path: bytes, data: bytes, now_s: float) -> Seen:

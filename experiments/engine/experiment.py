@@ -70,7 +70,9 @@ class Table:
     def ratio(self, figure: str, **over_and_under: tuple[object, object]) -> float:
         """The figure with the first value of each setting, over the figure with the second."""
         over, under = (self.one(figure, **{k: pair[side] for k, pair in over_and_under.items()}) for side in (0, 1))
-        return over / under if under else math.inf if over else 1
+        if under:
+            return over / under
+        return math.inf if over else 1
 
     def saving(self, figure: str, **new_and_old: tuple[object, object]) -> float:
         return 1 - self.ratio(figure, **new_and_old)

@@ -115,9 +115,12 @@ class CountingFiles(ClientFiles):
             before = self._figures
             now = self.client.status().prefetch
             self._figures = now
-            self.outcomes.append(
-                "miss" if now.misses > before.misses else "late" if now.late_hits > before.late_hits else "hit"
-            )
+            if now.misses > before.misses:
+                self.outcomes.append("miss")
+            elif now.late_hits > before.late_hits:
+                self.outcomes.append("late")
+            else:
+                self.outcomes.append("hit")
         return read
 
 

@@ -73,7 +73,12 @@ class Results:
 
     @classmethod
     def awaited(cls, experiment: Experiment, first_seed: int, seeds: int | None, *, is_quick: bool) -> "Results":
-        usual = (1 if experiment.real_at_once else QUICK_SEEDS) if is_quick else experiment.seeds or SEEDS
+        if not is_quick:
+            usual = experiment.seeds or SEEDS
+        elif experiment.real_at_once:
+            usual = 1
+        else:
+            usual = QUICK_SEEDS
         points = experiment.points_for(is_quick=is_quick)
         count = seeds or usual
         jobs = [

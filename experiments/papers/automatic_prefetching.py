@@ -27,7 +27,8 @@ async def _miss_percent(trial: Trial, cache_kb: int, settings: Row) -> float:
     steps = _trace(trial)
     part = Part("laptop", _DISK, [steps], settings | {"cache-size": _bytes(cache_kb)})
     async with Stage(trial).holding(snapshot_for([part])) as stage, stage.cast([part]) as (laptop,):
-        await perform(counting := CountingFiles(laptop.client), [steps], stage.contents, stage.now)
+        counting = CountingFiles(laptop.client)
+        await perform(counting, [steps], stage.contents, stage.now)
     return 100 * (1 - counting.outcomes.count("hit") / len(steps))
 
 

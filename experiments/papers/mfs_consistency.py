@@ -77,7 +77,8 @@ async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
             await third.client.tree.set_sharing((await third.client.stat(path)).node, True)
         await third.client.sync()
         async with stage.cast(parts) as (writer, reader):
-            await (bystander := _Bystander(third.client, stage.now)).start()
+            bystander = _Bystander(third.client, stage.now)
+            await bystander.start()
             start_ns = writer.clock.now_ns() - round(1e9 * stage.now())
             writing = asyncio.create_task(perform(ClientFiles(writer.client), [steps], stage.contents, stage.now))
             wanted = itertools.takewhile(lambda _: not writing.done(), sharing.module_reader(trial.rng("r"), design))
@@ -87,7 +88,8 @@ async def _trial(trial: Trial, configuration: str, rate_kb: int) -> list[Row]:
                 status = writer.client.status()
             finally:
                 await cancel_all([writing])
-            stores_s = await bystander.store_times_s(writes := list(played.done("write")), start_ns)
+            writes = list(played.done("write"))
+            stores_s = await bystander.store_times_s(writes, start_ns)
     return [
         {
             "writes_per_s": len(writes) / played.on_server_s,

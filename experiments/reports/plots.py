@@ -70,7 +70,8 @@ def draw(plot: Plot, all_rows: Sequence[Row]) -> bytes | None:
             frameon=False,
             handlelength=3,
         )
-    figure.savefig(png := io.BytesIO(), format="png", metadata={"Software": None})
+    png = io.BytesIO()
+    figure.savefig(png, format="png", metadata={"Software": None})
     return png.getvalue()
 
 
@@ -119,11 +120,7 @@ def _scales(axes: Axes, plot: Plot, xs: Sequence[Any], *, is_numeric: bool) -> N
     if "y" in plot.logarithmic:
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(
-            ticker.LogLocator(
-                subs=(1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 2, 5) if high < 1000 * low else (1,)
-            )
-        )
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=_ticks_in_a_decade(low, high)))
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     else:
         axes.set_ylim(0, 1.18 * axes.dataLim.y1 or 1)
@@ -166,3 +163,9 @@ def _plain(text: str) -> str:
 
 def _short(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{round(value, 2):.3g}"
+
+
+def _ticks_in_a_decade(low: float, high: float) -> tuple[float, ...]:
+    if high < 10 * low:
+        return (1, 1.5, 2, 3, 5, 7)
+    return (1, 2, 5) if high < 1000 * low else (1,)

@@ -120,7 +120,7 @@ async def run_fleets(trial: Trial, laptops: int, shards: int, team: Sequence[Rol
     operations = max(sum(len(tally.reads_s) + len(tally.writes_s) for tally in tallies), 1)
     fleets_idle, shards_idle = (cpu_s / (idle.at_s - calm.at_s) for cpu_s in idle.cpu_since(calm))
     busy_s = worked.at_s - idle.at_s
-    (fleets_busy, shards_busy) = worked.cpu_since(idle)
+    fleets_busy, shards_busy = worked.cpu_since(idle)
     return [
         {
             "operations_per_s": operations / seconds,

@@ -248,10 +248,12 @@ class _Run:
                 await asyncio.sleep(rng.choice([0.05, 0.5, 2]))
                 if rng.random() < collect_odds:
                     self._oracle.may_have_holes = True
-                    self._note("server", f"gc {(retention_s := rng.choice([0, 0, 2]))}")
+                    retention_s = rng.choice([0, 0, 2])
+                    self._note("server", f"gc {retention_s}")
                     chores.append(asyncio.create_task(faults.collect(server, retention_s * 10**9)))
                 if server.shards > 1 and rng.random() < 0.3:
-                    self._note("server", f"move {(shard := rng.randrange(server.shards))}")
+                    shard = rng.randrange(server.shards)
+                    self._note("server", f"move {shard}")
                     chores.append(asyncio.create_task(faults.move(server, shard)))
                     await asyncio.sleep(rng.choice([0, 0.01, 0.1, 0.3]))
                 if rng.random() < self._read_odds:

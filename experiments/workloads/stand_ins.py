@@ -46,7 +46,13 @@ def coda(name: str, rng: random.Random, scale: float = 1, mean_pause_s: float = 
     for _ in range(count):
         kind = rng.random()
         pause_s = 0.0
-        call: Call = "write" if kind < trace.update_share else "read" if kind < _OPEN_SHARE else "stat"
+        call: Call
+        if kind < trace.update_share:
+            call = "write"
+        elif kind < _OPEN_SHARE:
+            call = "read"
+        else:
+            call = "stat"
         if call != "stat" and unseen and rng.random() < new_share:
             file = unseen.pop()
         else:

@@ -192,7 +192,8 @@ class _Follower:
             paths = self._paths(process, call)
             if not paths:
                 return
-            self.uses.append(use := _Use("stat", paths[0], call.time_s, process.program))
+            use = _Use("stat", paths[0], call.time_s, process.program)
+            self.uses.append(use)
         if use and use.written_bytes is None:
             figures = call.arguments.rpartition('"')[2]
             kind = _KIND.search(figures)
@@ -206,15 +207,14 @@ class _Follower:
             : 2 if call.name.startswith(("rename", "link")) else 1
         ]:
             base = process.descriptors.get(int(descriptor)) if descriptor.isdecimal() else None
-            folder = (
-                _unescaped(shown)
-                if shown
-                else base.path
-                if base
-                else b""
-                if descriptor.isdecimal()
-                else process.folder[0]
-            )
+            if shown:
+                folder = _unescaped(shown)
+            elif base:
+                folder = base.path
+            elif descriptor.isdecimal():
+                folder = b""
+            else:
+                folder = process.folder[0]
             if len(folder) > _PATH_BYTES:
                 return []
             if descriptor == "AT_FDCWD":
@@ -260,7 +260,12 @@ def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[S
         size_bytes = size_bytes and min(size_bytes, FILE_BYTES)
         known[use.to or use.path] = size_bytes
         if path is None or to is None:  # moved in or out
-            call = "remove" if to is None else "mkdir" if size_bytes is None else "write"
+            if to is None:
+                call = "remove"
+            elif size_bytes is None:
+                call = "mkdir"
+            else:
+                call = "write"
             path = path or to
             to = b""
         if path or call in ("list", "stat"):

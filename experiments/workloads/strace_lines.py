@@ -92,7 +92,12 @@ def read_log(path: Path, wanted: Collection[str], without_data: Collection[str])
         rest = rest[call.end() :]
         if call[2]:  # a lone process's lines have no id, so one half may lack it
             halves = begun[name]
-            owner = pid if pid in halves else 0 if pid or 0 in halves else next(iter(halves), 0)
+            if pid in halves:
+                owner = pid
+            elif pid or 0 in halves:
+                owner = 0
+            else:
+                owner = next(iter(halves), 0)
             if owner not in halves:
                 continue
             rest = halves.pop(owner) + rest

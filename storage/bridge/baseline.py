@@ -102,7 +102,7 @@ class Baseline:
             self._file.cut_to(before_bytes)
             raise
         self._apply(change)
-        self._changes = self._changes + 1
+        self._changes += 1
         self.has_changed = True
 
     def note(self, change: BaselineChange) -> None:
@@ -113,7 +113,7 @@ class Baseline:
         self._file.append(framed(_encode(identity)))
         self._disk.sync(self._path, "baseline")
         self.identity = identity
-        self._changes = self._changes + 1
+        self._changes += 1
 
     def set_mark(self, mark: Mark) -> None:
         if self.has_changed or mark != self.mark:

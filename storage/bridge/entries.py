@@ -85,7 +85,8 @@ class BaselineEntry:
         """Itself and all under it, parents first."""
         waiting = [self]
         while waiting:
-            yield (entry := waiting.pop())
+            entry = waiting.pop()
+            yield entry
             waiting += entry.children.values()
 
 

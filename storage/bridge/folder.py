@@ -199,7 +199,7 @@ class SourceFile:
         self._check()
         if not data and not self.is_over:
             raise Changing
-        self._offset = self._offset + len(data)
+        self._offset += len(data)
         self._folder.progress = self._folder.progress + 1
         self._hash.update(data)
         return data

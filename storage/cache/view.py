@@ -251,7 +251,8 @@ class View:
             if self.peek(node_id) != node:
                 changed.nodes.add(node_id)
         for named, name, _ in entry.delta.entries:
-            names = self._entries[directory := self.resolve(named)]
+            directory = self.resolve(named)
+            names = self._entries[directory]
             count, child = names.pop(name)
             if count > 1:
                 names[name] = count - 1, child

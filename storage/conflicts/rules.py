@@ -83,7 +83,8 @@ def _set(scratch: ScratchTree, record: SetAttr | SetXattr) -> None:
     node_id, _ = forwarding.holder(scratch, forwarding.directory_now(scratch, record.node), record.version)
     node = scratch.node(node_id)
     if node is None and (twin := scratch.note((Topic.SAME_AS, node_id))):
-        node = scratch.node(node_id := twin.node)
+        node_id = twin.node
+        node = scratch.node(node_id)
     if node is None or (isinstance(record, SetXattr) and record.value is None and record.name not in dict(node.xattrs)):
         return
     if scratch.lost_lock and not any(forwarding.own_detour(scratch, link) for link in node.links):

@@ -62,7 +62,8 @@ def compress_plain(blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
     failures = 0
     for chunk_id, blob in blobs.items():
         packed = None if failures > _TRY_EVERY and failures % _TRY_EVERY else _compressed(memoryview(blob)[1:])
-        result[chunk_id], failures = (packed, 0) if packed else (blob, failures + 1)
+        result[chunk_id] = packed or blob
+        failures = 0 if packed else failures + 1
     return result
 
 

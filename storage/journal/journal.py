@@ -49,7 +49,8 @@ class Journal(JournalState):
             for item, _ in segment.items:
                 self.take(item)
             self._closed_segments[segment.path] = self.last_seq
-        path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), None)
+        path = segments[-1].path if segments else segment_path(folder, 1)
+        size = segments[-1].size if segments else None
         self._closed_segments.pop(path, None)
         self._first_segment = segment_number(segments[0].path if segments else path)
         self._file = AppendFile(disk, path, "journal", size)

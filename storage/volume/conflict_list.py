@@ -27,7 +27,7 @@ def latest(tables: Tables, count: int) -> list[Conflict]:
 
 
 def _describe(tables: Tables, conflict_row: ConflictRow) -> Conflict:
-    (kind, reason) = WORDS[conflict_row.cause]
+    kind, reason = WORDS[conflict_row.cause]
     laptop = tables.name_of(conflict_row.laptop)
     here = tree_rules.path_of(tables.last_known, conflict_row.place)
     reason = reason.format(laptop)

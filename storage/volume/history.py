@@ -78,7 +78,12 @@ def _held_until(
     has_gone = not tables.node(node.id)
     was_saved_over = bool(has_gone and tombstone and tombstone.replaced_by and (left.moved or has_backup_ending(name)))
     is_moved = left.moved and not (has_gone and node.is_dir)  # a folder that went by way of the trash was deleted
-    state = "overwritten" if left.replaced or was_saved_over else "moved" if is_moved else "deleted"
+    if left.replaced or was_saved_over:
+        state = "overwritten"
+    elif is_moved:
+        state = "moved"
+    else:
+        state = "deleted"
     if not node.is_file:
         yield (
             (left_seq, 0),

@@ -102,7 +102,8 @@ class HistoryTables:
 
     def former_names(self, directory: int, after: bytes) -> Iterator[bytes]:
         while found := next(scan(self._txn, self._departures, to_key(directory), after + b"\1"), None):
-            yield (after := found[0][:-9])
+            after = found[0][:-9]
+            yield after
 
     def tombstone(self, node_id: int) -> Tombstone | None:
         """It may have been brought back since."""

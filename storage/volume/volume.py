@@ -70,7 +70,9 @@ class Work:
 
     @property
     def records(self) -> int:
-        return len(self.batch.records if self.batch else self.offering.nodes if self.offering else ())
+        if self.batch:
+            return len(self.batch.records)
+        return len(self.offering.nodes) if self.offering else 0
 
 
 def for_data_bytes(free_bytes: int, total_bytes: int, *, is_small: bool = False) -> int:

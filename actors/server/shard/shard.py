@@ -149,7 +149,7 @@ class Shard(Actor):
                 except OSError as error:
                     self._problem = describe(error)
                     await self._close()
-            self._token = self._token + 1
+            self._token += 1
             self._reported_at_s = self._now()
             return self._report(is_accepted=is_accepted)
 
