@@ -22,6 +22,12 @@ _IDLE_SEGMENT_BYTES = 64 * limits.KIB
 
 
 class Journal(JournalState):
+    """The entries and drafts in memory are always what a replay of the segments would give.
+
+    An item is appended before it takes effect, and staged data is synced before the segment that names it. No seq,
+    batch number or pack number is ever used twice.
+    """
+
     def __init__(self, disk: Disk, folder: Path, salvage: Path, pack_bytes: int) -> None:
         super().__init__()
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -43,7 +49,8 @@ class Journal(JournalState):
             for item, _ in segment.items:
                 self.take(item)
             self._closed_segments[segment.path] = self.last_seq
-        path, size = (segments[-1].path, segments[-1].size) if segments else (segment_path(folder, 1), None)
+        path = segments[-1].path if segments else segment_path(folder, 1)
+        size = segments[-1].size if segments else None
         self._closed_segments.pop(path, None)
         self._first_segment = segment_number(segments[0].path if segments else path)
         self._file = AppendFile(disk, path, "journal", size)

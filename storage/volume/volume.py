@@ -70,7 +70,9 @@ class Work:
 
     @property
     def records(self) -> int:
-        return len(self.batch.records if self.batch else self.offering.nodes if self.offering else ())
+        if self.batch:
+            return len(self.batch.records)
+        return len(self.offering.nodes) if self.offering else 0
 
 
 def for_data_bytes(free_bytes: int, total_bytes: int, *, is_small: bool = False) -> int:
@@ -104,6 +106,12 @@ def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
 
 
 class Volume:
+    """One thread at a time writes; any may read, each from a snapshot.
+
+    A chunk is indexed only after its bytes are synced, and a manifest page only if all that it names is indexed.
+    The tree, the log and a batch's outcome change in one transaction.
+    """
+
     def __init__(self, disk: Disk, folder: Path, *, readonly: bool = False) -> None:
         path = folder / DATABASE_FILE
         if not files.is_file(path) or not disk.size_of(path):
