@@ -41,12 +41,11 @@ def fsck(data: Path, *, repair: bool = False) -> None:
         raise Damaged(f"{data} is damaged; {_advice(folder, lacks_packs=lacks_packs)}")
 
 
-def print_report(name: str, report: Report) -> int:
+def print_report(name: str, report: Report) -> None:
     for path, problem in report.problems:
         result(f"{name}: {problem}" if path is None else f"{name}: {os.fsdecode(path)}: {problem}")
     seen = f"{count(report.nodes, 'object')}, {count(report.chunks, 'chunk')}, {count(report.log_entries, 'record')}"
     result(f"{name}: {count(len(report.problems), 'problem') if report.problems else 'clean'} ({seen})")
-    return len(report.problems)
 
 
 def _check_volume(folder: DataFolder, cluster: ClusterMap | None, name: str, *, repair: bool) -> Report:

@@ -3,12 +3,13 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from roamfs.ops.terminal.output import count, remark, visible
 from roamfs.storage.sizes import show_size
 
 if TYPE_CHECKING:
+    from rich.status import Status
     from rich.text import Text
 
 
@@ -21,7 +22,7 @@ def live_line(words: Callable[[], str]) -> contextlib.AbstractContextManager[obj
     return Live(console=console, get_renderable=lambda: _text(words()), transient=True, refresh_per_second=2)
 
 
-def working(words: str) -> contextlib.AbstractContextManager[object]:
+def working(words: str) -> "contextlib.AbstractContextManager[Status | None]":
     if not sys.stderr.isatty():
         return contextlib.nullcontext()
     from rich.console import Console
@@ -49,22 +50,19 @@ def bars(totals: Mapping[str, int]) -> Iterator[Callable[[str], None]]:
         yield advance
 
 
-class Counted:
-    def __init__(self, words: str, status: Any) -> None:
-        self.size_bytes = 0
-        self._words = words
-        self._status = status
-
-    def add(self, size_bytes: int) -> None:
-        self.size_bytes += size_bytes
-        if self._status:
-            self._status.update(_text(f"{self._words}: {show_size(self.size_bytes)}"))
-
-
 @contextlib.contextmanager
-def counting(words: str) -> Iterator[Counted]:
+def counting(words: str) -> Iterator[Callable[[int], None]]:
+    """As `working`, with a running total. Gives what adds a number of bytes to that."""
+    total_bytes = 0
+
+    def add(size_bytes: int) -> None:
+        nonlocal total_bytes
+        total_bytes += size_bytes
+        if status:
+            status.update(_text(f"{words}: {show_size(total_bytes)}"))
+
     with working(words) as status:
-        yield Counted(words, status)
+        yield add
 
 
 def _text(words: str) -> "Text":

@@ -4,14 +4,13 @@ import random
 import stat
 
 from roamfs.actors.client import ROOT, Options
-from roamfs.actors.server.auth.identity import read_identity
-from roamfs.actors.server.placement.commands import AdoptVolume
-from roamfs.actors.server.shard import volume_transfer
+from roamfs.actors.server.backup.backup import Backup
+from roamfs.actors.server.backup.interfaces import Progress
+from roamfs.actors.server.backup.recovery import Recovery
+from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments import world
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.links import Link
-from roamfs.storage.maintenance.snapshot import restore
-from roamfs.storage.volume.data_folder import DataFolder
 
 
 class Laptop(world.Laptop):
@@ -35,11 +34,23 @@ class Laptop(world.Laptop):
         return found
 
 
+class _Sizes(Progress):
+    def __init__(self):
+        self.copied_bytes = {}
+
+    def backed_up(self, name, size_bytes, copied):
+        self.copied_bytes[name] = size_bytes
+
+
 class World:
     def __init__(self, root):
-        self.root, self.rng = root, random.Random(0)
-        self.server, self.laptops, self.expect_clean = world.new_server(root, self.rng), [], True
-        self.network, self.clock = self.server.link.network, self.server.clock
+        self.root = root
+        self.rng = random.Random(0)
+        self.server = world.new_server(root, self.rng)
+        self.laptops = []
+        self.expect_clean = True
+        self.network = self.server.link.network
+        self.clock = self.server.clock
 
     async def laptop(self, name, *, options=None, invite=None, is_new=True, **shape):
         laptop = Laptop(self.root / name, Link(self.network, **shape), self.rng)
@@ -49,27 +60,24 @@ class World:
         self.laptops.append(laptop)
         return laptop
 
-    async def back_up(self, name="main", disk=None):
-        """Returns how much was copied."""
-        identity, copied = read_identity(DataFolder(self.server.folder)), []
-        folder = self.root / "backup" / name
-        self.copied = await volume_transfer.pull(
-            Link(self.network),
-            world.ADDRESS,
-            identity,
-            name,
-            folder,
-            disk or SimulatedDisk(),
-            copied.append,
-            is_backup=True,
-        )
-        return sum(copied)
+    async def back_up(self, disk=None, *, is_fresh=True):
+        """Into `backup` under the root. Returns how much of the volume main was copied.
 
-    async def recover(self, name="main"):
-        data, disk, copy = DataFolder(self.server.folder), self.server.disk, self.rng.getrandbits(40)
-        restore(disk, self.root / "backup" / name, data.incoming(name), copy, self.clock.now_ns(), lambda _: None)
-        data.mark_complete(disk, name, copy)
-        await self.server.ask(AdoptVolume(name, copy, None, frozenset()))
+        Unless `is_fresh`, the shards are not asked how their volumes are, and so notice no new damage first.
+        """
+        overview = await self.server.ask(Survey(is_fresh=is_fresh))
+        sizes = _Sizes()
+        job = Backup(self.server.folder, self.root / "backup", Link(self.network), disk or SimulatedDisk(), sizes)
+        result = await job.run(overview)
+        for error in result.failed.values():
+            raise error
+        self.copied = result.copied["main"]
+        return sizes.copied_bytes["main"]
+
+    async def recover(self):
+        with Recovery.open(self.root / "backup", self.server.folder, self.server.env, Progress()) as recovery:
+            recovery.expect_possible(["main"])
+            await recovery.replace_volume(self.server, "main")
 
     async def settle(self):
         for laptop in (*self.laptops, *self.laptops):

@@ -25,7 +25,7 @@ def packs(folder):
 
 async def test_only_what_is_new_is_copied_and_what_was_collected_goes(world):
     async with world:
-        ann, kept = await world.laptop("ann"), world.root / "backup/main"
+        ann, kept = await world.laptop("ann"), world.root / "backup/volumes/main"
         await saved(ann, "big", noise(8 * MIB))
         assert await world.back_up() > 8 * MIB
         assert await world.back_up() == 0
@@ -51,7 +51,7 @@ async def test_a_backup_beside_writes_and_collections_is_one_instant(world):
             with contextlib.suppress(OSError):  # while a collection runs
                 await world.back_up()
                 made += 1
-                assert check(world.root / "backup/main").problems == []
+                assert check(world.root / "backup/volumes/main").problems == []
             await asyncio.sleep(0.05)
         await writing
         assert made > 3
@@ -59,7 +59,7 @@ async def test_a_backup_beside_writes_and_collections_is_one_instant(world):
 
 async def test_a_backup_that_fails_at_any_step_leaves_the_last_one_whole(world):
     async with world:
-        ann, kept = await world.laptop("ann"), world.root / "backup/main"
+        ann, kept = await world.laptop("ann"), world.root / "backup/volumes/main"
         await saved(ann, "f", noise(300 * KIB))
         await world.back_up()
         await saved(ann, "f", noise(300 * KIB, 1))
@@ -90,8 +90,8 @@ async def test_a_pack_that_the_server_has_lost_stays_in_the_backup(world, logged
             await saved(ann, "g", b"so that the pack grows")
         else:
             pack.unlink() if damage == "deleted" else pack.write_bytes(pack.read_bytes()[:100])
-        await world.back_up()
-        assert check(world.root / "backup/main").problems == []
+        await world.back_up(is_fresh=False)
+        assert check(world.root / "backup/volumes/main").problems == []
 
 
 async def test_a_damaged_chunk_that_was_copied_to_another_pack_is_not_taken_over_the_good_one(world, logged):
@@ -107,7 +107,7 @@ async def test_a_damaged_chunk_that_was_copied_to_another_pack_is_not_taken_over
         (pack,) = world.server.packs()
         flip(pack, 100 * KIB)
         await world.back_up()
-        assert check(world.root / "backup/main").problems == []
+        assert check(world.root / "backup/volumes/main").problems == []
         assert (len(world.copied.kept), world.copied.sent_back) == (1, 1)
 
 
@@ -123,7 +123,7 @@ async def test_a_whole_backup_is_kept_when_the_next_is_incomplete(world, logged)
         flip(world.server.packs()[-1], 100 * KIB)
         for _ in range(2):
             await world.back_up()
-        (earlier,) = (world.root / "backup").glob("main.replaced-*")
+        (earlier,) = (world.root / "backup/volumes").glob("main.replaced-*")
         assert (check(earlier).nodes, check(earlier).problems) == (2, [])
 
 
@@ -140,7 +140,7 @@ async def test_every_backup_says_that_it_is_incomplete_until_the_damage_is_mende
         await saved(ann, "again", noise(300 * KIB))
         await world.back_up()
         assert world.copied.damaged_at_source == []
-        assert check(world.root / "backup/main").problems == []
+        assert check(world.root / "backup/volumes/main").problems == []
 
 
 async def test_a_damaged_pack_that_came_in_a_try_that_was_cut_short_is_still_verified(world, logged):
@@ -154,7 +154,7 @@ async def test_a_damaged_pack_that_came_in_a_try_that_was_cut_short_is_still_ver
         disk.fails = lambda _: disk.steps.count("open copy") == 2
         with fails_with(errno.EIO):
             await world.back_up(disk=disk)
-        assert packs(world.root / "backup/main")
+        assert packs(world.root / "backup/volumes/main")
         await world.back_up()
         assert len(world.copied.lacking) == 1
 
@@ -169,7 +169,7 @@ async def test_a_listing_that_fails_or_misses_packs_never_shrinks_the_backup(wor
         world.server.disk.read_fails = lambda _: False
         world.server.disk.hides = lambda _: True
         await world.back_up()
-        assert check(world.root / "backup/main").problems == []
+        assert check(world.root / "backup/volumes/main").problems == []
 
 
 async def test_a_pack_number_that_is_used_again_is_not_taken_for_the_old_one(world, logged):
@@ -181,7 +181,7 @@ async def test_a_pack_number_that_is_used_again_is_not_taken_for_the_old_one(wor
             await saved(laptop, "f", content)
             await laptop.stop()
             await world.back_up()
-            assert check(world.root / "backup/main").problems == []
+            assert check(world.root / "backup/volumes/main").problems == []
             (world.root / "backup").rename(world.root / "full")
             (world.root / "empty").rename(world.root / "backup")
             await world.recover()
