@@ -81,12 +81,12 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
     log = read_log(path, _FORKS | _OPENS | moving | _STATS | _OTHERS | _NAMING.keys() | _COPIES.keys(), moving)
     if any(call.name == "openat" and call.arguments.startswith("-100") for call in log.calls):
         raise Invalid(f"{path} has numbers for flags; run strace again without -X")
-    feed_cursor = _Follower(log.calls, os.fsencode(start))
+    follower = _Follower(log.calls, os.fsencode(start))
     for call in log.calls:
-        feed_cursor.take(call)
+        follower.take(call)
     shows_writes = any(call.name in _WRITES or call.name in _COPIES for call in log.calls)
     prefix = os.fsencode(under).rstrip(b"/") + b"/"
-    steps = list(filter(can_hold, _steps(feed_cursor.uses, prefix, shows_writes=shows_writes)))
+    steps = list(filter(can_hold, _steps(follower.uses, prefix, shows_writes=shows_writes)))
     if not any(step.path for step in steps):
         raise Invalid(f"{path} shows no use of a file under {under}; name the right folder with --under")
     if len(steps) > MOST_STEPS:
@@ -96,7 +96,7 @@ def read_strace(path: Path, under: Path, start: Path) -> tuple[list[Step], list[
         warnings += [
             f"Skipped lines that strace did not write whole: {len(log.skipped):,}, from line {log.skipped[0]}."
         ]
-    if feed_cursor.orphans > 1 and not any(call.result_path for call in log.calls):
+    if follower.orphans > 1 and not any(call.result_path for call in log.calls):
         warnings += ["The log does not show who started some processes, so their paths may be wrong; give strace -y."]
     return steps, warnings
 
@@ -192,7 +192,8 @@ class _Follower:
             paths = self._paths(process, call)
             if not paths:
                 return
-            self.uses.append(use := _Use("stat", paths[0], call.time_s, process.program))
+            use = _Use("stat", paths[0], call.time_s, process.program)
+            self.uses.append(use)
         if use and use.written_bytes is None:
             figures = call.arguments.rpartition('"')[2]
             kind = _KIND.search(figures)
@@ -206,15 +207,14 @@ class _Follower:
             : 2 if call.name.startswith(("rename", "link")) else 1
         ]:
             base = process.descriptors.get(int(descriptor)) if descriptor.isdecimal() else None
-            folder = (
-                _unescaped(shown)
-                if shown
-                else base.path
-                if base
-                else b""
-                if descriptor.isdecimal()
-                else process.folder[0]
-            )
+            if shown:
+                folder = _unescaped(shown)
+            elif base:
+                folder = base.path
+            elif descriptor.isdecimal():
+                folder = b""
+            else:
+                folder = process.folder[0]
             if len(folder) > _PATH_BYTES:
                 return []
             if descriptor == "AT_FDCWD":
@@ -260,7 +260,12 @@ def _steps(uses: list[_Use], prefix: bytes, *, shows_writes: bool) -> Iterator[S
         size_bytes = size_bytes and min(size_bytes, FILE_BYTES)
         known[use.to or use.path] = size_bytes
         if path is None or to is None:  # moved in or out
-            call = "remove" if to is None else "mkdir" if size_bytes is None else "write"
+            if to is None:
+                call = "remove"
+            elif size_bytes is None:
+                call = "mkdir"
+            else:
+                call = "write"
             path = path or to
             to = b""
         if path or call in ("list", "stat"):

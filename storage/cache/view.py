@@ -1,11 +1,10 @@
 """The tree as this laptop sees it: its own unsent changes laid over what it knows of the server's.
 
 An unsent change hides the server's word on the nodes and names that it touched. Once the change feed has
-brought the result of that change, it is lifted, and whatever the server made of it shows through.
+brought the result of that change, its overlay is dropped, and whatever the server made of it shows through.
 """
 
 import contextlib
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -16,6 +15,7 @@ from roamfs.storage.cache.device_names import DeviceNames
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.journal.items import Entry
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.tree.records import Create
 
@@ -43,23 +43,29 @@ class Changed:
 
 
 class View:
+    """It never waits and never guesses: what this laptop does not know raises `Unknown`.
+
+    `base` holds only what the server has said. Each `apply_overlay` is matched by one `drop_overlay`. What comes to
+    look different through no local call is reported in a `Changed`.
+    """
+
     def __init__(self, base: NameCache) -> None:
         self.base = base
         self._merged = base.merged
         self.offline_snapshots: list[DeviceNames] = []  # the newest first
         self.has_borrowed = False
         self._is_borrowing = False
-        # The newest value, with how many unsent entries set it. They may be lifted in any order.
+        # The newest value, with how many unsent entries set it. They may be dropped in any order.
         self._nodes: dict[int, tuple[int, Node]] = {}
         self._entries: dict[int, dict[bytes, tuple[int, int]]] = {}
         self._new_directories: set[int] = set()
         self._targets = set(self._merged.values())
         # A process can still stat what it holds open after its last name has gone.
-        self._removed: OrderedDict[int, Node] = OrderedDict()
+        self._removed: Lru[int, Node] = Lru(_REMOVED_NODES_KEPT)
 
     @contextlib.contextmanager
     def borrowing(self) -> Iterator[None]:
-        """Meanwhile, lenders fill in what is not known, and newer ones add to it. Nothing may be changed."""
+        """Meanwhile, devices' names fill in what is unknown, and newer ones add to it. Nothing may be changed."""
         self.has_borrowed = True
         self._is_borrowing = True
         try:
@@ -68,7 +74,7 @@ class View:
             self._is_borrowing = False
 
     def is_shadowed(self, subject: int | Place) -> bool:
-        """Whether a newer lender is showing something else there. A change would hit what the user cannot see."""
+        """Whether a device's newer names show something else there. A change would hit what the user cannot see."""
 
         def look() -> object:
             node = self.peek(subject if isinstance(subject, int) else self.entry(subject))
@@ -241,11 +247,12 @@ class View:
                 self._nodes[node_id] = count - 1, node
                 continue
             if not node.links:
-                self._remember_removed(node)
+                self._removed.put(node.id, node)
             if self.peek(node_id) != node:
                 changed.nodes.add(node_id)
         for named, name, _ in entry.delta.entries:
-            names = self._entries[directory := self.resolve(named)]
+            directory = self.resolve(named)
+            names = self._entries[directory]
             count, child = names.pop(name)
             if count > 1:
                 names[name] = count - 1, child
@@ -259,7 +266,7 @@ class View:
         self.base.absorb(delta, wanted=False)
         for node in delta.nodes:
             if not node.links:
-                self._remember_removed(node)
+                self._removed.put(node.id, node)
         changed.nodes.update(node.id for node in delta.nodes if node.id not in self._nodes)
         changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
 
@@ -271,8 +278,3 @@ class View:
         return next(
             (snapshot.children[directory] for snapshot in offline_snapshots if directory in snapshot.children), None
         )
-
-    def _remember_removed(self, node: Node) -> None:
-        self._removed[node.id] = node
-        if len(self._removed) > _REMOVED_NODES_KEPT:
-            self._removed.popitem(last=False)
