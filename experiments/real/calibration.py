@@ -32,23 +32,31 @@ def _simulate(trial: Trial, parts: Sequence[Part]) -> list[Played]:
 
 
 async def _trial(trial: Trial, test: str, policy: str) -> list[Row]:
-    def row(world: str, played: Sequence[Played]) -> Row:
-        figures = contention_figures(played[0]) if test == _RW else staleness_figures(parts, played)
-        row = {"world": world} | {name: figures[name] for name in _COMPARED[test]}
-        return row | ({"stale_percent": 100 - row["current_percent"]} if test == _STALE else {})
-
     if test == _RW:
         parts = [contending(trial, "RW", 1024, "async", policy, trial.sized(1, 1 / 4))]
     else:
-        parts = writer_and_readers(trial, policy, trial.sized(128, 512), *trial.sized((20, 50), (4, 2)))
+        parts = writer_and_readers(trial, policy, trial.sized(128, 512), trial.sized(20, 4), trial.sized(50, 2))
     real = await play_on_mounts(trial, parts)
-    return [row("simulated", await asyncio.to_thread(_simulate, trial, parts)), row("real", real)]
+    simulated = await asyncio.to_thread(_simulate, trial, parts)
+    return [_row(test, "simulated", parts, simulated), _row(test, "real", parts, real)]
+
+
+def _row(test: str, world: str, parts: Sequence[Part], played: Sequence[Played]) -> Row:
+    figures = contention_figures(played[0]) if test == _RW else staleness_figures(parts, played)
+    row: Row = {"world": world}
+    for name in _COMPARED[test]:
+        row[name] = figures[name]
+    if test == _STALE:
+        row["stale_percent"] = 100 - row["current_percent"]
+    return row
 
 
 def _gap(table: Table, test: str, *figures: str) -> float:
+    """The largest relative difference between a simulated figure and the real one."""
     cases = table.at(test=test).each("policy")
     compared = figures or _COMPARED[test]
-    return max(abs(case.ratio(figure, world=("simulated", "real")) - 1) for case in cases for figure in compared)
+    ratios = [case.ratio(figure, world=("simulated", "real")) for case in cases for figure in compared]
+    return max(abs(ratio - 1) for ratio in ratios)
 
 
 EXPERIMENT = Experiment(

@@ -1,141 +1,89 @@
-"""Plays parts through the `roamfs` command and the kernel.
-
-It runs as the first process of namespaces of its own, so its network reaches nothing else, and its mounts and
-processes end with it. Its folder holds what it is to play, and then what came of that.
-"""
+"""Runs each laptop's programs on a real mount, through the `roamfs` command and the kernel."""
 
 import asyncio
-import multiprocessing
+import functools
 import os
-import pickle
-import shutil
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from roamfs.actors.client import Client
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
-from roamfs.actors.wire.address import Address
+from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.experiments.engine.contents import Contents
-from roamfs.experiments.engine.experiment import Trial, Unavailable
+from roamfs.experiments.engine.experiment import Trial
 from roamfs.experiments.engine.replay import ClientFiles
 from roamfs.experiments.engine.scenario import Part, Played, perform, snapshot_for
 from roamfs.experiments.engine.stage import fill
-from roamfs.experiments.real import mirror
+from roamfs.experiments.real import sandbox
+from roamfs.experiments.real.hosts import Host
+from roamfs.experiments.real.namespaces import SERVER, SERVER_IP, Namespaces
+from roamfs.experiments.real.sandbox import ROAMFS
+from roamfs.experiments.real.shaper import LinkShape
 from roamfs.storage.access.traces import Step
-from roamfs.storage.errors import RoamfsError, TimedOut
+from roamfs.storage.errors import RoamfsError
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
-_ROAMFS = sys.executable, "-m", "roamfs.ops"
-_START_S = 120
-_PLAY_S = 3600
+_TIMEOUT_S = 3600
+_QUIETLY = "--log-level", "error"
 
 
 async def play_on_mounts(trial: Trial, parts: Sequence[Part]) -> list[Played]:
-    if lacking := [
-        name for name in ("unshare", "setpriv", "ip", "fusermount3") if not shutil.which(name, path=_search_path())
-    ]:
-        raise Unavailable(f"it needs the command {lacking[0]}")
-    if lacking := [device for device in ("/dev/fuse", mirror.DEVICE) if not os.access(device, os.R_OK | os.W_OK)]:
-        raise Unavailable(f"it needs to open {lacking[0]}")
-    unshare = [
-        "unshare",
-        "--net",
-        "--mount",
-        "--pid",
-        "--kill-child",
-        "--mount-proc",
-        *["--map-root-user"] * bool(os.geteuid()),
-    ]
-    if refusal := await _run(trial.root, *unshare, "ip", "link", "set", "lo", "up"):
-        raise Unavailable(f"it needs namespaces of its own ({refusal})")
-    (trial.root / "parts").write_bytes(pickle.dumps((trial.seed, parts)))
-    if failure := await _run(
-        trial.root, "setpriv", "--pdeathsig", "KILL", *unshare, sys.executable, "-m", __name__, str(trial.root)
-    ):
-        raise RoamfsError(f"the real mounts failed ({failure})")
-    played: list[Played] = pickle.loads((trial.root / "played").read_bytes())
-    return played
-
-
-def _search_path() -> str:
-    return f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
-
-
-async def _run(root: Path, *words: str) -> str:
-    """Why it failed, if it did."""
-    settings = os.environ | {"PATH": _search_path(), "XDG_CONFIG_HOME": str(root)}  # not the user's settings
-    output = asyncio.subprocess.PIPE
-    process = await asyncio.create_subprocess_exec(
-        *words, stdout=output, stderr=asyncio.subprocess.STDOUT, env=settings
-    )
+    await asyncio.to_thread(sandbox.check_machine)
     try:
-        said = (await asyncio.wait_for(process.communicate(), _PLAY_S))[0].decode(errors="replace").strip()
-    finally:
-        if process.returncode is None:
-            process.kill()
-            await process.wait()
-    return (said.splitlines() or [f"status {process.returncode}"])[-1][:300] if process.returncode else ""
+        return await sandbox.call(trial.root, functools.partial(_in_sandbox, trial.root, trial.seed, parts), _TIMEOUT_S)
+    except RoamfsError as error:
+        raise RoamfsError(f"the real mounts failed ({error})") from None
 
 
 class _MountFiles:
-    def __init__(self, point: Path) -> None:
-        self._point = point
+    def __init__(self, host: Host) -> None:
+        self._host = host
 
     async def do(self, step: Step, data: bytes) -> bytes:
-        path = self._point / os.fsdecode(step.path)
+        path = self._host.point / os.fsdecode(step.path)
         if step.call == "read":
             return await asyncio.to_thread(path.read_bytes)
         if step.call != "write":
-            raise RoamfsError(f"{step.call} is not played on real mounts")
+            raise RoamfsError(f"{step.call} cannot be replayed on real mounts")
         await asyncio.to_thread(path.write_bytes, data)
         return b""
 
     async def sync(self) -> None:
-        if failure := await _run(self._point.parent, *_ROAMFS, "sync", str(self._point), "--timeout", str(_PLAY_S)):
-            raise RoamfsError(failure)
+        words = *ROAMFS, "sync", self._host.point, "--timeout", _TIMEOUT_S
+        await asyncio.to_thread(self._host.run, *words, timeout_s=_TIMEOUT_S)
 
 
-async def _play(root: Path, seed: int, parts: Sequence[Part]) -> list[Played]:
-    def invite(host: str) -> str:
-        return make_invite(data, FIRST_VOLUME, address=Address(host, mirror.PORT), env=Environment()).line()
+def _in_sandbox(root: Path, seed: int, parts: Sequence[Part]) -> list[Played]:
+    namespaces = Namespaces()
+    for part in parts:
+        shape = LinkShape(part.shape.rate_bytes_per_s, part.shape.round_trip_s, half_duplex=part.shape.half_duplex)
+        namespaces.add(part.name, shape)
+    namespaces.enter(SERVER)  # so that the volume is filled over no slow link
+    server = Host(namespaces, SERVER, root)
+    laptops = [(Host(namespaces, part.name, root), part) for part in parts]
+    # After a failure, asyncio.run would wait for the threads that are still using the mounts.
+    return asyncio.new_event_loop().run_until_complete(_play(server, laptops, Contents(seed)))
 
-    async def start(is_ready: Callable[[], bool], *words: object) -> None:
-        process = await asyncio.create_subprocess_exec(*_ROAMFS, *map(str, words), "--log-level", "error")
-        give_up_s = time.monotonic() + _START_S
-        while not await asyncio.to_thread(is_ready):
-            if process.returncode is not None or time.monotonic() > give_up_s:
-                raise TimedOut(f"roamfs {words[0]} did not start")
-            await asyncio.sleep(0.05)
 
-    async def mount(number: int, part: Part) -> None:
-        flags = [word for key, value in part.settings.items() for word in (f"--{key}", value)]
-        point = root / part.name
-        state = root / f"{part.name}.state"
-        await start(
-            point.is_mount, "mount", invite(mirror.address_of(number)), point, "--state", state, "--foreground", *flags
-        )
-
-    data = DataFolder(root / "data")
-    contents = Contents(seed)
-    await start(data.address.exists, "serve", data.path, "--listen", f"0.0.0.0:{mirror.PORT}")
-    async with Client.start(root / "filler", invite("127.0.0.1")) as filler:
-        await fill(ClientFiles(filler), snapshot_for(parts), contents)
-    await asyncio.gather(*map(mount, range(len(parts)), parts))
-    playing = (perform(_MountFiles(root / part.name), part.programs, contents, time.monotonic) for part in parts)
+async def _play(server: Host, laptops: Sequence[tuple[Host, Part]], contents: Contents) -> list[Played]:
+    data = DataFolder(server.home / "data")
+    listen = f"{SERVER_IP}:{DEFAULT_PORT}"
+    server.start(*ROAMFS, "serve", data.path, "--listen", listen, *_QUIETLY, is_ready=data.address.exists)
+    async with Client.start(server.home / "filler", _invite(data)) as filler:
+        await fill(ClientFiles(filler), snapshot_for([part for _, part in laptops]), contents)
+    await asyncio.gather(*(asyncio.to_thread(_mount, host, part, _invite(data)) for host, part in laptops))
+    playing = [perform(_MountFiles(host), part.programs, contents, time.monotonic) for host, part in laptops]
     return await asyncio.gather(*playing)
 
 
-def _main(root: Path) -> None:
-    seed, parts = pickle.loads((root / "parts").read_bytes())
-    link = mirror.open_device(), [part.shape for part in parts]
-    multiprocessing.get_context("fork").Process(target=mirror.reflect, args=link, daemon=True).start()
-    loop = asyncio.new_event_loop()
-    (root / "played").write_bytes(pickle.dumps(loop.run_until_complete(_play(root, seed, parts))))
-    os._exit(0)  # the kernel ends the rest
+def _invite(data: DataFolder) -> str:
+    return make_invite(data, FIRST_VOLUME, address=Address(SERVER_IP, DEFAULT_PORT), env=Environment()).line()
 
 
-if __name__ == "__main__":
-    _main(Path(sys.argv[1]))
+def _mount(host: Host, part: Part, invite: str) -> None:
+    flags: list[object] = ["--state", host.home / "state", "--foreground", *_QUIETLY]
+    for setting, value in part.settings.items():
+        flags += [f"--{setting}", value]
+    host.start(*ROAMFS, "mount", invite, host.point, *flags, is_ready=host.is_mounted)

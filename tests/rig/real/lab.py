@@ -11,9 +11,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from rig.real.cables import SERVER_IP, Cables
+import pytest
+
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
+from roamfs.experiments.real.namespaces import SERVER_IP, Namespaces
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops.control.mount_client import Control, find
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
@@ -32,6 +34,12 @@ def wait_until(holds, what="the condition"):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
+
+
+def skip_unless_root():
+    """CI must not skip, so there the test goes on and fails."""
+    if os.geteuid() and not os.environ.get("CI"):
+        pytest.skip("network namespaces need root")
 
 
 class Laptop:
@@ -72,9 +80,12 @@ class Laptop:
 
 class Lab:
     def __init__(self, *, with_cables=False):
+        """With cables, each host has a network namespace, and a link to the server that can be cut."""
+        if with_cables:
+            skip_unless_root()
         self.root = Path(tempfile.mkdtemp(prefix="roamfs-")).resolve()
         self.data, self.port = self.root / "data", free_port()
-        self.cables = Cables(self.root.name[-8:]) if with_cables else None
+        self.cables = Namespaces() if with_cables else None
         self.address = f"{SERVER_IP if with_cables else '127.0.0.1'}:{self.port}"
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
         self.env |= {"HOME": str(self.root), "ROAMFS_LOG_FORMAT": "json"}
@@ -104,7 +115,12 @@ class Lab:
         assert status == 2 or len(done.stderr.splitlines()) == 1
 
     def inside(self, host):
-        return self.cables.inside(host) if self.cables else []
+        """The words that run a command on that host, which is added if it is new."""
+        if not self.cables:
+            return []
+        if host not in self.cables:
+            self.cables.add(host)
+        return self.cables.inside(host)
 
     def start(self, name, *words, ready):
         def times_ready():

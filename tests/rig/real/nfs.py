@@ -2,8 +2,8 @@
 
 import subprocess
 
-from rig.real.cables import SERVER_IP
 from rig.real.lab import TIMEOUT_S, wait_until
+from roamfs.experiments.real.namespaces import SERVER_IP
 
 _CONFIG = """
 NFS_CORE_PARAM {{ Protocols = 3, 4; mount_path_pseudo = true; Enable_NLM = false; Enable_RQUOTA = false; }}

@@ -6,8 +6,8 @@ import signal
 import subprocess
 from pathlib import Path
 
-from rig.real.cables import SERVER_IP
 from rig.real.lab import ROAMFS, wait_until
+from roamfs.experiments.real.namespaces import SERVER_IP
 
 HEAD = f"{SERVER_IP}:6379"
 _RAY = str(Path(ROAMFS).with_name("ray"))
@@ -38,6 +38,7 @@ class RayNodes:
 
     def start(self, host):
         lab, output = self._lab, self._lab.root / f"{host}.ray"
+        inside = lab.inside(host)
         command = [_RAY, "start", "--block", "--num-cpus=1", "--object-store-memory=80000000"]
         command += [f"--node-ip-address={lab.cables.address_of(host)}", f"--temp-dir={lab.root}/r{len(host)}"]
         if host == "server":
@@ -48,7 +49,7 @@ class RayNodes:
             command += [f"--address={HEAD}"]
         with output.open("wb") as file:
             process = subprocess.Popen(
-                [*lab.inside(host), *command], env=lab.env | {"PYTHONUNBUFFERED": "1"}, stdout=file, stderr=file
+                [*inside, *command], env=lab.env | {"PYTHONUNBUFFERED": "1"}, stdout=file, stderr=file
             )
         self._processes[host] = process
         wait_until(lambda: "Ray runtime started" in output.read_text() or process.poll() is not None, f"Ray on {host}")
