@@ -1,4 +1,4 @@
-"""What the benchmarks run on: a server and mounts, started by the `roamfs` command in a temporary folder."""
+"""What `tree`, `file` and `shard` run on: a server and mounts that the `roamfs` command starts in a new folder."""
 
 import contextlib
 import os
@@ -18,12 +18,14 @@ from roamfs.storage.errors import RoamfsError
 from roamfs.storage.io import files
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
-START_S = 60
-_SYNC_S = 3600
+START_TIMEOUT_S = 60
+_SYNC_TIMEOUT_S = 3600
 _ROAMFS = sys.executable, "-m", "roamfs.ops"
 
 
 class Harness:
+    """Each process has a name: "server", or that of its mount point under `root`."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self.data = DataFolder(root / "data")
@@ -31,28 +33,33 @@ class Harness:
         self._peak_bytes: dict[str, int] = {}
 
     def serve(self, *, on_ray: bool) -> None:
-        words = "serve", self.data.path, "--listen", "127.0.0.1:0", *["--ray", "local"] * on_ray
+        words = ["serve", self.data.path, "--listen", "127.0.0.1:0"]
+        if on_ray:
+            words += ["--ray", "local"]
         self._start("server", lambda: files.exists(self.data.address), *words)
 
     def mount(self, name: str) -> Path:
         point = self.root / name
         state = self.root / f"{name}.state"
-        invite = [] if files.exists(state) else [make_invite(self.data, FIRST_VOLUME, env=Environment()).line()]
-        self._start(name, point.is_mount, "mount", *invite, point, "--state", state, "--name", name, "--foreground")
+        words = [point, "--state", state, "--name", name, "--foreground"]
+        if not files.exists(state):
+            invite = make_invite(self.data, FIRST_VOLUME, env=Environment())
+            words.insert(0, invite.line())
+        self._start(name, point.is_mount, "mount", *words)
         return point
 
     def sync(self, name: str) -> None:
-        words = *_ROAMFS, "sync", str(self.root / name), "--timeout", str(_SYNC_S)
+        words = *_ROAMFS, "sync", str(self.root / name), "--timeout", str(_SYNC_TIMEOUT_S)
         if subprocess.run(words, stdout=subprocess.DEVNULL, check=False).returncode:
             raise RoamfsError(f"the {name} could not sync; see what it has printed")
 
     def stop(self, name: str) -> None:
-        with contextlib.suppress(OSError):  # a process that has ended must not hold up the clearing up
+        with contextlib.suppress(OSError):  # a process that has ended must not prevent the cleanup
             self.peak_memory()
         process = self._running.pop(name)
         process.terminate()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(START_S)
+            process.wait(START_TIMEOUT_S)
         process.kill()
         process.wait()
         if any(mounted.point == self.root / name for mounted in mount_table.mounts()):
@@ -63,6 +70,7 @@ class Harness:
             self.stop(name)
 
     def peak_memory(self) -> dict[str, int]:
+        """In bytes, for each process that has run. It fails if one has ended by itself."""
         for name, process in self._running.items():
             if process.poll() is not None:
                 raise RoamfsError(f"the {name} ended early, so the figures mean nothing; see what it has printed")
@@ -70,26 +78,27 @@ class Harness:
         return self._peak_bytes
 
     def _start(self, name: str, is_ready: Callable[[], bool], *words: object) -> None:
-        settings = os.environ | dict.fromkeys(("XDG_CONFIG_HOME", "XDG_STATE_HOME"), str(self.root))  # not the user's
-        process = subprocess.Popen([*_ROAMFS, *map(str, words), "--log-level", "error"], env=settings)
-        give_up_s = time.monotonic() + START_S
+        # The user's own settings and mounts are kept out of it.
+        environment = os.environ | {"XDG_CONFIG_HOME": str(self.root), "XDG_STATE_HOME": str(self.root)}
+        process = subprocess.Popen([*_ROAMFS, *map(str, words), "--log-level", "error"], env=environment)
+        deadline_s = time.monotonic() + START_TIMEOUT_S
         self._running[name] = process
         while not is_ready():
-            if process.poll() is not None or time.monotonic() > give_up_s:
+            if process.poll() is not None or time.monotonic() > deadline_s:
                 raise RoamfsError(f"the {name} did not start; see what it has printed")
             time.sleep(0.01)
 
 
 @contextlib.contextmanager
 def serving(parent: Path | None, *, on_ray: bool = False) -> Iterator[Harness]:
-    signals.interrupt_on_stop()  # so that it clears up
+    signals.interrupt_on_stop()  # so that the cleanup below runs
     with tempfile.TemporaryDirectory(prefix="roamfs-", dir=parent) as root:
-        bench = Harness(Path(root).resolve())
+        harness = Harness(Path(root).resolve())
         try:
-            bench.serve(on_ray=on_ray)
-            yield bench
+            harness.serve(on_ray=on_ray)
+            yield harness
         finally:
-            bench.stop_all()
+            harness.stop_all()
 
 
 def peak_memory_bytes(pid: int) -> int:
