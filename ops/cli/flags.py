@@ -103,5 +103,8 @@ def invite_and_folder(words: Sequence[str]) -> tuple[str | None, Path]:
 
     if len(words) > 2 or words[-1].startswith(PREFIX) or words[-1] in ("", "-"):
         raise click.UsageError("there must be one folder, at the end; give the invite, if any, and then the folder")
-    line = Invite.parse(values.read_invite() if words[0] == "-" else words[0]).line() if len(words) == 2 else None
+    line = None
+    if len(words) == 2:
+        text = values.read_invite() if words[0] == "-" else words[0]
+        line = Invite.parse(text).line()
     return line, values.parse_path(words[-1])

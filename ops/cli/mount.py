@@ -130,11 +130,9 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
     from roamfs.ops.states import default_paths
     from roamfs.ops.terminal.logs import LogSettings
 
-    fields = (
-        read_config(config or default_paths.config_file())
-        if config or files.exists(default_paths.config_file())
-        else {}
-    )
+    fields = {}
+    if config or files.exists(default_paths.config_file()):
+        fields = read_config(config or default_paths.config_file())
     for flag, (field, _) in SETTINGS.items():
         value = rest.pop(flag.replace("-", "_"))
         if value not in (None, ()):
@@ -149,7 +147,10 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
         plan.run(lambda lines, _: result(*lines) if plan.data else None)  # the warnings are in its log
     else:
         lines, warnings = detach(plan.run)
-        (result if plan.data else remark)(*lines)
+        if plan.data:
+            result(*lines)
+        else:
+            remark(*lines)
         _warn(warnings)
 
 

@@ -54,7 +54,9 @@ def read_invite() -> str:
         raise Invalid("standard input is closed; give the invite there, or in place of the -")
     if sys.stdin.isatty():
         remark("Paste the invite:")
-    data = (sys.stdin.buffer.readline if sys.stdin.isatty() else sys.stdin.buffer.read)(_LONGEST_INVITE)
+        data = sys.stdin.buffer.readline(_LONGEST_INVITE)
+    else:
+        data = sys.stdin.buffer.read(_LONGEST_INVITE)
     return re.sub(rb"[^!-~]", b"", data).decode()
 
 
@@ -79,12 +81,14 @@ def parse_age(text: str) -> int:
     match = re.fullmatch(r"([0-9]{1,6}(?:\.[0-9]{1,6})?) ?(s|m|h|d|days?|)", text.strip().lower())
     if not match:
         raise Invalid(f"{text!r} is not an age; write one like 30d, 12h, 10m or 0")
-    return round(float(match[1]) * {"s": 1, "m": 60, "h": 3600}.get(match[2], 86_400) * 10**9)
+    unit_s = {"s": 1, "m": 60, "h": 3600}.get(match[2], 86_400)
+    return round(float(match[1]) * unit_s * 10**9)
 
 
 def parse_seeds(text: str) -> range:
     match = re.fullmatch(r"([0-9]{1,15})(?:-([0-9]{1,15}))?", text.strip())
-    if not match or not (seeds := range(int(match[1]), int(match[2] or match[1]) + 1)):
+    seeds = range(int(match[1]), int(match[2] or match[1]) + 1) if match else None
+    if not seeds:
         raise Invalid(f"{text!r} is not a seed or a range; write one like 7 or 1-1000")
     return seeds
 
@@ -101,6 +105,7 @@ def parse_ray(text: str) -> Address | str:
 def parse_quota(text: str) -> int | None:
     if text.strip().lower() in ("off", "none"):
         return None
-    if not 0 < (size_bytes := parse_size(text)) <= 1 << 62:
+    size_bytes = parse_size(text)
+    if not 0 < size_bytes <= 1 << 62:
         raise Invalid(f"{text!r} is not a quota; give a size from 1 byte to 4096P, or off")
     return size_bytes

@@ -29,7 +29,8 @@ def create_volume(data: Path, name: str, quota_bytes: int | None, shard: int | N
 
 def set_quota(data: Path, name: str, quota_bytes: int | None) -> None:
     admin_client.ask(data, commands.SetQuota(name, quota_bytes))
-    result(f"{name} has {'no quota' if quota_bytes is None else f'a quota of {show_size(quota_bytes)}'}.")
+    quota = "no quota" if quota_bytes is None else f"a quota of {show_size(quota_bytes)}"
+    result(f"{name} has {quota}.")
 
 
 def move_volume(data: Path, name: str, shard: int) -> None:
@@ -39,24 +40,25 @@ def move_volume(data: Path, name: str, shard: int) -> None:
 
 
 def list_volumes(data: Path, *, as_json: bool) -> None:
-    seen = admin_client.ask(data, commands.Survey())
+    overview = admin_client.ask(data, commands.Survey())
     if as_json:
-        json_result(list(map(_volume_fields, seen.volumes)), indent=2)
+        json_result(list(map(_volume_fields, overview.volumes)), indent=2)
     else:
-        table(overview_text.volume_rows(seen))
+        table(overview_text.volume_rows(overview))
 
 
 def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
-    seen = admin_client.ask(data, commands.Survey(with_laptops=True))
-    volumes = [view for view in seen.volumes if volume in (None, view.name)]
+    overview = admin_client.ask(data, commands.Survey(with_laptops=True))
+    volumes = [view for view in overview.volumes if volume in (None, view.name)]
     if volume is not None and not volumes:
         raise RoamfsError(f"there is no volume {volume!r}; `roamfs volume list` shows the names")
-    laptops = [laptop for laptop in seen.laptops if volume in (None, laptop.volume)]
+    laptops = [laptop for laptop in overview.laptops if volume in (None, laptop.volume)]
     if as_json:
         json_result(laptops, indent=2)
     else:
-        table(overview_text.laptop_rows(laptops, seen.time_ns))
-    if down := [view for view in volumes if view.problem]:
+        table(overview_text.laptop_rows(laptops, overview.time_ns))
+    down = [view for view in volumes if view.problem]
+    if down:
         raise Unreachable(f"the laptops of {down[0].name} are not listed: {down[0].problem}")
 
 
@@ -65,9 +67,9 @@ def revoke(data: Path, laptop: str, volume: str | None) -> None:
         revoked = await server.ask(commands.Revoke(laptop, volume))
         return revoked, await server.ask(commands.Survey(with_laptops=True, is_fresh=False))
 
-    (words, is_heard), seen = admin_client.administer(data, revoke_and_survey)
+    (words, is_heard), overview = admin_client.administer(data, revoke_and_survey)
     result(f"Revoked {words}. What it has cached or has not sent stays on its disk.")
-    for other in seen.laptops:
+    for other in overview.laptops:
         if other.copy_of and f"({other.copy_of})" in words and other.phase != "revoked":
             remark(f"{other.name} ({other.id}) began as a copy of it, and still has access.")
     if not is_heard:
@@ -76,28 +78,32 @@ def revoke(data: Path, laptop: str, volume: str | None) -> None:
 
 def status(data: Path, *, as_json: bool) -> None:
     async def survey() -> commands.Overview:
-        server = await admin_client.running_server(DataFolder(data)) or admin_client.RunningServer(
-            data
-        )  # which says there is none
+        server = await admin_client.running_server(DataFolder(data))
+        if server is None:
+            server = admin_client.RunningServer(data)  # asking it gives the error that there is none
         return await server.ask(commands.Survey())
 
-    seen = asyncio.run(survey())
-    front = Address.parse(seen.address or seen.listen)
-    page = f"https://{front._replace(host=socket.gethostname()) if front.is_wildcard else front}/"
+    overview = asyncio.run(survey())
+    front = Address.parse(overview.address or overview.listen)
+    if front.is_wildcard:
+        front = front._replace(host=socket.gethostname())
+    page = f"https://{front}/"
     if as_json:
-        volumes = list(map(_volume_fields, seen.volumes))
-        json_result({"healthy": not seen.problems, "page": page, "shards": seen.shards, "volumes": volumes}, indent=2)
+        volumes = list(map(_volume_fields, overview.volumes))
+        json_result(
+            {"healthy": not overview.problems, "page": page, "shards": overview.shards, "volumes": volumes}, indent=2
+        )
     else:
-        table(overview_text.shard_rows(seen))
+        table(overview_text.shard_rows(overview))
         result("")
-        table(overview_text.volume_rows(seen))
-        damage = overview_text.damage_rows(seen)
+        table(overview_text.volume_rows(overview))
+        damage = overview_text.damage_rows(overview)
         if len(damage) > 1:
             result("")
             table(damage)
         result("", f"Status page: {page}  (any user name; the password is in {DataFolder(data).operator_secret})")
-    if seen.problems:
-        raise RoamfsError(seen.problems[0])
+    if overview.problems:
+        raise RoamfsError(overview.problems[0])
 
 
 def stop(data: Path) -> None:
@@ -105,23 +111,24 @@ def stop(data: Path) -> None:
         server = await admin_client.running_server(folder)
         if server is None:
             return None
-        seen = await server.ask(commands.Survey(is_fresh=False))
+        overview = await server.ask(commands.Survey(is_fresh=False))
         await server.ask(commands.Stop())
-        return seen.shards
+        return overview.shards
 
     folder = DataFolder(data)
-    give_up_s = time.monotonic() + _STOP_S
+    deadline_s = time.monotonic() + _STOP_S
     shards = asyncio.run(stop_if_running())
     if shards is None:
         result(f"No server is running on {data}.")
         return
     with working("stopping"):
         while admin_client.is_in_use(folder):
-            if time.monotonic() > give_up_s:
+            if time.monotonic() > deadline_s:
                 raise TimedOut(f"the server has not stopped after {_STOP_S} s; see its log")
             time.sleep(0.05)
     result("Stopped. Laptops go on offline.")
-    if unreached := [str(shard.number) for shard in shards if shard.problem]:
+    unreached = [str(shard.number) for shard in shards if shard.problem]
+    if unreached:
         remark(f"Shard {', '.join(unreached)} was out of reach. If it is running, it stops within a minute.")
 
 

@@ -44,21 +44,23 @@ def run(names: Sequence[str], out: Path, seed: int, seeds: int | None, ray: Ray 
             report.write(out, everything, is_quick=is_quick)
             for one in everything:
                 _show(one)
-            remark(f"The report is {out / 'report.html'}" + ("; a quick run's verdicts mean little." * is_quick))
+            caveat = "; a quick run's verdicts mean little." if is_quick else ""
+            remark(f"The report is {out / 'report.html'}{caveat}")
     _expect_success(everything, names)
 
 
 def _experiments(names: Sequence[str]) -> list[Experiment]:
     found: dict[str, Experiment] = {}
     for name in dict.fromkeys(names):
-        if name == "all" or name in EXPERIMENTS:
-            chosen = list(EXPERIMENTS.values()) if name == "all" else [EXPERIMENTS[name]]
+        if name == "all":
+            chosen = list(EXPERIMENTS.values())
+        elif name in EXPERIMENTS:
+            chosen = [EXPERIMENTS[name]]
         elif "." in name or "/" in name or files.is_file(Path(name)):
             chosen = [experiment_from(Path(name))]
         else:
-            near = [one for one in EXPERIMENTS if one.startswith(name)] or difflib.get_close_matches(
-                name, EXPERIMENTS, 1
-            )
+            near = [one for one in EXPERIMENTS if one.startswith(name)]
+            near = near or difflib.get_close_matches(name, EXPERIMENTS, 1)
             advice = f"did you mean {' or '.join(near)}?" if near else "see `roamfs experiment list`"
             raise Invalid(f"there is no experiment {name!r}; {advice}")
         for one in chosen:
@@ -80,15 +82,16 @@ def _gather(everything: Sequence[Results], ray: Ray | None, advance: Callable[[s
     """What runs in real time has the machine to itself."""
 
     async def gather(chosen: Sequence[Results], workers: running.Workers, at_once: int) -> None:
-        turns = asyncio.Semaphore(at_once)
-        await run_all(*(one.gather(workers, turns, functools.partial(advance, one.experiment.name)) for one in chosen))
+        slots = asyncio.Semaphore(at_once)
+        await run_all(*(one.gather(workers, slots, functools.partial(advance, one.experiment.name)) for one in chosen))
 
     virtual = [one for one in everything if not one.experiment.real_at_once]
     with contextlib.ExitStack() as held:
         if virtual and ray:
             held.enter_context(_connected(ray))
-        if virtual:
-            with contextlib.nullcontext(running.ray_workers()) if ray else running.local_workers() as workers:
+            asyncio.run(gather(virtual, *running.ray_workers()))
+        elif virtual:
+            with running.local_workers() as workers:
                 asyncio.run(gather(virtual, *workers))
         has_ray = bool(virtual and ray)
         for one in sorted(everything, key=lambda one: one.experiment.needs_ray):
@@ -120,12 +123,11 @@ def _show(results: Results) -> None:
         table([list(column) for column in zip(*figures_table(results), strict=True)])
     if results.whole_seeds and experiment.claims:
         words: dict[str, str] = {Verdict.HOLDS: "holds", Verdict.SMALLER: "smaller", Verdict.FAILS: "does not hold"}
-        table(
-            [
-                (f"  {words[f.verdict]}", f.figure, f"{f.claim.figure} (claimed: {f.claim.paper})")
-                for f in findings(results)
-            ]
-        )
+        rows = []
+        for finding in findings(results):
+            claim = finding.claim
+            rows.append((f"  {words[finding.verdict]}", finding.figure, f"{claim.figure} (claimed: {claim.paper})"))
+        table(rows)
     for problem in results.problems[:3]:
         result(f"  {problem}")
 

@@ -16,8 +16,8 @@ from roamfs.storage.maintenance.fsck import Report
 from roamfs.storage.volume.cluster_map import ClusterMap
 from roamfs.storage.volume.data_folder import BACKUP, SERVER, SHARD, DataFolder
 
-_CHUNKS_A_COMMAND = 50_000
-_LOOK_S = 0.25
+_CHUNKS_PER_COMMAND = 50_000
+_POLL_S = 0.25
 _MENDING_STALLED_S = 10
 
 
@@ -30,7 +30,8 @@ def fsck(data: Path, *, repair: bool = False) -> None:
         read_identity(folder)
     failures: dict[str, str] = {}
     reports: list[Report] = []
-    for name in sorted(cluster.volumes) if cluster else folder.volume_names():
+    names = sorted(cluster.volumes) if cluster else folder.volume_names()
+    for name in names:
         try:
             reports.append(_check_volume(folder, cluster, name, repair=repair))
         except OSError as error:
@@ -45,7 +46,8 @@ def print_report(name: str, report: Report) -> None:
     for path, problem in report.problems:
         result(f"{name}: {problem}" if path is None else f"{name}: {os.fsdecode(path)}: {problem}")
     seen = f"{count(report.nodes, 'object')}, {count(report.chunks, 'chunk')}, {count(report.log_entries, 'record')}"
-    result(f"{name}: {count(len(report.problems), 'problem') if report.problems else 'clean'} ({seen})")
+    verdict = count(len(report.problems), "problem") if report.problems else "clean"
+    result(f"{name}: {verdict} ({seen})")
 
 
 def _check_volume(folder: DataFolder, cluster: ClusterMap | None, name: str, *, repair: bool) -> Report:
@@ -74,20 +76,24 @@ def _check(folder: DataFolder, cluster: ClusterMap | None, name: str) -> Report:
         report: Report = await server.ask(commands.Check(name))
         return report
 
-    number = cluster.volumes[name].shard if cluster else 0
-    shard = folder.of_shard(number)
-    if cluster and (node := cluster.seats[number].address):
-        if report := asyncio.run(ask_its_shard()):
+    if cluster is None:
+        return fsck_process.check(folder.folder_of(name, 0))
+    assignment = cluster.volumes[name]
+    shard = folder.of_shard(assignment.shard)
+    node = cluster.seats[assignment.shard].address
+    if node:
+        report = asyncio.run(ask_its_shard())
+        if report:
             return report
         if not shard.is_claimed():
             raise Unreachable(f"it is on {node}; start the server, or run `{command_line('fsck', shard.path)}` there")
-    return fsck_process.check(shard.folder_of(name, cluster.volumes[name].copy if cluster else 0))
+    return fsck_process.check(shard.folder_of(name, assignment.copy))
 
 
 def _mark(folder: DataFolder, name: str, suspects: list[bytes]) -> None:
     async def send(server: admin_client.Server) -> None:
-        for start in range(0, len(suspects), _CHUNKS_A_COMMAND):
-            await server.ask(commands.Recheck(name, suspects[start : start + _CHUNKS_A_COMMAND]))
+        for start in range(0, len(suspects), _CHUNKS_PER_COMMAND):
+            await server.ask(commands.Recheck(name, suspects[start : start + _CHUNKS_PER_COMMAND]))
 
     try:
         admin_client.administer(folder.path, send)
@@ -99,18 +105,19 @@ async def _await_mending(server: admin_client.Server, name: str) -> int:
     """For as long as laptops are connected and the damage shrinks. Returns how many chunks are still damaged."""
     now = asyncio.get_running_loop().time
     least: int | None = None
-    give_up_s = 0.0
+    deadline_s = 0.0
     while True:
-        volume = next(one for one in (await server.ask(commands.Survey())).volumes if one.name == name)
+        overview = await server.ask(commands.Survey())
+        volume = next(one for one in overview.volumes if one.name == name)
         if volume.stats is None:
             raise Unreachable(str(volume.problem))
         left = volume.stats.damaged_chunks
         if least is None or left < least:
             least = left
-            give_up_s = now() + _MENDING_STALLED_S
-        if not left or not volume.stats.connected or now() > give_up_s:
+            deadline_s = now() + _MENDING_STALLED_S
+        if not left or not volume.stats.connected or now() > deadline_s:
             return left
-        await asyncio.sleep(_LOOK_S)
+        await asyncio.sleep(_POLL_S)
 
 
 def _advice(folder: DataFolder, *, lacks_packs: bool) -> str:

@@ -76,8 +76,10 @@ def _state_of(path: Path | None) -> Path:
         if len(mounts) != 1:
             raise Invalid(f"there are {count(len(mounts), 'roamfs mount')}; name a mount, or a state folder")
         return mounts[0].state
-    if folders.kind_of(path) != "laptop state" and (state := state_choice.last_at(path)):
-        return state
+    if folders.kind_of(path) != "laptop state":
+        state = state_choice.last_at(path)
+        if state:
+            return state
     if not folders.has_format(path, "laptop state", state_folder.FORMAT):
         raise Invalid(f"{path} is not a roamfs mount, nor a state folder; check the path")
     return path

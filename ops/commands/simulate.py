@@ -11,7 +11,7 @@ from roamfs.ops.terminal.output import count, remark, result
 from roamfs.ops.terminal.progress import working
 from roamfs.storage.errors import RoamfsError
 
-_SEEDS_A_PROCESS = 500
+_SEEDS_PER_PROCESS = 500
 
 
 def run(seeds: range, jobs: int, *, with_trace: bool) -> None:
@@ -36,7 +36,7 @@ def run(seeds: range, jobs: int, *, with_trace: bool) -> None:
 
 def _outcomes(seeds: range, jobs: int) -> Iterator[Result]:
     next_seed = seeds.start
-    step = _SEEDS_A_PROCESS * jobs
+    step = _SEEDS_PER_PROCESS * jobs
     for start in range(0, len(seeds), step):
         pool = ProcessPoolExecutor(min(jobs, len(seeds)), multiprocessing.get_context("fork"))
         try:

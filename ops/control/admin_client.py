@@ -28,15 +28,18 @@ class Server(Protocol):
 
 
 class RunningServer:
+    """The server that holds a data folder, reached over its control socket. Each command has its own connection."""
+
     def __init__(self, data: Path) -> None:
         self._data = data
 
     async def ask(self, message: Message[Reply]) -> Reply:
         """Cancelling this cancels the work."""
+        timeout_s = None if getattr(message, "is_long", False) else _QUICK_ANSWER_S
         reader, writer = await self._connect()
         try:
             writer.write(json.dumps(msgspec.to_builtins(message)).encode() + b"\n")
-            async with asyncio.timeout(None if getattr(message, "is_long", False) else _QUICK_ANSWER_S):
+            async with asyncio.timeout(timeout_s):
                 line = await reader.readline()
         except TimeoutError:
             raise TimedOut(f"the server of {self._data} does not answer; see whether it is stopped") from None
@@ -51,9 +54,10 @@ class RunningServer:
 
     async def is_there(self) -> bool:
         try:
-            (await self._connect())[1].close()
+            _, writer = await self._connect()
         except Unreachable:
             return False
+        writer.close()
         return True
 
     async def _connect(self) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
@@ -109,7 +113,9 @@ def ask(data: Path, message: Message[Reply]) -> Reply:
 
 @contextlib.asynccontextmanager
 async def _some_server(folder: DataFolder) -> AsyncIterator[Server]:
-    if server := await running_server(folder):
+    """The running one, or else a temporary one that laptops do not hear of."""
+    server = await running_server(folder)
+    if server:
         yield server
         return
     from roamfs.actors.runtime.local_host import LocalHost
@@ -121,7 +127,7 @@ async def _some_server(folder: DataFolder) -> AsyncIterator[Server]:
     from roamfs.ops.terminal.logs import LogSettings
 
     LogSettings(level="error").apply()
-    plan = Plan(folder.path, Address("127.0.0.1", 0), WebSocketTransport(), is_passing=True)
+    plan = Plan(folder.path, Address("127.0.0.1", 0), WebSocketTransport(), is_temporary=True)
     placement = await start_server(LocalHost(), plan, attend=functools.partial(administering, folder.path))
     try:
         yield placement

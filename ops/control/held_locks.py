@@ -18,6 +18,8 @@ class _Held:
 
 
 class HeldLocks:
+    """No lock outlives the connection that took it. Once one is granted, the kernel has no stale data left."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
         self._held: dict[int, _Held] = {}
@@ -40,7 +42,7 @@ class HeldLocks:
         await held.exit.aclose()
 
     async def release_all(self, owner: object) -> None:
-        """Its command has gone without a word."""
+        """Its command has ended without releasing them."""
         numbers = [number for number, held in self._held.items() if held.owner is owner]
         await asyncio.gather(*map(self.release, numbers), return_exceptions=True)
 

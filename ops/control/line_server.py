@@ -19,6 +19,8 @@ log = structlog.get_logger()
 
 
 class LineServer:
+    """Gives every request one answer, in order, even after a bug. A caller that hangs up cancels its request."""
+
     def __init__(self, run: Run, caller_left: Callable[[object], Awaitable[None]] | None = None) -> None:
         self._run = run
         self._caller_left = caller_left
@@ -28,7 +30,7 @@ class LineServer:
     async def listening(self, folder: Path) -> AsyncIterator[None]:
         """Whoever calls this holds the folder's lock."""
         with socket_path(folder) as path:
-            server = await asyncio.start_unix_server(self._attend, path, limit=_LONGEST_REQUEST_BYTES)
+            server = await asyncio.start_unix_server(self._serve_caller, path, limit=_LONGEST_REQUEST_BYTES)
             Path(path).chmod(0o600)
         try:
             yield
@@ -41,7 +43,7 @@ class LineServer:
             for caller in self._callers:
                 caller.cancel()
 
-    async def _attend(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve_caller(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """Reads ahead, so that work stops when the command that asked for it has gone."""
         caller = asyncio.current_task()
         assert caller

@@ -12,7 +12,7 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
 _MIB = 1 << 20
-_LOOK_EVERY_S = 5
+_POLL_S = 5
 _QUIET_CPU_S = 0.05
 _libc = ctypes.CDLL(None)
 
@@ -27,7 +27,7 @@ async def trim_when_quiet() -> NoReturn:
     trims_owed = 0
     while True:
         before_s = time.process_time()
-        await asyncio.sleep(_LOOK_EVERY_S)
+        await asyncio.sleep(_POLL_S)
         if time.process_time() - before_s > _QUIET_CPU_S:
             trims_owed = 4  # caches in memory are dropped a little after the work ends
         elif trims_owed and hasattr(_libc, "malloc_trim"):

@@ -20,7 +20,7 @@ from roamfs.ops.states import default_paths
 from roamfs.ops.terminal.logs import LogSettings
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
-_LOOK_S = 0.1
+_POLL_S = 0.1
 _RESTART_S = 10
 _STOP_S = 10
 log = structlog.get_logger()
@@ -29,20 +29,21 @@ log = structlog.get_logger()
 @contextlib.contextmanager
 def bridging(data: Path, folder: Path, logs: LogSettings) -> Iterator[None]:
     def supervise() -> None:
-        while not stopping.wait(_LOOK_S):
-            if invite := _invite(DataFolder(data)):
-                with subprocess.Popen(
-                    [sys.executable, "-m", "roamfs.ops", *words], stdin=subprocess.PIPE, text=True
-                ) as child:
+        while not stopping.wait(_POLL_S):
+            invite = _invite(DataFolder(data))
+            if invite:
+                with subprocess.Popen(command, stdin=subprocess.PIPE, text=True) as child:
                     children[:] = [child]
                     child.communicate(invite)
-                if not stopping.wait(_LOOK_S * 10):  # Ctrl-C reaches both at once
+                if not stopping.wait(_POLL_S * 10):  # Ctrl-C reaches both at once
                     log.warning("the bridge has ended; starting it again", status=child.returncode)
                 stopping.wait(_RESTART_S)
 
-    check_folder(folder, data, state := default_paths.state_of_bridge(folder))
-    words = ["bridge", "-", str(folder), "--state", str(state), "--name", "folder", "--of-server"]
-    words += ["--log-format", logs.format, "--log-level", logs.level]
+    state = default_paths.state_of_bridge(folder)
+    check_folder(folder, data, state)
+    command = [sys.executable, "-m", "roamfs.ops", "bridge", "-", str(folder)]
+    command += ["--state", str(state), "--name", "folder", "--of-server"]
+    command += ["--log-format", logs.format, "--log-level", logs.level]
     stopping = threading.Event()
     children = list[subprocess.Popen[str]]()
     thread = threading.Thread(target=supervise, daemon=True)
@@ -59,6 +60,9 @@ def bridging(data: Path, folder: Path, logs: LogSettings) -> Iterator[None]:
 def _invite(data: DataFolder) -> str | None:
     """Once the server is up. A bridge that has joined before takes only the address from it."""
     with contextlib.suppress(OSError):
-        if address := asyncio.run(admin_client.RunningServer(data.path).ask(commands.Survey(is_fresh=False))).address:
-            return make_invite(data, FIRST_VOLUME, address=Address.parse(address).from_here(), env=Environment()).line()
+        server = admin_client.RunningServer(data.path)
+        overview = asyncio.run(server.ask(commands.Survey(is_fresh=False)))
+        if overview.address:
+            address = Address.parse(overview.address).from_here()
+            return make_invite(data, FIRST_VOLUME, address=address, env=Environment()).line()
     return None

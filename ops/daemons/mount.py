@@ -32,6 +32,12 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True, kw_only=True)
 class Mount:
+    """One run of `mount` or `up`.
+
+    The control socket is there for as long as the mount is. On the way out, what could not be sent is made durable and
+    recorded before `unmount` is answered.
+    """
+
     point: Path
     state: Path | None
     options: Options
@@ -112,7 +118,8 @@ class Mount:
             failure = await control.finish(all_are_closed=was_unmounted)
             pending_ops = client.status().pending_ops
             self._record(state, may_hold_unsent=bool(pending_ops))
-            log.info("unmounted", left_for_next_time=pending_ops, **({"failure": failure} if failure else {}))
+            outcome = {"failure": failure} if failure else {}
+            log.info("unmounted", left_for_next_time=pending_ops, **outcome)
         if failure:
             raise RoamfsError(f"unmounted, but {failure}")
 

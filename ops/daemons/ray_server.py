@@ -40,12 +40,14 @@ _PAUSE_S = 1
 _JOINED = "joined"
 _SERVING = "serving"
 _STOPPED = "stopped"
-_TIMEOUT_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next word
+_TIMEOUT_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next report
 log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
 class ClusterServer:
+    """Keeps one driver running. A failure ends the command only if it has never served; after that it tries again."""
+
     data: Path
     listen: Address
     shards: int | None
@@ -71,30 +73,31 @@ class ClusterServer:
         if server is None:
             server_daemon.refuse_early(folder, self.listen)
             return
-        seen = asyncio.run(server.ask(commands.Survey(is_fresh=False)))
-        if not seen.is_on_ray or (seen.listen, len(seen.shards)) != (str(self.listen), self.shards or len(seen.shards)):
+        overview = asyncio.run(server.ask(commands.Survey(is_fresh=False)))
+        has_same_shards = self.shards in (None, len(overview.shards))
+        if not (overview.is_on_ray and overview.listen == str(self.listen) and has_same_shards):
             raise InUse(f"another server is using {self.data}, with other settings; run `roamfs cluster stop` first")
 
     def _keep_driving(self) -> None:
         has_served = False
         last_cause = ""
         while True:
-            words: set[str] = set()
+            reports: set[str] = set()
             try:
                 if self.ray:
                     expect_head(self.ray)
-                self._run_driver(words)
+                self._run_driver(reports)
                 return
             except OSError as error:
-                has_served |= _SERVING in words
+                has_served |= _SERVING in reports
                 if not has_served:
                     raise
-                if _SERVING in words or describe(error) != last_cause:
+                if _SERVING in reports or describe(error) != last_cause:
                     log.warning("not serving; will keep trying", cause=describe(error))
                 last_cause = describe(error)
             time.sleep(_PAUSE_S)
 
-    def _run_driver(self, words: set[str]) -> None:
+    def _run_driver(self, reports: set[str]) -> None:
         """Returns once the server has been stopped on purpose."""
         context = multiprocessing.get_context("spawn")
         reading, writing = context.Pipe(duplex=False)
@@ -104,13 +107,14 @@ class ClusterServer:
         try:
             timeout_s = _JOIN_S
             while wait([reading], timeout_s):
-                words.add(word := reading.recv())
-                if word == _STOPPED:
+                report = reading.recv()
+                reports.add(report)
+                if report == _STOPPED:
                     return
-                if word not in _TIMEOUT_S:
-                    raise RoamfsError(word)
-                timeout_s = _TIMEOUT_S[word]
-            advice = "see `ray status`" if words else "check its token, and that this machine is one of its nodes"
+                if report not in _TIMEOUT_S:
+                    raise RoamfsError(report)
+                timeout_s = _TIMEOUT_S[report]
+            advice = "see `ray status`" if reports else "check its token, and that this machine is one of its nodes"
             raise Unreachable(f"Ray does not answer; {advice}")
         except EOFError:
             raise Unreachable("the connection to Ray was lost; see `ray status`") from None
@@ -137,8 +141,8 @@ class ClusterServer:
         found_server(folder, Environment())
         host = server_daemon.ray_host(folder, self.logs)
         placement = await server_daemon.start(host, self.data, self.listen, self.shards)
-        seen = await server_daemon.announce(placement, self.data)
-        if self.listen.is_loopback and len({shard.node for shard in seen.shards}) > 1:
+        overview = await server_daemon.log_serving(placement, self.data)
+        if self.listen.is_loopback and len({shard.node for shard in overview.shards}) > 1:
             log.warning("only this machine can reach the server, and volumes cannot move from it; pass --listen")
         pipe.send(_SERVING)
         ended = asyncio.ensure_future(placement.ended())
@@ -146,4 +150,5 @@ class ClusterServer:
             with contextlib.suppress(ActorGone):  # with the head gone, this may hang instead
                 await placement.ask(commands.Survey(is_fresh=False))
                 pipe.send(_SERVING)
-        pipe.send(str(ended.result()) if ended.result() else _STOPPED)
+        failure = ended.result()
+        pipe.send(str(failure) if failure else _STOPPED)

@@ -65,10 +65,12 @@ async def start(host: Host, data: Path, listen: Address, shards: int | None) -> 
     return await start_server(host, plan, attend=functools.partial(administering, data))
 
 
-async def announce(placement: ActorRef, data: Path) -> commands.Overview:
-    seen = await placement.ask(commands.Survey(is_fresh=False))
-    log.info("serving", address=seen.address, data=str(data), pid=seen.shards[0].pid, shards=len(seen.shards))
-    return seen
+async def log_serving(placement: ActorRef, data: Path) -> commands.Overview:
+    overview = await placement.ask(commands.Survey(is_fresh=False))
+    log.info(
+        "serving", address=overview.address, data=str(data), pid=overview.shards[0].pid, shards=len(overview.shards)
+    )
+    return overview
 
 
 @contextlib.asynccontextmanager
@@ -88,7 +90,7 @@ async def _serve(host: Host, data: Path, listen: Address, shards: int | None) ->
     placement = await start(host, data, listen, shards)
     ended = asyncio.ensure_future(placement.ended())
     try:
-        await announce(placement, data)
+        await log_serving(placement, data)
         await asyncio.wait([ended, stopping], return_when=asyncio.FIRST_COMPLETED)
         if not stopping.done() and ended.result():
             raise RoamfsError(f"the server keeps failing ({ended.result()}); see the log above")

@@ -5,8 +5,9 @@ import signal
 
 def stop_signals() -> list[signal.Signals]:
     """Not a hang-up under nohup. SIGINT counts even when ignored, as it is for a script's background job."""
-    under_nohup = signal.getsignal(signal.SIGHUP) is signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM] + ([] if under_nohup else [signal.SIGHUP])
+    if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+        return [signal.SIGINT, signal.SIGTERM]
+    return [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
 
 
 def interrupt_on_stop() -> None:

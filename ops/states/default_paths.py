@@ -57,7 +57,9 @@ def config_file() -> Path:
 
 
 def _label(point: Path) -> str:
-    return f"{re.sub(r'[^A-Za-z0-9_-]', '_', point.name)[:32]}-{hashlib.sha256(os.fsencode(point)).hexdigest()[:12]}"
+    name = re.sub(r"[^A-Za-z0-9_-]", "_", point.name)
+    digest = hashlib.sha256(os.fsencode(point)).hexdigest()
+    return f"{name[:32]}-{digest[:12]}"
 
 
 def _servers() -> Path:

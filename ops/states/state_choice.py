@@ -19,9 +19,9 @@ def joined_at(point: Path) -> Path | None:
     if _has_joined(default_paths.state_of_mount(point)):
         return default_paths.state_of_mount(point)
     record = _last_record_at(point)
-    if (
-        record is None or record.data or default_paths.is_state_of_server(record.state)
-    ):  # that one needs its server started
+    if record is None:
+        return None
+    if record.data or default_paths.is_state_of_server(record.state):  # that one needs its server started
         return None
     return record.state if _has_joined(record.state) else None
 

@@ -25,6 +25,8 @@ _POINT_IN_LOG = re.compile(r""" mounted +point='?(/.*?)'? state=|"point": ("/(?:
 
 
 class UnusedState(NamedTuple):
+    """A state folder that no mount uses. One that cannot be read has a `problem`, and never counts as empty."""
+
     state: Path
     point: Path | None = None  # where it was last mounted
     data: Path | None = None  # of its own server
@@ -58,8 +60,11 @@ class UnusedState(NamedTuple):
     def sentence(self) -> str:
         if not self.has_joined and self.problem:
             return f"{self.summary() if self.point else self.state} {self.problem}"
-        facts = [f"holds {self.unsent()}"] if self.pending_ops else []
-        facts += [self.problem] if self.problem else []
+        facts = []
+        if self.pending_ops:
+            facts.append(f"holds {self.unsent()}")
+        if self.problem:
+            facts.append(self.problem)
         steps = [f"mount it with `{self.command()}`"] if facts else []
         if self.salvage_sets:
             facts.append("holds work that was set aside")

@@ -61,8 +61,13 @@ def _spell_out(_: object, __: str, event: MutableMapping[str, Any]) -> MutableMa
     fields: dict[str, Any] = {"event": visible(str(event.pop("event", "")))}
     for key, value in event.items():
         text = _as_text(value)
-        shown = _Spelt(text) if visible(text) != text else text if isinstance(value, bytes | PurePath) else value
-        fields["traceback" if key == "exception" else key] = shown  # which the renderer would give lines of its own
+        name = "traceback" if key == "exception" else key  # the renderer would give an exception lines of its own
+        if visible(text) != text:
+            fields[name] = _Spelt(text)
+        elif isinstance(value, bytes | PurePath):
+            fields[name] = text
+        else:
+            fields[name] = value
     return fields
 
 

@@ -30,6 +30,8 @@ def add_routes(data: Path, application: web.Application) -> None:
 
 
 class _Routes:
+    """Only the health route answers without the operator's secret. The requests that wait are bounded."""
+
     def __init__(self, folder: DataFolder) -> None:
         self._folder = folder
         self._server = RunningServer(folder.path)
@@ -70,7 +72,8 @@ class _Routes:
         given = words.strip().encode(errors="replace")
         try:
             secret = self._folder.operator_secret.read_bytes().strip()
-            given = base64.b64decode(given).partition(b":")[2] if scheme.lower() == "basic" else given
+            if scheme.lower() == "basic":
+                _, _, given = base64.b64decode(given).partition(b":")
         except (OSError, binascii.Error):
             secret = b""
         if not secret or not hmac.compare_digest(given, secret):

@@ -8,7 +8,7 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.server.placement.commands import Overview
 from roamfs.actors.server.placement.traffic import SPAN_S, STEP_S
 from roamfs.ops.terminal import overview_text
-from roamfs.ops.terminal.output import count, visible
+from roamfs.ops.terminal.output import visible
 from roamfs.storage.sizes import show_size
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
@@ -32,21 +32,19 @@ svg { width: 100%; background: #8881; display: block } .axis { display: flex; ju
 """
 
 
-def render(seen: Overview) -> str:
-    verdict = "".join(f'<p class="bad">{_html(problem)}</p>' for problem in seen.problems)
-    busiest = sorted(seen.laptops, key=lambda laptop: (-laptop.pending_ops, laptop.phase != "connected"))
-    more = len(busiest) - _LAPTOPS_SHOWN
-    damage = overview_text.damage_rows(seen)
+def render(overview: Overview) -> str:
+    verdict = "".join(f'<p class="bad">{_html(problem)}</p>' for problem in overview.problems)
     sections = {
-        "Shards": _table(overview_text.shard_rows(seen)),
-        "Volumes": _table(overview_text.volume_rows(seen)),
-        **({"Damaged files": _table(damage)} if len(damage) > 1 else {}),
-        "Traffic by priority": _traffic(seen),
-        "Recent conflicts": _table(overview_text.conflict_rows(seen)),
-        "Laptops": _table(overview_text.laptop_rows(busiest[:_LAPTOPS_SHOWN], seen.time_ns))
-        + (f'<p class="quiet">And {count(more, "more", "more")}: see roamfs client list.</p>' if more > 0 else ""),
+        "Shards": _table(overview_text.shard_rows(overview)),
+        "Volumes": _table(overview_text.volume_rows(overview)),
     }
-    when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(seen.time_ns // 10**9))
+    damage = overview_text.damage_rows(overview)
+    if len(damage) > 1:
+        sections["Damaged files"] = _table(damage)
+    sections["Traffic by priority"] = _traffic(overview)
+    sections["Recent conflicts"] = _table(overview_text.conflict_rows(overview))
+    sections["Laptops"] = _laptops(overview)
+    when = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(overview.time_ns // 10**9))
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>roamfs status</title>'
         f'<meta name="viewport" content="width=device-width"><meta http-equiv="refresh" content="{_REFRESH_S}">'
@@ -55,6 +53,15 @@ def render(seen: Overview) -> str:
         + "".join(f"<h2>{title}</h2><section>{body}</section>" for title, body in sections.items())
         + "</html>"
     )
+
+
+def _laptops(overview: Overview) -> str:
+    busiest = sorted(overview.laptops, key=lambda laptop: (-laptop.pending_ops, laptop.phase != "connected"))
+    text = _table(overview_text.laptop_rows(busiest[:_LAPTOPS_SHOWN], overview.time_ns))
+    more = len(busiest) - _LAPTOPS_SHOWN
+    if more > 0:
+        text += f'<p class="quiet">And {more:,} more: see roamfs client list.</p>'
+    return text
 
 
 def _html(words: str) -> str:
@@ -71,9 +78,9 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     return f"<table><thead>{line(rows[0], 'th')}<tbody>{''.join(line(row, 'td') for row in rows[1:])}</table>"
 
 
-def _traffic(seen: Overview) -> str:
-    end_s = seen.time_ns // 10**9 // STEP_S * STEP_S + STEP_S
-    recent = [(began_s, tally) for began_s, tally in seen.recent_traffic if 0 < end_s - began_s <= SPAN_S]
+def _traffic(overview: Overview) -> str:
+    end_s = overview.time_ns // 10**9 // STEP_S * STEP_S + STEP_S
+    recent = [(began_s, tally) for began_s, tally in overview.recent_traffic if 0 < end_s - began_s <= SPAN_S]
     span_s = SPAN_S if any(end_s - began_s > _LEAST_SPAN_S for began_s, _ in recent) else _LEAST_SPAN_S
     received = _chart("From laptops", [(end_s - at_s, tally.received_bytes) for at_s, tally in recent], span_s)
     sent = _chart("To laptops", [(end_s - at_s, tally.sent_bytes) for at_s, tally in recent], span_s)

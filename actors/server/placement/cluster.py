@@ -33,7 +33,7 @@ class Plan:
     transport: Transport
     shards: int | None = None  # None leaves them as they are
     front_transport: Transport | None = None
-    is_passing: bool = False  # only there for one command, so laptops are not to learn its address
+    is_temporary: bool = False  # only there for one command, so laptops are not to learn its address
 
 
 class Cluster:
@@ -123,7 +123,7 @@ class Cluster:
         number = monitor.number
         ports = [plan.listen.port + number]
         if not plan.listen.port:  # "any port" means the one that laptops already know, if it is free
-            ports = [monitor.port or (0 if number or plan.is_passing else self._known_port), 0]
+            ports = [monitor.port or (0 if number or plan.is_temporary else self._known_port), 0]
         return Assign(
             token=report.token if report else 0,
             listen=tuple(Address(self._listen_host(monitor), port) for port in ports),

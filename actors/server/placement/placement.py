@@ -110,10 +110,10 @@ class Placement(Actor):
         if front.problem:
             raise RoamfsError(front.problem)
         problems = [front.problem_of(name) if not home.shard else None for name, home in cluster.map.volumes.items()]
-        if problems and all(problems) and not self._plan.is_passing:
+        if problems and all(problems) and not self._plan.is_temporary:
             raise RoamfsError(str(problems[0]))
         assert front.report
-        if not self._plan.is_passing and front.report.address != last_address(cluster.folder):
+        if not self._plan.is_temporary and front.report.address != last_address(cluster.folder):
             cluster.env.disk.replace_file(cluster.folder.address, f"{front.report.address}\n".encode(), "address")
         await self._refresh(range(1, len(cluster.monitors)), cluster_overview.TIMEOUT_S)
 

@@ -47,9 +47,9 @@ def test_damage_that_fsck_finds_is_shown_everywhere_and_mended_by_a_save(lab):
     shown = lab.run("cluster", "status", lab.data, status=1)
     assert "thesis" in shown.stdout
     assert "main: 1 file is damaged" in shown.stderr
-    figures = json.loads(lab.run("cluster", "status", lab.data, "--json", status=1).stdout)
-    assert not figures["healthy"]
-    assert (figures["volumes"][0]["damaged_chunks"], figures["volumes"][0]["damaged_paths"]) == (1, ["thesis"])
+    stats = json.loads(lab.run("cluster", "status", lab.data, "--json", status=1).stdout)
+    assert not stats["healthy"]
+    assert (stats["volumes"][0]["damaged_chunks"], stats["volumes"][0]["damaged_paths"]) == (1, ["thesis"])
     secret = "Bearer " + (lab.data / "operator.secret").read_text().strip()
     assert "<td>thesis</td>" in get(lab, "/", secret)[1]
     metrics = get(lab, "/metrics", secret)[1]

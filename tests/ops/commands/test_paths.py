@@ -44,8 +44,8 @@ def test_resolving_by_hand_and_by_pattern(lab):
 
 def test_pins_and_evict(lab):
     def state(path):
-        figures = json.loads(lab.run("status", bob.point / path, "--json").stdout)
-        return figures["available_offline"], figures["on_server"], figures["pinned"]
+        stats = json.loads(lab.run("status", bob.point / path, "--json").stdout)
+        return stats["available_offline"], stats["on_server"], stats["pinned"]
 
     lab.serve()
     ann, bob = lab.mount("ann"), lab.mount("bob", "--cache-size", "8M")
