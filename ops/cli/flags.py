@@ -58,8 +58,19 @@ SECONDS = ValueType("SECONDS", values.parse_seconds)
 INVITE_OR_FOLDER = ValueType("WORD", offer=completion.folders)
 COMMAND = ValueType("WORD", offer=completion.paths)
 
+
+def or_current_mount(ctx: click.Context, _: click.Parameter, given: Path | None) -> Path | None:
+    if given or ctx.resilient_parsing:  # the latter while Tab is completing
+        return given
+    try:
+        return values.current_mount()
+    except Invalid as error:
+        raise click.UsageError(error.message, ctx) from None
+
+
 data = click.argument("data", type=FOLDER)
 mount = click.argument("point", metavar="MOUNT", type=FOLDER)
+optional_mount = click.argument("point", metavar="[MOUNT]", type=FOLDER, required=False, callback=or_current_mount)
 path = click.argument("path", type=PATH)
 paths = click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 name = click.argument("name")
@@ -92,5 +103,8 @@ def invite_and_folder(words: Sequence[str]) -> tuple[str | None, Path]:
 
     if len(words) > 2 or words[-1].startswith(PREFIX) or words[-1] in ("", "-"):
         raise click.UsageError("there must be one folder, at the end; give the invite, if any, and then the folder")
-    line = Invite.parse(values.read_invite() if words[0] == "-" else words[0]).line() if len(words) == 2 else None
+    line = None
+    if len(words) == 2:
+        text = values.read_invite() if words[0] == "-" else words[0]
+        line = Invite.parse(text).line()
     return line, values.parse_path(words[-1])

@@ -2,17 +2,19 @@
 
 import sys
 from pathlib import Path
+from typing import get_args
 
 import click
 
 from roamfs.ops.cli import flags
 from roamfs.ops.commands import paths as path_commands
+from roamfs.ops.messages.requests import Keep
 
 commands = click.Group()
 
 
 @commands.command()
-@flags.mount
+@flags.optional_mount
 @flags.as_json
 @click.option("--clear", is_flag=True, help="Empty the list afterwards, for all laptops. The copies stay.")
 def conflicts(point: Path, as_json: bool, clear: bool) -> None:
@@ -22,10 +24,8 @@ def conflicts(point: Path, as_json: bool, clear: bool) -> None:
 
 @commands.command()
 @flags.paths
-@click.option(
-    "--keep", type=click.Choice(["mine", "theirs", "both", "merge"]), required=True, help="Which side to keep."
-)
-def resolve(paths: tuple[Path, ...], keep: str) -> None:
+@click.option("--keep", type=click.Choice(get_args(Keep)), required=True, help="Which side to keep.")
+def resolve(paths: tuple[Path, ...], keep: Keep) -> None:
     """End conflicts, by keeping one side, both, or their merge.
 
     PATH is the file or its conflict copy. merge joins the two sides of a text file, if they changed different lines.
@@ -55,7 +55,7 @@ def unpin(paths: tuple[Path, ...], device: Path | None) -> None:
 
 
 @commands.command()
-@flags.mount
+@flags.optional_mount
 @flags.as_json
 @flags.device
 def pins(point: Path, as_json: bool, device: Path | None) -> None:

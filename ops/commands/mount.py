@@ -8,16 +8,25 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from msgspec.structs import asdict
 
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import ANSWER_TIMEOUT_S, Control, find, locate
+from roamfs.ops.control.watching import watching
+from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
-from roamfs.ops.terminal.progress import watching
-from roamfs.ops.terminal.status_text import describe_pending, describe_status, describe_unused, some_names, warnings_in
+from roamfs.ops.terminal.status_text import (
+    describe_details,
+    describe_mount,
+    describe_path,
+    describe_pending,
+    some_names,
+)
 from roamfs.storage.cache import salvage_folder
-from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable
+from roamfs.storage.errors import InUse, Invalid, RoamfsError, TimedOut, Unreachable
 from roamfs.storage.io import files
 from roamfs.storage.sizes import show_size
 
@@ -25,11 +34,12 @@ if TYPE_CHECKING:
     from roamfs.ops.states.unused_states import UnusedState
 
 _WATCH_S = 1
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _ROUNDS_PER_SEARCH = 30  # of --watch, since other folders' journals take a while to read
 _EXIT_TIMEOUT_S = 60
 
 
-def status(path: Path, *, as_json: bool, watch: bool) -> None:
+def status(path: Path, *, as_json: bool, watch: bool, verbose: bool) -> None:
     with _naming_unused_states(path):
         mounted, inside = locate(path)
     ending = contextlib.suppress(KeyboardInterrupt) if watch else contextlib.nullcontext()
@@ -37,16 +47,41 @@ def status(path: Path, *, as_json: bool, watch: bool) -> None:
         for round_number in itertools.count():
             if round_number % _ROUNDS_PER_SEARCH == 0:
                 unused = _unused_states(mounted.state)
-            figures = control.ask("status") | ({} if inside == "." else control.ask("path_status", None, path=inside))
-            if watch and not as_json and sys.stdout.isatty():
-                sys.stdout.write("\x1b[H\x1b[2J")
+            stats = control.ask(requests.GetStatus())
+            found = None if inside == "." else control.ask(requests.GetPathStatus(inside))
             if as_json:
-                json_result({"notices": []} | figures | {"unused_states": [one.as_json() for one in unused]})
+                _print_json(stats, found, unused)
             else:
-                result(*describe_status(figures, mounted.state), *describe_unused([one.sentence() for one in unused]))
+                if watch and sys.stdout.isatty():
+                    sys.stdout.write(_CLEAR_SCREEN)
+                _print_words(mounted, stats, found, unused, verbose=verbose)
             if not watch:
                 return
             time.sleep(_WATCH_S)
+
+
+def _print_json(stats: replies.MountStatus, found: replies.PathInfo | None, unused: "list[UnusedState]") -> None:
+    fields = asdict(stats)
+    if found:
+        fields |= asdict(found)
+    json_result(fields | {"unused_states": [one.as_json() for one in unused]})
+
+
+def _print_words(
+    mounted: Mounted,
+    stats: replies.MountStatus,
+    found: replies.PathInfo | None,
+    unused: "list[UnusedState]",
+    *,
+    verbose: bool,
+) -> None:
+    elsewhere = [one.sentence() for one in unused]
+    if found:
+        result(*describe_path(found, stats, mounted.point, elsewhere))
+    else:
+        result(*describe_mount(stats, mounted.point, elsewhere))
+    if verbose:
+        result("", *describe_details(stats, mounted.state))
 
 
 def sync(path: Path, timeout_s: float | None) -> None:
@@ -54,23 +89,23 @@ def sync(path: Path, timeout_s: float | None) -> None:
     with Control(mounted) as control:
         with _progress(mounted):
             wait_s = None if timeout_s is None else timeout_s + 6 * ANSWER_TIMEOUT_S
-            open_files = control.ask("sync", wait_s, timeout_s=timeout_s)["being_written"]
-        figures = control.ask("status")
-    conflict_count = figures["conflicts"]
-    warnings = warnings_in(figures)
-    if figures["pinned_missing_bytes"] and figures["problem"]:
+            open_files = control.ask(requests.Sync(timeout_s), wait_s).being_written
+        stats = control.ask(requests.GetStatus())
+    warnings = stats.warnings
+    if stats.pinned_missing_bytes and stats.problem:
         remark(f"Not all that is pinned is here: {warnings.pop(0)}.")
     if open_files:
         remark(f"Still open for writing, and sent when closed or fsynced: {some_names(open_files)}")
-    if conflict_count:
-        remark(f"{count(conflict_count, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
+    if stats.conflicts:
+        remark(f"{count(stats.conflicts, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
     warnings += [unused.sentence() for unused in _unused_states(mounted.state)]
     remark(*(f"Warning: {warning}." for warning in warnings))
 
 
 def warnings_about(mounted: Mounted) -> list[str]:
     with Control(mounted) as control:
-        return warnings_in(control.ask("status")) + [unused.sentence() for unused in _unused_states(mounted.state)]
+        stats = control.ask(requests.GetStatus())
+    return stats.warnings + [unused.sentence() for unused in _unused_states(mounted.state)]
 
 
 def unmount(path: Path, timeout_s: float | None) -> None:
@@ -87,27 +122,42 @@ def unmount(path: Path, timeout_s: float | None) -> None:
         _clear_dead(mounted)
         return
     with control:
-        figures = control.ask("status")
-        if figures["pending_ops"]:
+        if control.ask(requests.GetStatus()).pending_ops:
             with _progress(mounted):
-                control.ask("drain", None, timeout_s=timeout_s)
-        control.tell("last_status")
-        mount_table.detach(mounted.point)
-        figures = control.hear(_EXIT_TIMEOUT_S)
+                control.ask(requests.Drain(timeout_s))
+        ending = requests.AwaitEnd()
+        control.send(ending)
+        _detach(mounted.point)
+        stats = control.receive(ending, _EXIT_TIMEOUT_S)
         has_exited = _await_exit(control.pid)
-    if figures.get("failure"):  # a mount of an earlier release does not say
-        raise RoamfsError(f"unmounted, but {figures['failure']}")
+    if stats.failure:
+        raise RoamfsError(f"unmounted, but {stats.failure}")
     if not has_exited:
         raise TimedOut(f"unmounted, but process {control.pid} still uses {mounted.state}; wait until it has ended")
     has_salvage = bool(salvage_folder.sets_in(mounted.state))
-    if figures["pending_ops"]:
-        remark(f"Unmounted. Left for the next mount: {describe_pending(figures)}, kept in {mounted.state}.")
+    if stats.pending_ops:
+        remark(f"Unmounted. Left for the next mount: {describe_pending(stats)}, kept in {mounted.state}.")
     elif has_salvage:
         remark("Unmounted. Nothing is waiting to be sent.")
     else:
         remark("Unmounted. Everything is on the server.")
     if has_salvage:
         remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
+
+
+def _detach(point: Path) -> None:
+    try:
+        mount_table.detach(point)
+    except InUse:
+        from roamfs.ops.commands.mount_users import programs_using
+
+        programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point)]
+        if not programs:  # they are another user's, or have just let go
+            raise
+        raise InUse(
+            f"{point} is busy: it is in use by {some_names(programs)}; "
+            "close those programs or have them leave it, then try again"
+        ) from None
 
 
 def _clear_dead(mounted: Mounted) -> None:
@@ -120,8 +170,11 @@ def _clear_dead(mounted: Mounted) -> None:
             "if it was moved, mount with --state and its new place"
         )
     unused = unused_states.inspect(mounted.state, None)
-    left = f"it has {unused.unsent()}, to" if unused and unused.pending_ops else "any unsent changes"
-    remark(f"Cleared the dead mount on {mounted.point}; {left} go when it is next mounted.")
+    if unused and unused.pending_ops:
+        left = f"it has {unused.unsent()}, to go when it is next mounted"
+    else:
+        left = "any unsent changes go when it is next mounted"
+    remark(f"Cleared the dead mount on {mounted.point}; {left}.")
 
 
 def _unused_states(own: Path | None, dead: Mounted | None = None) -> "list[UnusedState]":
@@ -153,12 +206,15 @@ def _await_exit(pid: int) -> bool:
 
 
 def _progress(mounted: Mounted) -> contextlib.AbstractContextManager[None]:
-    sent_before: list[int] = []
+    sent_at_start: int | None = None
 
-    def describe(figures: dict[str, Any]) -> str:
-        sent_before[:] = sent_before or [figures["sent_bytes"]]
-        missing = figures["pinned_missing_bytes"]
-        pins = f", {show_size(missing)} of pins to fetch" if missing else ""
-        return f"{describe_pending(figures)} waiting, {show_size(figures['sent_bytes'] - sent_before[0])} sent{pins}"
+    def describe(stats: replies.MountStatus) -> str:
+        nonlocal sent_at_start
+        if sent_at_start is None:
+            sent_at_start = stats.sent_bytes
+        text = f"{describe_pending(stats)} waiting, {show_size(stats.sent_bytes - sent_at_start)} sent"
+        if stats.pinned_missing_bytes:
+            text += f", {show_size(stats.pinned_missing_bytes)} of pins to fetch"
+        return text
 
     return watching(mounted, describe)

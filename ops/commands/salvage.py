@@ -11,6 +11,7 @@ from typing import Any
 from roamfs.fuse_frontend import mount_table
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import Control, is_in_use
+from roamfs.ops.messages import requests
 from roamfs.ops.states import state_choice
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result, table
 from roamfs.ops.terminal.progress import working
@@ -75,8 +76,10 @@ def _state_of(path: Path | None) -> Path:
         if len(mounts) != 1:
             raise Invalid(f"there are {count(len(mounts), 'roamfs mount')}; name a mount, or a state folder")
         return mounts[0].state
-    if folders.kind_of(path) != "laptop state" and (state := state_choice.last_at(path)):
-        return state
+    if folders.kind_of(path) != "laptop state":
+        state = state_choice.last_at(path)
+        if state:
+            return state
     if not folders.has_format(path, "laptop state", state_folder.FORMAT):
         raise Invalid(f"{path} is not a roamfs mount, nor a state folder; check the path")
     return path
@@ -121,7 +124,7 @@ class _RunningMount:
         if self._control is None:
             return {}
         try:
-            answer = self._control.ask("read_chunks", _FETCH_TIMEOUT_S, chunks=[chunk.hex() for chunk in wanted])
+            answer = self._control.ask(requests.ReadChunks([chunk.hex() for chunk in wanted]), _FETCH_TIMEOUT_S)
         except OSError as error:
             self._control = None
             remark(f"Nothing more is asked of the server: {describe(error)}.")
