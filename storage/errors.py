@@ -65,3 +65,7 @@ def describe(error: OSError) -> str:
         return error.message
     cause = error.strerror or str(error) or type(error).__name__
     return f"{cause}: {error.filename}" if error.filename else cause
+
+
+def over_quota() -> Refused:
+    return Refused("the volume's quota is used up; remove some files, or have the quota raised", errno.EDQUOT)

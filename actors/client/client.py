@@ -27,7 +27,7 @@ from roamfs.actors.client.files.paths import PathLike, names_of
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.actors.client.history.conflict_resolver import Choice
 from roamfs.actors.client.history.restorer import Version
-from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.laptop import Laptop, build
 from roamfs.actors.client.metadata.attributes import Attributes
 from roamfs.actors.client.pins.pins import PinStatus
 from roamfs.actors.client.prefetch.prefetcher import PrefetchRequest
@@ -82,9 +82,8 @@ class Client:
         parsed = Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
             closing.callback(folder.claim().release)
-            laptop = Laptop(await enrol(folder, parsed, options.name, transport), closing)
-            await laptop.start(folder, options, transport, env)
-            client = cls(laptop)
+            member = await enrol(folder, parsed, options.name, transport)
+            client = cls(await build(member, folder, options, transport, env, closing))
             await client._first_contact()
             yield client
 
@@ -142,7 +141,7 @@ class Client:
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
         files = self._laptop.files.changing
-        peek = self._laptop.change_log.view.peek
+        peek = self._laptop.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
 
     def conflicts(self) -> list[Conflict]:
@@ -177,7 +176,7 @@ class Client:
 
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""
-        with self._laptop.change_log.announcing():
+        with self._laptop.change_log.as_external():
             target = names_of(path if to is None else to)
             restored = await self._laptop.restorer.restore(names_of(path), version, target)
         await self.fsync()
@@ -188,7 +187,7 @@ class Client:
             pinned = await self._laptop.pins.add(names_of(path), wait=wait)
         else:
             pinned = await self.devices.pin(device, names_of(path), wait=wait)
-        await self._laptop.maintenance.persist()
+        await self._laptop.checkpoint.persist()
         return pinned
 
     async def unpin(self, path: PathLike, *, device: PathLike | None = None) -> None:
@@ -209,8 +208,8 @@ class Client:
     async def prefetch(self, *wanted: PathLike, wait: bool = False) -> None:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""
         found = [(await self.stat(path)).node for path in wanted]
-        nodes = list(filter(None, map(self._laptop.change_log.view.peek, found)))
-        await self._laptop.prefetcher.ask(PrefetchRequest(nodes, wait, self._laptop.maintenance.persist))
+        nodes = list(filter(None, map(self._laptop.view.peek, found)))
+        await self._laptop.prefetcher.ask(PrefetchRequest(nodes, wait, self._laptop.checkpoint.persist))
 
     async def add_to_group(self, group: str, *members: PathLike) -> int:
         """A folder stands for the files now under it. Returns how many files that was."""
@@ -236,7 +235,7 @@ class Client:
         if space is None:
             free_bytes = max(self._laptop.disk_budget.disk_space()[0], 0)
             return free_bytes, free_bytes + self._laptop.disk_budget.used_bytes
-        left_bytes = self._laptop.files.quota.left_bytes()
+        left_bytes = self._laptop.quota.left_bytes()
         if left_bytes is not None:
             return max(min(left_bytes, space.free_bytes, space.total_bytes), 0), space.total_bytes
         return max(space.free_bytes - self._laptop.change_log.backlog.data_bytes, 0), space.total_bytes
@@ -247,24 +246,39 @@ class Client:
 
     async def read_chunks(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
         """By id, from wherever they are. Raises unless all can be had."""
-        return await self._laptop.files.reader.read(wanted)
+        return await self._laptop.reader.read(wanted)
 
     def recording(self) -> contextlib.AbstractContextManager[Recording]:
-        return self._laptop.files.recorder.recording()
+        return self._laptop.recorder.recording()
 
     def bridge(
         self, folder: Path, poll_s: float, settle_s: float, *, afresh: bool
     ) -> "AbstractAsyncContextManager[Bridge]":
         from roamfs.actors.client.bridge.bridge import Bridge
+        from roamfs.actors.client.bridge.volume import BridgeParts
 
-        return Bridge.running(self._laptop, folder, poll_s, settle_s, afresh=afresh)
+        laptop = self._laptop
+        parts = BridgeParts(
+            state=laptop.state,
+            env=laptop.env,
+            dialler=laptop.dialler,
+            link=laptop.link,
+            feed=laptop.feed,
+            change_log=laptop.change_log,
+            files=laptop.files,
+            quota=laptop.quota,
+            reserver=laptop.reserver,
+            conflicts=laptop.conflicts,
+            watchers=laptop.watchers,
+            sync=functools.partial(self.sync, with_pins=False),
+        )
+        return Bridge.running(parts, folder, poll_s, settle_s, afresh=afresh)
 
     def watch(
         self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None
     ) -> None:
         """Have `watcher` called when other laptops' changes alter what this one sees. `caught_up` awaits its work."""
-        self._laptop.watchers.append(watcher)
-        self._laptop.callback_handler.kernel_caught_up = caught_up or self._laptop.callback_handler.kernel_caught_up
+        self._laptop.watchers.add(watcher, caught_up)
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""
@@ -274,4 +288,4 @@ class Client:
         if link.connected:
             with contextlib.suppress(OSError):
                 await asyncio.wait_for(self.tree.lookup(ROOT, _ANY_NAME), _FIRST_CONTACT_S)
-                await self._laptop.maintenance.persist()
+                await self._laptop.checkpoint.persist()

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import structlog
 from msgspec.structs import replace
@@ -13,32 +14,43 @@ from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import DiskDevice, PinnedDevice
 from roamfs.actors.client.devices.write_queue import CacheQueue, WritePool
 from roamfs.actors.client.files.early_upload import EarlyUpload
+from roamfs.actors.client.files.handle import HandleParts
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.opener import Opener
+from roamfs.actors.client.files.quota import Quota
 from roamfs.actors.client.files.trace_recorder import Recorder
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
 from roamfs.actors.client.history.restorer import Restorer
 from roamfs.actors.client.maintenance import Maintenance
+from roamfs.actors.client.media.attachment import MediaParts
+from roamfs.actors.client.media.copier import Copier
 from roamfs.actors.client.media.registry import DeviceRegistry
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.metadata.shared_files import SharedFiles
+from roamfs.actors.client.metadata.view_events import ViewEvents, Watchers
 from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Prefetcher
+from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.readahead import Readahead
 from roamfs.actors.client.read.router import Router
 from roamfs.actors.client.writeback.callback_handler import CallbackHandler
 from roamfs.actors.client.writeback.change_log import ChangeLog
-from roamfs.actors.client.writeback.disk_budget import DiskBudget
+from roamfs.actors.client.writeback.checkpoint import Checkpoint
+from roamfs.actors.client.writeback.disk_budget import DiskBudget, DiskReserver
 from roamfs.actors.client.writeback.mender import Mender
+from roamfs.actors.client.writeback.queue_messages import Outstanding, QueueSender
 from roamfs.actors.client.writeback.reporter import Reporter
 from roamfs.actors.client.writeback.resync import Resync
 from roamfs.actors.client.writeback.server_queue import QueueParts, SendError, ServerQueue
+from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.actors.client.writeback.uploader import Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, SupervisedTask, Supervision
 from roamfs.actors.runtime.environment import Environment
@@ -58,129 +70,46 @@ from roamfs.storage.journal.journal import Journal
 log = structlog.get_logger()
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Laptop:
-    def __init__(self, member: Membership, closing: contextlib.AsyncExitStack) -> None:
-        self._enrolled = member
-        self.send_error = SendError()
-        self.watchers: list[Callable[[Changed], None]] = []
-        self._closing = closing
+    """The parts of a running laptop, all built and started. Only `Client` and `api` see it whole."""
+
+    state: StateFolder
+    options: Options
+    env: Environment
+    dialler: Dialler
+    link: LinkState
+    server: ActorRef
+    disk_device: ActorRef
+    view: View
+    feed: ChangeFeed
+    watchers: Watchers
+    router: Router
+    reader: ChunkReader
+    change_log: ChangeLog
+    disk_budget: DiskBudget
+    reserver: DiskReserver
+    checkpoint: Checkpoint
+    queue: QueueSender
+    send_error: SendError
+    waits: SyncWaits
+    reporter: Reporter
+    files: OpenFiles
+    quota: Quota
+    recorder: Recorder
+    namespace: Namespace
+    pins: Pins
+    lost: LostVersions
+    conflicts: ConflictList
+    resolver: ConflictResolver
+    restorer: Restorer
+    prefetcher: ActorRef
+    devices: DeviceRegistry
+    maintenance: Maintenance
 
     @property
     def member(self) -> Membership:
         return self.dialler.member
-
-    async def start(self, state: StateFolder, options: Options, transport: Transport, env: Environment) -> None:
-        self.state = state
-        self.options = options
-        self.env = env
-        self.link = LinkState(env.clock.monotonic, load_profile(options.link_profile))
-        disk = env.disk
-        link = self.link
-        closing = self._closing
-        member = self._enrolled
-        pack_bytes = pack_bytes_for(options.cache_bytes)
-        new_id = IdAllocator(env.rng)
-        now = env.clock.monotonic
-
-        journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
-        names = state.open_cache("names", lambda folder: NameCache(disk, folder))
-        closing.callback(names.close)
-        cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes, now))
-        closing.callback(cache.close)
-        pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
-        closing.callback(pinned.close)
-        view = View(names)
-        change_log = ChangeLog(journal, view, self._announce, env.clock, run=new_id(), read_only=member.read_only)
-        self.change_log = change_log
-        disk_budget = DiskBudget(options, cache, pinned, change_log, link, disk)
-        self.disk_budget = disk_budget
-
-        disk_budget.device = await self._start(
-            "disk device", lambda: DiskDevice(cache, disk, disk_budget.for_cache_bytes)
-        )
-        pool = WritePool(pack_bytes, pack_bytes // 4)
-        burst_bytes = pack_bytes // 4
-        cache_queue = await self._start(
-            "disk write queue", lambda: CacheQueue(disk_budget.device, pool, burst_bytes, 1)
-        )
-        dialler = Dialler(member, state, transport, env)
-        self.dialler = dialler
-        server = await self._start(
-            "server device", lambda: ServerDevice(link, lambda: dialler.dial(self._hello()), options, env)
-        )
-        self.server = server
-        store = await self._start("pinned device", lambda: PinnedDevice(pinned, disk))
-        self.router = Router(server, link, options, env)
-        reader = ChunkReader(journal.staging, [store, cache_queue], self.router, link, options.cache_bytes, now)
-        closing.push_async_callback(reader.close)
-        feed = ChangeFeed(view, link, server, self._announce, self._take_news, self._rescue)
-        self.feed = feed
-        closing.push_async_callback(feed.close)
-        self._uploader = Uploader(journal.staging, reader, link, server, disk)
-        self._mender = Mender(reader, link, server)
-        self.lost = LostVersions(state, names)
-        parts = QueueParts(
-            change_log=change_log,
-            feed=feed,
-            uploader=self._uploader,
-            link=link,
-            server=server,
-            send_error=self.send_error,
-        )
-        reporter = Reporter(change_log, feed, link, server)
-        self.reporter = reporter
-        open_check = OpenCheck(view, feed, reader, server)
-        self.callback_handler = CallbackHandler(parts, options)
-        closing.push_async_callback(open_check.close)
-        self._shared = SharedFiles(view, env.clock)
-        change_log.is_shared = self._shared.includes
-        recorder = Recorder(view, link.foreground_waits, now)
-        files = OpenFiles(
-            change_log, feed, reader, disk_budget, open_check, self.callback_handler, recorder, new_id, env
-        )
-        self.files = files
-        closing.push_async_callback(files.close)
-        self.namespace = Namespace(feed, files, new_id)
-        pin_fetcher = PinFetcher(store, reader, server, disk_budget, disk, disk_budget.device)
-        pins = Pins(state, self.namespace, view, PinnedTree(view, feed), pin_fetcher, disk_budget, link)
-        self.pins = pins
-        devices = DeviceRegistry(self)
-        self.devices = devices
-        change_log.on_change = self._note_own_change
-        conflicts = ConflictList(state.conflicts(), self.lost, change_log, feed, server, dialler)
-        self.conflicts = conflicts
-        closing.push_async_callback(conflicts.close)
-        self.resolver = ConflictResolver(conflicts, self.namespace, files, options.auto_merge, disk, state.path)
-        self.restorer = Restorer(self.namespace, files, self._uploader, server)
-        maintenance = Maintenance(state, files, conflicts, self._pinned_directories, link, cache_queue, disk)
-        self.maintenance = maintenance
-        closing.push_async_callback(maintenance.tidy)
-        closing.push_async_callback(maintenance.keep_open_files)
-        change_log.changed.listen(maintenance.wake)
-        files.read.listen(maintenance.wake)
-        link.changed.listen(change_log.changed.fire)
-
-        await self._start("maintenance", lambda: SupervisedTask(maintenance.run))
-        self.queue = await self._start("server write queue", lambda: ServerQueue(parts, options, env))
-        self.callback_handler.queue = self.queue
-        closing.push_async_callback(self.callback_handler.close)
-        await self._start("head start", lambda: SupervisedTask(EarlyUpload(files, self._uploader, link, options).run))
-        await self._start("change feed", lambda: SupervisedTask(feed.run))
-        await self._start("conflict list", lambda: SupervisedTask(lambda: self.resolver.run(link)))
-        await self._start("mender", lambda: SupervisedTask(self._mender.run))
-        await self._start("pins", lambda: SupervisedTask(pins.run))
-        await self._start("reporter", lambda: SupervisedTask(reporter.run))
-
-        def fetcher(kind: type[Fetcher]) -> Fetcher:
-            return kind(view, feed, reader, disk_budget, link, now)
-
-        self.prefetcher = await self._start(
-            "prefetcher", lambda: Prefetcher(fetcher, server, state, options, env), PREFETCHER_SUPERVISION
-        )
-        files.notify.prefetcher = self.prefetcher if options.guesses else None
-        closing.push_async_callback(devices.close)
-        await self._start("extra devices", lambda: SupervisedTask(devices.run))
-        await devices.started()
 
     def notices(self) -> list[str]:
         """What the user should know, though it holds nothing up."""
@@ -192,58 +121,253 @@ class Laptop:
         """The first notice that needs someone to act."""
         return next((notice for notice in self.notices() if notice != self.dialler.copy_notice), None)
 
-    async def _start(self, name: str, make: Callable[[], Actor], supervision: Supervision = Supervision()) -> ActorRef:
+
+async def build(
+    member: Membership,
+    state: StateFolder,
+    options: Options,
+    transport: Transport,
+    env: Environment,
+    closing: contextlib.AsyncExitStack,
+) -> Laptop:
+    """Each part is given those that it calls, and hears from later ones by subscription. `closing` stops them."""
+
+    async def start(name: str, make: Callable[[], Actor], supervision: Supervision = Supervision()) -> ActorRef:
         actor = await LocalHost().start(name, make, supervision)
-        self._closing.push_async_callback(actor.stop)
+        closing.push_async_callback(actor.stop)
         return actor
 
-    def _hello(self) -> Hello:
-        names = self.change_log.view.base
-        interest = chunks.compress(bytes(names.interest), always_try=True)
-        return replace(
-            hello_from(self.member),
-            cursor=names.cursor,
-            interest=interest,
-            most_bytes_per_s=self.options.max_download_bytes_per_s,
-        )
+    disk = env.disk
+    now = env.clock.monotonic
+    now_ns = env.clock.now_ns
+    new_id = IdAllocator(env.rng)
+    link = LinkState(now, load_profile(options.link_profile))
+    pack_bytes = pack_bytes_for(options.cache_bytes)
 
-    async def _rescue(self, generation: int) -> None:
-        self.state.note_gone_back()
-        names = self.change_log.view.base
-        resync = Resync(names, self._uploader, self.server, generation)
-        if not self.member.read_only:
-            self.lost.add(await resync.run())
+    # The state folder.
+    journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
+    names = state.open_cache("names", lambda folder: NameCache(disk, folder))
+    closing.callback(names.close)
+    cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes, now))
+    closing.callback(cache.close)
+    pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
+    closing.callback(pinned.close)
+    view = View(names)
+    events = ViewEvents()
+    shared_files = SharedFiles(view, env.clock)
+    change_log = ChangeLog(journal, view, events, shared_files, env.clock, run=new_id(), read_only=member.read_only)
+    change_log.replay()
+    disk_budget = DiskBudget(options, cache, pinned, change_log, disk)
+
+    # The devices, and reading from them.
+    disk_device = await start("disk device", lambda: DiskDevice(cache, disk, disk_budget.for_cache_bytes))
+    reserver = DiskReserver(disk_budget, disk_device, change_log, link)
+    burst_bytes = pack_bytes // 4
+    pool = WritePool(pack_bytes, burst_bytes)
+    cache_queue = await start("disk write queue", lambda: CacheQueue(disk_device, pool, burst_bytes, 1))
+    dialler = Dialler(member, state, transport, env)
+    server = await start(
+        "server device",
+        lambda: ServerDevice(link, lambda: dialler.dial(_hello(dialler.member, names, options)), options, env),
+    )
+    store = await start("pinned device", lambda: PinnedDevice(pinned, disk))
+    router = Router(server, link, options, env)
+    reader = ChunkReader(journal.staging, [store, cache_queue], router, link, options.cache_bytes, now)
+    closing.push_async_callback(reader.close)
+
+    # Following the server, and writing back to it.
+    uploader = Uploader(journal.staging, reader, link, server, disk)
+    checkpoint = Checkpoint(cache_queue, names, change_log)
+    lost = LostVersions(state, names)
+
+    async def resync(generation: int) -> None:
+        state.note_gone_back()
+        comparison = Resync(names, uploader, server, generation)
+        if not dialler.member.read_only:
+            lost.add(await comparison.run())
             return
         log.warning(
-            "the server has gone back to an earlier state; the old cache is set aside", kept_in=str(self.state.salvage)
+            "the server has gone back to an earlier state; the old cache is set aside", kept_in=str(state.salvage)
         )
-        self.lost.add(await resync.find_lost())
-        await self.maintenance.persist()
+        lost.add(await comparison.find_lost())
+        await checkpoint.persist()
         assert names.cursor
-        self.state.set_cache_aside(names.cursor)
+        state.set_cache_aside(names.cursor)
 
-    def _take_news(self, changes: Changes) -> None:
-        self._shared.learn(changes.shared)
-        self._mender.hear(changes.damage)
-        if self.change_log.backlog.has_parked:  # there may be room now
-            self.change_log.changed.fire()
-        for callback in changes.callbacks:
-            self.callback_handler.take(callback)
+    feed = ChangeFeed(view, link, server, events.external.emit, resync)
+    closing.push_async_callback(feed.close)
+    mender = Mender(reader, link, server)
+    reporter = Reporter(change_log, feed, link, server)
+    send_error = SendError()
+    queue_parts = QueueParts(
+        change_log=change_log, feed=feed, uploader=uploader, link=link, server=server, send_error=send_error
+    )
+    outstanding = Outstanding()
+    queue_actor = await start("server write queue", lambda: ServerQueue(queue_parts, outstanding, options, env))
+    queue = QueueSender(queue_actor, outstanding)
+    waits = SyncWaits(queue_parts, queue, options)
+    watchers = Watchers()
+    callback_handler = CallbackHandler(queue_parts, waits, watchers)
 
-    def _announce(self, changed: Changed) -> None:
-        self.files.notice(changed)
+    def fetcher(kind: type[Fetcher]) -> Fetcher:
+        return kind(view, feed, reader, disk_budget, link, now)
+
+    prefetcher = await start(
+        "prefetcher", lambda: Prefetcher(fetcher, server, state, options, env), PREFETCHER_SUPERVISION
+    )
+
+    # Files and names.
+    open_check = OpenCheck(view, feed, reader, router, reader.prefetch_stats, server)
+    closing.push_async_callback(open_check.close)
+    files = OpenFiles(change_log, feed, reader, reserver, new_id, env, disk_budget.unstaged_limit_bytes())
+    closing.push_async_callback(files.close)
+    quota = Quota(change_log, feed, files.changing)
+    recorder = Recorder(view, link.foreground_waits, now)
+    readahead = Readahead(now)
+    notify = Notifier(prefetcher if options.guesses else None)
+    handle_parts = HandleParts(
+        files=files,
+        change_log=change_log,
+        quota=quota,
+        reserver=reserver,
+        waits=waits,
+        recorder=recorder,
+        readahead=readahead,
+        notify=notify,
+        now_ns=now_ns,
+    )
+    opener = Opener(handle_parts, feed, open_check, disk_budget, new_id, now)
+    namespace = Namespace(feed, handle_parts, opener, queue, new_id)
+
+    # Pins, extra devices, history and upkeep.
+    pin_fetcher = PinFetcher(store, reader, server, disk, disk_device, make_room=reserver.make_room_for_pins)
+    pins = Pins(state, namespace, view, PinnedTree(view, feed), pin_fetcher, disk_budget, link)
+    copier = Copier(view, reader, router)
+    devices = DeviceRegistry(
+        MediaParts(
+            state=state,
+            env=env,
+            dialler=dialler,
+            link=link,
+            server=server,
+            feed=feed,
+            view=view,
+            events=events,
+            reader=reader,
+            router=router,
+            namespace=namespace,
+            copier=copier,
+        ),
+        options.queue_memory_bytes,
+    )
+    conflicts = ConflictList(state.conflicts(), lost, change_log, feed, server, dialler)
+    closing.push_async_callback(conflicts.close)
+    resolver = ConflictResolver(
+        conflicts, namespace, files, change_log, waits, now_ns, options.auto_merge, disk, state.path
+    )
+    restorer = Restorer(namespace, files, change_log, waits, uploader, server)
+
+    def pinned_directories() -> list[int]:
+        return [directory for one in (pins, *devices.pins()) for directory in one.directories()]
+
+    maintenance = Maintenance(
+        state=state,
+        files=files,
+        change_log=change_log,
+        reader=reader,
+        disk_budget=disk_budget,
+        disk_device=disk_device,
+        checkpoint=checkpoint,
+        conflicts=conflicts,
+        pinned_directories=pinned_directories,
+        link=link,
+        cache_queue=cache_queue,
+        disk=disk,
+    )
+    closing.push_async_callback(maintenance.tidy)
+    closing.push_async_callback(maintenance.keep_open_files)
+
+    # Who hears of what.
+    def tell_pins(changed: Changed) -> None:
+        for one in (pins, *devices.pins()):
+            one.notice(changed)
+
+    def tell_pins_and_watchers(changed: Changed) -> None:
         if changed.nodes or changed.places or changed.everything:
-            self._tell_pins(changed)
-            for watcher in self.watchers:
-                watcher(changed)
+            tell_pins(changed)
+            watchers.notice(changed)
 
-    def _note_own_change(self, changed: Changed) -> None:
-        self._tell_pins(changed)
-        self.devices.copier.notice(changed)
+    def take_page(changes: Changes) -> None:
+        shared_files.learn(changes.shared)
+        mender.hear(changes.damage)
+        if change_log.backlog.has_parked:  # the quota may allow them now
+            change_log.changed.fire()
+        for callback in changes.callbacks:
+            callback_handler.take(callback)
 
-    def _tell_pins(self, changed: Changed) -> None:
-        for pins in (self.pins, *self.devices.pins()):
-            pins.notice(changed)
+    events.external.subscribe(files.notice)
+    events.external.subscribe(tell_pins_and_watchers)
+    events.local.subscribe(tell_pins)
+    events.local.subscribe(copier.notice)
+    events.cancelled.subscribe(files.keep_data)
+    feed.pages.subscribe(take_page)
+    change_log.changed.listen(maintenance.wake)
+    change_log.changed.listen(queue.log_changed)
+    files.read.listen(maintenance.wake)
+    link.changed.listen(change_log.changed.fire)
 
-    def _pinned_directories(self) -> list[int]:
-        return [directory for pins in (self.pins, *self.devices.pins()) for directory in pins.directories()]
+    # The background work. The queue and the prefetcher start early, but must stop before the last tidying.
+    await start("maintenance", lambda: SupervisedTask(maintenance.run))
+    closing.push_async_callback(queue_actor.stop)
+    closing.push_async_callback(callback_handler.close)
+    await start("early upload", lambda: SupervisedTask(EarlyUpload(files, uploader, link, options).run))
+    await start("change feed", lambda: SupervisedTask(feed.run))
+    await start("conflict list", lambda: SupervisedTask(lambda: resolver.run(link)))
+    await start("mender", lambda: SupervisedTask(mender.run))
+    await start("pins", lambda: SupervisedTask(pins.run))
+    await start("reporter", lambda: SupervisedTask(reporter.run))
+    closing.push_async_callback(prefetcher.stop)
+    closing.push_async_callback(devices.close)
+    await start("extra devices", lambda: SupervisedTask(devices.run))
+    await devices.started()
+    return Laptop(
+        state=state,
+        options=options,
+        env=env,
+        dialler=dialler,
+        link=link,
+        server=server,
+        disk_device=disk_device,
+        view=view,
+        feed=feed,
+        watchers=watchers,
+        router=router,
+        reader=reader,
+        change_log=change_log,
+        disk_budget=disk_budget,
+        reserver=reserver,
+        checkpoint=checkpoint,
+        queue=queue,
+        send_error=send_error,
+        waits=waits,
+        reporter=reporter,
+        files=files,
+        quota=quota,
+        recorder=recorder,
+        namespace=namespace,
+        pins=pins,
+        lost=lost,
+        conflicts=conflicts,
+        resolver=resolver,
+        restorer=restorer,
+        prefetcher=prefetcher,
+        devices=devices,
+        maintenance=maintenance,
+    )
+
+
+def _hello(member: Membership, names: NameCache, options: Options) -> Hello:
+    interest = chunks.compress(bytes(names.interest), always_try=True)
+    return replace(
+        hello_from(member), cursor=names.cursor, interest=interest, most_bytes_per_s=options.max_download_bytes_per_s
+    )

@@ -16,6 +16,10 @@ from roamfs.actors.client.devices.disk import Adopt, Shrink
 from roamfs.actors.client.devices.write_queue import Flush
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.checkpoint import Checkpoint
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
@@ -35,6 +39,11 @@ class Maintenance:
         self,
         state: StateFolder,
         files: OpenFiles,
+        change_log: ChangeLog,
+        reader: ChunkReader,
+        disk_budget: DiskBudget,
+        disk_device: ActorRef,
+        checkpoint: Checkpoint,
         conflicts: ConflictList,
         pinned_directories: Callable[[], list[int]],
         link: LinkState,
@@ -47,15 +56,17 @@ class Maintenance:
         self._link = link
         self._cache_queue = cache_queue
         self._disk = disk
-        self._change_log = files.change_log
-        self._disk_budget = files.disk_budget
-        self._journal = files.change_log.journal
-        self._names = files.change_log.view.base
+        self._change_log = change_log
+        self._disk_budget = disk_budget
+        self._journal = change_log.journal
+        self._names = change_log.view.base
         self._conflicts = conflicts
         self._saved_conflicts = conflicts.heard
         self._pinned_directories = pinned_directories
         self._spared_bytes = 0  # of the names that the last wipe left, for the pins
-        self._tidying = asyncio.Lock()
+        self._reader = reader
+        self._disk_device = disk_device
+        self._checkpoint = checkpoint
         self._woken = asyncio.Event()
 
     def wake(self) -> None:
@@ -71,12 +82,12 @@ class Maintenance:
                     async with asyncio.timeout(_IDLE_AFTER_S):
                         await self._woken.wait()
                 except TimeoutError:
-                    self._files.reader.forget()
+                    self._reader.forget()
                     await self._woken.wait()
 
     async def tidy(self) -> None:
         """Each step is tried even if the one before failed, since on a full disk the later ones make room."""
-        async with self._tidying:
+        async with self._checkpoint.lock:
             problem = None
             for step in (
                 self._files.publish_lingering,
@@ -92,13 +103,6 @@ class Maintenance:
             if problem and str(problem) != str(self.problem):
                 log.warning("cannot update the state folder; will try again", cause=describe(problem))
             self.problem = problem
-
-    async def persist(self) -> None:
-        """Make all that this laptop has changed, learnt and fetched so far outlast the process. Raises if it cannot."""
-        async with self._tidying:
-            await self._cache_queue.ask(Flush())
-            await self._names.save()
-        await self._change_log.make_durable()
 
     async def keep_open_files(self) -> None:
         try:
@@ -139,10 +143,10 @@ class Maintenance:
                 if contents and files.exists(
                     staging.packs.path(pack)
                 ):  # a release that was cut short may have moved it
-                    await self._disk_budget.device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
+                    await self._disk_device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
             finally:
                 await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])
 
     async def _trim_cache(self) -> None:
         await self._cache_queue.ask(Flush())
-        await self._disk_budget.device.ask(Shrink(self._disk_budget.for_cache_bytes()))
+        await self._disk_device.ask(Shrink(self._disk_budget.for_cache_bytes()))

@@ -34,7 +34,7 @@ class Devices:
         self._devices = laptop.devices
 
     def list(self) -> list[DeviceStatus]:
-        return device_stats(self._laptop)[2:]
+        return device_stats(self._laptop.reader, self._laptop.link, self._laptop.devices)[2:]
 
     async def add(
         self,

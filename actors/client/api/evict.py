@@ -33,8 +33,8 @@ class Evicted(Struct, frozen=True, kw_only=True):
 
 
 async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
-    view = laptop.change_log.view
-    reader = laptop.files.reader
+    view = laptop.view
+    reader = laptop.reader
     top = (await paths.expect(laptop.namespace, names)).node
     files = 0
     files_offline = 0
@@ -48,7 +48,7 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
             has_content = node.content is not None or node.id in laptop.files.current
             files = files + 1
             size_bytes = size_bytes + node.size
-            absent = await reader.router.lacking(await reader.absent(wanted, on_disk=True))
+            absent = await laptop.router.lacking(await reader.absent(wanted, on_disk=True))
             files_offline += has_content and is_all and not absent
     return PathStatus(
         path=b"/".join(names),
@@ -62,8 +62,8 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
 
 
 async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
-    view = laptop.change_log.view
-    reader = laptop.files.reader
+    view = laptop.view
+    reader = laptop.reader
     top = (await paths.expect(laptop.namespace, names)).node
     pinned = laptop.pins.covering(names)
     if pinned is not None:
@@ -87,14 +87,14 @@ async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
         raise Refused(f"all of {paths.show(names)} is pinned or unsent; unpin it, or run `roamfs sync`", errno.EBUSY)
     for node in unsent.values():  # they may share chunks with what goes
         doomed.difference_update((await reader.chunks_under(node.content or ()))[0])
-    await laptop.disk_budget.device.ask(Discard(doomed), Priority.STORE_DATA)
+    await laptop.disk_device.ask(Discard(doomed), Priority.STORE_DATA)
     reader.forget()
-    laptop.change_log.announce(changed)
+    laptop.change_log.report_external(changed)
     return Evicted(freed_bytes=max(before_bytes - laptop.disk_budget.used_bytes, 0), files_kept=kept)
 
 
 def _unsent(laptop: Laptop) -> list[Node]:
-    view = laptop.change_log.view
+    view = laptop.view
     ids = {
         *view.unsent_nodes(),
         *(file.node.id for file in laptop.files.changing),

@@ -26,7 +26,7 @@ async def add(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> i
                 raise Invalid(f"that is over {limits.GROUP_FILES:,} files; make smaller groups, or pin the folder")
     if not files:
         raise Invalid("there is no regular file there; name files, or folders that hold some")
-    with laptop.change_log.announcing():
+    with laptop.change_log.as_external():
         for rank, node in enumerate(files, laptop.env.clock.now_ns()):
             await laptop.namespace.set_xattr(node, ATTRIBUTE, GroupMembership(group, rank).encode())
     return len(files)
@@ -45,16 +45,16 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
         elif laptop.link.connected:  # the folder may be far bigger than the group
             listed = await members(laptop, group) if listed is None else listed
             for member in listed:
-                linked = None if member.path.startswith(prefix) else laptop.change_log.view.peek(member.node)
-                if member.path.startswith(prefix) or (linked and laptop.change_log.view.is_inside(linked, found.node)):
+                linked = None if member.path.startswith(prefix) else laptop.view.peek(member.node)
+                if member.path.startswith(prefix) or (linked and laptop.view.is_inside(linked, found.node)):
                     candidates[member.node] = None
         else:
             candidates.update({node: None async for node in _files_under(laptop, names)})
     removed = 0
-    with laptop.change_log.announcing():
+    with laptop.change_log.as_external():
         for node in candidates:
             await laptop.namespace.attributes(node)
-            membership = groups.membership_of(laptop.change_log.view.peek(node))
+            membership = groups.membership_of(laptop.view.peek(node))
             if membership and membership.group == group:
                 await laptop.namespace.set_xattr(node, ATTRIBUTE, None)
                 removed += 1
@@ -64,7 +64,7 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
 
 
 async def listing(laptop: Laptop) -> dict[str, int]:
-    await laptop.callback_handler.send_changes()
+    await laptop.waits.send_changes()
     found = dict[str, int]()
     last = ""
     while page := await call(laptop.server, ListGroups(last), Priority.FETCH, generation=None):
@@ -77,7 +77,7 @@ async def listing(laptop: Laptop) -> dict[str, int]:
 
 async def members(laptop: Laptop, group: str) -> list[Member]:
     groups.check_name(group)
-    await laptop.callback_handler.send_changes()
+    await laptop.waits.send_changes()
     found: list[Member] = []
     while page := await call(laptop.server, Members(group, len(found), True), Priority.FETCH, generation=None):
         found += page

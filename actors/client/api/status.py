@@ -94,8 +94,8 @@ def status_of(laptop: Laptop) -> Status:
         queue=_queue(laptop),
         transfers=_transfers(laptop, upload_rate) if link.connected else [],
         policy=policy | ({"metered": "on"} if options.metered else {}),
-        prefetch=laptop.files.reader.prefetch_stats.stats(),
-        devices=device_stats(laptop),
+        prefetch=laptop.reader.prefetch_stats.stats(),
+        devices=device_stats(laptop.reader, laptop.link, laptop.devices),
         on_battery=laptop.env.supply.now().on_battery,
     )
 
@@ -110,7 +110,7 @@ def _queue(laptop: Laptop) -> dict[str, dict[str, int]]:
 
 def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
     """A file ends after all of higher priority, and after as much of each of its equals as it has left itself."""
-    peek = laptop.change_log.view.peek
+    peek = laptop.view.peek
     changes = laptop.change_log.backlog.changes.values()
     left = {p: p.entry.data_bytes - p.done_bytes for p in changes if p.stage is Stage.UPLOADING}
     transfers = []

@@ -4,7 +4,6 @@ import asyncio
 
 from roamfs.actors.client.connection.server_device import Reach
 from roamfs.actors.client.laptop import Laptop
-from roamfs.actors.client.writeback.server_queue import FlushNow
 from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable, describe
 
 _RELEASE_WAIT_S = 0.3
@@ -40,7 +39,7 @@ async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: boo
         raise TimedOut(f"{_left(laptop)} after {timeout_s:g} s: {cause}") from None
     await laptop.maintenance.tidy()
     if with_pins and laptop.pins.listing():  # tidying only logs a failure, and pins are no use without their names
-        await laptop.maintenance.persist()
+        await laptop.checkpoint.persist()
 
 
 async def _await_last_closes(laptop: Laptop) -> None:
@@ -63,11 +62,11 @@ async def _attempt(laptop: Laptop, seq: int) -> None:
 
     # Catching up first costs no extra round trip: confirming a batch also brings all that came before it.
     if change_log.backlog:
-        laptop.queue.tell(FlushNow())
+        laptop.queue.flush_now()
     await laptop.feed.catch_up()
     while not change_log.is_confirmed_through(seq):
         await laptop.server.ask(Reach())
-        laptop.queue.tell(FlushNow())
+        laptop.queue.flush_now()
         await change_log.changed.until(
             lambda: change_log.is_confirmed_through(seq) or has_failed() or not link.connected
         )

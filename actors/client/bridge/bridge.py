@@ -12,9 +12,8 @@ from msgspec import Struct
 
 from roamfs.actors.client.bridge.context import BridgeContext
 from roamfs.actors.client.bridge.passes import Passes
-from roamfs.actors.client.bridge.volume import BridgedVolume, GoneBack
+from roamfs.actors.client.bridge.volume import BridgedVolume, BridgeParts, GoneBack
 from roamfs.actors.client.bridge.watcher import Watcher
-from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.runtime.waiting import Signal, cancel_all, run_all
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.folder import Folder, Paused, cause_of
@@ -46,13 +45,13 @@ class Bridge:
     task: asyncio.Task[None]  # which ends only by a bug
 
     def __init__(
-        self, laptop: Laptop, folder: Path, baseline: Baseline, poll_s: float, settle_s: float, afresh: bool
+        self, parts: BridgeParts, folder: Path, baseline: Baseline, poll_s: float, settle_s: float, afresh: bool
     ) -> None:
-        self._laptop = laptop
+        self._parts = parts
         self._folder = folder
         self._poll_s = poll_s
-        self._now = laptop.env.clock.monotonic
-        volume = BridgedVolume(laptop, baseline, self._hear_volume)
+        self._now = parts.env.clock.monotonic
+        volume = BridgedVolume(parts, baseline, self._hear_volume)
         self._bench = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
         self._watcher = Watcher(self._hear_folder)
         self._passes = Passes(self._bench, self._watcher.watch, afresh=afresh)
@@ -72,14 +71,14 @@ class Bridge:
     @classmethod
     @contextlib.asynccontextmanager
     async def running(
-        cls, laptop: Laptop, folder: Path, poll_s: float, settle_s: float, *, afresh: bool = False
+        cls, parts: BridgeParts, folder: Path, poll_s: float, settle_s: float, *, afresh: bool = False
     ) -> AsyncIterator["Bridge"]:
-        new_id = f"{laptop.env.rng.getrandbits(32):08x}"
-        with contextlib.closing(Baseline(laptop.env.disk, laptop.state.baseline, new_id, afresh=afresh)) as baseline:
-            bridge = cls(laptop, folder, baseline, poll_s, settle_s, afresh)
+        new_id = f"{parts.env.rng.getrandbits(32):08x}"
+        with contextlib.closing(Baseline(parts.env.disk, parts.state.baseline, new_id, afresh=afresh)) as baseline:
+            bridge = cls(parts, folder, baseline, poll_s, settle_s, afresh)
             bridge.task = asyncio.create_task(run_all(bridge._watcher.run(), bridge._run()))
             bridge.task.add_done_callback(lambda _: bridge._changed.fire())
-            laptop.link.changed.listen(bridge._hear_link)
+            parts.link.changed.listen(bridge._hear_link)
             try:
                 yield bridge
             finally:
@@ -98,7 +97,7 @@ class Bridge:
             problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
             merged_afresh=self._merged_afresh,
             files=bench.baseline.files,
-            conflicts=self._laptop.conflicts.count(),
+            conflicts=self._parts.conflicts.count(),
             scan_s=round(self._scan_s, 3),
             done=done,
             skipped_count=len(skipped),
@@ -186,8 +185,8 @@ class Bridge:
         self._wake(not self._problem and bool(self._passes.news or changed.everything))
 
     def _hear_link(self) -> None:
-        self._wake(self._laptop.link.connected and not self._was_connected)
-        self._was_connected = self._laptop.link.connected
+        self._wake(self._parts.link.connected and not self._was_connected)
+        self._was_connected = self._parts.link.connected
 
     def _wake(self, is_wanted: bool) -> None:
         if is_wanted and not self._is_stirred:

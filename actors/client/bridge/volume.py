@@ -7,21 +7,30 @@ had. If the volume has moved on since, they come late, and the usual conflict ru
 import asyncio
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from dataclasses import dataclass
 from typing import TypeVar
 
 from msgspec.structs import replace
 
-from roamfs.actors.client.api.sync import synchronise
+from roamfs.actors.client.connection.enrolment import Dialler
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
-from roamfs.actors.client.files.quota import over_quota
-from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.quota import Quota
+from roamfs.actors.client.history.conflict_list import ConflictList
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.view_events import Watchers
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskReserver
+from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.storage.bridge.baseline import Baseline, BaselineChange
 from roamfs.storage.bridge.folder import PIECE_BYTES
+from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Cause, Conflict
-from roamfs.storage.errors import Refused, RoamfsError, describe
+from roamfs.storage.errors import Refused, RoamfsError, describe, over_quota
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.limits import MIB
 from roamfs.storage.tree.model import Cursor, Node, Place
@@ -37,18 +46,36 @@ class GoneBack(RoamfsError):
     """What the volume lacks may only have been lost, so it must not be taken out of the folder."""
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
+class BridgeParts:
+    """What a bridge uses of its laptop."""
+
+    state: StateFolder
+    env: Environment
+    dialler: Dialler
+    link: LinkState
+    feed: ChangeFeed
+    change_log: ChangeLog
+    files: OpenFiles
+    quota: Quota
+    reserver: DiskReserver
+    conflicts: ConflictList
+    watchers: Watchers
+    sync: Callable[[], Awaitable[None]]
+
+
 class BridgedVolume:
-    def __init__(self, laptop: Laptop, baseline: Baseline, on_change: Callable[[Changed], None]) -> None:
-        self.new_id = IdAllocator(laptop.env.rng)
-        self.now_ns = laptop.env.clock.now_ns
-        self._laptop = laptop
+    def __init__(self, parts: BridgeParts, baseline: Baseline, on_change: Callable[[Changed], None]) -> None:
+        self.new_id = IdAllocator(parts.env.rng)
+        self.now_ns = parts.env.clock.now_ns
+        self._parts = parts
         self._baseline = baseline
-        self._change_log = laptop.change_log
-        self._view = laptop.change_log.view
+        self._change_log = parts.change_log
+        self._view = parts.change_log.view
         self.peek = self._view.peek
         self.resolve = self._view.resolve
         self._on_change = on_change
-        laptop.watchers.append(on_change)
+        parts.watchers.add(on_change)
 
     @property
     def cursor(self) -> Cursor | None:
@@ -63,23 +90,25 @@ class BridgedVolume:
 
     def expect_same_history(self) -> None:
         epoch = self._baseline.mark.epoch
-        if self._laptop.state.has_gone_back() or (self.cursor and epoch not in (None, self.cursor.epoch)):
+        if self._parts.state.has_gone_back() or (self.cursor and epoch not in (None, self.cursor.epoch)):
             raise GoneBack("the server has gone back to an earlier state")
 
     def accept_history(self) -> None:
-        self._laptop.state.note_gone_back(has=False)
+        self._parts.state.note_gone_back(has=False)
 
     async def sync(self) -> None:
         try:
-            await synchronise(self._laptop, None, with_pins=False)
+            await self._parts.sync()
         except OSError as error:
-            if problem := self._laptop.link.problem:
+            if problem := self._parts.link.problem:
                 raise RoamfsError(f"it has no connection to the server: {describe(problem)}", error.errno) from None
             raise
 
     def refusals(self) -> list[Conflict]:
         """Versions of this bridge's that the server did not take."""
-        mine = (one for one in self._laptop.conflicts.items() if one.conflict_row.laptop == self._laptop.member.laptop)
+        mine = (
+            one for one in self._parts.conflicts.items() if one.conflict_row.laptop == self._parts.dialler.member.laptop
+        )
         return [one for one in mine if one.conflict_row.cause in (Cause.DAMAGED, Cause.INCOMPLETE, Cause.REFUSED)]
 
     async def node(self, node: int) -> Node | None:
@@ -99,7 +128,7 @@ class BridgedVolume:
 
     async def pieces(self, node: Node) -> AsyncIterator[bytes]:
         """Without opening it: that would hurry its writer, and make every file count as shared."""
-        content = self._laptop.files.content_of(node.content)
+        content = self._parts.files.content_of(node.content)
         coming = list[asyncio.Task[bytes]]()
         try:
             for start in range(0, content.size, PIECE_BYTES):
@@ -113,21 +142,21 @@ class BridgedVolume:
 
     def expect_room(self, growth_bytes: int) -> None:
         self._change_log.expect_writable()
-        left_bytes = self._laptop.files.quota.left_bytes()
+        left_bytes = self._parts.quota.left_bytes()
         if left_bytes is not None and growth_bytes > max(left_bytes, 0):
             raise over_quota()
 
     @contextlib.contextmanager
     def staging(self) -> Iterator[Content]:
-        loose = self._laptop.files.loose
-        loose.add(content := self._laptop.files.content_of(None))
+        loose = self._parts.files.loose
+        loose.add(content := self._parts.files.content_of(None))
         try:
             yield content
         finally:
             loose.discard(content)
 
     async def stage(self, content: Content, data: bytes) -> None:
-        await self._laptop.disk_budget.admit(len(data))
+        await self._parts.reserver.admit(len(data))
         if content.memory_bytes >= PIECE_BYTES:
             await content.spill()
         if data:
@@ -142,13 +171,13 @@ class BridgedVolume:
 
         change_log = self._change_log
         change_log.expect_writable()
-        await self._laptop.disk_budget.admit()
+        await self._parts.reserver.admit()
         if content and isinstance(record, Store):
             await self.node(record.node)
             journal(lambda: change_log.store(record, dict(content.needs), content.size, 0, 0))
         else:
             try:
-                await self._laptop.feed.retry_on_miss(lambda: journal(lambda: change_log.submit(record)))
+                await self._parts.feed.retry_on_miss(lambda: journal(lambda: change_log.submit(record)))
             except Refused as error:
                 if error.errno not in _LATE:
                     raise
@@ -161,7 +190,7 @@ class BridgedVolume:
 
     async def _ask(self, look: Callable[[], Result]) -> Result | None:
         try:
-            found = await self._laptop.feed.retry_on_miss(look)
+            found = await self._parts.feed.retry_on_miss(look)
         except Refused:
             found = None
         self.expect_same_history()

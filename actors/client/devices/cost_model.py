@@ -30,13 +30,15 @@ class _Estimate:
 
 
 class CostModel:
-    def __init__(self, profile: Profile, now: Callable[[], float]) -> None:
+    def __init__(
+        self, profile: Profile, now: Callable[[], float], reported_asleep: Callable[[], bool | None] = lambda: None
+    ) -> None:
         self.profile = profile
         self.now = now
         self.reads = 0
         self.read_bytes = 0
         self.wakes = 0
-        self.reported_asleep: Callable[[], bool | None] = lambda: None  # by the kernel, which outranks the model
+        self.reported_asleep = reported_asleep  # by the kernel, which outranks the model
         first_s = profile.first_read_s
         rate = profile.bytes_per_s
         self._estimates = {  # by whether it is asleep
@@ -49,7 +51,7 @@ class CostModel:
         self._idle_since_s = -math.inf
         self._ready_at_s = -math.inf
         self._ghost_s = 0.0
-        self._haunted_at_s = -math.inf
+        self._ghost_hint_at_s = -math.inf
 
     @property
     def is_asleep(self) -> bool:
@@ -115,9 +117,9 @@ class CostModel:
 
     def add_ghost_hint(self, lost_s: float, wake_cost_s: float) -> bool:
         """A ghost hint: what its being asleep has just cost. Whether it should now be woken."""
-        is_fresh = self.now() - self._haunted_at_s < _FORGET_GHOSTS_S
+        is_fresh = self.now() - self._ghost_hint_at_s < _FORGET_GHOSTS_S
         self._ghost_s = self._ghost_s * is_fresh + lost_s
-        self._haunted_at_s = self.now()
+        self._ghost_hint_at_s = self.now()
         return self._ghost_s >= wake_cost_s and not any(self._busy.values())
 
     def _awake_for_s(self) -> float:

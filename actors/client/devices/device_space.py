@@ -1,4 +1,4 @@
-"""A device's space. To its pins, this is what `Room` is to the laptop's."""
+"""A device's space. To its pins, this is what `DiskBudget` is to the laptop's."""
 
 from roamfs.storage.devices.format import Label
 from roamfs.storage.devices.pack_clock import PackClock
@@ -38,6 +38,3 @@ class DeviceSpace:
 
     def advice(self) -> str:
         return "free some space on the device, or pin less to it"
-
-    async def make_room_for_pins(self, size_bytes: int) -> None:
-        """The device evicts as it writes."""

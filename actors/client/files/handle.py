@@ -1,34 +1,66 @@
 """What a program holds while it has a file open."""
 
 import errno
+import os
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_file import OpenFile
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.quota import Quota
+from roamfs.actors.client.files.trace_recorder import Recorder
 from roamfs.actors.client.metadata.attributes import Attributes
-from roamfs.actors.client.read.access_events import Closed, Reading, ReadOn
-from roamfs.actors.client.read.readahead import LONG_RUN_BYTES
+from roamfs.actors.client.read.access_events import Closed, Notifier, Reading, ReadOn
+from roamfs.actors.client.read.readahead import LONG_RUN_BYTES, Readahead
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskReserver
+from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.storage import limits
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Unreachable, refused
 
-if TYPE_CHECKING:
-    from roamfs.actors.client.files.open_files import OpenFiles
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class HandleParts:
+    """What every handle of a laptop uses."""
+
+    files: OpenFiles
+    change_log: ChangeLog
+    quota: Quota
+    reserver: DiskReserver
+    waits: SyncWaits
+    recorder: Recorder
+    readahead: Readahead
+    notify: Notifier
+    now_ns: Callable[[], int]
 
 
 class Handle:
     """An open file. It keeps the version that it opened, whatever other laptops do."""
 
-    def __init__(self, files: "OpenFiles", file: OpenFile, *, writable: bool) -> None:
-        self._files = files
+    def __init__(self, parts: HandleParts, file: OpenFile, *, writable: bool) -> None:
+        self._parts = parts
         self.file = file
         self._writable = writable
         self._wrote = False
         self._closed = False
         node = file.node
-        self._reading = Reading(node, files.notify.place_of(node)) if node.content and node.links else None
+        self._reading = Reading(node, parts.notify.place_of(node)) if node.content and node.links else None
         file.handles += 1
         file.writers += writable
+
+    @staticmethod
+    async def open(parts: HandleParts, file: OpenFile, flags: int) -> "Handle":
+        if file.is_borrowed and flags & (os.O_ACCMODE | os.O_TRUNC):
+            raise Unreachable("this file is known only from a device; it can be changed once the server is back")
+        handle = Handle(parts, file, writable=bool(flags & (os.O_ACCMODE | os.O_TRUNC)))
+        if flags & os.O_TRUNC:
+            try:
+                await handle.truncate(0)
+            except BaseException:
+                await handle.close()
+                raise
+        return handle
 
     @property
     def superseded(self) -> bool:
@@ -40,12 +72,12 @@ class Handle:
 
     async def reopen(self, flags: int) -> "Handle":
         """Another handle on the same version."""
-        return await self._files.open_again(self.file, flags)
+        return await Handle.open(self._parts, self.file, flags)
 
     async def read(self, offset: int, size: int) -> bytes:
         self._check(min(offset, size))
         end = min(offset + size, self.file.content.size)
-        spans = self._files.spans
+        spans = self._parts.readahead
         if offset >= end or not self._reading or self._reading.run_bytes < LONG_RUN_BYTES or self.file.unpublished:
             return await self._read_exactly(offset, end)
         reader = self, self.file.version
@@ -59,9 +91,9 @@ class Handle:
         self._check(offset, offset + len(data))
         if data:
             try:
-                await self._files.quota.admit(self.file, offset + len(data))
-                await self._files.disk_budget.admit(len(data))
-                await self._files.bound_memory(self.file, len(data))
+                await self._parts.quota.admit(self.file, offset + len(data))
+                await self._parts.reserver.admit(len(data))
+                await self._parts.files.bound_memory(self.file, len(data))
             except OSError:
                 self.file.note_refusal(offset)
                 raise
@@ -72,9 +104,9 @@ class Handle:
     async def truncate(self, size: int) -> None:
         self._check(size, size)
         if size == self.file.content.size == 0 and self.file.version > 0:  # as `exec 9>lock` does: not a new version
-            await self._files.touch(self.file)
+            await self._parts.files.touch(self.file)
             return
-        await self._files.quota.admit(self.file, size)
+        await self._parts.quota.admit(self.file, size)
         await self._change(lambda content: content.truncate(size), 0)
         if not size:
             self.file.is_rewrite = True
@@ -83,36 +115,36 @@ class Handle:
 
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
-        if self._writable and self._files.callback_handler.callers_wait and self.file.unpublished:
-            await self._files.publish(self.file)
-            await self._files.callback_handler.after_change(to_content=True)
+        if self._writable and self._parts.waits.callers_wait and self.file.unpublished:
+            await self._parts.files.publish(self.file)
+            await self._parts.waits.after_change(to_content=True)
         elif self._writable:
             await self.file.draft()
 
     async def fsync(self) -> None:
         """Publish what was written, and make it survive power loss on this laptop."""
-        await self._files.publish(self.file)
-        await self._files.change_log.make_durable()
-        await self._files.callback_handler.after_change(to_content=True)
+        await self._parts.files.publish(self.file)
+        await self._parts.change_log.make_durable()
+        await self._parts.waits.after_change(to_content=True)
 
     async def close(self) -> None:
         if self._closed:
             return
         file = self.file
         self._closed = True
-        self._files.spans.forget((self, file.version))
+        self._parts.readahead.forget((self, file.version))
         if self._reading and self._reading.read:
-            self._files.notify(Closed(self._reading))
+            self._parts.notify(Closed(self._reading))
         if self._wrote or (self._writable and file.unpublished):
-            self._files.recorder.used("write", file.node, size_bytes=file.content.size)
+            self._parts.recorder.used("write", file.node, size_bytes=file.content.size)
         file.writers -= self._writable
         try:
             if file.unpublished and (self._wrote or not file.writers):
                 await file.publish()
-                await self._files.callback_handler.after_change(to_content=True)
+                await self._parts.waits.after_change(to_content=True)
         finally:
             file.handles -= 1
-            self._files.let_go(file)
+            self._parts.files.let_go(file)
 
     async def __aenter__(self) -> "Handle":
         return self
@@ -128,15 +160,15 @@ class Handle:
             was_on_a_run = reading.is_on_a_run
             reading.note(offset, end)
             if was_on_a_run or reading.is_on_a_run:
-                self._files.notify(ReadOn(reading))
+                self._parts.notify(ReadOn(reading))
         return await self.file.content.read(offset, end)
 
     async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
         file = self.file
         async with file.content.lock:
             await change(file.content)
-            file.note_change(self._files.now_ns(), written_bytes)
-            self._files.changing[file] = None
+            file.note_change(self._parts.now_ns(), written_bytes)
+            self._parts.files.changing[file] = None
             self._wrote = True
 
     def _check(self, least: int, new_end: int | None = None) -> None:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 from msgspec import structs
 
-from roamfs.actors.client.files.handle import Handle
+from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
-from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.opener import Opener
 from roamfs.actors.client.metadata.attributes import Attributes, attributes_of
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.access_events import Entered, Program
+from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, refused
@@ -41,22 +42,30 @@ class _Origin(NamedTuple):
 
 
 class Namespace:
-    def __init__(self, feed: ChangeFeed, files: OpenFiles, new_id: IdAllocator) -> None:
+    def __init__(
+        self, feed: ChangeFeed, parts: HandleParts, opener: Opener, queue: QueueSender, new_id: IdAllocator
+    ) -> None:
         self._retry_on_miss = feed.retry_on_miss
         self._read_with_fallback = feed.read_with_fallback
-        self._files = files
+        self._opener = opener
+        self._queue = queue
+        self._files = parts.files
+        self._reserver = parts.reserver
+        self._waits = parts.waits
+        self._recorder = parts.recorder
+        self._notify = parts.notify
         self._new_id = new_id
-        self._change_log = files.change_log
-        self._view = files.change_log.view
-        self._now_ns = files.now_ns
+        self._change_log = parts.change_log
+        self._view = parts.change_log.view
+        self._now_ns = parts.now_ns
         self._origins: OrderedDict[int, _Origin] = OrderedDict()
         self._depths = DepthGuard(self._view.peek)
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
         tree_rules.check_name(name)
-        if directory != self._files.notify.directory:
-            self._files.notify.directory = directory
-            self._files.notify(Entered(directory, not self._view.knows((directory, name))))
+        if directory != self._notify.directory:
+            self._notify.directory = directory
+            self._notify(Entered(directory, not self._view.knows((directory, name))))
         return await self._read_with_fallback(lambda: self._lookup((directory, name)))
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
@@ -71,12 +80,12 @@ class Namespace:
 
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
-        self._files.notify.directory = directory
-        self._files.notify(Entered(directory, not self._view.is_listed(directory), program))
+        self._notify.directory = directory
+        self._notify(Entered(directory, not self._view.is_listed(directory), program))
         names = await self._read_with_fallback(
             lambda: self._view.names(directory) if self._directory(directory).links else []
         )
-        self._files.recorder.used("list", self._view.peek(directory), program)
+        self._recorder.used("list", self._view.peek(directory), program)
         return names
 
     async def readlink(self, node: int) -> bytes:
@@ -90,13 +99,13 @@ class Namespace:
 
     async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
         """A new regular file, open for writing."""
-        handle = await self._files.create((directory, name), mode, *_checked_owner(owner))
+        handle = await self._opener.create((directory, name), mode, *_checked_owner(owner))
         self._note_origin(handle.file.node.id, None)
         return handle
 
     async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
-        return await self._files.open(node, flags, program)
+        return await self._opener.open(node, flags, program)
 
     async def make(
         self, directory: int, name: bytes, mode: int, owner: Owner | None = None, *, target: bytes = b"", rdev: int = 0
@@ -169,7 +178,7 @@ class Namespace:
                     )
 
         await self._retry_on_miss(remove_now)  # even with the disk nearly full
-        await self._files.callback_handler.after_change(to_content=False)
+        await self._waits.after_change(to_content=False)
 
     async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
         def record(now_ns: int) -> Rename:
@@ -234,7 +243,7 @@ class Namespace:
         choice = {None: SharingChoice.GUESS, True: SharingChoice.SHARED, False: SharingChoice.PRIVATE}[shared]
         await self._update(node, lambda now, node: SetAttr(now, node.id, sharing=choice))
         if shared:
-            self._change_log.backlog.raise_for(node, Priority.STORE_FAST)
+            self._queue.raise_priority([node], Priority.STORE_FAST)
         await self._change_log.make_durable()
 
     async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
@@ -253,17 +262,17 @@ class Namespace:
             await self._submit(lambda now: record(now, self._live(subject)))
 
     async def _submit(self, record: Callable[[int], Record]) -> None:
-        await self._files.disk_budget.admit()
+        await self._reserver.admit()
         await self._retry_on_miss(lambda: self._submit_now(record(self._now_ns())))
-        await self._files.callback_handler.after_change(to_content=False)
+        await self._waits.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:
         losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
-        step = self._files.recorder.step_for(record)
+        step = self._recorder.step_for(record)
         self._files.follow(self._change_log.submit(record, ends_draft=file.key if file and last_name else 0))
-        self._files.recorder.note(step)
+        self._recorder.note(step)
         if isinstance(record, Rename):
             self._note_origin(record.node, record.source)
         elif isinstance(record, Exchange):

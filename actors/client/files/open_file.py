@@ -119,7 +119,7 @@ class OpenFile:
                 self._change_log.discard(self.key)
                 self.unpublished = False
                 self.superseded = True
-                self._change_log.announce(Changed({self.node.id}))
+                self._change_log.report_external(Changed({self.node.id}))
             elif self.unpublished and not self.unlinked:
                 store = self._store(await self.content.stage())
                 if not self.unlinked:

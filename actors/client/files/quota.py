@@ -1,18 +1,13 @@
 """Keeps this laptop's writes within the volume's quota, as last heard."""
 
-import errno
 from collections.abc import Iterable
 
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.writeback.change_log import ChangeLog
-from roamfs.storage.errors import Refused
+from roamfs.storage.errors import over_quota
 
 _SETTLE_S = 1
-
-
-def over_quota() -> Refused:
-    return Refused("the volume's quota is used up; remove some files, or have the quota raised", errno.EDQUOT)
 
 
 class Quota:

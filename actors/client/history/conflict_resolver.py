@@ -5,7 +5,7 @@ import contextlib
 import errno
 import fnmatch
 import os
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Literal, NoReturn, get_args
 
@@ -18,6 +18,8 @@ from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.paths import show
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.metadata.attributes import Attributes
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.storage.conflicts import text_merge
 from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.conflicts.text_merge import NotClean
@@ -37,6 +39,9 @@ class ConflictResolver:
         conflicts: ConflictList,
         tree: Namespace,
         files: OpenFiles,
+        change_log: ChangeLog,
+        waits: SyncWaits,
+        now_ns: Callable[[], int],
         patterns: Sequence[str],
         disk: Disk,
         scratch: Path,
@@ -44,6 +49,9 @@ class ConflictResolver:
         self._conflicts = conflicts
         self._tree = tree
         self._files = files
+        self._change_log = change_log
+        self._waits = waits
+        self._now_ns = now_ns
         self._patterns = [os.fsencode(pattern) for pattern in patterns]
         self._disk = disk
         self._scratch = scratch
@@ -58,7 +66,7 @@ class ConflictResolver:
                 if keep == "merge":
                     await self._merge_or_explain(conflict)
                 elif keep == "both":
-                    self._conflicts.dismiss([conflict.conflict_row], self._files.now_ns())
+                    self._conflicts.dismiss([conflict.conflict_row], self._now_ns())
                 else:
                     await self._take_side(
                         conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.conflict_row)
@@ -71,7 +79,7 @@ class ConflictResolver:
         async with self._turn():
             for conflict in self._matching():
                 with contextlib.suppress(OSError):  # not there yet, or in use: there will be another turn
-                    original, copy = await self._sides(conflict.conflict_row, hurry=False)
+                    original, copy = await self._sides(conflict.conflict_row, flush=False)
                     place = conflict.conflict_row.place
                     versions = (original.version, copy.version)
                     try:
@@ -87,7 +95,7 @@ class ConflictResolver:
 
     async def run(self, link: LinkState) -> NoReturn:
         """Keeps the list fresh, and merges. A copy's content may come well after its conflict."""
-        names = self._files.change_log.view.base
+        names = self._change_log.view.base
         cursor = None
 
         def has_work() -> bool:
@@ -105,7 +113,7 @@ class ConflictResolver:
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
         async with self._resolving:
-            with self._files.change_log.announcing():
+            with self._change_log.as_external():
                 yield
 
     def _matching(self) -> list[Conflict]:
@@ -141,7 +149,7 @@ class ConflictResolver:
         if (stands and conflict_row.is_copy) or not (stands or conflict_row.wanted):
             await self._expect_sent(conflict_row.place)
         if stands and not conflict_row.is_copy:
-            self._conflicts.dismiss([conflict_row], self._files.now_ns())
+            self._conflicts.dismiss([conflict_row], self._now_ns())
         elif stands or conflict_row.wanted is None:
             await self._remove(conflict_row.place, conflict.copy or conflict.path)
         else:
@@ -153,17 +161,17 @@ class ConflictResolver:
                 await self._remove(conflict_row.wanted, conflict.path)
             await self._tree.rename(conflict_row.place, conflict_row.wanted)
 
-    async def _expect_sent(self, place: Place, *, hurry: bool = True) -> None:
+    async def _expect_sent(self, place: Place, *, flush: bool = True) -> None:
         """An unsent version is not in history yet. On the late laptop, it also hides the side that came first."""
         files = self._files
         found = await self._tree.lookup(*place)
         if not found or not found.is_file:
             return
-        if hurry:
-            await files.callback_handler.send_file(found.node)
-        if files.change_log.view.entry(place) != found.node or files.is_unsent(found.node):
+        if flush:
+            await self._waits.send_file(found.node)
+        if self._change_log.view.entry(place) != found.node or files.is_unsent(found.node):
             raise InUse(f"{show([place[1]])} has changes that are not on the server yet; close it, sync, and try again")
-        if hurry and (now := await self._tree.lookup(*place)) and now.version != found.version:
+        if flush and (now := await self._tree.lookup(*place)) and now.version != found.version:
             raise InUse(f"another laptop's version of {show([place[1]])} has just come; look at it, and try again")
 
     async def _remove(self, place: Place, path: bytes) -> None:
@@ -174,15 +182,15 @@ class ConflictResolver:
 
     async def _merge_or_explain(self, conflict: Conflict) -> None:
         try:
-            await self._merge(conflict.conflict_row, *await self._sides(conflict.conflict_row, hurry=True))
+            await self._merge(conflict.conflict_row, *await self._sides(conflict.conflict_row, flush=True))
         except NotClean as error:
             raise NotClean(
                 f"cannot merge {show([conflict.path])}, since {error}; both are kept, so merge them by hand"
             ) from None
 
-    async def _sides(self, conflict_row: ConflictRow, *, hurry: bool) -> tuple[Attributes, Attributes]:
+    async def _sides(self, conflict_row: ConflictRow, *, flush: bool) -> tuple[Attributes, Attributes]:
         if conflict_row.wanted and self._conflicts.is_mine(conflict_row):
-            await self._expect_sent(conflict_row.wanted, hurry=hurry)
+            await self._expect_sent(conflict_row.wanted, flush=flush)
         original = (
             await self._tree.lookup(*conflict_row.wanted) if conflict_row.is_copy and conflict_row.wanted else None
         )
@@ -215,8 +223,5 @@ class ConflictResolver:
             if not (is_untouched(first.file, nodes[0]) and is_untouched(second.file, nodes[1])):
                 raise InUse("one side is being written; try again when it has been closed")
             await self._files.overwrite(nodes[0], merged)
-            if (
-                is_untouched(second.file, nodes[1])
-                and self._files.change_log.view.entry(conflict_row.place) == copy.node
-            ):
+            if is_untouched(second.file, nodes[1]) and self._change_log.view.entry(conflict_row.place) == copy.node:
                 await self._tree.remove(*conflict_row.place)

@@ -13,6 +13,8 @@ from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.metadata.attributes import Attributes
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
@@ -46,10 +48,20 @@ class _Taken(enum.Enum):
 
 
 class Restorer:
-    def __init__(self, tree: Namespace, files: OpenFiles, uploader: Uploader, server: ActorRef) -> None:
+    def __init__(
+        self,
+        tree: Namespace,
+        files: OpenFiles,
+        change_log: ChangeLog,
+        waits: SyncWaits,
+        uploader: Uploader,
+        server: ActorRef,
+    ) -> None:
         self._uploader = uploader
         self._tree = tree
         self._files = files
+        self._change_log = change_log
+        self._waits = waits
         self._server = server
 
     async def history(self, names: Sequence[bytes]) -> list[Version]:
@@ -67,7 +79,7 @@ class Restorer:
 
     async def restore(self, names: Sequence[bytes], number: int | None, target: Sequence[bytes]) -> int:
         """How many things came back."""
-        self._files.change_log.expect_writable()
+        self._change_log.expect_writable()
         await self._send_recent_changes()
         source = await paths.find(self._tree, names)
         if number is None and source and source.is_dir:
@@ -110,7 +122,7 @@ class Restorer:
             await self._server.ask(Reach())
         except Unreachable as error:
             raise Unreachable(f"history is kept on the server ({describe(error)}); try again when it is back") from None
-        await self._files.callback_handler.send_changes()
+        await self._waits.send_changes()
 
     async def _pasts(self, names: Sequence[bytes], number: int = 0) -> list[Past]:
         return await call(self._server, History(list(names), number), Priority.FETCH, generation=None)
@@ -121,7 +133,7 @@ class Restorer:
                 return chosen[0]
             raise Invalid(f"{paths.show(names)} has no version {number}; `roamfs history` lists them")
         pasts = await self._pasts(names)
-        now = self._files.change_log.view.peek(present.node) if present else None
+        now = self._change_log.view.peek(present.node) if present else None
         earlier = [p for p in pasts if not now or (p.node.content, p.node.target) != (now.content, now.target)]
         if not earlier:
             raise _no_history(names)
@@ -130,9 +142,9 @@ class Restorer:
     async def _overwrite(self, node_id: int, old: Node) -> None:
         """What is there now must first be history too: an unsent version would be cancelled by the next."""
         files = self._files
-        await files.callback_handler.send_file(node_id)
+        await self._waits.send_file(node_id)
         file = files.current.get(node_id)
-        node = files.change_log.view.peek(node_id)
+        node = self._change_log.view.peek(node_id)
         if node is None or (file and file.writers) or files.is_unsent(node_id):
             raise InUse("the file is being written or sent; close it, run `roamfs sync`, and try again")
         await files.overwrite(node, old.content or ())
@@ -204,7 +216,7 @@ class Restorer:
 
     def _is_as_it_was(self, present: Attributes, old: Node) -> bool:
         file = self._files.current.get(present.node)
-        now = self._files.change_log.view.peek(present.node)
+        now = self._change_log.view.peek(present.node)
         if now is None or (file and file.unpublished):
             return False
         return (now.mode, now.content, now.target) == (old.mode, old.content, old.target)

@@ -6,30 +6,38 @@ import errno
 import functools
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import NoReturn, TypeVar
 
 import structlog
 from blake3 import blake3
 
+from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.client.devices.device_space import DeviceSpace
 from roamfs.actors.client.devices.io_threads import TIMEOUT_S, IoThreads, read_label, run_on
 from roamfs.actors.client.devices.removable import IsIntact, RemovableDevice
 from roamfs.actors.client.devices.write_queue import CacheQueue, Flush, WritePool
+from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.media import name_snapshot
+from roamfs.actors.client.media.copier import Copier
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.view_events import ViewEvents
 from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
-from roamfs.actors.client.read.router import Route
-from roamfs.actors.runtime.actor import SupervisedTask
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.router import Route, Router
+from roamfs.actors.runtime.actor import ActorRef, SupervisedTask
+from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal, run_all
 from roamfs.actors.wire.messages import Register
 from roamfs.storage.cache.device_names import DeviceNames
-from roamfs.storage.cache.state_folder import Pin
-from roamfs.storage.cache.view import Changed
+from roamfs.storage.cache.state_folder import Pin, StateFolder
+from roamfs.storage.cache.view import Changed, View
 from roamfs.storage.devices.format import (
     CLEAN,
     LONGEST_FILE_BYTES,
@@ -45,9 +53,6 @@ from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, TimedOut, describe
 from roamfs.storage.limits import MIB
 from roamfs.storage.tree.shared_types import DeviceRecord
-
-if TYPE_CHECKING:
-    from roamfs.actors.client.laptop import Laptop
 
 Stored = TypeVar("Stored")
 _BURST_BYTES = 8 * MIB
@@ -80,10 +85,28 @@ class _PinFile:
         self.wake()
 
 
+@dataclass(frozen=True, kw_only=True, slots=True)
+class MediaParts:
+    """What an extra device uses of its laptop."""
+
+    state: StateFolder
+    env: Environment
+    dialler: Dialler
+    link: LinkState
+    server: ActorRef
+    feed: ChangeFeed
+    view: View
+    events: ViewEvents
+    reader: ChunkReader
+    router: Router
+    namespace: Namespace
+    copier: Copier
+
+
 class Attachment:
-    def __init__(self, laptop: "Laptop", medium: Medium, pool: WritePool) -> None:
+    def __init__(self, parts: MediaParts, medium: Medium, pool: WritePool) -> None:
         self.is_vouched = False  # until then its names are only borrowed, and its pins are not kept up
-        self._laptop = laptop
+        self._parts = parts
         self._medium = medium
         self._pool = pool
         self._closing = contextlib.AsyncExitStack()
@@ -96,21 +119,19 @@ class Attachment:
         self.names_problem: str | None = None  # why the names last written do not reach all that is pinned
 
     async def open(self, attached_ids: Container[int]) -> None:
-        laptop = self._laptop
+        parts = self._parts
         medium = self._medium
-        env = self._laptop.env
+        env = self._parts.env
         text = await run_on(medium, functools.partial(read_label, medium), TIMEOUT_S, writes=False)
-        label = decode_label(text, laptop.dialler.device_key)
+        label = decode_label(text, parts.dialler.device_key)
         self.label = label
         if label.id in attached_ids:
             raise Invalid("it is attached already under another path, or is a copy of one that is")
-        self._cipher = DeviceCipher(laptop.dialler.device_key, label, env.rng)
+        self._cipher = DeviceCipher(parts.dialler.device_key, label, env.rng)
         self.device_space = DeviceSpace(label)
-        port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic))
-        self.port = port
-        port.cost_model.reported_asleep = functools.partial(
-            env.supply.is_suspended, await port.read(medium.block_device)
-        )
+        block_device = await run_on(medium, medium.block_device, TIMEOUT_S, writes=False)
+        reported_asleep = functools.partial(env.supply.is_suspended, block_device)
+        self.port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic, reported_asleep))
         try:
             await self._load()
             await self._start()
@@ -134,20 +155,20 @@ class Attachment:
             self.port.lose(f"its files cannot be listed ({describe(error)})")
 
     async def vouched(self, timeout_s: float) -> None:
-        link = self._laptop.link
+        link = self._parts.link
         await self._woken.until(lambda: self.is_vouched, timeout_s if link.connected else 0)
 
     async def flush(self) -> None:
         """All that is queued, with the pins and the names."""
-        await self._laptop.devices.copier.catch_up()
+        await self._parts.copier.catch_up()
         await self.route.queue.ask(Flush(), Priority.STORE_DATA)
         await self.save_pins()
         await self._save_names()
 
     async def finish(self) -> None:
         """Leaves the record by which the next laptop need only ask what has changed."""
-        laptop = self._laptop
-        laptop.router.remove(self.route)
+        parts = self._parts
+        parts.router.remove(self.route)
         if self.port.is_read_only:
             return
         await self.route.queue.ask(Flush(), Priority.STORE_DATA)
@@ -155,8 +176,8 @@ class Attachment:
         if record := await self._save_names():
             self._clean_digest = None
             with contextlib.suppress(OSError):  # then the next laptop compares
-                if laptop.link.connected and not laptop.member.read_only:
-                    await call(laptop.server, Register(record), Priority.STORE_ATTR, generation=None)
+                if parts.link.connected and not parts.dialler.member.read_only:
+                    await call(parts.server, Register(record), Priority.STORE_ATTR, generation=None)
                     self._clean_digest = record.digest
         if self._clean_digest:
             await self._write(CLEAN, self._clean_digest)
@@ -166,7 +187,7 @@ class Attachment:
         await self._closing.aclose()
 
     async def _load(self) -> None:
-        await self.port.claim(self._laptop.env.rng)
+        await self.port.claim(self._parts.env.rng)
         self._pin_file = _PinFile((await self._read(PINS, list[Pin]))[0] or [], self._woken.fire)
         self._carried, digest = await self._read(NAMES, NameSnapshot)
         self._clean_digest = digest if (await self._read(CLEAN, bytes))[0] == digest else None
@@ -177,55 +198,56 @@ class Attachment:
                 self._borrowed = DeviceNames(self._carried)
 
     async def _start(self) -> None:
-        laptop = self._laptop
+        parts = self._parts
         closing = self._closing
         host = LocalHost()
-        view = self._laptop.change_log.view
-        index = laptop.state.open_cache(f"device-{self.label.id:016x}", DeviceIndex)
+        view = self._parts.view
+        index = parts.state.open_cache(f"device-{self.label.id:016x}", DeviceIndex)
         closing.callback(index.close)
         device = await host.start(
-            "device", lambda: RemovableDevice(self.port, self._cipher, index, self.device_space, laptop.env)
+            "device", lambda: RemovableDevice(self.port, self._cipher, index, self.device_space, parts.env)
         )
         closing.push_async_callback(device.stop)
         delay_s = self.label.max_delay_s
         queue = await host.start("device write queue", lambda: CacheQueue(device, self._pool, _BURST_BYTES, delay_s))
         closing.push_async_callback(queue.stop)
         self.route = Route(queue, device, self.port)
-        laptop.router.routes = [*laptop.router.routes, self.route]
-        closing.callback(laptop.router.remove, self.route)
+        parts.router.routes = [*parts.router.routes, self.route]
+        closing.callback(parts.router.remove, self.route)
         if self._borrowed:
             view.offline_snapshots.append(self._borrowed)
             view.offline_snapshots.sort(key=lambda snapshot: -snapshot.cursor.seq)
             closing.callback(self._give_back_names)
-            if not laptop.link.connected:
-                laptop.change_log.announce(Changed(everything=True))
-        pin_fetcher = PinFetcher(device, laptop.files.reader, laptop.server, self.device_space, laptop.env.disk, device)
-        pin_fetcher.on_kept = laptop.router.forget_misses
-        covered = PinnedTree(view, laptop.feed)
-        self.pins = Pins(self._pin_file, laptop.namespace, view, covered, pin_fetcher, self.device_space, laptop.link)
+            if not parts.link.connected:
+                parts.events.external.emit(Changed(everything=True))
+        pin_fetcher = PinFetcher(
+            device, parts.reader, parts.server, parts.env.disk, device, on_kept=parts.router.forget_misses
+        )
+        covered = PinnedTree(view, parts.feed)
+        self.pins = Pins(self._pin_file, parts.namespace, view, covered, pin_fetcher, self.device_space, parts.link)
         closing.callback(self.pins.close)
         maintenance = await host.start("device upkeep", lambda: SupervisedTask(self._keep_up))
         closing.push_async_callback(maintenance.stop)
 
     def _give_back_names(self) -> None:
-        view = self._laptop.change_log.view
+        view = self._parts.view
         borrowed = self._borrowed
         self._borrowed = None
         self._carried = None
         if borrowed:
             view.offline_snapshots.remove(borrowed)
             if view.has_borrowed:
-                self._laptop.change_log.announce(Changed(everything=True))
+                self._parts.events.external.emit(Changed(everything=True))
 
     async def _keep_up(self) -> None:
         await run_all(self._keep_pins(), self._keep_saving())
 
     async def _keep_pins(self) -> NoReturn:
         while not self.is_vouched:
-            await self._laptop.feed.next_connection()
+            await self._parts.feed.next_connection()
             try:
                 if self._carried:
-                    await name_snapshot.take_in(self._laptop.feed, self.label.id, self._carried, self._clean_digest)
+                    await name_snapshot.take_in(self._parts.feed, self.label.id, self._carried, self._clean_digest)
             except OSError:
                 await asyncio.sleep(_RETRY_S)
             else:
@@ -236,7 +258,7 @@ class Attachment:
 
     async def _keep_saving(self) -> NoReturn:
         """So that a device which is pulled out has most of what it should. Names wait for it to be awake anyway."""
-        names = self._laptop.change_log.view.base
+        names = self._parts.view.base
         saved_at = None
         while True:
             await self._woken.until(lambda: self._pin_file.owes_names, _NAMES_EVERY_S)
@@ -269,14 +291,14 @@ class Attachment:
         async with self._saving:
             if not self.is_vouched or self.port.is_read_only:
                 return None
-            names = self._laptop.change_log.view.base
+            names = self._parts.view.base
             most_bytes = self.device_space.limit_bytes // 20
             has_pins = bool(self._pin_file.held)
-            is_connected = self._laptop.link.connected
+            is_connected = self._parts.link.connected
             cause = "pin fewer files to it" if is_connected else "connect, and try again"
             try:
                 if has_pins and is_connected:
-                    await name_snapshot.list_pinned(self._laptop.feed, names, self.pins)
+                    await name_snapshot.list_pinned(self._parts.feed, names, self.pins)
             except OSError as error:
                 cause = describe(error)
             carried = await name_snapshot.take_down(names, self.pins, most_bytes)

@@ -5,15 +5,14 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import structlog
 
 from roamfs.actors.client.connection.server_device import Reach, call
 from roamfs.actors.client.devices.io_threads import TIMEOUT_S, WRITE_TIMEOUT_S, run_on
 from roamfs.actors.client.devices.write_queue import WritePool
-from roamfs.actors.client.media.attachment import Attachment
-from roamfs.actors.client.media.copier import Copier
+from roamfs.actors.client.media.attachment import Attachment, MediaParts
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal, run_all
@@ -29,9 +28,6 @@ from roamfs.storage.sizes import show_size
 from roamfs.storage.tree.model import Cursor
 from roamfs.storage.tree.shared_types import DeviceRecord
 
-if TYPE_CHECKING:
-    from roamfs.actors.client.laptop import Laptop
-
 SMALLEST_BYTES = limits.MIB
 _MOST_DEVICES = 8
 _INDEXES_KEPT = 16
@@ -42,12 +38,12 @@ log = structlog.get_logger()
 
 
 class DeviceRegistry:
-    def __init__(self, laptop: "Laptop") -> None:
+    def __init__(self, parts: MediaParts, queue_memory_bytes: int) -> None:
         self.attached: dict[Path, Attachment] = {}
-        self.missing: dict[Path, str] = dict.fromkeys(map(Path, laptop.state.devices()), "it has not been found yet")
-        self.copier = Copier(laptop.change_log.view, laptop.files.reader, laptop.router)
-        self.pool = WritePool(laptop.options.queue_memory_bytes, laptop.options.queue_memory_bytes * 3 // 4)
-        self._laptop = laptop
+        self.missing: dict[Path, str] = dict.fromkeys(map(Path, parts.state.devices()), "it has not been found yet")
+        self.copier = parts.copier
+        self.pool = WritePool(queue_memory_bytes, queue_memory_bytes * 3 // 4)
+        self._parts = parts
         self._changed = Signal()
         self._has_looked = not self.missing
         self._media: dict[Path, Medium] = {}
@@ -81,25 +77,25 @@ class DeviceRegistry:
             medium.create()
             medium.write(LABEL, encode_label(label, key), is_new=True)
 
-        laptop = self._laptop
-        key = self._laptop.dialler.device_key
+        parts = self._parts
+        key = self._parts.dialler.device_key
         async with self._turn_on(path) as medium:
             free_bytes = await run_on(medium, look, TIMEOUT_S, writes=False)
             size_bytes = free_bytes // 2 if size_bytes is None else size_bytes
             if not SMALLEST_BYTES <= size_bytes <= free_bytes:
                 raise Invalid(f"{path} has {show_size(free_bytes)} free; give a --size from 1M up to that")
             label = Label(
-                id=IdAllocator(laptop.env.rng)(),
+                id=IdAllocator(parts.env.rng)(),
                 volume=volume_mark(key),
                 size_bytes=size_bytes,
                 max_delay_s=max_delay_s,
                 is_encrypted=encrypt,
                 profile=profile,
             )
-            await laptop.server.ask(Reach())
-            if not laptop.member.read_only:
+            await parts.server.ask(Reach())
+            if not parts.dialler.member.read_only:
                 record = DeviceRecord(label.id, Cursor(0, 0), b"", [])
-                await call(laptop.server, Register(record), Priority.STORE_ATTR, generation=None)
+                await call(parts.server, Register(record), Priority.STORE_ATTR, generation=None)
             await run_on(medium, create, WRITE_TIMEOUT_S, writes=True)
         await self.attach(path)
 
@@ -176,7 +172,7 @@ class DeviceRegistry:
                 return
             if len({*self.attached, *self.missing, path}) > _MOST_DEVICES:
                 raise Invalid(f"a mount takes {_MOST_DEVICES} devices; detach one first")
-            attachment = Attachment(self._laptop, medium, self.pool)
+            attachment = Attachment(self._parts, medium, self.pool)
             await attachment.open({other.label.id for other in self.attached.values()})
             attachment.port.changed.listen(self._changed.fire)
             self.attached[path] = attachment
@@ -221,7 +217,7 @@ class DeviceRegistry:
             raise Refused(f"{path} is being attached or detached; try again", errno.EBUSY)
         self._busy.add(path)
         if path not in self._media:
-            self._media[path] = self._laptop.env.medium_at(path)
+            self._media[path] = self._parts.env.medium_at(path)
         try:
             yield self._media[path]
         finally:
@@ -231,11 +227,11 @@ class DeviceRegistry:
             self._changed.fire()
 
     def _save(self) -> None:
-        self._laptop.state.save_devices(sorted(map(str, {*self.attached, *self.missing})))
+        self._parts.state.save_devices(sorted(map(str, {*self.attached, *self.missing})))
 
     def _forget_old_indexes(self) -> None:
         in_use = {f"device-{attachment.label.id:016x}" for attachment in self.attached.values()}
-        cache = self._laptop.state.path / "cache"
+        cache = self._parts.state.path / "cache"
         with contextlib.suppress(OSError):  # they only take space, and the next attach tries again
             idle = [cache / name for name in files.names_in(cache) if name.startswith("device-") and name not in in_use]
             for path in sorted(idle, key=lambda path: -path.stat().st_mtime)[_INDEXES_KEPT:]:

@@ -1,14 +1,12 @@
 """What `status` and `device list` say of each device. docs/devices.md describes the fields."""
 
-from typing import TYPE_CHECKING
-
 from msgspec import Struct
 
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.client.devices.io_threads import IoThreads
-
-if TYPE_CHECKING:
-    from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.media.registry import DeviceRegistry
+from roamfs.actors.client.read.chunk_reader import ChunkReader
 
 
 class DeviceStatus(Struct, frozen=True, kw_only=True):
@@ -26,7 +24,7 @@ class DeviceStatus(Struct, frozen=True, kw_only=True):
     problem: str | None = None
 
 
-def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
+def device_stats(reader: ChunkReader, link: LinkState, devices: DeviceRegistry) -> list[DeviceStatus]:
     def of(name: str, cost_model: CostModel, state: str | None = None, **more: object) -> DeviceStatus:
         return DeviceStatus(
             name=name,
@@ -38,13 +36,11 @@ def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
             **more,  # type: ignore[arg-type]
         )
 
-    reader = laptop.files.reader
-    link = laptop.link
     found = [
         DeviceStatus(name="laptop", state="ready", reads=reader.own_reads, read_bytes=reader.own_read_bytes),
         of("server", link.radio, "ready" if link.connected else "away"),
     ]
-    for path, one in laptop.devices.attached.items():
+    for path, one in devices.attached.items():
         port = one.port
         (pinned_bytes, missing_bytes) = one.pins.totals()
         found.append(
@@ -60,7 +56,7 @@ def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
                 problem=one.problem or str(one.pins.problem or "") or "; ".join(one.damage.values()) or None,
             )
         )
-    missing = laptop.devices.missing.items()
+    missing = devices.missing.items()
     return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
 
 

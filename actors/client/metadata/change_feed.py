@@ -18,6 +18,7 @@ from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach,
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.metadata.revalidation import Revalidation
 from roamfs.actors.client.metadata.single_flight import SingleFlight
+from roamfs.actors.client.metadata.view_events import Topic
 from roamfs.actors.client.read.chunk_reader import STALL_S
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
@@ -46,34 +47,35 @@ from roamfs.storage.tree.model import Delta
 
 Result = TypeVar("Result")
 _RETRY_S = 1
-_RESCUE_WAIT_S = 4
+_RESYNC_WAIT_S = 4
 _LISTINGS_AT_ONCE = 16
 _MOST_QUESTIONS = 2 * limits.TREE_DEPTH
 log = structlog.get_logger()
 
 
 class ChangeFeed:
+    """All cached names are as of one cursor. No change is sent on a connection until the server has accepted it."""
+
     def __init__(
         self,
         view: View,
         link: LinkState,
         server: ActorRef,
-        announce: Callable[[Changed], None],
-        take_news: Callable[[Changes], None],
-        rescue: Callable[[int], Awaitable[None]],
+        report_external: Callable[[Changed], None],
+        resync: Callable[[int], Awaitable[None]],
     ) -> None:
-        """`rescue` is given the connection to a server that has gone back in time, before anything is forgotten."""
+        """`resync` is given the connection to a server that has gone back in time, before anything is forgotten."""
         self.space: Space | None = None
         self.conflicts: tuple[int, int] | None = None  # when the volume's list last changed, and its length
         self.announced: set[int] = set()  # files of which another laptop holds a newer version
-        self._take_news = take_news
-        self._rescue = rescue
-        self._is_rescuing = False
+        self.pages = Topic[Changes]()  # each is emitted before it is applied
+        self._resync = resync
+        self._is_resyncing = False
         self._view = view
         self._names = view.base
         self._link = link
         self._server = server
-        self._announce = announce
+        self._report_external = report_external
         self._following = -1  # the generation that the cursor is good for
         self._recent: dict[object, list[Changes]] = {}  # for each question in flight, the pages since it was put
         self._learning: SingleFlight[tuple[int, bytes | None, bool]] = SingleFlight()
@@ -123,7 +125,7 @@ class ChangeFeed:
             raise
 
     async def adopt(self, request: Attach | CheckDirectories, listings: Mapping[int, Delta]) -> bool:
-        """Take in those of a device's directories that the server vouches for. Whether it could say."""
+        """Take in those of a device's directories that the server confirms. Whether it could say."""
         generation = await self.next_connection()
         found, pages = await self._answer(request, Urgency(Priority.FETCH), generation)
         if found.complete:
@@ -184,7 +186,7 @@ class ChangeFeed:
                 lambda: (self._names.cursor, self._following, link.generation) != before,  # noqa: B023 - used at once
                 4 * CALL_TIMEOUT_S,
             )
-            if not moved and not self._is_rescuing:
+            if not moved and not self._is_resyncing:
                 raise TimedOut("the server has stopped reporting changes")
 
     async def run(self) -> NoReturn:
@@ -218,21 +220,21 @@ class ChangeFeed:
             else:
                 self._names.wipe()
             self._names.cursor = welcome.head
-            self._announce(Changed(everything=True))
+            self._report_external(Changed(everything=True))
         if self._view.has_borrowed:
             self._view.has_borrowed = False
-            self._announce(Changed(everything=True))
+            self._report_external(Changed(everything=True))
         self._following = generation
         self._names.ancestry = welcome.ancestry
         self._link.changed.fire()
 
     async def _go_back(self, generation: int) -> None:
-        self._is_rescuing = True
+        self._is_resyncing = True
         try:
-            await self._rescue(generation)
-            await Revalidation(self._view, self._server, generation, self._announce).run()
+            await self._resync(generation)
+            await Revalidation(self._view, self._server, generation, self._report_external).run()
         finally:
-            self._is_rescuing = False
+            self._is_resyncing = False
 
     async def _poll(self, generation: int) -> None:
         assert self._names.cursor
@@ -245,9 +247,9 @@ class ChangeFeed:
         self.conflicts = changes.conflicts
         for node, is_announced in changes.announced.items():
             (self.announced.add if is_announced else self.announced.discard)(node)
-        self._take_news(changes)
+        self.pages.emit(changes)
         if changes.skipped:
-            await Revalidation(self._view, self._server, generation, self._announce).run()
+            await Revalidation(self._view, self._server, generation, self._report_external).run()
         if changes.cursor != self._names.cursor:
             changed = Changed()
             for directory in changes.own_directories:
@@ -256,12 +258,12 @@ class ChangeFeed:
             self._names.cursor = changes.cursor
             for pages in self._recent.values():
                 pages.append(changes)
-            self._announce(changed)
+            self._report_external(changed)
             self._link.changed.fire()
 
     async def _learn(self, node: int, name: bytes | None, listing: bool) -> None:
         generation = await self._server.ask(Reach())
-        if not await self._link.changed.until(lambda: not self._is_rescuing, _RESCUE_WAIT_S):
+        if not await self._link.changed.until(lambda: not self._is_resyncing, _RESYNC_WAIT_S):
             raise Unreachable("the server has been recovered, and this laptop is still offering it what it holds")
         # If the connection is lost, the caller asks again, and `Reach` decides whether there is hope.
         with contextlib.suppress(Unreachable):

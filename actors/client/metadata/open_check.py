@@ -14,6 +14,8 @@ from collections import OrderedDict
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.prefetch_stats import PrefetchStats
+from roamfs.actors.client.read.router import Router
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import cancel_all
@@ -28,10 +30,20 @@ _FIRST_READ_BYTES = 16 * limits.KIB
 
 
 class OpenCheck:
-    def __init__(self, view: View, feed: ChangeFeed, reader: ChunkReader, server: ActorRef) -> None:
+    def __init__(
+        self,
+        view: View,
+        feed: ChangeFeed,
+        reader: ChunkReader,
+        router: Router,
+        prefetch_stats: PrefetchStats,
+        server: ActorRef,
+    ) -> None:
         self._view = view
         self._feed = feed
         self._reader = reader
+        self._router = router
+        self._prefetch_stats = prefetch_stats
         self._server = server
         self._accessed: OrderedDict[int, int] = OrderedDict()  # each with the version that it had
         self._asking: dict[int, asyncio.Task[None]] = {}
@@ -51,14 +63,12 @@ class OpenCheck:
         if not doubtful:
             absent = await self._reader.absent(first := _first_chunks(node))
             self._remember(node)
-            is_foreseen = all(
-                chunk in self._reader.prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent
-            )
-            is_carried = bool(absent and self._reader.router.routes) and not await self._reader.router.lacking(absent)
+            is_foreseen = all(chunk in self._prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent)
+            is_carried = bool(absent and self._router.routes) and not await self._router.lacking(absent)
             if to_read:  # beside the question, so that the two cost one round trip
                 self._reader.start_fetching(absent)
             if is_foreseen or is_carried:
-                if is_carried or any(chunk in self._reader.prefetch_stats for chunk in first):
+                if is_carried or any(chunk in self._prefetch_stats for chunk in first):
                     self._note_use(node.id)
                 return asked
         await asyncio.shield(self._ask(node.id))

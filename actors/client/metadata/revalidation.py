@@ -63,18 +63,20 @@ def _ranges(names: NameCache, directory: int) -> Iterator[tuple[Range, int]]:
 
 
 class Revalidation:
-    def __init__(self, view: View, server: ActorRef, generation: int, announce: Callable[[Changed], None]) -> None:
+    def __init__(
+        self, view: View, server: ActorRef, generation: int, report_external: Callable[[Changed], None]
+    ) -> None:
         self._view = view
         self._names = view.base
         self._server = server
-        self._announce = announce
+        self._report_external = report_external
         self._generation = generation
 
     async def run(self) -> None:
         async for differing in differing_ranges(self._names, self._server, self._generation):
             await map_bounded(self._list_again, differing, _LISTINGS_AT_ONCE)
         await self._forget_unchecked()
-        self._announce(Changed(everything=True))
+        self._report_external(Changed(everything=True))
 
     async def _list_again(self, part: Range) -> None:
         after = part.after
@@ -104,7 +106,7 @@ class Revalidation:
                 self._view.follow(Delta((replace(directory, links=()),)), changed)
         elif not part.after and part.through is None:
             self._names.know(part.directory, Listing.ALL)
-        self._announce(changed)
+        self._report_external(changed)
 
     async def _forget_unchecked(self) -> None:
         """A node that no listing vouches for has been removed, or moved to where this laptop has not looked."""

@@ -1,7 +1,7 @@
 """Gets files' chunks into the pinned store, from wherever they are, and lets go of those that are no longer pinned."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Protocol
 
 from roamfs.actors.client.devices.disk import Keep, Release
@@ -30,20 +30,26 @@ class PinSpace(Protocol):
 
     def advice(self) -> str: ...
 
-    async def make_room_for_pins(self, size_bytes: int) -> None: ...
-
 
 class PinFetcher:
     def __init__(
-        self, store: ActorRef, reader: ChunkReader, server: ActorRef, disk_budget: PinSpace, disk: Disk, cache: ActorRef
+        self,
+        store: ActorRef,
+        reader: ChunkReader,
+        server: ActorRef,
+        disk: Disk,
+        cache: ActorRef,
+        *,
+        make_room: Callable[[int], Awaitable[None]] | None = None,
+        on_kept: Callable[[], None] = lambda: None,
     ) -> None:
         """What is no longer pinned goes to `cache`."""
         self.problem: OSError | None = None  # why the last `keep` left something out
-        self.on_kept: Callable[[], None] = lambda: None
+        self._on_kept = on_kept
         self._store = store
         self._reader = reader
         self._server = server
-        self._disk_budget = disk_budget
+        self._make_room = make_room  # None for a device that evicts as it writes
         self._disk = disk
         self._cache = cache
 
@@ -83,9 +89,10 @@ class PinFetcher:
             blobs = await self._load(group)
             lacking.update(chunk for chunk in group if chunk not in blobs)
             if blobs:
-                await self._disk_budget.make_room_for_pins(sum(map(len, blobs.values())))
+                if self._make_room:
+                    await self._make_room(sum(map(len, blobs.values())))
                 await self._store.ask(Keep(blobs), Priority.STORE_DATA)
-                self.on_kept()
+                self._on_kept()
 
         lacking: set[bytes] = set()
         for start in range(0, len(wanted), _ASKED_AT_ONCE):

@@ -79,8 +79,8 @@ Note = Opened | ReadOn | Closed | Entered
 
 
 class Notifier:
-    def __init__(self) -> None:
-        self.prefetcher: ActorRef | None = None
+    def __init__(self, prefetcher: ActorRef | None) -> None:
+        self._prefetcher = prefetcher
         self.directory = 0  # the last that a program turned to
 
     def place_of(self, node: Node) -> Place:
@@ -88,8 +88,8 @@ class Notifier:
         return next((link for link in node.links if link[0] == self.directory), node.links[0])
 
     def __call__(self, note: Note) -> None:
-        if self.prefetcher:
+        if self._prefetcher:
             try:
-                self.prefetcher.tell(note, Priority.PREFETCH)
+                self._prefetcher.tell(note, Priority.PREFETCH)
             except OSError:
                 return

@@ -61,7 +61,7 @@ class ChunkReader:
         self._link = link
         self._now = now
         self._caches = caches
-        self.router = router
+        self._router = router
         self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
         self._memory_bytes = 0
         self._transfers: dict[bytes, Download] = {}
@@ -92,14 +92,14 @@ class ChunkReader:
     ) -> dict[bytes, Buffer]:
         """Without the server. With `strictly`, for what may be the only copy, a cache's failure is raised."""
         found = await self._read_own(wanted, is_for_a_program=False, strictly=strictly)
-        if with_devices and self.router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
-            found |= await self.router.read_devices(rest, self._keep)
+        if with_devices and self._router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
+            found |= await self._router.read_devices(rest, self._keep)
         return found
 
     async def pass_on(self, wanted: Sequence[bytes]) -> None:
         """Give the extra devices those that are on this laptop, waiting for room in their queues."""
-        if needed := await self.router.lacking(wanted, on_any=True):
-            await self.router.spread(await self._own_blobs(needed), waits=True)
+        if needed := await self._router.lacking(wanted, on_any=True):
+            await self._router.spread(await self._own_blobs(needed), waits=True)
 
     async def absent(self, wanted: Sequence[bytes], *, on_disk: bool = False) -> list[bytes]:
         staged = self._staging.locate(wanted)
@@ -200,7 +200,7 @@ class ChunkReader:
         with (
             contextlib.nullcontext() if is_guess else self._link.foreground_waits
         ):  # an open starts one before any read waits
-            blobs, found = await self.router.fetch(request, self._keep)
+            blobs, found = await self._router.fetch(request, self._keep)
         if not is_guess:
             weight = 0.25 if self.demand_s else 1
             self.demand_s += (self._now() - began_s - self.demand_s) * weight
@@ -208,7 +208,7 @@ class ChunkReader:
             self.prefetch_stats.consumed_bytes += _size_of(found)
         for cache in self._caches:
             await cache.ask(WriteBlobs(blobs), Priority.STORE_DATA)
-        await self.router.spread(blobs)
+        await self._router.spread(blobs)
         return found
 
     async def _read_own(
@@ -226,8 +226,8 @@ class ChunkReader:
                 found |= sound
                 self.own_reads = self.own_reads + 1
                 self.own_read_bytes = self.own_read_bytes + _size_of(blobs)
-                if is_for_a_program and self.router.routes:
-                    await self.router.spread({chunk: blobs[chunk] for chunk in sound})
+                if is_for_a_program and self._router.routes:
+                    await self._router.spread({chunk: blobs[chunk] for chunk in sound})
         return found
 
     async def _own_blobs(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:

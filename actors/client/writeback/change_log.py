@@ -6,10 +6,12 @@ It stays there until the server's outcome is known and the change feed has broug
 import contextlib
 import contextvars
 import errno
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.metadata.shared_files import SharedFiles
+from roamfs.actors.client.metadata.view_events import ViewEvents
 from roamfs.actors.client.writeback.backlog import Backlog, PendingChange
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
@@ -26,15 +28,21 @@ from roamfs.storage.tree.shared_types import Outcome
 
 _PLACES = ("place", "source", "other_place", "was_at")
 
-_is_announcing = contextvars.ContextVar("is_announcing", default=False)
+_is_external = contextvars.ContextVar("is_external", default=False)
 
 
 class ChangeLog:
+    """Each unconfirmed change is in all three of `journal`, `backlog` and the overlay of `view`.
+
+    The journal takes it first, and nothing awaits between the three. Batches are confirmed in order.
+    """
+
     def __init__(
         self,
         journal: Journal,
         view: View,
-        announce: Callable[[Changed], None],
+        events: ViewEvents,
+        shared_files: SharedFiles,
         clock: Clock,
         *,
         run: int,
@@ -50,11 +58,14 @@ class ChangeLog:
         self.broken_fences: set[int] = set()  # those of them that must not be renewed
         self.announced_through = 0  # the server has, or has been told of, every entry up to this seq
         self.confirmed_batch = min(journal.batches, default=journal.last_batch + 1) - 1
-        self.on_cancelled: Callable[[Entry], None] = lambda entry: None
-        self.on_change: Callable[[Changed], None] = lambda changed: None
-        self.is_shared: Callable[[int], bool] = lambda node: False
-        self.announce = announce
+        self._events = events
+        self._shared_files = shared_files
         self._now = clock.monotonic
+
+    def replay(self) -> None:
+        """Take up what an earlier run left in the journal. It is called once, before any other change."""
+        journal = self.journal
+        view = self.view
         frozen = {seq for batch in journal.batches.values() for seq in batch.seqs}
         for entry in journal.entries.values():
             growth_bytes = self._growth_bytes(entry)
@@ -64,6 +75,10 @@ class ChangeLog:
             self.backlog.merge(old, new)
         for draft in list(journal.drafts.values()):
             self._promote(draft)
+
+    def report_external(self, changed: Changed) -> None:
+        """Tell the open files and the kernel of a change that they did not make."""
+        self._events.external.emit(changed)
 
     def expect_writable(self) -> None:
         if self.read_only:
@@ -103,13 +118,13 @@ class ChangeLog:
         self._add(Entry(self.journal.last_seq + 1, record, Delta(), {}))
 
     @contextlib.contextmanager
-    def announcing(self) -> Iterator[None]:
+    def as_external(self) -> Iterator[None]:
         """What this task changes meanwhile is news to the kernel, like another laptop's change."""
-        before = _is_announcing.set(True)
+        before = _is_external.set(True)
         try:
             yield
         finally:
-            _is_announcing.reset(before)
+            _is_external.reset(before)
 
     def fence_for(self, record: Record) -> int:
         """A lock covers its path, all under it, and companions such as SQLite's `-journal`."""
@@ -178,11 +193,11 @@ class ChangeLog:
                 self.broken_fences.update({change.entry.fence} & self.fences.keys())
         self.view.forget_old_merges()
         self.confirmed_batch = batch.number
-        self.announce(changed)
+        self.report_external(changed)
         self.changed.fire()
 
     async def make_durable(self) -> None:
-        """After one failed sync the kernel may have dropped what it could not write, so no later one can vouch."""
+        """After a failed sync the kernel may have dropped what it could not write, so later ones prove nothing."""
         await self.journal.sync()
         if self.journal.sync_failure:
             raise RoamfsError(f"the laptop's disk failed earlier ({describe(self.journal.sync_failure)}); mount again")
@@ -199,13 +214,14 @@ class ChangeLog:
         changed = Changed()
         for moot in self.backlog.add(entry, self._now(), growth_bytes):
             self.view.drop_overlay(moot, changed)
-            self.on_cancelled(moot)
+            self._events.cancelled.emit(moot)
         if changed.nodes:  # directories whose times go back to the server's
-            self.announce(Changed(changed.nodes - {entry.record.node}))
+            self.report_external(Changed(changed.nodes - {entry.record.node}))
         own = Changed({node.id for node in entry.delta.nodes}, {(d, name) for d, name, _ in entry.delta.entries})
-        (self.announce if _is_announcing.get() else self.on_change)(own)
+        topic = self._events.external if _is_external.get() else self._events.local
+        topic.emit(own)
         if change := self.backlog.changes.get(entry.seq):
-            for node in filter(self.is_shared, change.subjects):
+            for node in filter(self._shared_files.includes, change.subjects):
                 self.backlog.raise_for(node, Priority.STORE_FAST)
         self.changed.fire()
 

@@ -21,7 +21,7 @@ _PINNED_SHARE = 0.9
 
 
 class DiskBudget:
-    device: ActorRef
+    """Only counts. `DiskReserver` acts on its figures."""
 
     def __init__(
         self,
@@ -29,7 +29,6 @@ class DiskBudget:
         cache: ChunkCache,
         pinned: ChunkCache,
         change_log: ChangeLog,
-        link: LinkState,
         disk: Disk,
     ) -> None:
         self.limit_bytes = options.cache_bytes
@@ -37,15 +36,17 @@ class DiskBudget:
         self._cache = cache
         self._pinned = pinned
         self._change_log = change_log
-        self._link = link
         self._disk = disk
-        self._credit_bytes = 0  # may be used without looking at the disk again
 
     @property
     def used_bytes(self) -> int:
         unsent_bytes = self._change_log.journal.staging.size_bytes
         names_bytes = self._change_log.view.base.size_bytes
         return self._cache.size_bytes + self.pinned_bytes + unsent_bytes + names_bytes
+
+    @property
+    def cache_bytes(self) -> int:
+        return self._cache.size_bytes
 
     @property
     def pinned_bytes(self) -> int:
@@ -73,13 +74,6 @@ class DiskBudget:
         more = "mount with a larger --cache-size" if by_limit_bytes <= by_disk_bytes else "free some disk space"
         return f"{more}, or pin less"
 
-    async def make_room_for_pins(self, size_bytes: int) -> None:
-        if self.for_cache_bytes() - size_bytes < self._cache.size_bytes:
-            await self.device.ask(Shrink(self.for_cache_bytes() - size_bytes))
-        spare_bytes, reserve_bytes = self.disk_space()
-        if spare_bytes - reserve_bytes < size_bytes:
-            raise RoamfsError("the laptop's disk has no room for what is pinned; free some, or pin less", errno.ENOSPC)
-
     def for_cache_bytes(self) -> int:
         if not self._caches_data:
             return 0
@@ -92,20 +86,6 @@ class DiskBudget:
         reserve_bytes = min(_RESERVE_BYTES, total_bytes // 8)
         return free_bytes - reserve_bytes, reserve_bytes
 
-    async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
-        """Refuse new work now, while there is a caller to tell, if it could not be kept."""
-        if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
-            await self._wait_for_backlog()
-        if size_bytes > self._credit_bytes:
-            spare_bytes, reserve_bytes = self.disk_space()
-            if spare_bytes < size_bytes and self._cache.size_bytes:
-                await self.device.ask(Shrink(self.for_cache_bytes() - size_bytes))
-                spare_bytes, _ = self.disk_space()
-            if spare_bytes < size_bytes:
-                raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
-            self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
-        self._credit_bytes -= size_bytes
-
     def unstaged_limit_bytes(self) -> int:
         """Bytes accepted into memory must fit in the reserve, or `close` could not keep them."""
         return self.disk_space()[1] // 2
@@ -115,6 +95,38 @@ class DiskBudget:
         spare_bytes, reserve_bytes = self.disk_space()
         by_disk_bytes = self.pinned_bytes + self._cache.size_bytes + spare_bytes - reserve_bytes
         return int(_PINNED_SHARE * self.limit_bytes), by_disk_bytes
+
+
+class DiskReserver:
+    """Shrinks the cache to make room for new work, or refuses that work."""
+
+    def __init__(self, budget: DiskBudget, device: ActorRef, change_log: ChangeLog, link: LinkState) -> None:
+        self._budget = budget
+        self._device = device
+        self._change_log = change_log
+        self._link = link
+        self._credit_bytes = 0  # may be used without looking at the disk again
+
+    async def make_room_for_pins(self, size_bytes: int) -> None:
+        if self._budget.for_cache_bytes() - size_bytes < self._budget.cache_bytes:
+            await self._device.ask(Shrink(self._budget.for_cache_bytes() - size_bytes))
+        spare_bytes, reserve_bytes = self._budget.disk_space()
+        if spare_bytes - reserve_bytes < size_bytes:
+            raise RoamfsError("the laptop's disk has no room for what is pinned; free some, or pin less", errno.ENOSPC)
+
+    async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
+        """Refuse new work now, while there is a caller to tell, if it could not be kept."""
+        if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
+            await self._wait_for_backlog()
+        if size_bytes > self._credit_bytes:
+            spare_bytes, reserve_bytes = self._budget.disk_space()
+            if spare_bytes < size_bytes and self._budget.cache_bytes:
+                await self._device.ask(Shrink(self._budget.for_cache_bytes() - size_bytes))
+                spare_bytes, _ = self._budget.disk_space()
+            if spare_bytes < size_bytes:
+                raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
+            self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        self._credit_bytes -= size_bytes
 
     async def _wait_for_backlog(self) -> None:
         change_log = self._change_log

@@ -1,6 +1,6 @@
-"""The server's write queue: it feeds the backlog into the data lane and the record lane.
+"""The server's write queue: it feeds the backlog into the upload slots and the batch pipeline.
 
-All its state is in the ledger, so a new connection and a restart are the same thing.
+All its state is in the change log, so a new connection and a restart are the same thing.
 """
 
 import asyncio
@@ -14,12 +14,19 @@ import structlog
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
-from roamfs.actors.client.files.quota import over_quota
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.writeback.announcer import Announcer
 from roamfs.actors.client.writeback.backlog import SMALL_BYTES, PendingChange
 from roamfs.actors.client.writeback.batch_pipeline import BatchPipeline, DataWanted
 from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.queue_messages import (
+    FlushNow,
+    LogChanged,
+    Outstanding,
+    QueueSender,
+    RaisePriority,
+    UploadEnded,
+)
 from roamfs.actors.client.writeback.upload_slots import UploadSlots
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
@@ -28,7 +35,7 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import Backoff, cancel_all
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
-from roamfs.storage.errors import RoamfsError, Unreachable, describe
+from roamfs.storage.errors import RoamfsError, Unreachable, describe, over_quota
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
@@ -40,11 +47,6 @@ _BATTERY_DELAY_S = 30  # with energy weighted in full
 _LEAST_BYTES = 4 * limits.KIB
 _MOST_BYTES = 4 * limits.MIB
 log = structlog.get_logger()
-
-
-@dataclass(slots=True)
-class FlushNow(Message[None]):
-    """Someone is waiting: do not gather or delay, and try again now if the last try failed."""
 
 
 @dataclass
@@ -65,8 +67,12 @@ class QueueParts:
 
 
 class ServerQueue(Actor):
-    def __init__(self, parts: QueueParts, options: Options, env: Environment) -> None:
+    """Only it freezes and confirms batches. It sleeps until a message comes, or a delayed change may be due."""
+
+    def __init__(self, parts: QueueParts, outstanding: Outstanding, options: Options, env: Environment) -> None:
         self._parts = parts
+        self._outstanding = outstanding
+        self._wake_ups: set[type[Message[None]]] = set()  # received, and still outstanding
         self._change_log = parts.change_log
         self._backlog = parts.change_log.backlog
         self._link = parts.link
@@ -77,31 +83,50 @@ class ServerQueue(Actor):
         self._supply = env.supply
         self._energy_weight = options.energy_weight
         self._backoff = Backoff(env.rng, 0.25, 30)
-        self._hurried = asyncio.Event()
+        self._flush_requested = asyncio.Event()
         self._woken = asyncio.Event()
-        self._hurried_through = 0
+        self._flush_through = 0
         self._over_quota: OSError | None = None
 
     async def start(self) -> None:
-        self._change_log.changed.listen(self._woken.set)
         self.spawn(self._run())
 
     def receive(self, message: Message[Any]) -> None:
-        assert isinstance(message, FlushNow)
-        self._hurried_through = self._change_log.journal.last_seq
-        self._over_quota = None  # whoever waits must be told afresh
-        self._hurried.set()
+        match message:
+            case LogChanged() | UploadEnded():
+                self._wake_ups.add(type(message))
+            case FlushNow():
+                self._outstanding.kinds.discard(FlushNow)
+                self._flush_through = self._change_log.journal.last_seq
+                self._over_quota = None  # whoever waits must be told afresh
+                self._flush_requested.set()
+            case RaisePriority(priority, nodes):
+                self._outstanding.raises.pop(priority, None)
+                for node in nodes:
+                    self._backlog.raise_for(node, priority)
+            case _:
+                super().receive(message)
         self._woken.set()
+
+    async def stop(self) -> None:
+        self._outstanding.kinds.clear()
+
+    def _accept_wake_ups(self) -> None:
+        """The backlog is about to be looked at, so whatever happens from now on needs a new message."""
+        self._woken.clear()
+        self._outstanding.kinds -= self._wake_ups
+        self._wake_ups.clear()
 
     async def _run(self) -> NoReturn:
         parts = self._parts
         send_error = self._parts.send_error
+        sender = QueueSender(self.ref, self._outstanding)
         wanted = 0
         while True:
             generation = await parts.feed.next_connection()
             self._backlog.restart()
             announcer = Announcer(self._backlog, self._invalidation)
-            data = UploadSlots(self._backlog, parts.uploader, announcer, generation, self._woken.set)
+            data = UploadSlots(self._backlog, parts.uploader, announcer, generation, sender.upload_ended)
             records = BatchPipeline(self._change_log, parts.feed, parts.uploader, parts.server, generation, wanted)
             try:
                 await self._resend(records, announcer, generation)
@@ -116,7 +141,7 @@ class ServerQueue(Actor):
                     log.warning("cannot send changes; they are kept and will be tried again", cause=describe(error))
                 pause_s = self._backoff.next_s()
                 send_error.error = error
-                self._hurried.clear()
+                self._flush_requested.clear()
                 self._change_log.changed.fire()
             except Exception:
                 send_error.error = RoamfsError(
@@ -126,7 +151,7 @@ class ServerQueue(Actor):
                 raise
             finally:
                 await cancel_all([*data.tasks(), *records.tasks()])
-            await _consume(self._hurried, pause_s)
+            await _consume(self._flush_requested, pause_s)
 
     async def _resend(self, records: BatchPipeline, announcer: Announcer, generation: int) -> None:
         change_log = self._change_log
@@ -137,7 +162,8 @@ class ServerQueue(Actor):
         )
         for batch in batches:
             while not records.has_room:
-                await _consume(self._woken, None)
+                await self._woken.wait()
+                self._accept_wake_ups()
                 records.collect()
             records.send(batch, [], announcer.take_news(), 0)
 
@@ -148,10 +174,13 @@ class ServerQueue(Actor):
         seen_seq = 0
         while self._link.generation == generation:
             for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
-                if seen_seq == (seen_seq := journal.last_seq) or await _consume(self._hurried, _GATHER_S):
+                if seen_seq == journal.last_seq:
+                    break
+                seen_seq = journal.last_seq
+                if await _consume(self._flush_requested, _GATHER_S):
                     break
             seen_seq = journal.last_seq
-            self._woken.clear()
+            self._accept_wake_ups()
             if records.collect() or not self._backlog:
                 self._parts.send_error.error = None
                 self._backoff.reset()
@@ -224,13 +253,13 @@ class ServerQueue(Actor):
     def _start_burst_if_due(self) -> None:
         """When one change goes all do, so that the radio can sleep in between."""
         if delay_s := self._battery_delay_s():
-            held = (change for change in self._backlog.changes.values() if change.age > self._hurried_through)
+            held = (change for change in self._backlog.changes.values() if change.age > self._flush_through)
             if any(self._now() - change.made_at_s >= delay_s for change in held):
-                self._hurried_through = self._change_log.journal.last_seq
+                self._flush_through = self._change_log.journal.last_seq
 
     def _is_due(self, change: PendingChange) -> bool:
         delay_s = max(self._writeback.delay_s, self._battery_delay_s())
-        return change.age <= self._hurried_through or self._now() - change.made_at_s >= delay_s
+        return change.age <= self._flush_through or self._now() - change.made_at_s >= delay_s
 
 
 async def _consume(event: asyncio.Event, timeout_s: float | None) -> bool:

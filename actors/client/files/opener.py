@@ -1,0 +1,148 @@
+"""Creates files, and decides which version an open gets."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable
+
+from roamfs.actors.client.files.handle import Handle, HandleParts
+from roamfs.actors.client.files.open_file import OpenFile
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.open_check import OpenCheck
+from roamfs.actors.client.read.access_events import Opened, Program
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
+from roamfs.storage.errors import InUse, refused
+from roamfs.storage.ids import IdAllocator
+from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.tree.records import Create
+
+_CONTENT_WAIT_S = 4.5
+
+
+class Opener:
+    def __init__(
+        self,
+        parts: HandleParts,
+        feed: ChangeFeed,
+        open_check: OpenCheck,
+        disk_budget: DiskBudget,
+        new_id: IdAllocator,
+        now: Callable[[], float],
+    ) -> None:
+        self._parts = parts
+        self._feed = feed
+        self._open_check = open_check
+        self._disk_budget = disk_budget
+        self._new_id = new_id
+        self._now = now
+        self._files = parts.files
+        self._change_log = parts.change_log
+        self._reserver = parts.reserver
+        self._waits = parts.waits
+        self._recorder = parts.recorder
+        self._notify = parts.notify
+        self._now_ns = parts.now_ns
+
+    async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
+        def create_now() -> Handle:
+            now_ns = self._now_ns()
+            node_id = self._new_id()
+            full_mode = stat.S_IFREG | stat.S_IMODE(mode)
+            file = self._files.new_file(
+                Node(
+                    id=node_id,
+                    mode=full_mode,
+                    uid=uid,
+                    gid=gid,
+                    atime_ns=now_ns,
+                    mtime_ns=now_ns,
+                    ctime_ns=now_ns,
+                    links=(place,),
+                )
+            )
+            record = Create(time_ns=now_ns, node=node_id, place=place, mode=full_mode, uid=uid, gid=gid)
+            delta = self._change_log.submit(record, starts_draft=file.begin_blank())
+            self._files.current[node_id] = file
+            self._files.changing[file] = None
+            self._files.follow(delta)
+            return Handle(self._parts, file, writable=True)
+
+        await self._reserver.admit()
+        return await self._feed.retry_on_miss(create_now)
+
+    async def open(self, node_id: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
+        """Of the flags, the access mode and `O_TRUNC` count."""
+        writable = flags & os.O_ACCMODE != os.O_RDONLY
+        truncate = bool(flags & os.O_TRUNC)
+        if writable or truncate:
+            self._change_log.expect_writable()
+            self._change_log.expect_unshadowed(node_id)
+        began_s = self._now()
+        file = self._files.current.get(node_id)
+        if not truncate and not (file and (file.unpublished or file.unlinked)):
+            if self._hides_newer_content(node_id):
+                await self._waits.send_changes_to(node_id)
+            node = await self._feed.read_with_fallback(lambda: self._change_log.view.known(node_id))
+            if self._change_log.view.has_borrowed and not _is_same_version(self._change_log.view.peek(node_id), node):
+                return await Handle.open(self._parts, self._borrow(node), flags)
+            to_read = flags & os.O_ACCMODE != os.O_WRONLY
+            if to_read and node.is_file and node.links:
+                self._disk_budget.note_use(node.content or ())
+                self._recorder.used("read", node, program)
+                self._notify(Opened(node, self._notify.place_of(node), program))
+            if await self._open_check.before_open(node, to_read=to_read):
+                await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
+        wait_s = 0 if truncate else max(began_s + _CONTENT_WAIT_S - self._now(), 0)
+        file = self._files.current.get(node_id) or await self._load(
+            node_id, writable or truncate, wait_s, needs_content=not truncate
+        )
+        return await Handle.open(self._parts, file, flags)
+
+    async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
+        def find() -> Node:
+            return self._change_log.view.known(node_id)
+
+        def has_content() -> bool:
+            node = self._change_log.view.peek(node_id)
+            return node_id in self._files.current or node is None or node.content is not None or not node.links
+
+        node = await self._feed.retry_on_miss(find)
+        if node.is_file and node.content is None and needs_content:
+            await self._files.news.until(has_content, wait_s)
+            node = await self._feed.retry_on_miss(find)
+        if node_id in self._files.current:
+            return self._files.current[node_id]
+        if not node.is_file:
+            raise refused(errno.EISDIR if node.is_dir else errno.EINVAL)
+        if not node.links:
+            if writable or node.content is None:
+                raise refused(errno.ESTALE)
+            return self._files.new_file(node)  # as if it had been opened a moment before it went
+        if node.content is None and needs_content:
+            raise InUse("another laptop is still writing or sending this new file; try again later")
+        file = self._files.new_file(node)
+        self._files.current[node_id] = file
+        return file
+
+    def _borrow(self, node: Node) -> OpenFile:
+        if not node.is_file or node.content is None:
+            raise refused(errno.EISDIR if node.is_dir else errno.EHOSTUNREACH)
+        if node.id not in self._files.current:
+            self._files.current[node.id] = self._files.new_file(node)
+            self._files.current[node.id].is_borrowed = True
+        return self._files.current[node.id]
+
+    def _hides_newer_content(self, node_id: int) -> bool:
+        view = self._change_log.view
+        if not view.has_unsent(node_id) or self._change_log.backlog.about(node_id):
+            return False
+        theirs = view.base.node(node_id)
+        return node_id in self._feed.announced or bool(theirs and theirs.version != view.known(node_id).version)
+
+    def _expect_linked(self, node_id: int) -> None:
+        if not self._change_log.view.node(node_id):
+            raise refused(errno.ESTALE)  # what was pulled took its name
+
+
+def _is_same_version(known: Node | None, node: Node) -> bool:
+    return known is not None and (known.version, known.content) == (node.version, node.content)

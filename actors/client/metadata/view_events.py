@@ -1,0 +1,45 @@
+"""Who is told when the tree that this laptop sees changes."""
+
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+from roamfs.storage.cache.view import Changed
+from roamfs.storage.journal.items import Entry
+
+Event = TypeVar("Event")
+
+
+class Topic(Generic[Event]):
+    """Calls its subscribers at once, in the order in which they subscribed."""
+
+    def __init__(self) -> None:
+        self._subscribers: list[Callable[[Event], None]] = []
+
+    def subscribe(self, subscriber: Callable[[Event], None]) -> None:
+        self._subscribers.append(subscriber)
+
+    def emit(self, event: Event) -> None:
+        for subscriber in self._subscribers:
+            subscriber(event)
+
+
+class ViewEvents:
+    def __init__(self) -> None:
+        self.external = Topic[Changed]()  # not made by a call of the kernel's, so its caches are stale
+        self.local = Topic[Changed]()  # made by a program on this laptop
+        self.cancelled = Topic[Entry]()  # unsent changes that a later one has made needless
+
+
+class Watchers:
+    """Those outside the client that cache the tree, such as a mount or a bridge."""
+
+    def __init__(self) -> None:
+        self.caught_up: Callable[[], Awaitable[object]] | None = None  # the latest that was given
+        self._changes = Topic[Changed]()
+
+    def add(self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None) -> None:
+        self._changes.subscribe(watcher)
+        self.caught_up = caught_up or self.caught_up
+
+    def notice(self, changed: Changed) -> None:
+        self._changes.emit(changed)
