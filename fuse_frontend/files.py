@@ -71,7 +71,7 @@ class Files:
     async def release_all(self) -> None:
         """At an unmount the kernel drops the releases that it had yet to send."""
         for number in list(self._open):
-            with contextlib.suppress(OSError):  # the housekeeper tries again, and reports it
+            with contextlib.suppress(OSError):  # maintenance tries again, and reports it
                 await self.release(number)
 
     async def _handle_on(self, inode: Inode, flags: int, program: tuple[int, ...] = (), *, may_retry: bool) -> Handle:

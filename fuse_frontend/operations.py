@@ -160,17 +160,17 @@ class Operations(pyfuse3.Operations):
     @handler
     async def statfs(self, ctx: RequestContext) -> StatvfsData:
         free_blocks, blocks = (size_bytes // _STATFS_BLOCK_BYTES for size_bytes in self._client.space())
-        figures = StatvfsData()
-        figures.f_bsize = _STATFS_BLOCK_BYTES
-        figures.f_frsize = figures.f_bsize
-        figures.f_blocks = blocks
-        figures.f_files = figures.f_blocks
-        figures.f_bfree = free_blocks
-        figures.f_bavail = figures.f_bfree
-        figures.f_ffree = figures.f_bfree
-        figures.f_favail = figures.f_bfree
-        figures.f_namemax = limits.NAME_BYTES
-        return figures
+        stats = StatvfsData()
+        stats.f_bsize = _STATFS_BLOCK_BYTES
+        stats.f_frsize = stats.f_bsize
+        stats.f_blocks = blocks
+        stats.f_files = stats.f_blocks
+        stats.f_bfree = free_blocks
+        stats.f_bavail = stats.f_bfree
+        stats.f_ffree = stats.f_bfree
+        stats.f_favail = stats.f_bfree
+        stats.f_namemax = limits.NAME_BYTES
+        return stats
 
     # Files.
 

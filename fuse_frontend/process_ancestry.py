@@ -39,4 +39,7 @@ def _above(thread: int) -> int:
             match = _IDS.search(os.read(fd, 512))
     except OSError:
         return 0
-    return 0 if not match else int(match[1]) if int(match[1]) != thread else int(match[2])
+    if not match:
+        return 0
+    process = int(match[1])
+    return process if process != thread else int(match[2])

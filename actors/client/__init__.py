@@ -1,9 +1,9 @@
 """A laptop. The names below are the public Python API; docs/python.md describes them."""
 
 from roamfs.actors.client.api.devices import Detached
-from roamfs.actors.client.api.evict import Evicted, PathStatus
+from roamfs.actors.client.api.evict import Evicted
 from roamfs.actors.client.api.locks import Lease
-from roamfs.actors.client.api.status import Status
+from roamfs.actors.client.api.status import PathStatus, Status
 from roamfs.actors.client.client import Client
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.files.handle import Handle

@@ -16,9 +16,9 @@ import structlog
 from roamfs.actors.client.api import evict as eviction
 from roamfs.actors.client.api import groups
 from roamfs.actors.client.api.devices import Devices
-from roamfs.actors.client.api.evict import Evicted, PathStatus
+from roamfs.actors.client.api.evict import Evicted
 from roamfs.actors.client.api.locks import Lease, Locks
-from roamfs.actors.client.api.status import Status, status_of
+from roamfs.actors.client.api.status import PathStatus, Status, path_status, status_of
 from roamfs.actors.client.api.sync import synchronise
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import enrol
@@ -117,7 +117,7 @@ class Client:
         await synchronise(self._laptop, timeout_s, with_pins=with_pins)
 
     async def sent(self, timeout_s: float | None = None) -> bool:
-        """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it hurries nothing."""
+        """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it flushes nothing."""
         change_log = self._laptop.change_log
         seq = self._laptop.change_log.journal.last_seq
         return await change_log.changed.until(lambda: change_log.is_confirmed_through(seq), timeout_s)
@@ -203,7 +203,7 @@ class Client:
         return await eviction.evict(self._laptop, names_of(path))
 
     async def path_status(self, path: PathLike) -> PathStatus:
-        return await eviction.path_status(self._laptop, names_of(path))
+        return await path_status(self._laptop, names_of(path))
 
     async def prefetch(self, *wanted: PathLike, wait: bool = False) -> None:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""
@@ -224,10 +224,10 @@ class Client:
 
     async def groups(self) -> dict[str, int]:
         """Each with its number of files."""
-        return await groups.listing(self._laptop)
+        return await groups.listing(self._laptop.waits, self._laptop.server)
 
     async def group_members(self, group: str) -> list[bytes]:
-        return [member.path for member in await groups.members(self._laptop, group)]
+        return [member.path for member in await groups.members(self._laptop.waits, self._laptop.server, group)]
 
     def space(self) -> tuple[int, int]:
         """Free and total bytes: the server's or the quota's, as last heard, or else this laptop's."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from roamfs.actors.client.api.evict import path_status
+from roamfs.actors.client.api.status import path_status
 from roamfs.actors.client.api.sync import synchronise
 from roamfs.actors.client.devices.io_threads import TIMEOUT_S
 from roamfs.actors.client.files.paths import PathLike
@@ -61,7 +61,7 @@ class Devices:
         attachment = self._devices.attached.get(_path(folder))
         is_complete = False
         problem = None
-        if attachment and not attachment.port.loss:
+        if attachment and not attachment.io.loss:
             problem = _NO_ANSWER if quick else await self._update_pins(attachment)
             pins = attachment.pins.listing()
             if not all(pin.complete for pin in pins):
@@ -82,11 +82,11 @@ class Devices:
         for path in list(self._devices.attached) if folder is None else [_path(folder)]:
             await self._devices.refresh(path)
             attachment = self._devices.get(path)
-            attachment.port.dropped_write = None
+            attachment.io.dropped_write = None
             try:
                 await attachment.flush()
-                if attachment.port.dropped_write:
-                    raise attachment.port.dropped_write
+                if attachment.io.dropped_write:
+                    raise attachment.io.dropped_write
             except OSError as error:
                 raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
             if problem := attachment.problem:
@@ -131,8 +131,8 @@ class Devices:
                 await laptop.feed.catch_up()
             except OSError as error:
                 return describe(error)
-        await attachment.vouched(TIMEOUT_S)
-        if not attachment.is_vouched:
+        await attachment.await_validation(TIMEOUT_S)
+        if not attachment.is_validated:
             return _NO_ANSWER
         await attachment.pins.settled()
         return None
@@ -140,10 +140,10 @@ class Devices:
     async def _for_pins(self, folder: PathLike) -> Attachment:
         await self._devices.refresh(_path(folder))
         attachment = self._devices.get(_path(folder))
-        if attachment.port.is_read_only:
+        if attachment.io.is_read_only:
             raise Invalid(f"{_path(folder)} is read-only; mount it for writing, and attach it again")
-        await attachment.vouched(TIMEOUT_S)
-        if not attachment.is_vouched:
+        await attachment.await_validation(TIMEOUT_S)
+        if not attachment.is_validated:
             raise Unreachable("a device's pins can be changed once the server has seen it; connect, and try again")
         return attachment
 

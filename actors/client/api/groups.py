@@ -5,7 +5,10 @@ from collections.abc import AsyncIterator, Sequence
 
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.files import paths
+from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.writeback.sync_waits import SyncWaits
+from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import ListGroups, Member, Members
 from roamfs.storage import limits
@@ -20,7 +23,7 @@ async def add(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -> i
     laptop.change_log.expect_writable()
     files: dict[int, None] = {}
     for names in named:
-        async for node in _files_under(laptop, names):
+        async for node in _files_under(laptop.namespace, names):
             files[node] = None
             if len(files) > limits.GROUP_FILES:
                 raise Invalid(f"that is over {limits.GROUP_FILES:,} files; make smaller groups, or pin the folder")
@@ -43,13 +46,13 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
         if not found.is_dir:
             candidates[found.node] = None
         elif laptop.link.connected:  # the folder may be far bigger than the group
-            listed = await members(laptop, group) if listed is None else listed
+            listed = await members(laptop.waits, laptop.server, group) if listed is None else listed
             for member in listed:
                 linked = None if member.path.startswith(prefix) else laptop.view.peek(member.node)
                 if member.path.startswith(prefix) or (linked and laptop.view.is_inside(linked, found.node)):
                     candidates[member.node] = None
         else:
-            candidates.update({node: None async for node in _files_under(laptop, names)})
+            candidates.update({node: None async for node in _files_under(laptop.namespace, names)})
     removed = 0
     with laptop.change_log.as_external():
         for node in candidates:
@@ -63,11 +66,11 @@ async def remove(laptop: Laptop, group: str, named: Sequence[Sequence[bytes]]) -
     return removed
 
 
-async def listing(laptop: Laptop) -> dict[str, int]:
-    await laptop.waits.send_changes()
+async def listing(waits: SyncWaits, server: ActorRef) -> dict[str, int]:
+    await waits.send_changes()
     found = dict[str, int]()
     last = ""
-    while page := await call(laptop.server, ListGroups(last), Priority.FETCH, generation=None):
+    while page := await call(server, ListGroups(last), Priority.FETCH, generation=None):
         if page[-1][0] <= last:
             raise Damaged("the server's listing does not advance")
         found = found | dict(page)
@@ -75,17 +78,16 @@ async def listing(laptop: Laptop) -> dict[str, int]:
     return found
 
 
-async def members(laptop: Laptop, group: str) -> list[Member]:
+async def members(waits: SyncWaits, server: ActorRef, group: str) -> list[Member]:
     groups.check_name(group)
-    await laptop.waits.send_changes()
+    await waits.send_changes()
     found: list[Member] = []
-    while page := await call(laptop.server, Members(group, len(found), True), Priority.FETCH, generation=None):
+    while page := await call(server, Members(group, len(found), True), Priority.FETCH, generation=None):
         found += page
     return found
 
 
-async def _files_under(laptop: Laptop, names: Sequence[bytes]) -> AsyncIterator[int]:
-    tree = laptop.namespace
+async def _files_under(tree: Namespace, names: Sequence[bytes]) -> AsyncIterator[int]:
     waiting = [await paths.expect(tree, names)]
     while waiting:
         found = waiting.pop()

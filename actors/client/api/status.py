@@ -1,15 +1,19 @@
 """What a laptop says about itself. docs/commands.md describes the fields."""
 
 import os
+from collections.abc import Sequence
 
 from msgspec import Struct
 
+from roamfs.actors.client.api.known_nodes import known_under, unsent_nodes
+from roamfs.actors.client.files import paths
 from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.client.media.status import DeviceStatus, device_stats
 from roamfs.actors.client.read.prefetch_stats import PrefetchSummary
-from roamfs.actors.client.writeback.backlog import Stage
+from roamfs.actors.client.writeback.backlog import Backlog, Stage
 from roamfs.actors.client.writeback.reporter import Phase
 from roamfs.actors.runtime.priority import Priority
+from roamfs.storage.cache.view import View
 from roamfs.storage.errors import Unreachable, describe
 from roamfs.storage.tree.records import Store
 from roamfs.storage.tree.rules import path_of
@@ -67,7 +71,10 @@ def status_of(laptop: Laptop) -> Status:
     pinned_bytes, pinned_missing_bytes = laptop.pins.totals()
     upload_rate = channel.upload.bytes_per_s if link.connected else None
     policy = {"writeback": options.writeback, "priorities": options.priorities, "invalidation": options.invalidation}
-    policy["prefetch"] = "rescue" if options.only_rescues else "on" if options.guesses else "off"
+    if options.only_rescues:
+        policy["prefetch"] = "rescue"
+    else:
+        policy["prefetch"] = "on" if options.guesses else "off"
     policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
     return Status(
         phase=laptop.reporter.phase(),
@@ -91,8 +98,8 @@ def status_of(laptop: Laptop) -> Status:
         round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
         upload_bytes_per_s=upload_rate,
         download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
-        queue=_queue(laptop),
-        transfers=_transfers(laptop, upload_rate) if link.connected else [],
+        queue=_queue(change_log.backlog),
+        transfers=_transfers(change_log.backlog, laptop.view, upload_rate) if link.connected else [],
         policy=policy | ({"metered": "on"} if options.metered else {}),
         prefetch=laptop.reader.prefetch_stats.stats(),
         devices=device_stats(laptop.reader, laptop.link, laptop.devices),
@@ -100,18 +107,18 @@ def status_of(laptop: Laptop) -> Status:
     )
 
 
-def _queue(laptop: Laptop) -> dict[str, dict[str, int]]:
+def _queue(backlog: Backlog) -> dict[str, dict[str, int]]:
     totals: dict[Priority, tuple[int, int]] = {}
-    for change in laptop.change_log.backlog.changes.values():
+    for change in backlog.changes.values():
         ops, size_bytes = totals.get(change.priority, (0, 0))
         totals[change.priority] = ops + 1, size_bytes + change.entry.data_bytes - change.done_bytes
     return {priority.name: {"ops": ops, "bytes": size_bytes} for priority, (ops, size_bytes) in sorted(totals.items())}
 
 
-def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
+def _transfers(backlog: Backlog, view: View, bytes_per_s: int | None) -> list[Transfer]:
     """A file ends after all of higher priority, and after as much of each of its equals as it has left itself."""
-    peek = laptop.view.peek
-    changes = laptop.change_log.backlog.changes.values()
+    peek = view.peek
+    changes = backlog.changes.values()
     left = {p: p.entry.data_bytes - p.done_bytes for p in changes if p.stage is Stage.UPLOADING}
     transfers = []
     for change in sorted(left, key=lambda change: (change.priority, -left[change]))[:_TRANSFERS_SHOWN]:
@@ -135,3 +142,42 @@ def _transfers(laptop: Laptop, bytes_per_s: int | None) -> list[Transfer]:
             )
         )
     return transfers
+
+
+class PathStatus(Struct, frozen=True, kw_only=True):
+    path: bytes
+    available_offline: bool
+    on_server: bool
+    pinned: bool
+    files: int  # as far as this laptop knows
+    files_offline: int
+    size_bytes: int
+
+
+async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
+    view = laptop.view
+    reader = laptop.reader
+    top = (await paths.expect(laptop.namespace, names)).node
+    files = 0
+    files_offline = 0
+    size_bytes = 0
+    is_listed = True
+    async for node in known_under(view, top):
+        if node is None:
+            is_listed = False
+        elif node.is_file:
+            wanted, is_all = await reader.chunks_under(node.content or ())
+            has_content = node.content is not None or node.id in laptop.files.current
+            files = files + 1
+            size_bytes = size_bytes + node.size
+            absent = await laptop.router.lacking(await reader.absent(wanted, on_disk=True))
+            files_offline += has_content and is_all and not absent
+    return PathStatus(
+        path=b"/".join(names),
+        available_offline=is_listed and files == files_offline,
+        on_server=not any(view.is_inside(node, top) for node in unsent_nodes(laptop.change_log, laptop.files)),
+        pinned=laptop.pins.covering(names) is not None,
+        files=files,
+        files_offline=files_offline,
+        size_bytes=size_bytes,
+    )

@@ -3,7 +3,9 @@
 import asyncio
 
 from roamfs.actors.client.connection.server_device import Reach
+from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable, describe
 
 _RELEASE_WAIT_S = 0.3
@@ -13,7 +15,7 @@ _RETRY_S = 0.2
 async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: bool) -> None:
     try:
         async with asyncio.timeout(timeout_s) as deadline:
-            await _await_last_closes(laptop)
+            await _await_last_closes(laptop.change_log, laptop.files)
             seq = laptop.change_log.journal.last_seq
             while True:
                 try:
@@ -29,26 +31,26 @@ async def synchronise(laptop: Laptop, timeout_s: float | None, *, with_pins: boo
                     break
                 except OSError as error:
                     if timeout_s is None:
-                        raise RoamfsError(f"{_left(laptop)}: {describe(error)}", error.errno) from None
+                        raise RoamfsError(f"{_left(laptop.change_log)}: {describe(error)}", error.errno) from None
                     await asyncio.sleep(_RETRY_S)
     except TimeoutError:
         if not deadline.expired():
             raise
         problem = laptop.link.problem or laptop.send_error.error
         cause = describe(problem) if problem else "run it again to go on waiting"
-        raise TimedOut(f"{_left(laptop)} after {timeout_s:g} s: {cause}") from None
+        raise TimedOut(f"{_left(laptop.change_log)} after {timeout_s:g} s: {cause}") from None
     await laptop.maintenance.tidy()
     if with_pins and laptop.pins.listing():  # tidying only logs a failure, and pins are no use without their names
         await laptop.checkpoint.persist()
 
 
-async def _await_last_closes(laptop: Laptop) -> None:
+async def _await_last_closes(change_log: ChangeLog, files: OpenFiles) -> None:
     """The kernel reports a file's last close a moment after `close` has returned."""
-    drafts = laptop.change_log.journal.drafts
+    drafts = change_log.journal.drafts
     closed = set(drafts)
-    await laptop.change_log.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
-    for file in [file for file in laptop.files.changing if not file.writers]:
-        await laptop.files.publish(file)
+    await change_log.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
+    for file in [file for file in files.changing if not file.writers]:
+        await files.publish(file)
 
 
 async def _attempt(laptop: Laptop, seq: int) -> None:
@@ -74,8 +76,8 @@ async def _attempt(laptop: Laptop, seq: int) -> None:
             raise send_error.error
 
 
-def _left(laptop: Laptop) -> str:
-    count = len(laptop.change_log.backlog)
+def _left(change_log: ChangeLog) -> str:
+    count = len(change_log.backlog)
     if not count:
         return "nothing is waiting to be sent, but this laptop has not caught up with the server"
     return f"{count} change{' is' if count == 1 else 's are'} safe on this laptop but not yet on the server"

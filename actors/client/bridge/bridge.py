@@ -52,12 +52,12 @@ class Bridge:
         self._poll_s = poll_s
         self._now = parts.env.clock.monotonic
         volume = BridgedVolume(parts, baseline, self._hear_volume)
-        self._bench = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
+        self._context = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
         self._watcher = Watcher(self._hear_folder)
-        self._passes = Passes(self._bench, self._watcher.watch, afresh=afresh)
+        self._passes = Passes(self._context, self._watcher.watch, afresh=afresh)
         self._changed = Signal()
-        self._bench.on_stuck = self._note_stuck
-        self._is_stirred = True
+        self._context.on_stuck = self._note_stuck
+        self._is_woken = True
         self._is_stuck = False
         self._was_connected = True
         self._problem: OSError | None = None
@@ -83,20 +83,20 @@ class Bridge:
                 yield bridge
             finally:
                 await cancel_all([bridge.task])
-                bridge._bench.close()
+                bridge._context.close()
 
     def status(self) -> BridgeStatus:
-        bench = self._bench
+        context = self._context
         done = {"volume": dict[str, int](), "folder": dict[str, int]()}
-        for (side, what), number in bench.done.items():
+        for (side, what), number in context.done.items():
             done[side] |= {what: number} if number else {}
-        skipped = {path: reason for (_, path), reason in bench.skipped.items()}
+        skipped = {path: reason for (_, path), reason in context.skipped.items()}
         waiting = [(path, reason) for path, reason in self._waiting.items() if path not in skipped]
         stuck = f"{self._folder} does not answer; see to the server or the disk that it is on"
         return BridgeStatus(
             problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
             merged_afresh=self._merged_afresh,
-            files=bench.baseline.files,
+            files=context.baseline.files,
             conflicts=self._parts.conflicts.count(),
             scan_s=round(self._scan_s, 3),
             done=done,
@@ -109,20 +109,20 @@ class Bridge:
     async def settle(self, *, confirm: bool = False, afresh: bool = False) -> BridgeStatus:
         """Scans all, and returns once the two sides are equal, or it has paused, or files keep changing."""
         self._passes.wants_afresh |= afresh
-        self._passes.outward.refused.clear()
+        self._passes.exporter.refused.clear()
         self._hear_folder(None)
         give_up_s = math.inf
         while True:
             began_s = self._now()
             await self._next_pass()
-            if confirm and self._bench.deletions.held:
-                self._bench.deletions.confirm()
+            if confirm and self._context.deletions.held:
+                self._context.deletions.confirm()
                 self._hear_folder(None)
                 confirm = False
                 give_up_s = math.inf
             elif self._is_stuck or not self._has_more or began_s > give_up_s:
                 return self.status()
-            give_up_s = min(give_up_s, self._now() + _SETTLING_ROUNDS * self._bench.settle_s + 1)
+            give_up_s = min(give_up_s, self._now() + _SETTLING_ROUNDS * self._context.settle_s + 1)
 
     @property
     def _has_more(self) -> bool:
@@ -136,27 +136,27 @@ class Bridge:
 
     async def _run(self) -> NoReturn:
         passes = self._passes
-        settle_s = self._bench.settle_s
+        settle_s = self._context.settle_s
         while True:
-            self._is_stirred = False
+            self._is_woken = False
             self._begun = self._begun + 1
             passes.scope = None if self._now() >= self._scan_at_s else passes.scope
             is_whole = passes.scope is None
             await self._try_pass()
-            rest_s = _REST_SHARE * passes.inward.surveying_s  # so that scans never take most of the time
+            rest_s = _REST_SHARE * passes.importer.surveying_s  # so that scans never take most of the time
             if is_whole or self._problem:
-                self._scan_s = passes.inward.surveying_s
+                self._scan_s = passes.importer.surveying_s
                 self._scan_at_s = self._now() + max(self._poll_s, rest_s)
             self._ended = self._begun
             self._changed.fire()
             wait_s = min(self._scan_at_s - self._now(), settle_s if self._has_more else math.inf)
-            await self._changed.until(lambda: self._is_stirred, wait_s)
+            await self._changed.until(lambda: self._is_woken, wait_s)
             await asyncio.sleep(_GATHER_S + min(rest_s, settle_s) * bool(passes.scope))
 
     async def _try_pass(self) -> None:
-        bench = self._bench
+        context = self._context
         problem = None
-        before = self._bench.done.copy()
+        before = self._context.done.copy()
         try:
             try:
                 await self._passes.run()
@@ -171,9 +171,9 @@ class Bridge:
             problem = Paused(f"cannot use {self._folder} ({cause_of(error)}); it goes on once that is mended")
         if str(problem) != str(self._problem):
             _say_paused(describe(problem) if problem else None)
-        if done := bench.done - before:
+        if done := context.done - before:
             log.info("carried", **{f"{what}_in_{side}": number for (side, what), number in done.items()})
-        self._waiting = {path: why for (_, path), why in bench.waiting.items()}
+        self._waiting = {path: why for (_, path), why in context.waiting.items()}
         self._problem = problem
 
     def _hear_folder(self, directory: bytes | None) -> None:
@@ -189,8 +189,8 @@ class Bridge:
         self._was_connected = self._parts.link.connected
 
     def _wake(self, is_wanted: bool) -> None:
-        if is_wanted and not self._is_stirred:
-            self._is_stirred = True
+        if is_wanted and not self._is_woken:
+            self._is_woken = True
             self._changed.fire()
 
     def _note_stuck(self, is_stuck: bool) -> None:

@@ -22,13 +22,13 @@ _LISTINGS_AT_ONCE = 16
 class DirectorySync:
     """For one pass."""
 
-    def __init__(self, bench: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
+    def __init__(self, context: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
         self.files: dict[tuple[BaselineEntry, bytes], Node] = {}  # to write, by directory and name
         self.directories: dict[BaselineEntry, None] = {}  # whose attributes may differ
         self.blocked: set[BaselineEntry] = set()  # directories in which something is in the way
-        self._bench = bench
-        self._baseline = bench.baseline
-        self._volume = bench.volume
+        self._context = context
+        self._baseline = context.baseline
+        self._volume = context.volume
         self._writer = writer
         self._has_news = has_news
         self._has_moved = False
@@ -67,14 +67,14 @@ class DirectorySync:
         self._missing |= {child: None for name, child in directory.children.items() if name not in listing}
         for name, node in listing.items():
             if is_new := not ((entry := directory.children.get(name)) and entry.facts.node == node.id):
-                with self._bench.trying("folder", join(directory.path, name)):
+                with self._context.trying("folder", join(directory.path, name)):
                     await self._bring(directory, name, node)
                 entry = directory.children.get(name)
             if not node.is_dir:
                 if not (entry and _is_current(entry.facts, node)) and _has_content(node) and not is_reserved(name):
                     self.files[directory, name] = node
                 elif node.is_file and not _has_content(node):
-                    self._bench.waiting["folder", join(directory.path, name)] = (
+                    self._context.waiting["folder", join(directory.path, name)] = (
                         "its content has yet to reach the server"
                     )
             elif entry and entry.facts.node == node.id:
@@ -86,7 +86,7 @@ class DirectorySync:
 
     async def _bring(self, directory: BaselineEntry, name: bytes, node: Node) -> None:
         """Under a name that held something else or nothing. A file that has not just moved is left for later."""
-        bench = self._bench
+        context = self._context
         path = join(directory.path, name)
         old = directory.children.get(name)
         if is_reserved(name):
@@ -94,7 +94,7 @@ class DirectorySync:
         if path.count(b"/") > DEEPEST:
             raise Refused("it lies too deep", errno.ELOOP)
         if not (node.is_dir or node.is_file or node.target):
-            bench.mention("left out", path, "it is a FIFO, a socket or a device")
+            context.mention("left out", path, "it is a FIFO, a socket or a device")
             self._missing |= {old: None} if old else {}
             return
         source = self._baseline.by_node.get(node.id)
@@ -107,7 +107,7 @@ class DirectorySync:
         if node.is_dir and old:
             self._baseline.note(BaselineChange(path, replace(old.facts, node=node.id)))
         elif node.is_dir:
-            stamp = await bench.call(self._writer.make_directory, path, node.mode)
+            stamp = await context.call(self._writer.make_directory, path, node.mode)
             self._baseline.note(
                 BaselineChange(path, Facts(stamp, node.id, 0, stat.S_IMODE(node.mode)), inode=stamp.inode)
             )
@@ -135,21 +135,21 @@ class DirectorySync:
         old = self._baseline.at(path)
         try:
             with self._baseline.changing(BaselineChange(path, source=source, inode=facts.stamp.inode)):
-                stamp = await self._bench.call(self._writer.move, source, facts, path, old.facts if old else None)
+                stamp = await self._context.call(self._writer.move, source, facts, path, old.facts if old else None)
         except (Changing, FileNotFoundError):  # it is copied instead, and the change that is in the way follows it
             return False
         except OSError:
             self._stuck.add(entry)
             raise
         if stamp and not entry.is_dir:
-            self._bench.note_stamp(path, facts, facts.stamp._replace(ctime_ns=stamp.ctime_ns), is_doubtful=True)
-        self._bench.done["folder", "moved"] += 1
+            self._context.note_stamp(path, facts, facts.stamp._replace(ctime_ns=stamp.ctime_ns), is_doubtful=True)
+        self._context.done["folder", "moved"] += 1
         self._has_moved = True
         return True
 
     async def _has_gone(self, entry: BaselineEntry) -> bool:
         """A directory may have been listed before something was moved into it. The news of that has come by now."""
-        bench = self._bench
+        context = self._context
         there = await self._volume.at(self._place(entry))
         if there and (there.id == entry.facts.node or stat.S_IFMT(there.mode) == entry.facts.stamp.kind):
             return False
@@ -157,9 +157,9 @@ class DirectorySync:
             for one in entry.family():
                 if (
                     await self._volume.node(one.facts.node)
-                    and bench.steady_s("folder", entry.path, None) < bench.settle_s
+                    and context.steady_s("folder", entry.path, None) < context.settle_s
                 ):
-                    bench.waiting["folder", entry.path] = "it is being moved"
+                    context.waiting["folder", entry.path] = "it is being moved"
                     return False
         return self._stuck.isdisjoint(entry.family())
 

@@ -22,10 +22,10 @@ _RETRY_S = 300
 
 
 class Exporter:
-    def __init__(self, bench: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
-        self._bench = bench
-        self._baseline = bench.baseline
-        self._volume = bench.volume
+    def __init__(self, context: BridgeContext, writer: Writer, has_news: Callable[[], bool]) -> None:
+        self._context = context
+        self._baseline = context.baseline
+        self._volume = context.volume
         self._writer = writer
         self._has_news = has_news
         self._placing = asyncio.Lock()
@@ -33,14 +33,14 @@ class Exporter:
 
     async def run(self, directories: Iterable[BaselineEntry], *, is_deep: bool) -> set[BaselineEntry]:
         """Returns the directories to compare again."""
-        plan = DirectorySync(self._bench, self._writer, self._has_news)
-        bench = self._bench
+        plan = DirectorySync(self._context, self._writer, self._has_news)
+        context = self._context
         await plan.arrange(directories, is_deep=is_deep)
         gone = await plan.gone()
-        bench.deletions.admit("folder", gone)
+        context.deletions.admit("folder", gone)
         for entry in [one for top in gone for one in reversed(list(top.family()))]:
             if self._baseline.holds(entry) and not entry.children:
-                with bench.trying("folder", entry.path):
+                with context.trying("folder", entry.path):
                     await self._remove(entry)
         faults: list[OSError] = []
 
@@ -48,7 +48,7 @@ class Exporter:
             directory, name = place
             if self._baseline.holds(directory) and not faults:
                 try:
-                    with bench.trying("folder", path := join(directory.path, name)):
+                    with context.trying("folder", path := join(directory.path, name)):
                         await self._write(path, directory.children.get(name), plan.files[place])
                 except OSError as error:  # the others must not be cancelled between a rename and its record
                     faults.append(error)
@@ -59,20 +59,20 @@ class Exporter:
         touched = filter(None, map(self._baseline.at, sorted(self._writer.touched)))
         for entry in filter(self._baseline.holds, dict.fromkeys([*plan.directories, *touched])):
             if entry.is_dir and entry.parent and (found := await self._volume.node(entry.facts.node)):
-                with bench.trying("folder", entry.path):
+                with context.trying("folder", entry.path):
                     await self._set_attributes(entry, found)
         return plan.blocked if gone or self._has_news() else set()
 
     async def _remove(self, entry: BaselineEntry) -> None:
-        bench = self._bench
+        context = self._context
         path = entry.path
-        minds_writers = bench.minds_writers(bench.steady_s("folder", path, entry.facts.stamp))
-        await bench.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
+        minds_writers = context.minds_writers(context.steady_s("folder", path, entry.facts.stamp))
+        await context.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
         self._baseline.note(BaselineChange(path))
-        bench.note_deleted("folder", entry)
+        context.note_deleted("folder", entry)
 
     async def _write(self, path: bytes, entry: BaselineEntry | None, node: Node) -> None:
-        bench = self._bench
+        context = self._context
         old = entry.facts if entry else None
         if entry and (entry.facts.node, entry.facts.version) == (node.id, node.version):
             await self._set_attributes(entry, node)
@@ -80,17 +80,17 @@ class Exporter:
         if old and old.stamp.kind != stat.S_IFMT(node.mode):
             raise Changing("something of another kind is in its way")
         version, at_s, reason = self.refused.pop(path, (None, 0, ""))
-        if version == (node.id, node.version) and bench.now() < at_s + _RETRY_S:
+        if version == (node.id, node.version) and context.now() < at_s + _RETRY_S:
             self.refused[path] = (node.id, node.version), at_s, reason
             raise Refused(reason)
-        minds_writers = bench.minds_writers(bench.steady_s("folder", path, old and old.stamp))
+        minds_writers = context.minds_writers(context.steady_s("folder", path, old and old.stamp))
         size_bytes = sum(extent.length for extent in node.content or () if extent.chunk)
-        draft = await bench.call(self._writer.begin, path, old, size_bytes, node.target, minds_writers=minds_writers)
+        draft = await context.call(self._writer.begin, path, old, size_bytes, node.target, minds_writers=minds_writers)
         try:
             async for piece in self._volume.pieces(node):
-                await bench.call(draft.write, piece)
+                await context.call(draft.write, piece)
             if entry and entry.facts.digest == draft.digest:
-                await bench.call(self._writer.discard, draft)
+                await context.call(self._writer.discard, draft)
                 async with self._placing:
                     self._baseline.note(BaselineChange(path, replace(entry.facts, node=node.id, version=node.version)))
                 await self._set_attributes(entry, node)
@@ -98,14 +98,14 @@ class Exporter:
                 await self._place_draft(draft, old, node, minds_writers=minds_writers)
         except OSError as error:
             if not (isinstance(error, RoamfsError) or is_overtaken(error) or is_fault(error) or error.errno in _FULL):
-                self.refused[path] = (node.id, node.version), bench.now(), cause_of(error)
-            await bench.call(self._writer.discard, draft)
+                self.refused[path] = (node.id, node.version), context.now(), cause_of(error)
+            await context.call(self._writer.discard, draft)
             raise
 
     async def _place_draft(self, draft: TemporaryFile, old: Facts | None, node: Node, *, minds_writers: bool) -> None:
-        bench = self._bench
+        context = self._context
         path = draft.path
-        before = await bench.call(self._writer.finish, draft, node.mode, node.mtime_ns)
+        before = await context.call(self._writer.finish, draft, node.mode, node.mtime_ns)
         facts = Facts(
             stamp=before,
             node=node.id,
@@ -117,11 +117,11 @@ class Exporter:
         )
         async with self._placing:
             with self._baseline.changing(BaselineChange(path, facts, inode=before.inode)):
-                after = await bench.call(self._writer.place, draft, old, minds_writers=minds_writers)
+                after = await context.call(self._writer.place, draft, old, minds_writers=minds_writers)
             # If it differs, someone has written to it already.
             if after and after._replace(inode=before.inode, ctime_ns=before.ctime_ns) == before:
-                self._bench.note_stamp(path, facts, after, is_doubtful=after.is_coarse or after.inode != before.inode)
-        bench.done["folder", "written"] += 1
+                self._context.note_stamp(path, facts, after, is_doubtful=after.is_coarse or after.inode != before.inode)
+        context.done["folder", "written"] += 1
 
     async def _set_attributes(self, entry: BaselineEntry, node: Node) -> None:
         old = entry.facts
@@ -129,8 +129,8 @@ class Exporter:
         mode = None if stat.S_IMODE(node.mode) == old.mode else node.mode
         mtime_ns = node.mtime_ns if node.mtime_ns != old.mtime_ns or path in self._writer.touched else None
         if mode is not None or mtime_ns is not None:
-            stamp = await self._bench.call(self._writer.set_attributes, path, old, mode, mtime_ns)
+            stamp = await self._context.call(self._writer.set_attributes, path, old, mode, mtime_ns)
             stamp = stamp._replace(mode=old.stamp.mode) if mode is None else stamp  # someone else's chmod is still news
             facts = replace(old, mode=stat.S_IMODE(node.mode), mtime_ns=node.mtime_ns)
             async with self._placing:
-                self._bench.note_stamp(path, facts, stamp, is_doubtful=not entry.is_dir)
+                self._context.note_stamp(path, facts, stamp, is_doubtful=not entry.is_dir)

@@ -23,65 +23,65 @@ _MOST_SURVEYS = 4
 
 
 class Importer:
-    def __init__(self, bench: BridgeContext, watch: Callable[[int, bytes], None]) -> None:
+    def __init__(self, context: BridgeContext, watch: Callable[[int, bytes], None]) -> None:
         self.surveying_s = 0.0
         self._has_advanced_marker = False
         self._retimed: set[BaselineEntry] = set()  # directories whose times in the volume this has just changed
-        self._bench = bench
-        self._baseline = bench.baseline
-        self._volume = bench.volume
+        self._context = context
+        self._baseline = context.baseline
+        self._volume = context.volume
         self._watch = watch
 
     async def run(self, scope: Collection[bytes] | None) -> set[bytes]:
         """Returns the directories to scan again."""
-        bench = self._bench
+        context = self._context
         for _ in range(_MOST_SURVEYS):
-            began_s = bench.now()
-            seen = await bench.call(survey, bench.folder, self._baseline, scope, self._watch)
-            self.surveying_s = bench.now() - began_s
+            began_s = context.now()
+            seen = await context.call(survey, context.folder, self._baseline, scope, self._watch)
+            self.surveying_s = context.now() - began_s
             gone = {entry: entry.path for entry in seen.gone}
-            steady_s = {path: bench.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
+            steady_s = {path: context.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
             self._has_advanced_marker = False
             if not await self._arrange(seen, steady_s):
                 break
             scope = None  # a directory has moved, and what has gone from it is yet to be seen
         self._report(seen, is_whole=scope is None)
         gone = {entry: path for entry, path in gone.items() if self._baseline.at(path) is entry}
-        bench.deletions.admit("volume", gone)
+        context.deletions.admit("volume", gone)
         await self._remove(gone, seen)
         for path, stamp in seen.found.items():
             if not stamp.is_dir:
-                with bench.trying("volume", path):
+                with context.trying("volume", path):
                     await self._take(path, stamp, steady_s[path])
         directories = {
             entry.path: entry.facts.stamp for entry in self._retimed if entry.parent and self._baseline.holds(entry)
         }
         for path, stamp in (directories | {path: stamp for path, stamp in seen.found.items() if stamp.is_dir}).items():
             if path not in seen.skipped:
-                with bench.trying("volume", path):
+                with context.trying("volume", path):
                     await self._take_attributes(self._directory(path), stamp)
         self._retimed.clear()
-        return seen.unsteady | {split(path)[0] for side, path in bench.waiting if side == "volume"}
+        return seen.unsteady | {split(path)[0] for side, path in context.waiting if side == "volume"}
 
     def _report(self, seen: FolderScan, *, is_whole: bool) -> None:
-        bench = self._bench
-        for key in [key for key in bench.skipped if key[0] == "volume"]:
+        context = self._context
+        for key in [key for key in context.skipped if key[0] == "volume"]:
             if is_whole or (split(key[1])[0] in seen.scanned and not self._baseline.at(key[1])):
-                del bench.skipped[key]
+                del context.skipped[key]
         for path, reason in seen.skipped.items():
-            bench.skip("volume", path, reason)
+            context.skip("volume", path, reason)
         for path, reason in seen.unsure.items():
-            bench.waiting["volume", path] = reason
+            context.waiting["volume", path] = reason
         for path in seen.special:
-            bench.mention("left out", path, "it is a FIFO, a socket or a device")
+            context.mention("left out", path, "it is a FIFO, a socket or a device")
 
     async def _arrange(self, seen: FolderScan, steady_s: dict[bytes, float]) -> bool:
         """Makes directories, and moves what has moved. Returns whether a directory has."""
         has_moved_directory = False
         for path, parent, source in Moves(
-            self._baseline, seen, lambda p: steady_s[p] >= self._bench.settle_s
+            self._baseline, seen, lambda p: steady_s[p] >= self._context.settle_s
         ).arrivals():
-            with self._bench.trying("volume", path):
+            with self._context.trying("volume", path):
                 if source:
                     seen.unsteady |= set() if path in seen.found else {split(path)[0]}
                     await self._move(source, parent, path)
@@ -106,7 +106,7 @@ class Importer:
                 record, displaced=displaced.node, displaced_version=displaced.version, last_name=self._is_last(old)
             )
         await self._submit(record, BaselineChange(path, source=entry.path), parent, entry.parent or parent)
-        self._bench.done["volume", "moved"] += 1
+        self._context.done["volume", "moved"] += 1
 
     async def _make(
         self,
@@ -154,30 +154,30 @@ class Importer:
         self, record: Record, change: BaselineChange, *directories: BaselineEntry, content: Content | None = None
     ) -> None:
         if not self._has_advanced_marker:  # so that a copy from before what has been surveyed is known to be older
-            await self._bench.advance_marker()
+            await self._context.advance_marker()
             self._has_advanced_marker = True
         await self._volume.submit(record, change, content)
         self._volume.reconsider(*(directory.facts.node for directory in directories))
         self._retimed.update(directories)
 
     async def _take(self, path: bytes, stamp: Stamp, steady_s: float) -> None:
-        bench = self._bench
+        context = self._context
         entry = self._baseline.at(path)
         if entry and entry.facts.stamp == stamp and not entry.facts.is_doubtful:
             return
         parent = self._directory(split(path)[0])
-        if steady_s < bench.settle_s or (entry and entry.facts.stamp.kind != stamp.kind):
+        if steady_s < context.settle_s or (entry and entry.facts.stamp.kind != stamp.kind):
             raise Changing
         if stamp.kind == stat.S_IFLNK:
-            target = await bench.call(bench.folder.target, path, stamp)
+            target = await context.call(context.folder.target, path, stamp)
             if entry and entry.facts.digest != digest_of(target):
                 await self._remove_one(entry)
             if not entry or entry.facts.digest != digest_of(target):
                 entry = await self._make(parent, path, stamp, target=target)
-                bench.done["volume", "written"] += 1
+                context.done["volume", "written"] += 1
             await self._take_attributes(entry, stamp)
             return
-        reading, first = await bench.call(self._open, path, stamp, entry, bench.minds_writers(steady_s))
+        reading, first = await context.call(self._open, path, stamp, entry, context.minds_writers(steady_s))
         with contextlib.closing(reading):
             if first is not None:
                 there = None if entry else await self._volume.at((parent.facts.node, split(path)[1]))
@@ -186,7 +186,7 @@ class Importer:
                 with self._volume.staging() as content:
                     await self._volume.stage(content, first)
                     while not reading.is_over:
-                        await self._volume.stage(content, await bench.call(reading.piece))
+                        await self._volume.stage(content, await context.call(reading.piece))
                     entry = await self._store(parent, path, entry, stamp, content, reading)
         assert entry
         await self._take_attributes(entry, stamp)
@@ -195,7 +195,7 @@ class Importer:
         self, path: bytes, stamp: Stamp, entry: BaselineEntry | None, minds_writers: bool
     ) -> tuple[SourceFile, bytes | None]:
         """With its first piece, unless its content is what the volume was last given."""
-        reading = self._bench.folder.reading(path, stamp, minds_writers=minds_writers)
+        reading = self._context.folder.reading(path, stamp, minds_writers=minds_writers)
         try:
             if entry and entry.facts.stamp.size_bytes == stamp.size_bytes and reading.skim() == entry.facts.digest:
                 return reading, None
@@ -246,7 +246,7 @@ class Importer:
             volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
         )
         await self._submit(record, BaselineChange(path, facts), content=content)
-        self._bench.done["volume", "written"] += 1
+        self._context.done["volume", "written"] += 1
         return entry
 
     async def _take_attributes(self, entry: BaselineEntry, stamp: Stamp) -> None:
@@ -267,18 +267,18 @@ class Importer:
 
     async def _remove(self, gone: dict[BaselineEntry, bytes], seen: FolderScan) -> None:
         """A name must stay away for a while: an editor may put it back, or a scan may have missed a move."""
-        bench = self._bench
+        context = self._context
         has_checked = False
         for entry, path in gone.items():
-            with bench.trying("volume", path):
-                if bench.steady_s("volume", path, seen.found.get(path)) < bench.settle_s:
+            with context.trying("volume", path):
+                if context.steady_s("volume", path, seen.found.get(path)) < context.settle_s:
                     raise Changing
                 if not has_checked:  # the folder may have been going while it was scanned
-                    await bench.call(check, bench.folder, self._baseline.identity)
+                    await context.call(check, context.folder, self._baseline.identity)
                     has_checked = True
                 for one in reversed(list(entry.family())):
                     await self._remove_one(one)
-                    bench.note_deleted("volume", one)
+                    context.note_deleted("volume", one)
 
     async def _remove_one(self, entry: BaselineEntry) -> None:
         facts = entry.facts
@@ -291,7 +291,7 @@ class Importer:
     def _directory(self, path: bytes) -> BaselineEntry:
         entry = self._baseline.at(path)
         if not (entry and entry.is_dir):
-            if reason := self._bench.skipped.get(("volume", path)):
+            if reason := self._context.skipped.get(("volume", path)):
                 raise Refused(reason)
             raise Changing
         return entry

@@ -18,17 +18,17 @@ from roamfs.storage.cache.view import Changed
 
 
 class Passes:
-    def __init__(self, bench: BridgeContext, watch: Callable[[int, bytes], None], *, afresh: bool) -> None:
+    def __init__(self, context: BridgeContext, watch: Callable[[int, bytes], None], *, afresh: bool) -> None:
         self.wants_afresh = afresh
         self.scope: set[bytes] | None = None  # the directories to scan; None for all
         self.news: set[BaselineEntry] = set()  # the directories to compare with the volume's
         self._is_all_news: bool | None = None  # until the first pass has looked at the cursor
-        self._bench = bench
-        self._baseline = bench.baseline
-        self._volume = bench.volume
-        self._writer = Writer(bench.folder, bench.baseline.identity.bridge)
-        self.inward = Importer(bench, watch)
-        self.outward = Exporter(bench, self._writer, lambda: bool(self.news))
+        self._context = context
+        self._baseline = context.baseline
+        self._volume = context.volume
+        self._writer = Writer(context.folder, context.baseline.identity.bridge)
+        self.importer = Importer(context, watch)
+        self.exporter = Exporter(context, self._writer, lambda: bool(self.news))
 
     def hear_folder(self, directory: bytes | None) -> None:
         if directory is None:
@@ -45,38 +45,38 @@ class Passes:
         self._is_all_news = True if changed.everything else self._is_all_news
 
     async def run(self) -> None:
-        bench = self._bench
+        context = self._context
         volume = self._volume
-        bench.waiting = {}
-        bench.deletions.held = None
+        context.waiting = {}
+        context.deletions.held = None
         try:
             await self._open()
             scope = self.scope
             self.scope = set()
-            for directory in await self.inward.run(scope) if scope is None or scope else ():
+            for directory in await self.importer.run(scope) if scope is None or scope else ():
                 self.hear_folder(directory)
             await volume.sync()
             volume.expect_same_history()
             refused_through_ns = self._send_refused_again()
             cursor = volume.cursor
             await self._carry_out(retries_skipped=scope is None)
-            is_complete = not self.news and not any(side == "folder" for side, _ in bench.skipped)
+            is_complete = not self.news and not any(side == "folder" for side, _ in context.skipped)
             mark = Mark(cursor.epoch if cursor else None, cursor if is_complete else None, refused_through_ns)
-            await bench.call(self._baseline.set_mark, mark)
+            await context.call(self._baseline.set_mark, mark)
         except OSError:
             self.scope = None
-            bench.folder.close()
+            context.folder.close()
             raise
-        bench.folder.close()  # not if cancelled, since a thread may still be using it
-        bench.forget_settled()
+        context.folder.close()  # not if cancelled, since a thread may still be using it
+        context.forget_settled()
 
     async def _open(self) -> None:
-        bench = self._bench
+        context = self._context
         baseline = self._baseline
-        folder = self._bench.folder
-        await bench.call(folder.open)
+        folder = self._context.folder
+        await context.call(folder.open)
         if not self.wants_afresh:
-            await bench.call(marker.check, folder, baseline.identity)
+            await context.call(marker.check, folder, baseline.identity)
         await self._volume.sync()
         if self.wants_afresh:
             baseline.forget()
@@ -90,51 +90,51 @@ class Passes:
             made_in_folder = (change for change in baseline.unproven if change.inode is not None)
             paths = (path for change in made_in_folder for path in (change.path, change.source) if path)
             self._writer.touched.update(split(path)[0] for path in paths)
-            await bench.call(self._writer.sync)
-            await bench.call(baseline.prove, self._was_made)
+            await context.call(self._writer.sync)
+            await context.call(baseline.prove, self._was_made)
             self._is_all_news = True
         if not (baseline.identity.generation or baseline.identity.root):
-            await bench.advance_marker()
-            await bench.call(marker.check, folder, baseline.identity)
+            await context.advance_marker()
+            await context.call(marker.check, folder, baseline.identity)
 
     async def _carry_out(self, *, retries_skipped: bool) -> None:
-        bench = self._bench
+        context = self._context
         baseline = self._baseline
-        done = self._bench.done.copy()
+        done = self._context.done.copy()
         is_deep = self._volume.cursor != baseline.mark.cursor if self._is_all_news is None else self._is_all_news
         news = self.news
         self.news = set()
         self._is_all_news = False
-        for path in [path for side, path in bench.skipped if side == "folder"]:
+        for path in [path for side, path in context.skipped if side == "folder"]:
             directory = baseline.at(split(path)[0])
             if is_deep or retries_skipped or not directory or directory in news:
-                del bench.skipped["folder", path]
+                del context.skipped["folder", path]
                 news |= {directory} if directory else set()
         try:
-            self.news |= await self.outward.run([baseline.root] if is_deep else news, is_deep=is_deep)
+            self.news |= await self.exporter.run([baseline.root] if is_deep else news, is_deep=is_deep)
         except OSError:
             self.news = self.news | news
             self._is_all_news = self._is_all_news or is_deep
-            if bench.done != done:
+            if context.done != done:
                 with contextlib.suppress(OSError):
-                    await bench.advance_marker()
+                    await context.advance_marker()
             raise
-        for side, path in bench.waiting:
+        for side, path in context.waiting:
             if side == "folder" and (directory := baseline.at(split(path)[0])):
                 self.news.add(directory)
                 self.hear_folder(directory.path)  # what is in the way has to be taken first
-        has_changed_folder = bench.done != done or bool(self._writer.retouched)
-        await bench.call(self._writer.sync)
+        has_changed_folder = context.done != done or bool(self._writer.retouched)
+        await context.call(self._writer.sync)
         if has_changed_folder:
-            await bench.advance_marker()
+            await context.advance_marker()
 
     def _was_made(self, change: BaselineChange) -> bool:
         if change.inode is None:
             return self._volume.has_journalled(change.seq)
         try:
-            stamp = self._bench.folder.stamp(change.path)
+            stamp = self._context.folder.stamp(change.path)
         except OSError as error:
-            path = self._bench.folder.path / os.fsdecode(change.path)
+            path = self._context.folder.path / os.fsdecode(change.path)
             raise Paused(f"cannot look at {path} ({cause_of(error)}); it goes on once that is mended") from None
         return stamp is not None and stamp.inode == change.inode
 
@@ -146,5 +146,5 @@ class Passes:
             if not entry.is_dir:
                 self._baseline.note(BaselineChange(entry.path, replace(entry.facts, digest=b"", is_doubtful=True)))
                 self.hear_folder(split(entry.path)[0])
-                self._bench.waiting["volume", entry.path] = "the server did not take it, so it is being sent again"
+                self._context.waiting["volume", entry.path] = "the server did not take it, so it is being sent again"
         return max([through_ns, *(one.conflict_row.time_ns for one in refusals)])

@@ -127,7 +127,7 @@ class BridgedVolume:
         return await self._ask(children)
 
     async def pieces(self, node: Node) -> AsyncIterator[bytes]:
-        """Without opening it: that would hurry its writer, and make every file count as shared."""
+        """Without opening it: that would raise its priority at its writer, and make every file count as shared."""
         content = self._parts.files.content_of(node.content)
         coming = list[asyncio.Task[bytes]]()
         try:

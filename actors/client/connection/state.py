@@ -30,7 +30,8 @@ class ForegroundWaits:
         return self._waited_s + (self._now() - self._began_s if self._waiting else 0)
 
     def __enter__(self) -> None:
-        self._began_s = self._began_s if self._waiting else self._now()
+        if not self._waiting:
+            self._began_s = self._now()
         self._waiting = self._waiting + 1
 
     def __exit__(self, *_: object) -> None:

@@ -35,4 +35,4 @@ class SizesOf(Message[dict[bytes, int]]):
 @dataclass(slots=True)
 class WriteBlobs(Message[None]):
     blobs: Mapping[bytes, Buffer]
-    waits: bool = True  # for room in a full queue
+    waits: bool = True  # if the queue is full

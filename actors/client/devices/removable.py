@@ -61,10 +61,10 @@ class Distrust(Message[None]):
 
 class RemovableDevice(Actor):
     def __init__(
-        self, port: IoThreads, cipher: DeviceCipher, index: DeviceIndex, device_space: DeviceSpace, env: Environment
+        self, io: IoThreads, cipher: DeviceCipher, index: DeviceIndex, device_space: DeviceSpace, env: Environment
     ) -> None:
-        self._port = port
-        self._medium = port.medium
+        self._io = io
+        self._medium = io.medium
         self._cipher = cipher
         self._index = index
         self._env = env
@@ -77,7 +77,7 @@ class RemovableDevice(Actor):
 
     async def start(self) -> None:
         """Only packs that this laptop has not seen before are opened."""
-        port = self._port
+        io = self._io
         index = self._index
         clock = self._clock
         known = index.packs()
@@ -87,17 +87,15 @@ class RemovableDevice(Actor):
                 clock.add(match[1], match[2], files[name])
             elif name.endswith(".new"):
                 with contextlib.suppress(OSError):
-                    await port.write(functools.partial(self._medium.remove, name))
+                    await io.write(functools.partial(self._medium.remove, name))
         self._device_space.names_bytes = footprint(files.get(NAMES, 0))
-        self._device_space.note_free(await port.read(self._medium.free_bytes))
+        self._device_space.note_free(await io.read(self._medium.free_bytes))
         self._last_number = int(max([*known, *clock.kinds], default="0")[:_TIME_DIGITS], 16)
         indexed = {pack for pack in known if pack in clock.kinds and self._is_whole(pack, files)}
         await self._env.disk.run(index.remove, sorted(known - indexed))
         new = [pack for pack in clock.kinds if pack not in indexed]
         for start in range(0, len(new), _PACKS_AT_ONCE):
-            found = {
-                pack: await port.read(functools.partial(self._table, pack)) for pack in new[start:][:_PACKS_AT_ONCE]
-            }
+            found = {pack: await io.read(functools.partial(self._table, pack)) for pack in new[start:][:_PACKS_AT_ONCE]}
             await self._env.disk.run(index.add, found)
 
     def receive(self, message: Message[Any]) -> object:
@@ -130,10 +128,10 @@ class RemovableDevice(Actor):
             sizes = {name: self._medium.size_of(name) for pack in packs for name in _files_for(pack)}
             return {name: size_bytes for name, size_bytes in sizes.items() if size_bytes is not None}
 
-        files = await self._port.read(self._medium.listing)
+        files = await self._io.read(self._medium.listing)
         unlisted = sorted(pack for pack in expected if files.keys().isdisjoint(_files_for(pack)))
         for start in range(0, len(unlisted), _PACKS_AT_ONCE):
-            files |= await self._port.read(functools.partial(look_for, unlisted[start : start + _PACKS_AT_ONCE]))
+            files |= await self._io.read(functools.partial(look_for, unlisted[start : start + _PACKS_AT_ONCE]))
         return files
 
     def _is_whole(self, pack: str, files: Mapping[str, int]) -> bool:
@@ -142,7 +140,7 @@ class RemovableDevice(Actor):
     async def _is_intact(self) -> bool:
         async with self._changing:
             files = await self._files(self._clock.kinds.keys())
-            self._device_space.note_free(await self._port.read(self._medium.free_bytes))
+            self._device_space.note_free(await self._io.read(self._medium.free_bytes))
             return all(self._is_whole(pack, files) for pack in self._clock.kinds)
 
     def _table(self, pack: str) -> dict[bytes, tuple[int, int]]:
@@ -168,17 +166,15 @@ class RemovableDevice(Actor):
         files = {where.pack: self._clock.file_of(where.pack) for where in located.values()}
         for pack in files:
             self._clock.use(pack)
-        port = self._port
+        io = self._io
         size_bytes = sum(where.length for where in located.values())
         try:
-            found = await port.read(functools.partial(self._load, located, files), message.stall_s or TIMEOUT_S)
+            found = await io.read(functools.partial(self._load, located, files), message.stall_s or TIMEOUT_S)
         except FileNotFoundError:
             if files.keys() <= self._clock.kinds.keys():
                 raise
             return await self._read(message)  # its pack has just been joined to others
-        port.cost_model.note_read(
-            size_bytes, port.took_s, is_following=message.is_following, was_asleep=port.was_asleep
-        )
+        io.cost_model.note_read(size_bytes, io.took_s, is_following=message.is_following, was_asleep=io.was_asleep)
         return {chunk_of[key]: blob for key, blob in found.items()}
 
     def _load(self, located: Mapping[bytes, Where], files: Mapping[str, str]) -> dict[bytes, bytes]:
@@ -205,7 +201,7 @@ class RemovableDevice(Actor):
                 for kind, of_kind in by_kind.items():
                     await self._store(kind, of_kind)
             except OSError as error:
-                self._port.dropped_write = error
+                self._io.dropped_write = error
                 raise
 
     async def _keep(self, blobs: Mapping[bytes, Buffer]) -> None:
@@ -242,11 +238,11 @@ class RemovableDevice(Actor):
                 located = self._index.locate(filter(live.__contains__, keys), [pack])
                 if located:
                     await self._repack(located, {pack: name})
-                await self._port.write(functools.partial(self._medium.rename, name, f"{pack}.{DATA}"))
+                await self._io.write(functools.partial(self._medium.rename, name, f"{pack}.{DATA}"))
                 clock.let_go(pack)
 
     async def _repack(self, located: Mapping[bytes, Where], files: Mapping[str, str]) -> None:
-        await self._store(KEPT, await self._port.read(functools.partial(self._load, located, files)))
+        await self._store(KEPT, await self._io.read(functools.partial(self._load, located, files)))
 
     async def _distrust(self, wanted: Sequence[bytes]) -> None:
         async with self._changing:
@@ -257,7 +253,7 @@ class RemovableDevice(Actor):
 
     async def _wake(self) -> None:
         with contextlib.suppress(OSError):
-            await self._port.read(functools.partial(self._medium.touch, LABEL))
+            await self._io.read(functools.partial(self._medium.touch, LABEL))
 
     async def _store(self, kind: str, blobs: Mapping[bytes, Buffer]) -> None:
         def write() -> tuple[bytes, int]:
@@ -268,7 +264,7 @@ class RemovableDevice(Actor):
         env = self._env
         device_space = self._device_space
         for part in _in_packs(blobs, device_space.pack_bytes):
-            device_space.note_free(await self._port.write(self._medium.free_bytes))
+            device_space.note_free(await self._io.write(self._medium.free_bytes))
             needed_bytes = footprint(sum(map(len, part.values())) + 64 * len(part))
             if device_space.used_bytes + needed_bytes > _EVICT_FROM * device_space.limit_bytes:
                 most_bytes = int(_EVICT_TO * device_space.limit_bytes) - needed_bytes - device_space.names_bytes
@@ -277,7 +273,7 @@ class RemovableDevice(Actor):
             if device_space.is_full:
                 raise RoamfsError(f"the device is full; {device_space.advice()}", errno.ENOSPC)
             pack = self._next_pack()
-            start, size_bytes = await self._port.write(write)
+            start, size_bytes = await self._io.write(write)
             await env.disk.run(self._index.add, {pack: self._cipher.contents(start)})
             self._clock.add(pack, kind, size_bytes)
 
@@ -292,7 +288,7 @@ class RemovableDevice(Actor):
             name = self._clock.file_of(pack)
             self._clock.remove(pack)
             gone.append(pack)
-            await self._port.write(functools.partial(self._medium.remove, name))
+            await self._io.write(functools.partial(self._medium.remove, name))
         await self._env.disk.run(self._index.remove, gone)
 
 

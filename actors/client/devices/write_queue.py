@@ -16,7 +16,7 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.errors import describe
 from roamfs.storage.io.disk import Buffer
 
-_ROOM_TIMEOUT_S = 2
+_FULL_TIMEOUT_S = 2
 log = structlog.get_logger()
 
 
@@ -40,7 +40,7 @@ class WritePool:
     def is_pressed(self) -> bool:
         return self.size_bytes >= self._flush_from_bytes
 
-    def has_room(self, chunks: Iterable[bytes]) -> bool:
+    def can_hold(self, chunks: Iterable[bytes]) -> bool:
         return self.size_bytes < self._limit_bytes or all(chunk in self._records for chunk in chunks)
 
     def hold(self, chunk: bytes, blob: Buffer) -> Buffer:
@@ -75,7 +75,7 @@ class CacheQueue(Actor):
     def receive(self, message: Message[Any]) -> object:
         match message:
             case WriteBlobs(blobs, waits):
-                if self._pool.has_room(blobs):
+                if self._pool.can_hold(blobs):
                     self._enqueue(blobs)
                     return None
                 return self._enqueue_later(blobs) if waits else None
@@ -100,7 +100,7 @@ class CacheQueue(Actor):
 
     async def _enqueue_later(self, blobs: Mapping[bytes, Buffer]) -> None:
         """It is all held elsewhere too, so what a stalled device has no room for is simply not cached."""
-        if await self._pool.changed.until(lambda: self._pool.has_room(blobs), _ROOM_TIMEOUT_S):
+        if await self._pool.changed.until(lambda: self._pool.can_hold(blobs), _FULL_TIMEOUT_S):
             self._enqueue(blobs)
 
     async def _read(self, message: ReadBlobs) -> Mapping[bytes, Buffer]:

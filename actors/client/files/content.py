@@ -1,6 +1,6 @@
 """The content of an open file: a layout over stored chunks, with what has been written since held in memory.
 
-Sealing turns written bytes into chunks in staging. It touches only what was written, so it costs the same
+Staging turns written bytes into chunks in staging. It touches only what was written, so it costs the same
 for one page of a big database as for a small file.
 """
 
@@ -34,13 +34,13 @@ class _Spill(NamedTuple):
 
 
 class Content:
-    """Any number may read at once. Whoever changes or seals it holds `lock`."""
+    """Any number may read at once. Whoever changes or stages it holds `lock`."""
 
     def __init__(self, extents: tuple[Extent, ...], reader: ChunkReader, staging: Staging, disk: Disk) -> None:
         self.lock = asyncio.Lock()
         self.needs: Needs = {}
         self.memory_bytes = 0
-        self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last sealed, to be sent early
+        self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last staged, to be sent early
         self._layout = Layout(extents)
         self._folded: tuple[Extent, ...] | None = extents  # None once changed
         self._written_from = 0
@@ -82,7 +82,8 @@ class Content:
         self._folded = None
 
     def replace(self, whole: bytes | tuple[Extent, ...]) -> None:
-        data, self._folded = (whole, None) if isinstance(whole, bytes) else (b"", whole)
+        data = whole if isinstance(whole, bytes) else b""
+        self._folded = None if isinstance(whole, bytes) else whole
         self._layout = Layout(self._folded or ())
         self._layout.replace(self.size, [data] if data else [])
         self._written_from = 0
@@ -152,18 +153,18 @@ class Content:
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
         if self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy:
-            sealed = stage_runs(self._staging, self.needs, runs, tail_at)
+            staged = stage_runs(self._staging, self.needs, runs, tail_at)
         else:
-            sealed = await self._disk.run(stage_runs, self._staging, self.needs, runs, tail_at)
-        for start, pieces in sealed:
+            staged = await self._disk.run(stage_runs, self._staging, self.needs, runs, tail_at)
+        for start, pieces in staged:
             self._layout.replace(start, pieces)
-        tail = sealed[-1][1][-1] if sealed else None
+        tail = staged[-1][1][-1] if staged else None
         self.memory_bytes = len(tail) if isinstance(tail, bytes) else 0
         self._written_from = self.size - self.memory_bytes
         self._written_to = self.size
 
     async def _with_small_neighbour(self, start: int, end: int) -> Run:
-        """Take in a small piece just before, so that a file that grows by a line at a time is not all crumbs."""
+        """Take in a small piece just before, so that a file that grows by a line at a time is not all tiny chunks."""
         parts: list[Buffer] = [piece for piece in self._layout.slice(start, end) if isinstance(piece, bytes)]
         if end == self.size:
             for at, piece in self._layout.overlapping(start - 1, start):

@@ -36,7 +36,10 @@ class HandleParts:
 
 
 class Handle:
-    """An open file. It keeps the version that it opened, whatever other laptops do."""
+    """An open file. It keeps the version that it opened, whatever other laptops do.
+
+    It counts once in `file.handles`, and in `file.writers` if it may write, until it is closed.
+    """
 
     def __init__(self, parts: HandleParts, file: OpenFile, *, writable: bool) -> None:
         self._parts = parts
@@ -77,15 +80,15 @@ class Handle:
     async def read(self, offset: int, size: int) -> bytes:
         self._check(min(offset, size))
         end = min(offset + size, self.file.content.size)
-        spans = self._parts.readahead
+        readahead = self._parts.readahead
         if offset >= end or not self._reading or self._reading.run_bytes < LONG_RUN_BYTES or self.file.unpublished:
             return await self._read_exactly(offset, end)
         reader = self, self.file.version
-        if held := await spans.held(reader, offset, end):
+        if held := await readahead.held(reader, offset, end):
             return held
         if offset != self._reading.position:
             return await self._read_exactly(offset, end)
-        return await spans.read(reader, offset, end, self._read_exactly)
+        return await readahead.read(reader, offset, end, self._read_exactly)
 
     async def write(self, offset: int, data: bytes) -> None:
         self._check(offset, offset + len(data))

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import stat
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, IdAllocator
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree import groups
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.depth import DepthGuard
@@ -58,7 +58,7 @@ class Namespace:
         self._change_log = parts.change_log
         self._view = parts.change_log.view
         self._now_ns = parts.now_ns
-        self._origins: OrderedDict[int, _Origin] = OrderedDict()
+        self._origins: Lru[int, _Origin] = Lru(_ORIGINS_REMEMBERED)
         self._depths = DepthGuard(self._view.peek)
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
@@ -267,7 +267,11 @@ class Namespace:
         await self._waits.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:
-        losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
+        losing = NOTHING  # the object that loses a name
+        if isinstance(record, Remove):
+            losing = record.node
+        elif isinstance(record, Rename):
+            losing = record.displaced
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
         step = self._recorder.step_for(record)
@@ -281,10 +285,7 @@ class Namespace:
 
     def _note_origin(self, node: int, place: Place | None) -> None:
         known = self._view.peek(node)
-        self._origins[node] = _Origin(place, known.version if known else 0, self._now_ns())
-        self._origins.move_to_end(node)
-        if len(self._origins) > _ORIGINS_REMEMBERED:
-            self._origins.popitem(last=False)
+        self._origins.put(node, _Origin(place, known.version if known else 0, self._now_ns()))
 
     def _lookup(self, place: Place) -> Attributes | None:
         child = self._view.entry(place)

@@ -28,7 +28,7 @@ class OpenFile:
         self.unpublished = False
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
-        self.is_borrowed = False  # from a device's names, which no server has vouched for
+        self.is_borrowed = False  # from a device's names, which no server has validated
         self.is_rewrite = False  # emptied since its last version
         self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
         self._change_log = change_log

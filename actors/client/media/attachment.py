@@ -105,7 +105,7 @@ class MediaParts:
 
 class Attachment:
     def __init__(self, parts: MediaParts, medium: Medium, pool: WritePool) -> None:
-        self.is_vouched = False  # until then its names are only borrowed, and its pins are not kept up
+        self.is_validated = False  # until then its names are only borrowed, and its pins are not kept up
         self._parts = parts
         self._medium = medium
         self._pool = pool
@@ -131,7 +131,7 @@ class Attachment:
         self.device_space = DeviceSpace(label)
         block_device = await run_on(medium, medium.block_device, TIMEOUT_S, writes=False)
         reported_asleep = functools.partial(env.supply.is_suspended, block_device)
-        self.port = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic, reported_asleep))
+        self.io = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic, reported_asleep))
         try:
             await self._load()
             await self._start()
@@ -141,22 +141,22 @@ class Attachment:
 
     @property
     def problem(self) -> str | None:
-        return self.port.loss or self.port.problem or ("it is full" if self.device_space.is_full else None)
+        return self.io.loss or self.io.problem or ("it is full" if self.device_space.is_full else None)
 
     async def recheck(self) -> None:
         """It may have been away, or tampered with, while nothing was asked of it. Then it counts as lost."""
         try:
-            await self.port.check()
+            await self.io.check()
             if not await self.route.device.ask(IsIntact(), Priority.STORE_ATTR):
-                self.port.lose("some of its files have gone")
+                self.io.lose("some of its files have gone")
         except TimedOut:
             pass  # it may only be slow, and the write that follows has more patience
         except OSError as error:
-            self.port.lose(f"its files cannot be listed ({describe(error)})")
+            self.io.lose(f"its files cannot be listed ({describe(error)})")
 
-    async def vouched(self, timeout_s: float) -> None:
+    async def await_validation(self, timeout_s: float) -> None:
         link = self._parts.link
-        await self._woken.until(lambda: self.is_vouched, timeout_s if link.connected else 0)
+        await self._woken.until(lambda: self.is_validated, timeout_s if link.connected else 0)
 
     async def flush(self) -> None:
         """All that is queued, with the pins and the names."""
@@ -169,7 +169,7 @@ class Attachment:
         """Leaves the record by which the next laptop need only ask what has changed."""
         parts = self._parts
         parts.router.remove(self.route)
-        if self.port.is_read_only:
+        if self.io.is_read_only:
             return
         await self.route.queue.ask(Flush(), Priority.STORE_DATA)
         await self.save_pins()
@@ -181,13 +181,13 @@ class Attachment:
                     self._clean_digest = record.digest
         if self._clean_digest:
             await self._write(CLEAN, self._clean_digest)
-        await self.port.write(self._medium.sync)
+        await self.io.write(self._medium.sync)
 
     async def close(self) -> None:
         await self._closing.aclose()
 
     async def _load(self) -> None:
-        await self.port.claim(self._parts.env.rng)
+        await self.io.claim(self._parts.env.rng)
         self._pin_file = _PinFile((await self._read(PINS, list[Pin]))[0] or [], self._woken.fire)
         self._carried, digest = await self._read(NAMES, NameSnapshot)
         self._clean_digest = digest if (await self._read(CLEAN, bytes))[0] == digest else None
@@ -205,14 +205,14 @@ class Attachment:
         index = parts.state.open_cache(f"device-{self.label.id:016x}", DeviceIndex)
         closing.callback(index.close)
         device = await host.start(
-            "device", lambda: RemovableDevice(self.port, self._cipher, index, self.device_space, parts.env)
+            "device", lambda: RemovableDevice(self.io, self._cipher, index, self.device_space, parts.env)
         )
         closing.push_async_callback(device.stop)
         delay_s = self.label.max_delay_s
         queue = await host.start("device write queue", lambda: CacheQueue(device, self._pool, _BURST_BYTES, delay_s))
         closing.push_async_callback(queue.stop)
-        self.route = Route(queue, device, self.port)
-        parts.router.routes = [*parts.router.routes, self.route]
+        self.route = Route(queue, device, self.io)
+        parts.router.add(self.route)
         closing.callback(parts.router.remove, self.route)
         if self._borrowed:
             view.offline_snapshots.append(self._borrowed)
@@ -243,7 +243,7 @@ class Attachment:
         await run_all(self._keep_pins(), self._keep_saving())
 
     async def _keep_pins(self) -> NoReturn:
-        while not self.is_vouched:
+        while not self.is_validated:
             await self._parts.feed.next_connection()
             try:
                 if self._carried:
@@ -251,7 +251,7 @@ class Attachment:
             except OSError:
                 await asyncio.sleep(_RETRY_S)
             else:
-                self.is_vouched = True
+                self.is_validated = True
         self._give_back_names()
         self._woken.fire()
         await self.pins.run()
@@ -277,7 +277,7 @@ class Attachment:
                 await asyncio.sleep(_NAMES_EVERY_S)
 
     def _is_in_use(self) -> bool:
-        return bool(self._pin_file.held) or not self.port.cost_model.is_asleep
+        return bool(self._pin_file.held) or not self.io.cost_model.is_asleep
 
     async def save_pins(self) -> None:
         async with self._saving:
@@ -289,7 +289,7 @@ class Attachment:
     async def _save_names(self) -> DeviceRecord | None:
         """Not before its own have been taken in, which this laptop may not know."""
         async with self._saving:
-            if not self.is_vouched or self.port.is_read_only:
+            if not self.is_validated or self.io.is_read_only:
                 return None
             names = self._parts.view.base
             most_bytes = self.device_space.limit_bytes // 20
@@ -319,11 +319,11 @@ class Attachment:
             return self._cipher.decode(name, data, kind), blake3(data).digest()
 
         try:
-            return await self.port.read(read)
+            return await self.io.read(read)
         except FileNotFoundError:
             return None, b""
         except OSError as error:
-            if self.port.is_stalled:
+            if self.io.is_stalled:
                 raise
             if name == PINS and not (isinstance(error, Damaged) or error.errno in _NOT_A_FILE):
                 # With no pins, what they kept would be let go, and the next pin would overwrite the list.
@@ -338,9 +338,10 @@ class Attachment:
 
     async def _write(self, name: str, value: object) -> bytes:
         def write() -> bytes:
-            self._medium.write(name, data := self._cipher.encode(name, value))
+            data = self._cipher.encode(name, value)
+            self._medium.write(name, data)
             return data
 
-        data = await self.port.write(write)
+        data = await self.io.write(write)
         self.damage.pop(name, None)
         return data

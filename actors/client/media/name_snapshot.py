@@ -1,4 +1,4 @@
-"""The names that a device carries: taking them down, and having the server vouch for them on another laptop."""
+"""The names that a device carries: taking them down, and having the server validate them on another laptop."""
 
 import asyncio
 from collections.abc import Iterable, Iterator, Sequence

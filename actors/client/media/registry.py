@@ -53,9 +53,9 @@ class DeviceRegistry:
         return [attachment.pins for attachment in self.attached.values()]
 
     def get(self, path: Path) -> Attachment:
-        if path in self.attached and not self.attached[path].port.loss:
+        if path in self.attached and not self.attached[path].io.loss:
             return self.attached[path]
-        cause = self.attached[path].port.loss if path in self.attached else self.missing.get(path)
+        cause = self.attached[path].io.loss if path in self.attached else self.missing.get(path)
         advice = f"{cause}; put it back" if cause else "`roamfs device list` shows those that are"
         raise Refused(f"{path} is not attached; {advice}", errno.ENODEV)
 
@@ -105,7 +105,7 @@ class DeviceRegistry:
         await self._look_for(path)
 
     async def attach(self, path: Path) -> None:
-        if path in self.attached and self.attached[path].port.is_read_only:  # it may be writable by now
+        if path in self.attached and self.attached[path].io.is_read_only:  # it may be writable by now
             await self.detach(path)
         await self._recheck(path)
         if path not in self.attached:
@@ -120,7 +120,7 @@ class DeviceRegistry:
             except OSError as error:
                 raise RoamfsError(f"{path}: {describe(error)}", error.errno) from None
         self._save()  # even if it was attached, since an earlier try may have failed here
-        await self.attached[path].vouched(WRITE_TIMEOUT_S)
+        await self.attached[path].await_validation(WRITE_TIMEOUT_S)
 
     async def detach(self, path: Path) -> None:
         """It is off the list even if it could not be finished."""
@@ -174,7 +174,7 @@ class DeviceRegistry:
                 raise Invalid(f"a mount takes {_MOST_DEVICES} devices; detach one first")
             attachment = Attachment(self._parts, medium, self.pool)
             await attachment.open({other.label.id for other in self.attached.values()})
-            attachment.port.changed.listen(self._changed.fire)
+            attachment.io.changed.listen(self._changed.fire)
             self.attached[path] = attachment
             self.missing.pop(path, None)
         self._forget_old_indexes()
@@ -201,14 +201,14 @@ class DeviceRegistry:
                     self.missing[path] = "it is not there" if error.errno == errno.ENOENT else describe(error)
 
     def _lost(self) -> list[Path]:
-        return [path for path, one in self.attached.items() if one.port.loss and path not in self._busy]
+        return [path for path, one in self.attached.items() if one.io.loss and path not in self._busy]
 
     async def _drop_lost(self) -> None:
         while lost := self._lost():
             async with self._turn_on(lost[0]):
                 attachment = self.attached.pop(lost[0])
-                self.missing[lost[0]] = attachment.port.loss or ""
-                log.warning("a device has gone", device=str(lost[0]), cause=attachment.port.loss)
+                self.missing[lost[0]] = attachment.io.loss or ""
+                log.warning("a device has gone", device=str(lost[0]), cause=attachment.io.loss)
                 await attachment.close()
 
     @contextlib.asynccontextmanager

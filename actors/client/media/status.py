@@ -41,17 +41,17 @@ def device_stats(reader: ChunkReader, link: LinkState, devices: DeviceRegistry) 
         of("server", link.radio, "ready" if link.connected else "away"),
     ]
     for path, one in devices.attached.items():
-        port = one.port
+        io = one.io
         (pinned_bytes, missing_bytes) = one.pins.totals()
         found.append(
             of(
                 str(path),
-                port.cost_model,
-                _fault_of(port),
+                io.cost_model,
+                _fault_of(io),
                 encrypted=one.label.is_encrypted,
                 used_bytes=one.device_space.used_bytes,
                 size_bytes=one.device_space.limit_bytes,
-                pinned_bytes=pinned_bytes if one.is_vouched else one.device_space.pinned_bytes,
+                pinned_bytes=pinned_bytes if one.is_validated else one.device_space.pinned_bytes,
                 pinned_missing_bytes=missing_bytes,
                 problem=one.problem or str(one.pins.problem or "") or "; ".join(one.damage.values()) or None,
             )
@@ -60,5 +60,9 @@ def device_stats(reader: ChunkReader, link: LinkState, devices: DeviceRegistry) 
     return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
 
 
-def _fault_of(port: IoThreads) -> str | None:
-    return "missing" if port.loss else "stalled" if port.is_stalled else "read-only" if port.is_read_only else None
+def _fault_of(io: IoThreads) -> str | None:
+    if io.loss:
+        return "missing"
+    if io.is_stalled:
+        return "stalled"
+    return "read-only" if io.is_read_only else None

@@ -9,7 +9,6 @@ and nobody waits for that, so a guess alone never makes a file count as shared.
 
 import asyncio
 import contextlib
-from collections import OrderedDict
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
@@ -22,6 +21,7 @@ from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import MOST_NODES, PULL_S, Access
 from roamfs.storage import limits
 from roamfs.storage.cache.view import View
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Node
 
 _FILES_REMEMBERED = 20_000
@@ -45,7 +45,7 @@ class OpenCheck:
         self._router = router
         self._prefetch_stats = prefetch_stats
         self._server = server
-        self._accessed: OrderedDict[int, int] = OrderedDict()  # each with the version that it had
+        self._accessed: Lru[int, int] = Lru(_FILES_REMEMBERED)  # each with the version that it had
         self._asking: dict[int, asyncio.Task[None]] = {}
         self._used: list[int] = []
         self._reporting: asyncio.Task[None] | None = None
@@ -61,7 +61,8 @@ class OpenCheck:
         if not doubtful and self._accessed.get(node.id) == node.version:
             return asked
         if not doubtful:
-            absent = await self._reader.absent(first := _first_chunks(node))
+            first = _first_chunks(node)
+            absent = await self._reader.absent(first)
             self._remember(node)
             is_foreseen = all(chunk in self._prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent)
             is_carried = bool(absent and self._router.routes) and not await self._router.lacking(absent)
@@ -92,10 +93,7 @@ class OpenCheck:
             self._reporting = asyncio.create_task(report())
 
     def _remember(self, node: Node) -> None:
-        self._accessed[node.id] = node.version
-        self._accessed.move_to_end(node.id)
-        if len(self._accessed) > _FILES_REMEMBERED:
-            self._accessed.popitem(last=False)
+        self._accessed.put(node.id, node.version)
 
     def _ask(self, node: int) -> asyncio.Task[None]:
         async def ask() -> None:

@@ -109,12 +109,12 @@ class Revalidation:
         self._report_external(changed)
 
     async def _forget_unchecked(self) -> None:
-        """A node that no listing vouches for has been removed, or moved to where this laptop has not looked."""
+        """A node that no listing confirms has been removed, or moved to where this laptop has not looked."""
         names = self._names
         for count, node_id in enumerate(names.node_ids()):
             node = names.node(node_id)
-            vouched = node and (names.listing(node_id) or any(names.entry(link) == node_id for link in node.links))
-            if node and node.links and not vouched:
+            is_confirmed = node and (names.listing(node_id) or any(names.entry(link) == node_id for link in node.links))
+            if node and node.links and not is_confirmed:
                 names.forget(node_id)
             if not count % _NAMES_AT_ONCE:
                 await asyncio.sleep(0)

@@ -44,26 +44,26 @@ class PrefetchRequest(Message[None]):
 class Prefetcher(Actor):
     def __init__(
         self,
-        make_courier: Callable[[type[Fetcher]], Fetcher],
+        make_fetcher: Callable[[type[Fetcher]], Fetcher],
         server: ActorRef,
         state: StateFolder,
         options: Options,
         env: Environment,
     ) -> None:
-        fetcher = make_courier(Fetcher)
+        fetcher = make_fetcher(Fetcher)
         self._fetcher = fetcher
-        self._eviction_guard = make_courier(EvictionGuard) if options.only_rescues else None
+        self._eviction_guard = make_fetcher(EvictionGuard) if options.only_rescues else None
         self._state = state
         self._env = env
         self._is_on = options.guesses
         self._graph = ProbabilityGraph(options.prefetch_lookahead, options.prefetch_min_chance)
         self._tree_order = TreeOrder(fetcher.view)
-        self._routines = AccessGraph(self._graph, self._eviction_guard or fetcher)
+        self._access_graph = AccessGraph(self._graph, self._eviction_guard or fetcher)
         self._groups = FileGroups(fetcher, server)
-        self._rest = Sequential(fetcher)
-        self._walks = TreeScan(fetcher, self._tree_order)
+        self._sequential = Sequential(fetcher)
+        self._tree_scan = TreeScan(fetcher, self._tree_order)
         self._listings = Listings(fetcher, self._tree_order)
-        self._neighbours = Siblings(fetcher, self._tree_order)
+        self._siblings = Siblings(fetcher, self._tree_order)
         self._user_requests = UserRequests(fetcher)
         self._has_learnt = asyncio.Event()
         self._heard_at_s = 0.0
@@ -76,7 +76,7 @@ class Prefetcher(Actor):
         if self._is_on:
             try:
                 if data := self._state.habits():
-                    self._routines.score.restore(await self._env.disk.run(self._graph.load, data, self._day()))
+                    self._access_graph.score.restore(await self._env.disk.run(self._graph.load, data, self._day()))
             except OSError as error:
                 log.warning("starting the record of habits afresh", cause=describe(error))
             self.spawn(self._groups.run())
@@ -87,27 +87,27 @@ class Prefetcher(Actor):
             case Opened(_, place, program) if self._eviction_guard:
                 self._learn(place, program)
             case Closed(reading) if self._eviction_guard:
-                self._routines.closed(reading.place, reading)
+                self._access_graph.closed(reading.place, reading)
             case ReadOn() | Entered() if self._eviction_guard:
                 pass
             case Opened(node, place, program):
                 self._note_time(may_begin=True)
                 self._is_routine = self._learn(place, program)
                 self._groups.opened(node)
-                self._walks.opened(place)
-                self._neighbours.opened(place)
+                self._tree_scan.opened(place)
+                self._siblings.opened(place)
             case Closed(reading):
                 self._note_time(may_begin=False)
-                self._routines.closed(reading.place, reading)
-                self._rest.closed(reading)
+                self._access_graph.closed(reading.place, reading)
+                self._sequential.closed(reading)
                 prefetch_stats = self._fetcher.prefetch_stats
                 before = self._fetches
                 self._fetches = prefetch_stats.hits + prefetch_stats.misses
                 is_news = self._fetches > before and not self._is_routine  # among cached files there is nothing to do
-                if not self._walks.closed(reading.place, reading, may_start=is_news) and is_news:
-                    self._neighbours.closed(reading.place, reading)
+                if not self._tree_scan.closed(reading.place, reading, may_start=is_news) and is_news:
+                    self._siblings.closed(reading.place, reading)
             case ReadOn(reading):
-                self._rest.read_on(reading)
+                self._sequential.read_on(reading)
             case Entered(directory, _, lister):
                 self._note_time(may_begin=True)
                 self._listings.entered(message)
@@ -127,13 +127,13 @@ class Prefetcher(Actor):
 
     def _learn(self, place: Place, program: Program) -> bool:
         self._has_learnt.set()
-        return self._routines.opened(place, program, self._day())
+        return self._access_graph.opened(place, program, self._day())
 
     def _note_time(self, *, may_begin: bool) -> None:
         before_s = self._heard_at_s
         self._heard_at_s = self._fetcher.now()
         if may_begin and self._heard_at_s - before_s > _PAUSE_S + 4 * self._fetcher.link.pacer.round_trip_s:
-            for part in (self._tree_order, self._walks, self._listings, self._neighbours):
+            for part in (self._tree_order, self._tree_scan, self._listings, self._siblings):
                 part.forget()
 
     def _day(self) -> int:
@@ -148,7 +148,7 @@ class Prefetcher(Actor):
     async def _save(self) -> None:
         self._has_learnt.clear()
         with contextlib.suppress(OSError):  # nothing but speed depends on it
-            await self._env.disk.run(self._state.save_habits, self._graph.encode(self._routines.score.accuracy))
+            await self._env.disk.run(self._state.save_habits, self._graph.encode(self._access_graph.score.accuracy))
 
 
 async def _raise_problem(outcome: "asyncio.Future[OSError | None]") -> None:

@@ -1,4 +1,4 @@
-"""What the prefetcher is told. Nobody waits for it, and a note that it has no room for is dropped."""
+"""What the prefetcher is told. Nobody waits for it, and an event is dropped if its mailbox is full."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class Reading:
         self.position = 0
         self.run_bytes = 0
         self.last_run_bytes = 0
-        self.step_bytes = _RUN_BYTES  # of the trail that runs ahead of it
+        self.step_bytes = _RUN_BYTES  # of the prefetch stream that runs ahead of it
         self.read: Spans = ()
 
     @property

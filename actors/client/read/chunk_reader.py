@@ -1,12 +1,11 @@
 """Reads a chunk from the nearest place that has it sound: memory, staging, the laptop's own caches, then the router.
 
-What comes from one place is offered to the others.
+What comes from one place is written to the others.
 """
 
 import asyncio
 import contextlib
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -23,6 +22,7 @@ from roamfs.storage.content import chunks, manifest
 from roamfs.storage.errors import Damaged, TimedOut
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.journal.staging import Staging
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Manifest
 
 _MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
@@ -42,6 +42,8 @@ class Download:
 
 
 class ChunkReader:
+    """Every chunk that it returns has been checked against its id. Readers of one chunk share one download."""
+
     def __init__(
         self,
         staging: Staging,
@@ -62,8 +64,9 @@ class ChunkReader:
         self._now = now
         self._caches = caches
         self._router = router
-        self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
-        self._memory_bytes = 0
+        self._memory: Lru[bytes, Buffer] = Lru(
+            self.memory_limit_bytes, weigh=lambda data: len(data) + _MEMORY_ITEM_BYTES
+        )
         self._transfers: dict[bytes, Download] = {}
         self._running: dict[Download, None] = {}
 
@@ -81,7 +84,7 @@ class ChunkReader:
         self.prefetch_stats.use(wanted, wait_s, is_late=bool(missing))
         if missing:
             with self._link.foreground_waits:
-                for _ in range(2):  # a guess may be dropped for stalling, and a read has more patience
+                for _ in range(2):  # a guess may be dropped for stalling, and a read has a longer timeout
                     found |= await self._await([chunk for chunk in missing if chunk not in found])
             if any(chunk not in found for chunk in missing):
                 raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
@@ -97,7 +100,7 @@ class ChunkReader:
         return found
 
     async def pass_on(self, wanted: Sequence[bytes]) -> None:
-        """Give the extra devices those that are on this laptop, waiting for room in their queues."""
+        """Give the extra devices those that are on this laptop, waiting for space in their queues."""
         if needed := await self._router.lacking(wanted, on_any=True):
             await self._router.spread(await self._own_blobs(needed), waits=True)
 
@@ -161,7 +164,6 @@ class ChunkReader:
 
     def forget(self) -> None:
         self._memory.clear()
-        self._memory_bytes = 0
 
     async def close(self) -> None:
         await cancel_all(transfer.task for transfer in self._running)
@@ -238,19 +240,19 @@ class ChunkReader:
         return {chunk: blobs[chunk] for chunk in chunks.sound(blobs)}
 
     def _recall(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
-        found = {chunk: self._memory[chunk] for chunk in wanted if chunk in self._memory}
-        for chunk in found:
-            self._memory.move_to_end(chunk)
+        found = {}
+        for chunk in wanted:
+            data = self._memory.get(chunk)
+            if data is not None:
+                self._memory.touch(chunk)
+                found[chunk] = data
         return found
 
     def _keep(self, blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
         found = chunks.sound(blobs)
         for chunk, data in found.items():
             if chunk not in self._memory:
-                self._memory[chunk] = bytes(data)  # a view would keep a whole message alive
-                self._memory_bytes += len(data) + _MEMORY_ITEM_BYTES
-        while self._memory_bytes > self.memory_limit_bytes:
-            self._memory_bytes -= len(self._memory.popitem(last=False)[1]) + _MEMORY_ITEM_BYTES
+                self._memory.put(chunk, bytes(data))  # a view would keep a whole message alive
         return found
 
 

@@ -6,11 +6,11 @@ grows only while it comes quickly, so on a slow link no read waits for bytes tha
 
 import asyncio
 import contextlib
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
 
 from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.lru import Lru
 
 LONG_RUN_BYTES = 4 * MIB
 _LEAST_BYTES = 64 * KIB
@@ -31,7 +31,7 @@ class _Span:
 class Readahead:
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
-        self._spans: OrderedDict[Hashable, _Span] = OrderedDict()
+        self._spans: Lru[Hashable, _Span] = Lru(_READERS_KEPT)
 
     async def held(self, reader: Hashable, start: int, end: int) -> bytes | None:
         span = self._spans.get(reader)
@@ -44,13 +44,11 @@ class Readahead:
         self, reader: Hashable, start: int, end: int, read_exactly: Callable[[int, int], Awaitable[bytes]]
     ) -> bytes:
         """`reader` stands for one handle and one state of its content."""
-        before = self._spans.pop(reader, None)
+        before = self._spans.pop(reader)
         size_bytes = before.next_bytes if before else _LEAST_BYTES
         began_s = self._now()
         span = _Span(start, max(end, start + size_bytes), size_bytes)
-        self._spans[reader] = span
-        if len(self._spans) > _READERS_KEPT:
-            self._spans.popitem(last=False)
+        self._spans.put(reader, span)
         try:
             with contextlib.suppress(OSError) if span.end > end else contextlib.nullcontext():
                 span.data = await read_exactly(start, span.end)
@@ -61,4 +59,4 @@ class Readahead:
         return span.data[: end - start] or await read_exactly(start, end)
 
     def forget(self, reader: Hashable) -> None:
-        self._spans.pop(reader, None)
+        self._spans.pop(reader)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +15,7 @@ from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.lru import Lru
 
 _ENODES_KEPT = 8192
 _LEAST_STALL_S = 0.5
@@ -29,7 +29,7 @@ Verify = Callable[[Blobs], dict[bytes, Buffer]]
 class Route:
     queue: ActorRef  # reads go through it, to see what is still queued
     device: ActorRef
-    port: IoThreads
+    io: IoThreads
 
 
 class Router:
@@ -39,7 +39,10 @@ class Router:
         self._link = link
         self._options = options
         self._env = env
-        self._enodes: OrderedDict[bytes, set[Route]] = OrderedDict()  # for recent chunks, who is known to lack them
+        self._enodes: Lru[bytes, set[Route]] = Lru(_ENODES_KEPT)  # for recent chunks, who is known to lack them
+
+    def add(self, route: Route) -> None:
+        self.routes = [*self.routes, route]
 
     def remove(self, route: Route) -> None:
         self.routes = [other for other in self.routes if other is not route]
@@ -96,14 +99,14 @@ class Router:
         """Write to many. A read does not wait for a slow device, which then goes without."""
         for route in self.routes:
             sizes = await self._sizes(route, list(blobs))
-            if not route.port.is_read_only and (new := {c: blob for c, blob in blobs.items() if c not in sizes}):
+            if not route.io.is_read_only and (new := {c: blob for c, blob in blobs.items() if c not in sizes}):
                 with contextlib.suppress(OSError):
                     await route.queue.ask(WriteBlobs(new, waits), Priority.STORE_DATA)
                 for chunk in new:
                     self._enodes.get(chunk, set()).discard(route)
 
     async def _holdings(self, wanted: Sequence[bytes]) -> dict[Route, Mapping[bytes, int]]:
-        routes = [route for route in self.routes if not route.port.is_stalled]
+        routes = [route for route in self.routes if not route.io.is_stalled]
         return {route: sizes for route in routes if (sizes := await self._sizes(route, wanted))}
 
     async def _sizes(self, route: Route, wanted: Sequence[bytes]) -> Mapping[bytes, int]:
@@ -117,10 +120,9 @@ class Router:
 
     def _note_misses(self, route: Route, chunks: Iterable[bytes]) -> None:
         for chunk in chunks:
-            self._enodes.setdefault(chunk, set()).add(route)
-            self._enodes.move_to_end(chunk)
-        while len(self._enodes) > _ENODES_KEPT:
-            self._enodes.popitem(last=False)
+            lacking = self._enodes.get(chunk, set())
+            lacking.add(route)
+            self._enodes.put(chunk, lacking)
 
     def _order(self, held: Mapping[Route, Mapping[bytes, int]], *, is_following: bool) -> list[Route | None]:
         """None is the server. Each device is weighed against it for the part that it holds."""
@@ -129,7 +131,7 @@ class Router:
         prices = Prices(self._options.energy_weight, self._env.supply.now().watts)
         savings_s = dict[Route, float]()
         for route, sizes in held.items():
-            cost_model = route.port.cost_model
+            cost_model = route.io.cost_model
             size_bytes = sum(sizes.values())
             awake_s, asleep_s = (
                 cost_model.cost_s(
@@ -138,7 +140,10 @@ class Router:
                 for mode in (False, True)
             )
             server_s = self._server_cost_s(size_bytes, prices)
-            savings_s[route] = server_s - (0 if not size_bytes else asleep_s if cost_model.is_asleep else awake_s)
+            device_s = 0.0  # if it is all still in the write queue
+            if size_bytes:
+                device_s = asleep_s if cost_model.is_asleep else awake_s
+            savings_s[route] = server_s - device_s
             if savings_s[route] < 0 < server_s - awake_s and cost_model.add_ghost_hint(
                 server_s - awake_s, asleep_s - awake_s
             ):
@@ -156,11 +161,11 @@ class Router:
         return link.radio.cost_s(time_s, prices, is_asleep=link.radio.is_asleep)
 
     async def _from_device(self, route: Route, sizes: Mapping[bytes, int], request: ReadBlobs) -> Blobs:
-        cost_model = route.port.cost_model
+        cost_model = route.io.cost_model
         is_following = request.is_following
         expected_s = cost_model.time_s(sum(sizes.values()), is_following=is_following, is_asleep=cost_model.is_asleep)
-        is_only_hope = not self._link.connected or request.urgency.priority is Priority.STORE_DATA
-        stall_s = _STALL_TIMES * expected_s + (_OFFLINE_STALL_S if is_only_hope else _LEAST_STALL_S)
+        is_last_source = not self._link.connected or request.urgency.priority is Priority.STORE_DATA
+        stall_s = _STALL_TIMES * expected_s + (_OFFLINE_STALL_S if is_last_source else _LEAST_STALL_S)
         asked = ReadBlobs(list(sizes), request.urgency, stall_s, is_following)
         return await route.queue.ask(asked, request.urgency.priority)
 

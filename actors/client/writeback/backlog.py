@@ -1,6 +1,6 @@
 """The changes that the server does not have yet, and which of them may go next. No I/O.
 
-There are two lanes. Data goes ahead of its record, by priority and then by age. A record is ready once its
+Data goes ahead of its record, by priority and then by age. A record is ready once its
 data is there and all that it depends on is frozen; ready records go in order.
 """
 
@@ -20,7 +20,7 @@ from roamfs.storage.tree.model import Node
 from roamfs.storage.tree.records import Exchange, Remove, Rename, SetXattr, Store
 
 SMALL_BYTES = limits.CHUNK_BYTES
-Lane = tuple[Priority, bool]  # and whether it is for small files
+UploadClass = tuple[Priority, bool]  # and whether it is for small files
 
 
 class Stage(enum.Enum):
@@ -48,7 +48,7 @@ class PendingChange:
         return isinstance(record, Store) and any(extent.chunk for extent in record.content)
 
     @property
-    def lane(self) -> Lane:
+    def upload_class(self) -> UploadClass:
         return self.priority, self.entry.data_bytes <= SMALL_BYTES
 
     @property
@@ -62,7 +62,23 @@ class PendingChange:
         return (record.displaced,) if isinstance(record, Rename) and record.displaced else ()
 
 
+class _BegunUploads:
+    """The seqs of the changes whose data has begun to go."""
+
+    def __init__(self, changes: dict[int, PendingChange]) -> None:
+        self._changes = changes
+
+    def __contains__(self, seq: object) -> bool:
+        change = self._changes.get(seq) if isinstance(seq, int) else None
+        return change is not None and change.has_data and change.stage is not Stage.QUEUED
+
+
 class Backlog:
+    """`changes` holds every unconfirmed change, and the byte totals are sums over it.
+
+    A change is frozen only after all that it depends on. A frozen change is never cancelled.
+    """
+
     def __init__(self) -> None:
         self.changes: dict[int, PendingChange] = {}
         self.data_bytes = 0
@@ -76,15 +92,10 @@ class Backlog:
         self._dependencies = Dependencies()
         self._ages: list[tuple[int, int]] = []
         self._free: list[int] = []  # heaps, in which what has moved on is dropped when it surfaces
-        self._lanes: dict[Lane, list[tuple[int, int]]] = {}
+        self._upload_classes: dict[UploadClass, list[tuple[int, int]]] = {}
 
     def __len__(self) -> int:
         return len(self.changes)
-
-    def __contains__(self, seq: object) -> bool:
-        """Whether its upload has begun."""
-        change = self.changes[seq] if isinstance(seq, int) else None
-        return change is not None and change.has_data and change.stage is not Stage.QUEUED
 
     @property
     def has_parked(self) -> bool:
@@ -94,7 +105,7 @@ class Backlog:
         def history(node: int) -> list[Entry]:
             return [self.changes[seq].entry for seq in self._dependencies.concerning(node)]
 
-        return cancellation.trim(entry, history, self)
+        return cancellation.trim(entry, history, _BegunUploads(self.changes))
 
     def add(self, entry: Entry, now_s: float, growth_bytes: int = 0, *, frozen: bool = False) -> list[Entry]:
         """Returns the entries that it cancels, which may include itself."""
@@ -154,7 +165,7 @@ class Backlog:
         self._dependencies.merge(old, new)
 
     def raise_for(self, node: int, priority: Priority) -> None:
-        """Hurry what readers of a file are waiting for, and all that it depends on."""
+        """Raise the priority of what readers of a file are waiting for, and all that it depends on."""
         seen = {change.entry.seq for change in self.about(node)}
         waiting = list(seen)
         while waiting:
@@ -173,7 +184,7 @@ class Backlog:
     def take_records(
         self,
         most: int,
-        room_bytes: float,
+        budget_bytes: float,
         is_inline: Callable[[PendingChange], bool],
         due: Callable[[PendingChange], bool],
         quota_left_bytes: float = math.inf,
@@ -186,7 +197,7 @@ class Backlog:
             self._least_parked_bytes = math.inf
             for seq in parked:
                 heapq.heappush(self._free, seq)
-        while self._free and len(taken) < most and room_bytes > 0:
+        while self._free and len(taken) < most and budget_bytes > 0:
             change = self.changes.get(self._free[0])
             if change and change.stage is not Stage.FROZEN and not due(change):
                 break
@@ -196,7 +207,7 @@ class Backlog:
                 self._least_parked_bytes = min(self._least_parked_bytes, change.growth_bytes)
             elif change and (change.stage is Stage.READY or (change.stage is Stage.QUEUED and is_inline(change))):
                 record = change.entry.record
-                room_bytes -= len(record.value or b"") if isinstance(record, SetXattr) else 0
+                budget_bytes -= len(record.value or b"") if isinstance(record, SetXattr) else 0
                 self.freeze(change)
                 taken.append(change)
         return taken
@@ -212,19 +223,21 @@ class Backlog:
                 self._dependencies.add(change.entry)
         self.restart()
 
-    def lanes(self) -> list[Lane]:
-        return sorted(lane for lane, queue in self._lanes.items() if queue)
+    def upload_classes(self) -> list[UploadClass]:
+        return sorted(upload_class for upload_class, queue in self._upload_classes.items() if queue)
 
-    def take_data(self, lane: Lane, room_bytes: float, due: Callable[[PendingChange], bool]) -> list[PendingChange]:
-        queue = self._lanes[lane]
+    def take_data(
+        self, upload_class: UploadClass, budget_bytes: float, due: Callable[[PendingChange], bool]
+    ) -> list[PendingChange]:
+        queue = self._upload_classes[upload_class]
         taken: list[PendingChange] = []
-        while queue and room_bytes > 0 and len(taken) < limits.BATCH_RECORDS // 4:
+        while queue and budget_bytes > 0 and len(taken) < limits.BATCH_RECORDS // 4:
             change = self.changes.get(queue[0][1])
-            if change and change.stage is Stage.QUEUED and change.lane == lane:
+            if change and change.stage is Stage.QUEUED and change.upload_class == upload_class:
                 if not due(change):
                     break
                 change.stage = Stage.UPLOADING
-                room_bytes = room_bytes - change.entry.data_bytes if lane[1] else 0
+                budget_bytes = budget_bytes - change.entry.data_bytes if upload_class[1] else 0
                 taken.append(change)
             heapq.heappop(queue)
         return taken
@@ -233,14 +246,14 @@ class Backlog:
         if change.stage is Stage.UPLOADING:
             change.stage = Stage.READY
             change.urgency = None
-            self._offer(change.entry.seq)
+            self._queue_if_unblocked(change.entry.seq)
 
     def freeze(self, change: PendingChange) -> None:
         change.stage = Stage.FROZEN
         self._parked.pop(change.entry.seq, None)
         self._count(change, -1)
         for seq in self._dependencies.remove(change.entry.seq):
-            self._offer(seq)
+            self._queue_if_unblocked(seq)
 
     def finish(self, change: PendingChange) -> None:
         change.stage = Stage.OVER
@@ -262,10 +275,10 @@ class Backlog:
         change.urgency = None
         change.done_bytes = 0
         if change.stage is Stage.QUEUED:
-            heapq.heappush(self._lanes.setdefault(change.lane, []), (change.age, change.entry.seq))
-        self._offer(change.entry.seq)
+            heapq.heappush(self._upload_classes.setdefault(change.upload_class, []), (change.age, change.entry.seq))
+        self._queue_if_unblocked(change.entry.seq)
 
-    def _offer(self, seq: int) -> None:
+    def _queue_if_unblocked(self, seq: int) -> None:
         if self._dependencies.is_free(seq):
             heapq.heappush(self._free, seq)
 
@@ -281,6 +294,9 @@ class Backlog:
         changes = self.changes
         self._ages = sorted(item for item in self._ages if item[1] in changes)
         self._free = sorted({seq for seq in self._free if seq in changes})
-        self._lanes = {lane: sorted({i for i in queue if i[1] in changes}) for lane, queue in self._lanes.items()}
+        self._upload_classes = {
+            upload_class: sorted({i for i in queue if i[1] in changes})
+            for upload_class, queue in self._upload_classes.items()
+        }
         if len(self.touched_subjects) > 2 * limits.UNSENT_RECORDS:  # only when there is no connection to tell
             self.touched_subjects = dict.fromkeys(self.unsent_subjects)

@@ -48,6 +48,8 @@ class DataWanted(RoamfsError):
 
 
 class BatchPipeline:
+    """Batches are confirmed in the order sent, each only once the change feed has brought its result."""
+
     def __init__(
         self,
         change_log: ChangeLog,
@@ -69,7 +71,7 @@ class BatchPipeline:
         return bool(self._flights)
 
     @property
-    def has_room(self) -> bool:
+    def has_slot(self) -> bool:
         return len(self._flights) < _BATCHES_IN_FLIGHT
 
     @property

@@ -161,7 +161,7 @@ class ServerQueue(Actor):
             unanswered, Upload(Urgency(Priority.STORE_FAST), generation, of_small_files=True)
         )
         for batch in batches:
-            while not records.has_room:
+            while not records.has_slot:
                 await self._woken.wait()
                 self._accept_wake_ups()
                 records.collect()
@@ -188,9 +188,8 @@ class ServerQueue(Actor):
             self._start_burst_if_due()
             self._send_what_can_go(data, records, announcer)
             self._tell_of_quota(is_blocked=self._backlog.has_parked and not records)
-            await _consume(
-                self._woken, 1 if (self._writeback.delay_s or self._energy_weight) and self._backlog else None
-            )
+            may_be_delayed = (self._writeback.delay_s or self._energy_weight) and self._backlog
+            await _consume(self._woken, 1 if may_be_delayed else None)
         raise Unreachable("the connection to the server was lost")
 
     def _send_what_can_go(self, data: UploadSlots, records: BatchPipeline, announcer: Announcer) -> None:
@@ -203,13 +202,16 @@ class ServerQueue(Actor):
 
         # Nothing may overtake an update that the server has not been told of.
         tells_first = not self._invalidation.is_inline_with_update
-        while records.has_room and (announcer.is_behind() or (tells_first and announcer.has_news())):
+        while records.has_slot and (announcer.is_behind() or (tells_first and announcer.has_news())):
             send([], [])
-        while records.has_room and (taken := self._take_batch(records))[0]:
-            send(*taken)
-        if records.has_room or self._link.pacer.rate_bytes_per_s * _INLINE_S < _MOST_BYTES:
-            data.fill(self._worth(_GROUP_S), self._is_due)
-        if records.has_room and announcer.has_news():
+        while records.has_slot:
+            changes, inline_changes = self._take_batch(records)
+            if not changes:
+                break
+            send(changes, inline_changes)
+        if records.has_slot or self._link.pacer.rate_bytes_per_s * _INLINE_S < _MOST_BYTES:
+            data.fill(self._bytes_sent_in(_GROUP_S), self._is_due)
+        if records.has_slot and announcer.has_news():
             send([], [])
         elif not records and self._change_log.announced_through < self._change_log.journal.last_seq:
             self._change_log.announced_through = self._change_log.journal.last_seq
@@ -226,25 +228,27 @@ class ServerQueue(Actor):
 
     def _take_batch(self, records: BatchPipeline) -> tuple[list[PendingChange], list[PendingChange]]:
         inline_changes: list[PendingChange] = []
-        room_bytes = self._worth(_INLINE_S + self._link.pacer.round_trip_s) - records.inline_bytes
+        budget_bytes = self._bytes_sent_in(_INLINE_S + self._link.pacer.round_trip_s) - records.inline_bytes
 
         def is_inline(change: PendingChange) -> bool:
-            nonlocal room_bytes
+            nonlocal budget_bytes
             size_bytes = self._parts.uploader.inline_bytes(change.entry.record)
-            if size_bytes is None or size_bytes > min(room_bytes, SMALL_BYTES):
+            if size_bytes is None or size_bytes > min(budget_bytes, SMALL_BYTES):
                 return False
             if len(inline_changes) == QUERY_CHUNKS // limits.INLINE_EXTENTS:
                 return False
-            room_bytes -= size_bytes
+            budget_bytes -= size_bytes
             inline_changes.append(change)
             return True
 
-        most = min(int(self._worth(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
+        most = min(int(self._bytes_sent_in(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
         left_bytes = self._parts.feed.quota_left_bytes
         quota = math.inf if left_bytes is None else left_bytes
-        return self._backlog.take_records(most, self._worth(_BATCH_S), is_inline, self._is_due, quota), inline_changes
+        return self._backlog.take_records(
+            most, self._bytes_sent_in(_BATCH_S), is_inline, self._is_due, quota
+        ), inline_changes
 
-    def _worth(self, link_time_s: float) -> float:
+    def _bytes_sent_in(self, link_time_s: float) -> float:
         return min(max(self._link.pacer.rate_bytes_per_s * link_time_s, _LEAST_BYTES), _MOST_BYTES)
 
     def _battery_delay_s(self) -> float:

@@ -1,4 +1,4 @@
-"""The uploads in progress on one connection. Each priority has its own places, for small files and for large."""
+"""The uploads in progress on one connection. Each priority has its own slots, for small files and for large."""
 
 import asyncio
 from collections.abc import Callable
@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from roamfs.actors.client.writeback.announcer import Announcer
-from roamfs.actors.client.writeback.backlog import Backlog, Lane, PendingChange, Stage
+from roamfs.actors.client.writeback.backlog import Backlog, PendingChange, Stage, UploadClass
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Urgency
 
-_PLACES = 3
+_SLOTS = 3
 
 
 @dataclass(slots=True)
 class _Running:
-    lane: Lane
+    upload_class: UploadClass
     changes: list[PendingChange]
     task: asyncio.Task[None]
 
@@ -44,35 +44,35 @@ class UploadSlots:
                 running.task.cancel()
 
     def fill(self, group_bytes: float, due: Callable[[PendingChange], bool]) -> None:
-        for lane in self._backlog.lanes():
-            while sum(running.lane == lane for running in self._running) < _PLACES:
-                changes = self._backlog.take_data(lane, group_bytes, due)
+        for upload_class in self._backlog.upload_classes():
+            while sum(running.upload_class == upload_class for running in self._running) < _SLOTS:
+                changes = self._backlog.take_data(upload_class, group_bytes, due)
                 if not changes:
                     break
                 task = asyncio.create_task(
-                    self._uploader.send([p.entry.record for p in changes], self._plan(lane, changes))
+                    self._uploader.send([p.entry.record for p in changes], self._plan(upload_class, changes))
                 )
                 task.add_done_callback(lambda _: self._wake())
-                self._running.append(_Running(lane, changes, task))
+                self._running.append(_Running(upload_class, changes, task))
 
     def tasks(self) -> list[asyncio.Task[Any]]:
         return [running.task for running in self._running]
 
-    def _plan(self, lane: Lane, changes: list[PendingChange]) -> Upload:
+    def _plan(self, upload_class: UploadClass, changes: list[PendingChange]) -> Upload:
         def progress(size_bytes: int) -> None:
             for change in changes:
                 share_bytes = min(size_bytes, change.entry.data_bytes - change.done_bytes)
                 change.done_bytes += share_bytes
                 size_bytes -= share_bytes
 
-        urgency = Urgency(lane[0])
+        urgency = Urgency(upload_class[0])
         for change in changes:
             change.urgency = urgency
         nodes = self._announcer.carry(change.entry.record.node for change in changes)
         return Upload(
             urgency=urgency,
             generation=self._generation,
-            of_small_files=lane[1],
+            of_small_files=upload_class[1],
             announce=nodes,
             announced=lambda: self._announcer.arrived(nodes),
             progress=progress,

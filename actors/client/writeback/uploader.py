@@ -54,7 +54,7 @@ class Uploader:
         self._disk = disk
 
     def inline_bytes(self, record: Record) -> int | None:
-        """What a store would add to its batch. None if it cannot ride there."""
+        """What a store would add to its batch. None if it cannot go inline."""
         wanted = chunks_of([record])
         staged = self._staging.locate(wanted)
         if len(staged) < len(wanted) or any(map(chunks.level_of, wanted)):
@@ -80,7 +80,8 @@ class Uploader:
     async def send_chunks(self, wanted: list[bytes], upload: Upload) -> None:
         """From the top down: a page that the server has stands for all that is under it."""
         for start in range(0, len(wanted), QUERY_CHUNKS):
-            lacking = await self._lacking(asked := wanted[start : start + QUERY_CHUNKS], upload)
+            asked = wanted[start : start + QUERY_CHUNKS]
+            lacking = await self._lacking(asked, upload)
             upload.progress(sum(where.length for where in self._staging.locate(set(asked) - set(lacking)).values()))
             await self._put([chunk for chunk in lacking if not chunks.level_of(chunk)], upload)
             pages = [chunk for chunk in lacking if chunks.level_of(chunk)]

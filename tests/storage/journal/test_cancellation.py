@@ -52,7 +52,7 @@ def comparable(memory):
 
 
 def send_some(backlog, server, rng, odds):
-    for lane in backlog.lanes():
+    for lane in backlog.upload_classes():
         if rng.random() < odds:
             backlog.take_data(lane, rng.choice([1, 99]), lambda _: True)
     for change in backlog.changes.values():

@@ -212,6 +212,8 @@ async def test_a_link_to_a_new_file_that_is_then_cancelled_leaves_no_empty_name(
         await world.settle()
         with fails_with(errno.ENOENT):
             await bob.laptop.stat("other")
+        for desk in (ann, bob):
+            assert {b"new", b"link", b"other"}.isdisjoint(await desk.laptop.tree.list(ROOT))
 
 
 async def test_a_file_that_outlives_its_remove_does_not_show_what_a_leftover_handle_holds(world):
