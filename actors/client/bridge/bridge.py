@@ -52,11 +52,10 @@ class Bridge:
         self._poll_s = poll_s
         self._now = parts.env.clock.monotonic
         volume = BridgedVolume(parts, baseline, self._hear_volume)
-        self._context = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now)
+        self._context = BridgeContext(Folder(folder), baseline, volume, settle_s, self._now, self._note_stuck)
         self._watcher = Watcher(self._hear_folder)
         self._passes = Passes(self._context, self._watcher.watch, afresh=afresh)
         self._changed = Signal()
-        self._context.on_stuck = self._note_stuck
         self._is_woken = True
         self._is_stuck = False
         self._was_connected = True
@@ -92,9 +91,11 @@ class Bridge:
             done[side] |= {what: number} if number else {}
         skipped = {path: reason for (_, path), reason in context.skipped.items()}
         waiting = [(path, reason) for path, reason in self._waiting.items() if path not in skipped]
-        stuck = f"{self._folder} does not answer; see to the server or the disk that it is on"
+        problem = describe(self._problem) if self._problem else None
+        if self._is_stuck:
+            problem = f"{self._folder} does not answer; see to the server or the disk that it is on"
         return BridgeStatus(
-            problem=stuck if self._is_stuck else describe(self._problem) if self._problem else None,
+            problem=problem,
             merged_afresh=self._merged_afresh,
             files=context.baseline.files,
             conflicts=self._parts.conflicts.count(),

@@ -31,7 +31,13 @@ log = structlog.get_logger()
 
 class BridgeContext:
     def __init__(
-        self, folder: Folder, baseline: Baseline, volume: BridgedVolume, settle_s: float, now: Callable[[], float]
+        self,
+        folder: Folder,
+        baseline: Baseline,
+        volume: BridgedVolume,
+        settle_s: float,
+        now: Callable[[], float],
+        on_stuck: Callable[[bool], None],
     ) -> None:
         self.folder = folder
         self.baseline = baseline
@@ -41,7 +47,7 @@ class BridgeContext:
         self.done = Counter[tuple[Side, str]]()
         self.skipped: dict[tuple[Side, bytes], str] = {}
         self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
-        self.on_stuck: Callable[[bool], None] = lambda is_stuck: None
+        self._on_stuck = on_stuck
         self.deletions = DeleteGuard(baseline, folder.path, now)
         self._threads = ThreadPoolExecutor(THREADS, "folder")
         self._seen: dict[tuple[Side, bytes], tuple[object, float]] = {}
@@ -59,7 +65,8 @@ class BridgeContext:
 
         def look() -> None:
             nonlocal timer, progress, is_stuck
-            self.on_stuck(is_stuck := progress == self.folder.progress)
+            is_stuck = progress == self.folder.progress
+            self._on_stuck(is_stuck)
             timer = loop.call_later(_STUCK_S, look)
             progress = self.folder.progress
 
@@ -69,7 +76,7 @@ class BridgeContext:
         finally:
             timer.cancel()
             if is_stuck:
-                self.on_stuck(False)
+                self._on_stuck(False)
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

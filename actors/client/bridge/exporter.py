@@ -48,7 +48,8 @@ class Exporter:
             directory, name = place
             if self._baseline.holds(directory) and not faults:
                 try:
-                    with context.trying("folder", path := join(directory.path, name)):
+                    path = join(directory.path, name)
+                    with context.trying("folder", path):
                         await self._write(path, directory.children.get(name), plan.files[place])
                 except OSError as error:  # the others must not be cancelled between a rename and its record
                     faults.append(error)

@@ -243,7 +243,16 @@ class Importer:
             digest=reading.digest,
         )
         record = Store(
-            volume.now_ns(), old.node, old.version, facts.version, extents, mtime_ns, entry.place, stamp.mode, *owner
+            time_ns=volume.now_ns(),
+            node=old.node,
+            base=old.version,
+            version=facts.version,
+            content=extents,
+            mtime_ns=mtime_ns,
+            place=entry.place,
+            mode=stamp.mode,
+            uid=owner[0],
+            gid=owner[1],
         )
         await self._submit(record, BaselineChange(path, facts), content=content)
         self._context.done["volume", "written"] += 1

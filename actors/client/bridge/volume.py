@@ -115,7 +115,11 @@ class BridgedVolume:
         return await self._ask(lambda: self._view.node(node))
 
     async def at(self, place: Place) -> Node | None:
-        return await self._ask(lambda: self._view.node(child) if (child := self._view.entry(place)) else None)
+        def occupant() -> Node | None:
+            child = self._view.entry(place)
+            return self._view.node(child) if child else None
+
+        return await self._ask(occupant)
 
     async def listing(self, directory: int) -> dict[bytes, Node] | None:
         def children() -> dict[bytes, Node] | None:
@@ -149,7 +153,8 @@ class BridgedVolume:
     @contextlib.contextmanager
     def staging(self) -> Iterator[Content]:
         loose = self._parts.files.loose
-        loose.add(content := self._parts.files.content_of(None))
+        content = self._parts.files.content_of(None)
+        loose.add(content)
         try:
             yield content
         finally:

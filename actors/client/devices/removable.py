@@ -195,7 +195,8 @@ class RemovableDevice(Actor):
             by_kind = defaultdict[str, dict[bytes, Buffer]](dict)
             for chunk in (chunk for chunk in blobs if chunk not in held):
                 key = self._cipher.key_of(chunk)
-                by_kind[KEPT if key in self._mending else PAGES if chunks.level_of(chunk) else DATA][key] = blobs[chunk]
+                kind = PAGES if chunks.level_of(chunk) else DATA
+                by_kind[KEPT if key in self._mending else kind][key] = blobs[chunk]
                 self._mending.discard(key)
             try:
                 for kind, of_kind in by_kind.items():

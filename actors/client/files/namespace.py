@@ -155,8 +155,18 @@ class Namespace:
             is_untouched = origin and origin.version == node.version and now_ns - origin.time_ns < _LONGEST_SAVE_NS
             was_at = origin.place if origin and is_untouched else None
             successor = self._view.entry(was_at) if was_at and self._view.knows(was_at) else NOTHING
-            backup = (was_at, successor) if successor not in (NOTHING, node.id) else (None, NOTHING)
-            return Remove(now_ns, node.id, (directory, name), node.version, *backup, len(node.links) == 1)
+            if successor in (NOTHING, node.id):  # it is not an editor's backup
+                was_at = None
+                successor = NOTHING
+            return Remove(
+                time_ns=now_ns,
+                node=node.id,
+                place=(directory, name),
+                version=node.version,
+                was_at=was_at,
+                successor=successor,
+                last_name=len(node.links) == 1,
+            )
 
         def remove_now() -> None:
             removal = record(self._now_ns())
@@ -230,10 +240,25 @@ class Namespace:
         mtime_ns: int | None = None,
     ) -> Attributes:
         _check_words(uid or 0, gid or 0)
-        fields = None if mode is None else stat.S_IMODE(mode), uid, gid, _clamped(atime_ns), _clamped(mtime_ns)
-        await self._update(subject, lambda now, node: SetAttr(now, node.id, *fields, version=node.version))
-        if fields[-1] is not None and (file := self._open_file(subject)):
-            file.set_mtime(fields[-1])
+        mode = None if mode is None else stat.S_IMODE(mode)
+        atime_ns = _clamped(atime_ns)
+        mtime_ns = _clamped(mtime_ns)
+
+        def record(now_ns: int, node: Node) -> SetAttr:
+            return SetAttr(
+                time_ns=now_ns,
+                node=node.id,
+                mode=mode,
+                uid=uid,
+                gid=gid,
+                atime_ns=atime_ns,
+                mtime_ns=mtime_ns,
+                version=node.version,
+            )
+
+        await self._update(subject, record)
+        if mtime_ns is not None and (file := self._open_file(subject)):
+            file.set_mtime(mtime_ns)
         return await self.attributes(subject)
 
     async def set_sharing(self, node: int, shared: bool | None) -> None:

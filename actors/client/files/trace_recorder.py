@@ -48,7 +48,10 @@ class Recorder:
 
     def used(self, call: Call, node: Node | None, program: tuple[int, ...] = (), size_bytes: int | None = None) -> None:
         if self._recording and node and node.links:
-            size_bytes = None if node.is_dir else node.size if size_bytes is None else size_bytes
+            if node.is_dir:
+                size_bytes = None
+            elif size_bytes is None:
+                size_bytes = node.size
             self.note(Step(call, self._path(node), size_bytes, program=program))
 
     def step_for(self, record: Record) -> Step | None:
@@ -56,7 +59,9 @@ class Recorder:
         if not self._recording or not isinstance(record, Create | Link | Remove | Rename):
             return None
         node = self._view.peek(record.node)
-        size_bytes = None if node and node.is_dir else node.size if node else 0
+        size_bytes: int | None = 0
+        if node:
+            size_bytes = None if node.is_dir else node.size
         if isinstance(record, Rename):
             return Step("rename", self._at(record.source), size_bytes, program=(), to=self._at(record.place))
         if isinstance(record, Link):

@@ -92,9 +92,11 @@ class ConflictList:
             items += page
             if not page:
                 break
-        if mark and self.heard != (
-            heard := Conflicts(*mark, sorted(items, key=lambda c: (c.path, c.conflict_row.time_ns)))
-        ):
+        if not mark:
+            return
+        items.sort(key=lambda conflict: (conflict.path, conflict.conflict_row.time_ns))
+        heard = Conflicts(mark[0], mark[1], items)
+        if heard != self.heard:
             self.heard = heard
             self._dismissed &= {(conflict.conflict_row.place, conflict.conflict_row.time_ns) for conflict in items}
             self._change_log.changed.fire()

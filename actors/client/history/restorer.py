@@ -71,9 +71,11 @@ class Restorer:
         if not pasts and not present:
             raise _no_history(names)
         found = [_version(b"/".join(names), past, past.number) for past in pasts]
-        folder = (
-            present.node if present and present.is_dir else pasts[-1].node.id if pasts and pasts[-1].node.is_dir else 0
-        )
+        folder = 0
+        if present and present.is_dir:
+            folder = present.node
+        elif pasts and pasts[-1].node.is_dir:
+            folder = pasts[-1].node.id
         deleted = await self._deleted_from(folder) if folder else []
         return found + [_version(b"/".join([*names, past.name]), past, None) for past in deleted]
 
@@ -267,14 +269,21 @@ def _last_sweep(deleted: list[Past], ended_ns: int | None) -> list[Past]:
     return sweep
 
 
+def _kind_of(node: Node) -> str:
+    if node.is_file:
+        return "file"
+    if node.is_dir:
+        return "folder"
+    return "symlink" if node.target else "special"
+
+
 def _version(path: bytes, past: Past, number: int | None) -> Version:
     node = past.node
-    kind = "file" if node.is_file else "folder" if node.is_dir else "symlink" if node.target else "special"
     return Version(
         path=path,
         version=number,
         state=past.state,
-        kind=kind,
+        kind=_kind_of(node),
         size=node.size,
         mtime_ns=node.mtime_ns,
         laptop=past.laptop,

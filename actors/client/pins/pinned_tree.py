@@ -54,7 +54,8 @@ class PinnedTree:
         waiting = [root]
         seen = {root}
         while waiting:
-            found.append(part := self.parts.get(self._view.resolve(waiting.pop())) or Covered())
+            part = self.parts.get(self._view.resolve(waiting.pop())) or Covered()
+            found.append(part)
             new = [directory for directory in part.directories if directory not in seen]
             waiting += new
             seen.update(new)
