@@ -7,12 +7,12 @@ from collections.abc import Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar
 
 import pyfuse3
-import structlog
 
 from roamfs.actors.client import Attributes
 from roamfs.fuse_frontend.inodes import Inode
 from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.limits import KIB, MIB
+from roamfs.storage.logs import get_logger
 
 # The server tells us of every change, so the kernel may cache for long. Absent names cannot all be recalled.
 _PRESENT_S = 24 * 3600
@@ -22,7 +22,7 @@ _BLOCK_BYTES = 128 * KIB
 _EMPTY_FILE_BLOCK_BYTES = MIB
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Replies:

@@ -5,13 +5,10 @@ import contextlib
 import errno
 import functools
 import os
-import sys
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import structlog
 
 from roamfs.actors.client.api import evict as eviction
 from roamfs.actors.client.api import groups
@@ -69,12 +66,6 @@ class Client:
         env: Environment | None = None,
     ) -> AsyncIterator["Client"]:
         """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
-        if not structlog.is_configured():  # left alone, it prints everything on standard output
-            structlog.configure(
-                processors=[structlog.processors.format_exc_info, structlog.processors.KeyValueRenderer()],
-                wrapper_class=structlog.make_filtering_bound_logger("warning"),
-                logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
-            )
         options = options or Options()
         transport = transport or WebSocketTransport()
         env = env or Environment()

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.client.config.options import Options
@@ -66,8 +65,9 @@ from roamfs.storage.content import chunks
 from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.journal import Journal
+from roamfs.storage.logs import get_logger
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

@@ -9,8 +9,6 @@ import contextlib
 from collections.abc import Callable
 from typing import NoReturn
 
-import structlog
-
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import Adopt, Shrink
 from roamfs.actors.client.devices.write_queue import Flush
@@ -27,11 +25,12 @@ from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import describe
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
+from roamfs.storage.logs import get_logger
 
 _EVERY_S = 2
 _IDLE_AFTER_S = 10
 _LEAST_NAMES_BYTES = 8 * limits.MIB
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Maintenance:

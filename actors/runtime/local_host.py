@@ -7,19 +7,18 @@ from collections import deque
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-import structlog
-
 from roamfs.actors.runtime.actor import Actor, ActorGone, Machine, Message, Reply, Supervision
 from roamfs.actors.runtime.mailbox import Mailbox
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
+from roamfs.storage.logs import get_logger
 
 _ROOM_TIMEOUT_S = 60
 _RESTART_PAUSE_S = 0.1
 _CANCEL_AGAIN_S = 2
 _MESSAGES_PER_TURN = 64
 _Letter = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
-log = structlog.get_logger()
+log = get_logger()
 
 
 class LocalHost:

@@ -11,8 +11,6 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import structlog
-
 from roamfs.actors.runtime.actor import Actor, Message, Supervision
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority, Urgency
@@ -23,6 +21,7 @@ from roamfs.actors.wire.outbox import Outgoing
 from roamfs.actors.wire.transport import Connection
 from roamfs.storage.errors import Invalid, RoamfsError, TimedOut, Unreachable, describe
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.logs import get_logger
 
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
@@ -30,7 +29,7 @@ _ACKNOWLEDGE_WITHIN_S = 0.014
 _WATCH_S = 0.25
 _PROBE_AFTER_S = 3 * _WATCH_S  # a probe tells a slow answer from a dead link
 Handler = Callable[[memoryview, Priority], Awaitable[Buffer]]
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Silence(Unreachable):

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
-import structlog
 
 from roamfs.storage.errors import Damaged
 from roamfs.storage.ids import NOTHING, from_key, to_key
 from roamfs.storage.io.database import Database, Table, Transaction, scan
 from roamfs.storage.io.disk import Disk
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.interest import Interest
 from roamfs.storage.tree.model import Cursor, Delta, Node, Place
 
@@ -25,7 +25,7 @@ _decode_node = msgspec.msgpack.Decoder(Node).decode
 _ROWS_KEPT = 4096
 _Key = TypeVar("_Key")
 _Row = TypeVar("_Row")
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Listing(enum.IntEnum):

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TypeVar
 
 import msgspec
-import structlog
 
 from roamfs.storage.cache import salvage_folder
 from roamfs.storage.conflicts.model import Conflict
@@ -16,6 +15,7 @@ from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
 from roamfs.storage.io import files, folders
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.io.setting_aside import keep_once
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Cursor, Place
 
 FORMAT = 1
@@ -23,7 +23,7 @@ CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
 _MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
 Stored = TypeVar("Stored")
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Membership(msgspec.Struct, frozen=True):

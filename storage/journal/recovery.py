@@ -7,8 +7,6 @@ still waiting has its data. Skipping an item instead could turn "copy, then remo
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.io.framing import is_stump
 from roamfs.storage.io.setting_aside import keep_aside
@@ -25,8 +23,9 @@ from roamfs.storage.journal.items import (
     unframe,
 )
 from roamfs.storage.journal.staging import Staging
+from roamfs.storage.logs import get_logger
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass

@@ -7,7 +7,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import NoReturn
 
-import structlog
 from msgspec import Struct
 
 from roamfs.actors.client.bridge.context import BridgeContext
@@ -20,12 +19,13 @@ from roamfs.storage.bridge.folder import Folder, Paused, cause_of
 from roamfs.storage.bridge.marker import StaleBaseline
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.errors import RoamfsError, describe
+from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.05
 _REST_SHARE = 3
 _SETTLING_ROUNDS = 3
 _MOST_SHOWN = 100
-log = structlog.get_logger()
+log = get_logger()
 
 
 class BridgeStatus(Struct, frozen=True, kw_only=True):

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
-import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.client.bridge.delete_guard import DeleteGuard, Side
@@ -19,6 +18,7 @@ from roamfs.storage.bridge.baseline import Baseline, BaselineChange
 from roamfs.storage.bridge.entries import BaselineEntry, Facts, Stamp
 from roamfs.storage.bridge.folder import Folder, cause_of, is_fault, is_overtaken
 from roamfs.storage.errors import Damaged, Refused, RoamfsError, describe
+from roamfs.storage.logs import get_logger
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
@@ -26,7 +26,7 @@ THREADS = 8
 _STUCK_S = 15
 _WRITER_TIMEOUT = 30  # times the settling time
 _MOST_LOGGED = 10_000
-log = structlog.get_logger()
+log = get_logger()
 
 
 class BridgeContext:

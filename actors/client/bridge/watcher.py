@@ -3,13 +3,13 @@
 import errno
 from collections.abc import Callable
 
-import structlog
 from asyncinotify import Inotify, Mask
 
 from roamfs.storage.bridge.folder import OWN_PREFIX, through
+from roamfs.storage.logs import get_logger
 
 _EVENTS = Mask.CREATE | Mask.DELETE | Mask.MOVE | Mask.MODIFY | Mask.ATTRIB | Mask.CLOSE_WRITE | Mask.MOVE_SELF
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Watcher:

@@ -6,7 +6,6 @@ import re
 import secrets
 import socket
 
-import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Environment
@@ -18,11 +17,12 @@ from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import Membership, StateFolder
 from roamfs.storage.errors import Invalid
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.shared_types import Turn
 
 _KEPT_TOKENS = limits.TURN_TOKENS // 2  # of the first that were tried, and of the latest
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Dialler:

@@ -10,8 +10,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import PRIORITIES
 from roamfs.actors.client.connection.state import LinkState
@@ -26,6 +24,7 @@ from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.messages import Answer, Commit, Fetch, Put, Request
 from roamfs.actors.wire.transport import Connection
 from roamfs.storage.errors import Unreachable, describe
+from roamfs.storage.logs import get_logger
 
 CALL_TIMEOUT_S = 30
 _GRACE_S = 3  # for a server that is restarting
@@ -34,7 +33,7 @@ _QUICK_ATTEMPT_S = 0.3
 _LONGEST_PAUSE_S = 5
 _LONGEST_PAUSE_IF_REFUSED_S = 60
 _FAST_BYTES_PER_S = 30e6  # compressing a batch would take longer than sending it
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(slots=True)

@@ -7,17 +7,16 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.client.devices.messages import FindAbsent, ReadBlobs, SizesOf, WriteBlobs
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.errors import describe
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.logs import get_logger
 
 _FULL_TIMEOUT_S = 2
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(slots=True)

@@ -9,8 +9,6 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Literal, NoReturn, get_args
 
-import structlog
-
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_file import OpenFile
@@ -25,12 +23,13 @@ from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.conflicts.text_merge import NotClean
 from roamfs.storage.errors import InUse, Invalid, Refused, describe
 from roamfs.storage.io.disk import Disk
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Node, Place, size_of
 
 Choice = Literal["mine", "theirs", "both", "merge"]
 _PAUSE_S = 1
 _HAS_SIDES = (Cause.NOT_REMOVED, Cause.BROUGHT_BACK, Cause.BOTH_MOVED, Cause.NOT_MOVED)
-log = structlog.get_logger()
+log = get_logger()
 
 
 class ConflictResolver:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import NoReturn, TypeVar
 
-import structlog
 from blake3 import blake3
 
 from roamfs.actors.client.connection.enrolment import Dialler
@@ -52,6 +51,7 @@ from roamfs.storage.devices.medium import Medium
 from roamfs.storage.devices.pack_clock import footprint
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, TimedOut, describe
 from roamfs.storage.limits import MIB
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.shared_types import DeviceRecord
 
 Stored = TypeVar("Stored")
@@ -63,7 +63,7 @@ _DAMAGE = {
     NAMES: "its names are damaged; they are renewed once the server has seen it",
 }
 _NOT_A_FILE = errno.ELOOP, errno.EISDIR, errno.ESPIPE
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass

@@ -7,8 +7,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import NoReturn
 
-import structlog
-
 from roamfs.actors.client.connection.server_device import Reach, call
 from roamfs.actors.client.devices.io_threads import TIMEOUT_S, WRITE_TIMEOUT_S, run_on
 from roamfs.actors.client.devices.write_queue import WritePool
@@ -24,6 +22,7 @@ from roamfs.storage.devices.profiles import Profile
 from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError, describe
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.io import files
+from roamfs.storage.logs import get_logger
 from roamfs.storage.sizes import show_size
 from roamfs.storage.tree.model import Cursor
 from roamfs.storage.tree.shared_types import DeviceRecord
@@ -34,7 +33,7 @@ _INDEXES_KEPT = 16
 _LOOK_AGAIN_S = 10
 _AT_START_S = 2
 _AT_STOP_S = 10
-log = structlog.get_logger()
+log = get_logger()
 
 
 class DeviceRegistry:

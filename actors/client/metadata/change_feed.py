@@ -12,8 +12,6 @@ import functools
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NoReturn, TypeVar
 
-import structlog
-
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.metadata.revalidation import Revalidation
@@ -42,6 +40,7 @@ from roamfs.storage import limits
 from roamfs.storage.cache.name_cache import Listing
 from roamfs.storage.cache.view import Changed, Unknown, View
 from roamfs.storage.errors import Damaged, Refused, TimedOut, Unreachable, describe, refused
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Delta
 
@@ -50,7 +49,7 @@ _RETRY_S = 1
 _RESYNC_WAIT_S = 4
 _LISTINGS_AT_ONCE = 16
 _MOST_QUESTIONS = 2 * limits.TREE_DEPTH
-log = structlog.get_logger()
+log = get_logger()
 
 
 class ChangeFeed:

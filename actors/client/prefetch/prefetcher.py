@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.prefetch.access_graph import AccessGraph
 from roamfs.actors.client.prefetch.fetcher import EvictionGuard, Fetcher
@@ -24,6 +22,7 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.storage.access.probability_graph import ProbabilityGraph
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import describe
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Node, Place
 
 PREFETCHER_SUPERVISION = Supervision(mailbox_capacity=4096)
@@ -31,7 +30,7 @@ _PAUSE_S = 1.5  # after this, what comes is some other piece of work
 _SAVE_AFTER_S = 10
 _FILES_SAVED_PER_S = 50  # a big graph is saved less often
 _DAY_NS = 86_400 * 10**9
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(slots=True)

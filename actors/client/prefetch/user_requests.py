@@ -5,20 +5,19 @@ import errno
 import math
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 
-import structlog
-
 from roamfs.actors.client.prefetch.fetcher import Fetcher
 from roamfs.actors.client.prefetch.stream import Stream, StreamPolicy
 from roamfs.actors.client.prefetch.tree_order import TreeOrder
 from roamfs.actors.client.prefetch.window import Gap, Hint
 from roamfs.storage.errors import Damaged, InUse, Refused, RoamfsError, TimedOut, Unreachable, describe
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Node, Place
 
 _MOST_WAITING = 64
 _MOST_PASSES = 100
 _MOST_FRUITLESS = 3
 _AWAY_S = 60
-log = structlog.get_logger()
+log = get_logger()
 _MANNER = StreamPolicy(is_thorough=True, is_asked_for=True)
 Flush = Callable[[], Awaitable[object]]  # writes out the cache's queue
 

@@ -3,8 +3,6 @@
 import asyncio
 from typing import NoReturn
 
-import structlog
-
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.read.chunk_reader import ChunkReader
@@ -15,10 +13,11 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.messages import FETCH_CHUNKS, ListDamaged, Mend
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged
+from roamfs.storage.logs import get_logger
 
 _RETRY_S = 10
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Mender:

@@ -8,7 +8,6 @@ import os
 from collections.abc import Iterable, Iterator
 
 import msgspec
-import structlog
 
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.metadata.revalidation import differing_ranges
@@ -18,12 +17,13 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.wire.messages import OFFERED_NODES, Offer, Range
 from roamfs.storage import limits
 from roamfs.storage.cache.name_cache import NameCache
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Node
 
 _GROUP_BYTES = limits.MIB
 _NAMES_LOGGED = 20
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Resync:

@@ -9,8 +9,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
@@ -36,6 +34,7 @@ from roamfs.actors.runtime.waiting import Backoff, cancel_all
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
 from roamfs.storage.errors import RoamfsError, Unreachable, describe, over_quota
+from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
@@ -46,7 +45,7 @@ _RECORD_BYTES = 48  # compressed
 _BATTERY_DELAY_S = 30  # with energy weighted in full
 _LEAST_BYTES = 4 * limits.KIB
 _MOST_BYTES = 4 * limits.MIB
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass
