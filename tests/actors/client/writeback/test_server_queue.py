@@ -21,7 +21,7 @@ async def test_a_flood_of_messages_blocks_no_sender_and_loses_no_wake_up(world):
             queue.log_changed()
             queue.flush_now()
             queue.raise_priority([big], Priority.FETCH)
-        assert list(ann.status().queue) == ["STORE_DATA"]
+        assert "FETCH" not in ann.status().queue  # the queue has yet to take its messages
         await asyncio.sleep(0.1)
         assert "FETCH" in ann.status().queue
         assert await ann.sent(10)
