@@ -4,22 +4,23 @@ import contextlib
 import errno
 import os
 import stat
-from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec import structs
 
-from roamfs.actors.client.files.handle import Handle
+from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
-from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.opener import Opener
 from roamfs.actors.client.metadata.attributes import Attributes, attributes_of
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.access_events import Entered, Program
+from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, IdAllocator
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree import groups
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.depth import DepthGuard
@@ -41,22 +42,30 @@ class _Origin(NamedTuple):
 
 
 class Namespace:
-    def __init__(self, feed: ChangeFeed, files: OpenFiles, new_id: IdAllocator) -> None:
+    def __init__(
+        self, feed: ChangeFeed, parts: HandleParts, opener: Opener, queue: QueueSender, new_id: IdAllocator
+    ) -> None:
         self._retry_on_miss = feed.retry_on_miss
         self._read_with_fallback = feed.read_with_fallback
-        self._files = files
+        self._opener = opener
+        self._queue = queue
+        self._files = parts.files
+        self._reserver = parts.reserver
+        self._waits = parts.waits
+        self._recorder = parts.recorder
+        self._notify = parts.notify
         self._new_id = new_id
-        self._change_log = files.change_log
-        self._view = files.change_log.view
-        self._now_ns = files.now_ns
-        self._origins: OrderedDict[int, _Origin] = OrderedDict()
+        self._change_log = parts.change_log
+        self._view = parts.change_log.view
+        self._now_ns = parts.now_ns
+        self._origins: Lru[int, _Origin] = Lru(_ORIGINS_REMEMBERED)
         self._depths = DepthGuard(self._view.peek)
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
         tree_rules.check_name(name)
-        if directory != self._files.notify.directory:
-            self._files.notify.directory = directory
-            self._files.notify(Entered(directory, not self._view.knows((directory, name))))
+        if directory != self._notify.directory:
+            self._notify.directory = directory
+            self._notify(Entered(directory, not self._view.knows((directory, name))))
         return await self._read_with_fallback(lambda: self._lookup((directory, name)))
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
@@ -71,12 +80,12 @@ class Namespace:
 
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
-        self._files.notify.directory = directory
-        self._files.notify(Entered(directory, not self._view.is_listed(directory), program))
+        self._notify.directory = directory
+        self._notify(Entered(directory, not self._view.is_listed(directory), program))
         names = await self._read_with_fallback(
             lambda: self._view.names(directory) if self._directory(directory).links else []
         )
-        self._files.recorder.used("list", self._view.peek(directory), program)
+        self._recorder.used("list", self._view.peek(directory), program)
         return names
 
     async def readlink(self, node: int) -> bytes:
@@ -90,13 +99,13 @@ class Namespace:
 
     async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
         """A new regular file, open for writing."""
-        handle = await self._files.create((directory, name), mode, *_checked_owner(owner))
+        handle = await self._opener.create((directory, name), mode, *_checked_owner(owner))
         self._note_origin(handle.file.node.id, None)
         return handle
 
     async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
-        return await self._files.open(node, flags, program)
+        return await self._opener.open(node, flags, program)
 
     async def make(
         self, directory: int, name: bytes, mode: int, owner: Owner | None = None, *, target: bytes = b"", rdev: int = 0
@@ -146,8 +155,18 @@ class Namespace:
             is_untouched = origin and origin.version == node.version and now_ns - origin.time_ns < _LONGEST_SAVE_NS
             was_at = origin.place if origin and is_untouched else None
             successor = self._view.entry(was_at) if was_at and self._view.knows(was_at) else NOTHING
-            backup = (was_at, successor) if successor not in (NOTHING, node.id) else (None, NOTHING)
-            return Remove(now_ns, node.id, (directory, name), node.version, *backup, len(node.links) == 1)
+            if successor in (NOTHING, node.id):  # it is not an editor's backup
+                was_at = None
+                successor = NOTHING
+            return Remove(
+                time_ns=now_ns,
+                node=node.id,
+                place=(directory, name),
+                version=node.version,
+                was_at=was_at,
+                successor=successor,
+                last_name=len(node.links) == 1,
+            )
 
         def remove_now() -> None:
             removal = record(self._now_ns())
@@ -169,7 +188,7 @@ class Namespace:
                     )
 
         await self._retry_on_miss(remove_now)  # even with the disk nearly full
-        await self._files.callback_handler.after_change(to_content=False)
+        await self._waits.after_change(to_content=False)
 
     async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
         def record(now_ns: int) -> Rename:
@@ -221,10 +240,25 @@ class Namespace:
         mtime_ns: int | None = None,
     ) -> Attributes:
         _check_words(uid or 0, gid or 0)
-        fields = None if mode is None else stat.S_IMODE(mode), uid, gid, _clamped(atime_ns), _clamped(mtime_ns)
-        await self._update(subject, lambda now, node: SetAttr(now, node.id, *fields, version=node.version))
-        if fields[-1] is not None and (file := self._open_file(subject)):
-            file.set_mtime(fields[-1])
+        mode = None if mode is None else stat.S_IMODE(mode)
+        atime_ns = _clamped(atime_ns)
+        mtime_ns = _clamped(mtime_ns)
+
+        def record(now_ns: int, node: Node) -> SetAttr:
+            return SetAttr(
+                time_ns=now_ns,
+                node=node.id,
+                mode=mode,
+                uid=uid,
+                gid=gid,
+                atime_ns=atime_ns,
+                mtime_ns=mtime_ns,
+                version=node.version,
+            )
+
+        await self._update(subject, record)
+        if mtime_ns is not None and (file := self._open_file(subject)):
+            file.set_mtime(mtime_ns)
         return await self.attributes(subject)
 
     async def set_sharing(self, node: int, shared: bool | None) -> None:
@@ -234,7 +268,7 @@ class Namespace:
         choice = {None: SharingChoice.GUESS, True: SharingChoice.SHARED, False: SharingChoice.PRIVATE}[shared]
         await self._update(node, lambda now, node: SetAttr(now, node.id, sharing=choice))
         if shared:
-            self._change_log.backlog.raise_for(node, Priority.STORE_FAST)
+            self._queue.raise_priority([node], Priority.STORE_FAST)
         await self._change_log.make_durable()
 
     async def set_xattr(self, subject: Subject, name: bytes, value: bytes | None) -> None:
@@ -253,17 +287,21 @@ class Namespace:
             await self._submit(lambda now: record(now, self._live(subject)))
 
     async def _submit(self, record: Callable[[int], Record]) -> None:
-        await self._files.disk_budget.admit()
+        await self._reserver.admit()
         await self._retry_on_miss(lambda: self._submit_now(record(self._now_ns())))
-        await self._files.callback_handler.after_change(to_content=False)
+        await self._waits.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:
-        losing = record.node if isinstance(record, Remove) else record.displaced if isinstance(record, Rename) else 0
+        losing = NOTHING  # the object that loses a name
+        if isinstance(record, Remove):
+            losing = record.node
+        elif isinstance(record, Rename):
+            losing = record.displaced
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
-        step = self._files.recorder.step_for(record)
+        step = self._recorder.step_for(record)
         self._files.follow(self._change_log.submit(record, ends_draft=file.key if file and last_name else 0))
-        self._files.recorder.note(step)
+        self._recorder.note(step)
         if isinstance(record, Rename):
             self._note_origin(record.node, record.source)
         elif isinstance(record, Exchange):
@@ -272,10 +310,7 @@ class Namespace:
 
     def _note_origin(self, node: int, place: Place | None) -> None:
         known = self._view.peek(node)
-        self._origins[node] = _Origin(place, known.version if known else 0, self._now_ns())
-        self._origins.move_to_end(node)
-        if len(self._origins) > _ORIGINS_REMEMBERED:
-            self._origins.popitem(last=False)
+        self._origins.put(node, _Origin(place, known.version if known else 0, self._now_ns()))
 
     def _lookup(self, place: Place) -> Attributes | None:
         child = self._view.entry(place)

@@ -28,7 +28,7 @@ class OpenFile:
         self.unpublished = False
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
-        self.is_borrowed = False  # from a device's names, which no server has vouched for
+        self.is_borrowed = False  # from a device's names, which no server has validated
         self.is_rewrite = False  # emptied since its last version
         self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
         self._change_log = change_log
@@ -119,7 +119,7 @@ class OpenFile:
                 self._change_log.discard(self.key)
                 self.unpublished = False
                 self.superseded = True
-                self._change_log.announce(Changed({self.node.id}))
+                self._change_log.report_external(Changed({self.node.id}))
             elif self.unpublished and not self.unlinked:
                 store = self._store(await self.content.stage())
                 if not self.unlinked:

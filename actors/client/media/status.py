@@ -1,14 +1,12 @@
 """What `status` and `device list` say of each device. docs/devices.md describes the fields."""
 
-from typing import TYPE_CHECKING
-
 from msgspec import Struct
 
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.cost_model import CostModel
 from roamfs.actors.client.devices.io_threads import IoThreads
-
-if TYPE_CHECKING:
-    from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.media.registry import DeviceRegistry
+from roamfs.actors.client.read.chunk_reader import ChunkReader
 
 
 class DeviceStatus(Struct, frozen=True, kw_only=True):
@@ -26,7 +24,7 @@ class DeviceStatus(Struct, frozen=True, kw_only=True):
     problem: str | None = None
 
 
-def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
+def device_stats(reader: ChunkReader, link: LinkState, devices: DeviceRegistry) -> list[DeviceStatus]:
     def of(name: str, cost_model: CostModel, state: str | None = None, **more: object) -> DeviceStatus:
         return DeviceStatus(
             name=name,
@@ -38,31 +36,33 @@ def device_stats(laptop: "Laptop") -> list[DeviceStatus]:
             **more,  # type: ignore[arg-type]
         )
 
-    reader = laptop.files.reader
-    link = laptop.link
     found = [
         DeviceStatus(name="laptop", state="ready", reads=reader.own_reads, read_bytes=reader.own_read_bytes),
         of("server", link.radio, "ready" if link.connected else "away"),
     ]
-    for path, one in laptop.devices.attached.items():
-        port = one.port
+    for path, one in devices.attached.items():
+        io = one.io
         (pinned_bytes, missing_bytes) = one.pins.totals()
         found.append(
             of(
                 str(path),
-                port.cost_model,
-                _fault_of(port),
+                io.cost_model,
+                _fault_of(io),
                 encrypted=one.label.is_encrypted,
                 used_bytes=one.device_space.used_bytes,
                 size_bytes=one.device_space.limit_bytes,
-                pinned_bytes=pinned_bytes if one.is_vouched else one.device_space.pinned_bytes,
+                pinned_bytes=pinned_bytes if one.is_validated else one.device_space.pinned_bytes,
                 pinned_missing_bytes=missing_bytes,
                 problem=one.problem or str(one.pins.problem or "") or "; ".join(one.damage.values()) or None,
             )
         )
-    missing = laptop.devices.missing.items()
+    missing = devices.missing.items()
     return found + [DeviceStatus(name=str(path), state="missing", problem=cause) for path, cause in missing]
 
 
-def _fault_of(port: IoThreads) -> str | None:
-    return "missing" if port.loss else "stalled" if port.is_stalled else "read-only" if port.is_read_only else None
+def _fault_of(io: IoThreads) -> str | None:
+    if io.loss:
+        return "missing"
+    if io.is_stalled:
+        return "stalled"
+    return "read-only" if io.is_read_only else None

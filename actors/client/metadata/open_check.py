@@ -9,17 +9,19 @@ and nobody waits for that, so a guess alone never makes a file count as shared.
 
 import asyncio
 import contextlib
-from collections import OrderedDict
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.prefetch_stats import PrefetchStats
+from roamfs.actors.client.read.router import Router
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import MOST_NODES, PULL_S, Access
 from roamfs.storage import limits
 from roamfs.storage.cache.view import View
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Node
 
 _FILES_REMEMBERED = 20_000
@@ -28,12 +30,22 @@ _FIRST_READ_BYTES = 16 * limits.KIB
 
 
 class OpenCheck:
-    def __init__(self, view: View, feed: ChangeFeed, reader: ChunkReader, server: ActorRef) -> None:
+    def __init__(
+        self,
+        view: View,
+        feed: ChangeFeed,
+        reader: ChunkReader,
+        router: Router,
+        prefetch_stats: PrefetchStats,
+        server: ActorRef,
+    ) -> None:
         self._view = view
         self._feed = feed
         self._reader = reader
+        self._router = router
+        self._prefetch_stats = prefetch_stats
         self._server = server
-        self._accessed: OrderedDict[int, int] = OrderedDict()  # each with the version that it had
+        self._accessed: Lru[int, int] = Lru(_FILES_REMEMBERED)  # each with the version that it had
         self._asking: dict[int, asyncio.Task[None]] = {}
         self._used: list[int] = []
         self._reporting: asyncio.Task[None] | None = None
@@ -49,16 +61,15 @@ class OpenCheck:
         if not doubtful and self._accessed.get(node.id) == node.version:
             return asked
         if not doubtful:
-            absent = await self._reader.absent(first := _first_chunks(node))
+            first = _first_chunks(node)
+            absent = await self._reader.absent(first)
             self._remember(node)
-            is_foreseen = all(
-                chunk in self._reader.prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent
-            )
-            is_carried = bool(absent and self._reader.router.routes) and not await self._reader.router.lacking(absent)
+            is_foreseen = all(chunk in self._prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent)
+            is_carried = bool(absent and self._router.routes) and not await self._router.lacking(absent)
             if to_read:  # beside the question, so that the two cost one round trip
                 self._reader.start_fetching(absent)
             if is_foreseen or is_carried:
-                if is_carried or any(chunk in self._reader.prefetch_stats for chunk in first):
+                if is_carried or any(chunk in self._prefetch_stats for chunk in first):
                     self._note_use(node.id)
                 return asked
         await asyncio.shield(self._ask(node.id))
@@ -82,10 +93,7 @@ class OpenCheck:
             self._reporting = asyncio.create_task(report())
 
     def _remember(self, node: Node) -> None:
-        self._accessed[node.id] = node.version
-        self._accessed.move_to_end(node.id)
-        if len(self._accessed) > _FILES_REMEMBERED:
-            self._accessed.popitem(last=False)
+        self._accessed.put(node.id, node.version)
 
     def _ask(self, node: int) -> asyncio.Task[None]:
         async def ask() -> None:

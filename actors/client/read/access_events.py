@@ -1,4 +1,4 @@
-"""What the prefetcher is told. Nobody waits for it, and a note that it has no room for is dropped."""
+"""What the prefetcher is told. Nobody waits for it, and an event is dropped if its mailbox is full."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class Reading:
         self.position = 0
         self.run_bytes = 0
         self.last_run_bytes = 0
-        self.step_bytes = _RUN_BYTES  # of the trail that runs ahead of it
+        self.step_bytes = _RUN_BYTES  # of the prefetch stream that runs ahead of it
         self.read: Spans = ()
 
     @property
@@ -79,8 +79,8 @@ Note = Opened | ReadOn | Closed | Entered
 
 
 class Notifier:
-    def __init__(self) -> None:
-        self.prefetcher: ActorRef | None = None
+    def __init__(self, prefetcher: ActorRef | None) -> None:
+        self._prefetcher = prefetcher
         self.directory = 0  # the last that a program turned to
 
     def place_of(self, node: Node) -> Place:
@@ -88,8 +88,8 @@ class Notifier:
         return next((link for link in node.links if link[0] == self.directory), node.links[0])
 
     def __call__(self, note: Note) -> None:
-        if self.prefetcher:
+        if self._prefetcher:
             try:
-                self.prefetcher.tell(note, Priority.PREFETCH)
+                self._prefetcher.tell(note, Priority.PREFETCH)
             except OSError:
                 return

@@ -1,12 +1,11 @@
 """Reads a chunk from the nearest place that has it sound: memory, staging, the laptop's own caches, then the router.
 
-What comes from one place is offered to the others.
+What comes from one place is written to the others.
 """
 
 import asyncio
 import contextlib
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -23,6 +22,7 @@ from roamfs.storage.content import chunks, manifest
 from roamfs.storage.errors import Damaged, TimedOut
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.journal.staging import Staging
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Manifest
 
 _MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
@@ -42,6 +42,8 @@ class Download:
 
 
 class ChunkReader:
+    """Every chunk that it returns has been checked against its id. Readers of one chunk share one download."""
+
     def __init__(
         self,
         staging: Staging,
@@ -61,9 +63,10 @@ class ChunkReader:
         self._link = link
         self._now = now
         self._caches = caches
-        self.router = router
-        self._memory: OrderedDict[bytes, Buffer] = OrderedDict()
-        self._memory_bytes = 0
+        self._router = router
+        self._memory: Lru[bytes, Buffer] = Lru(
+            self.memory_limit_bytes, weigh=lambda data: len(data) + _MEMORY_ITEM_BYTES
+        )
         self._transfers: dict[bytes, Download] = {}
         self._running: dict[Download, None] = {}
 
@@ -81,7 +84,7 @@ class ChunkReader:
         self.prefetch_stats.use(wanted, wait_s, is_late=bool(missing))
         if missing:
             with self._link.foreground_waits:
-                for _ in range(2):  # a guess may be dropped for stalling, and a read has more patience
+                for _ in range(2):  # a guess may be dropped for stalling, and a read has a longer timeout
                     found |= await self._await([chunk for chunk in missing if chunk not in found])
             if any(chunk not in found for chunk in missing):
                 raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
@@ -92,14 +95,14 @@ class ChunkReader:
     ) -> dict[bytes, Buffer]:
         """Without the server. With `strictly`, for what may be the only copy, a cache's failure is raised."""
         found = await self._read_own(wanted, is_for_a_program=False, strictly=strictly)
-        if with_devices and self.router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
-            found |= await self.router.read_devices(rest, self._keep)
+        if with_devices and self._router.routes and (rest := [chunk for chunk in wanted if chunk not in found]):
+            found |= await self._router.read_devices(rest, self._keep)
         return found
 
     async def pass_on(self, wanted: Sequence[bytes]) -> None:
-        """Give the extra devices those that are on this laptop, waiting for room in their queues."""
-        if needed := await self.router.lacking(wanted, on_any=True):
-            await self.router.spread(await self._own_blobs(needed), waits=True)
+        """Give the extra devices those that are on this laptop, waiting for space in their queues."""
+        if needed := await self._router.lacking(wanted, on_any=True):
+            await self._router.spread(await self._own_blobs(needed), waits=True)
 
     async def absent(self, wanted: Sequence[bytes], *, on_disk: bool = False) -> list[bytes]:
         staged = self._staging.locate(wanted)
@@ -161,7 +164,6 @@ class ChunkReader:
 
     def forget(self) -> None:
         self._memory.clear()
-        self._memory_bytes = 0
 
     async def close(self) -> None:
         await cancel_all(transfer.task for transfer in self._running)
@@ -200,7 +202,7 @@ class ChunkReader:
         with (
             contextlib.nullcontext() if is_guess else self._link.foreground_waits
         ):  # an open starts one before any read waits
-            blobs, found = await self.router.fetch(request, self._keep)
+            blobs, found = await self._router.fetch(request, self._keep)
         if not is_guess:
             weight = 0.25 if self.demand_s else 1
             self.demand_s += (self._now() - began_s - self.demand_s) * weight
@@ -208,7 +210,7 @@ class ChunkReader:
             self.prefetch_stats.consumed_bytes += _size_of(found)
         for cache in self._caches:
             await cache.ask(WriteBlobs(blobs), Priority.STORE_DATA)
-        await self.router.spread(blobs)
+        await self._router.spread(blobs)
         return found
 
     async def _read_own(
@@ -226,8 +228,8 @@ class ChunkReader:
                 found |= sound
                 self.own_reads = self.own_reads + 1
                 self.own_read_bytes = self.own_read_bytes + _size_of(blobs)
-                if is_for_a_program and self.router.routes:
-                    await self.router.spread({chunk: blobs[chunk] for chunk in sound})
+                if is_for_a_program and self._router.routes:
+                    await self._router.spread({chunk: blobs[chunk] for chunk in sound})
         return found
 
     async def _own_blobs(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
@@ -238,19 +240,19 @@ class ChunkReader:
         return {chunk: blobs[chunk] for chunk in chunks.sound(blobs)}
 
     def _recall(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
-        found = {chunk: self._memory[chunk] for chunk in wanted if chunk in self._memory}
-        for chunk in found:
-            self._memory.move_to_end(chunk)
+        found = {}
+        for chunk in wanted:
+            data = self._memory.get(chunk)
+            if data is not None:
+                self._memory.touch(chunk)
+                found[chunk] = data
         return found
 
     def _keep(self, blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
         found = chunks.sound(blobs)
         for chunk, data in found.items():
             if chunk not in self._memory:
-                self._memory[chunk] = bytes(data)  # a view would keep a whole message alive
-                self._memory_bytes += len(data) + _MEMORY_ITEM_BYTES
-        while self._memory_bytes > self.memory_limit_bytes:
-            self._memory_bytes -= len(self._memory.popitem(last=False)[1]) + _MEMORY_ITEM_BYTES
+                self._memory.put(chunk, bytes(data))  # a view would keep a whole message alive
         return found
 
 

@@ -1,6 +1,6 @@
-"""The server's write queue: it feeds the backlog into the data lane and the record lane.
+"""The server's write queue: it feeds the backlog into the upload slots and the batch pipeline.
 
-All its state is in the ledger, so a new connection and a restart are the same thing.
+All its state is in the change log, so a new connection and a restart are the same thing.
 """
 
 import asyncio
@@ -9,17 +9,22 @@ import math
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
-from roamfs.actors.client.files.quota import over_quota
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.writeback.announcer import Announcer
 from roamfs.actors.client.writeback.backlog import SMALL_BYTES, PendingChange
 from roamfs.actors.client.writeback.batch_pipeline import BatchPipeline, DataWanted
 from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.queue_messages import (
+    FlushNow,
+    LogChanged,
+    Outstanding,
+    QueueSender,
+    RaisePriority,
+    UploadEnded,
+)
 from roamfs.actors.client.writeback.upload_slots import UploadSlots
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, Message
@@ -28,7 +33,8 @@ from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import Backoff, cancel_all
 from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage import limits
-from roamfs.storage.errors import RoamfsError, Unreachable, describe
+from roamfs.storage.errors import RoamfsError, Unreachable, describe, over_quota
+from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
@@ -39,12 +45,7 @@ _RECORD_BYTES = 48  # compressed
 _BATTERY_DELAY_S = 30  # with energy weighted in full
 _LEAST_BYTES = 4 * limits.KIB
 _MOST_BYTES = 4 * limits.MIB
-log = structlog.get_logger()
-
-
-@dataclass(slots=True)
-class FlushNow(Message[None]):
-    """Someone is waiting: do not gather or delay, and try again now if the last try failed."""
+log = get_logger()
 
 
 @dataclass
@@ -65,8 +66,12 @@ class QueueParts:
 
 
 class ServerQueue(Actor):
-    def __init__(self, parts: QueueParts, options: Options, env: Environment) -> None:
+    """Only it freezes and confirms batches. It sleeps until a message comes, or a delayed change may be due."""
+
+    def __init__(self, parts: QueueParts, outstanding: Outstanding, options: Options, env: Environment) -> None:
         self._parts = parts
+        self._outstanding = outstanding
+        self._wake_ups: set[type[Message[None]]] = set()  # received, and still outstanding
         self._change_log = parts.change_log
         self._backlog = parts.change_log.backlog
         self._link = parts.link
@@ -77,31 +82,50 @@ class ServerQueue(Actor):
         self._supply = env.supply
         self._energy_weight = options.energy_weight
         self._backoff = Backoff(env.rng, 0.25, 30)
-        self._hurried = asyncio.Event()
+        self._flush_requested = asyncio.Event()
         self._woken = asyncio.Event()
-        self._hurried_through = 0
+        self._flush_through = 0
         self._over_quota: OSError | None = None
 
     async def start(self) -> None:
-        self._change_log.changed.listen(self._woken.set)
         self.spawn(self._run())
 
     def receive(self, message: Message[Any]) -> None:
-        assert isinstance(message, FlushNow)
-        self._hurried_through = self._change_log.journal.last_seq
-        self._over_quota = None  # whoever waits must be told afresh
-        self._hurried.set()
+        match message:
+            case LogChanged() | UploadEnded():
+                self._wake_ups.add(type(message))
+            case FlushNow():
+                self._outstanding.kinds.discard(FlushNow)
+                self._flush_through = self._change_log.journal.last_seq
+                self._over_quota = None  # whoever waits must be told afresh
+                self._flush_requested.set()
+            case RaisePriority(priority, nodes):
+                self._outstanding.raises.pop(priority, None)
+                for node in nodes:
+                    self._backlog.raise_for(node, priority)
+            case _:
+                super().receive(message)
         self._woken.set()
+
+    async def stop(self) -> None:
+        self._outstanding.kinds.clear()
+
+    def _accept_wake_ups(self) -> None:
+        """The backlog is about to be looked at, so whatever happens from now on needs a new message."""
+        self._woken.clear()
+        self._outstanding.kinds -= self._wake_ups
+        self._wake_ups.clear()
 
     async def _run(self) -> NoReturn:
         parts = self._parts
         send_error = self._parts.send_error
+        sender = QueueSender(self.ref, self._outstanding)
         wanted = 0
         while True:
             generation = await parts.feed.next_connection()
             self._backlog.restart()
             announcer = Announcer(self._backlog, self._invalidation)
-            data = UploadSlots(self._backlog, parts.uploader, announcer, generation, self._woken.set)
+            data = UploadSlots(self._backlog, parts.uploader, announcer, generation, sender.upload_ended)
             records = BatchPipeline(self._change_log, parts.feed, parts.uploader, parts.server, generation, wanted)
             try:
                 await self._resend(records, announcer, generation)
@@ -116,7 +140,7 @@ class ServerQueue(Actor):
                     log.warning("cannot send changes; they are kept and will be tried again", cause=describe(error))
                 pause_s = self._backoff.next_s()
                 send_error.error = error
-                self._hurried.clear()
+                self._flush_requested.clear()
                 self._change_log.changed.fire()
             except Exception:
                 send_error.error = RoamfsError(
@@ -126,7 +150,7 @@ class ServerQueue(Actor):
                 raise
             finally:
                 await cancel_all([*data.tasks(), *records.tasks()])
-            await _consume(self._hurried, pause_s)
+            await _consume(self._flush_requested, pause_s)
 
     async def _resend(self, records: BatchPipeline, announcer: Announcer, generation: int) -> None:
         change_log = self._change_log
@@ -136,8 +160,9 @@ class ServerQueue(Actor):
             unanswered, Upload(Urgency(Priority.STORE_FAST), generation, of_small_files=True)
         )
         for batch in batches:
-            while not records.has_room:
-                await _consume(self._woken, None)
+            while not records.has_slot:
+                await self._woken.wait()
+                self._accept_wake_ups()
                 records.collect()
             records.send(batch, [], announcer.take_news(), 0)
 
@@ -148,10 +173,13 @@ class ServerQueue(Actor):
         seen_seq = 0
         while self._link.generation == generation:
             for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
-                if seen_seq == (seen_seq := journal.last_seq) or await _consume(self._hurried, _GATHER_S):
+                if seen_seq == journal.last_seq:
+                    break
+                seen_seq = journal.last_seq
+                if await _consume(self._flush_requested, _GATHER_S):
                     break
             seen_seq = journal.last_seq
-            self._woken.clear()
+            self._accept_wake_ups()
             if records.collect() or not self._backlog:
                 self._parts.send_error.error = None
                 self._backoff.reset()
@@ -159,9 +187,8 @@ class ServerQueue(Actor):
             self._start_burst_if_due()
             self._send_what_can_go(data, records, announcer)
             self._tell_of_quota(is_blocked=self._backlog.has_parked and not records)
-            await _consume(
-                self._woken, 1 if (self._writeback.delay_s or self._energy_weight) and self._backlog else None
-            )
+            may_be_delayed = (self._writeback.delay_s or self._energy_weight) and self._backlog
+            await _consume(self._woken, 1 if may_be_delayed else None)
         raise Unreachable("the connection to the server was lost")
 
     def _send_what_can_go(self, data: UploadSlots, records: BatchPipeline, announcer: Announcer) -> None:
@@ -174,13 +201,16 @@ class ServerQueue(Actor):
 
         # Nothing may overtake an update that the server has not been told of.
         tells_first = not self._invalidation.is_inline_with_update
-        while records.has_room and (announcer.is_behind() or (tells_first and announcer.has_news())):
+        while records.has_slot and (announcer.is_behind() or (tells_first and announcer.has_news())):
             send([], [])
-        while records.has_room and (taken := self._take_batch(records))[0]:
-            send(*taken)
-        if records.has_room or self._link.pacer.rate_bytes_per_s * _INLINE_S < _MOST_BYTES:
-            data.fill(self._worth(_GROUP_S), self._is_due)
-        if records.has_room and announcer.has_news():
+        while records.has_slot:
+            changes, inline_changes = self._take_batch(records)
+            if not changes:
+                break
+            send(changes, inline_changes)
+        if records.has_slot or self._link.pacer.rate_bytes_per_s * _INLINE_S < _MOST_BYTES:
+            data.fill(self._bytes_sent_in(_GROUP_S), self._is_due)
+        if records.has_slot and announcer.has_news():
             send([], [])
         elif not records and self._change_log.announced_through < self._change_log.journal.last_seq:
             self._change_log.announced_through = self._change_log.journal.last_seq
@@ -197,25 +227,27 @@ class ServerQueue(Actor):
 
     def _take_batch(self, records: BatchPipeline) -> tuple[list[PendingChange], list[PendingChange]]:
         inline_changes: list[PendingChange] = []
-        room_bytes = self._worth(_INLINE_S + self._link.pacer.round_trip_s) - records.inline_bytes
+        budget_bytes = self._bytes_sent_in(_INLINE_S + self._link.pacer.round_trip_s) - records.inline_bytes
 
         def is_inline(change: PendingChange) -> bool:
-            nonlocal room_bytes
+            nonlocal budget_bytes
             size_bytes = self._parts.uploader.inline_bytes(change.entry.record)
-            if size_bytes is None or size_bytes > min(room_bytes, SMALL_BYTES):
+            if size_bytes is None or size_bytes > min(budget_bytes, SMALL_BYTES):
                 return False
             if len(inline_changes) == QUERY_CHUNKS // limits.INLINE_EXTENTS:
                 return False
-            room_bytes -= size_bytes
+            budget_bytes -= size_bytes
             inline_changes.append(change)
             return True
 
-        most = min(int(self._worth(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
+        most = min(int(self._bytes_sent_in(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
         left_bytes = self._parts.feed.quota_left_bytes
         quota = math.inf if left_bytes is None else left_bytes
-        return self._backlog.take_records(most, self._worth(_BATCH_S), is_inline, self._is_due, quota), inline_changes
+        return self._backlog.take_records(
+            most, self._bytes_sent_in(_BATCH_S), is_inline, self._is_due, quota
+        ), inline_changes
 
-    def _worth(self, link_time_s: float) -> float:
+    def _bytes_sent_in(self, link_time_s: float) -> float:
         return min(max(self._link.pacer.rate_bytes_per_s * link_time_s, _LEAST_BYTES), _MOST_BYTES)
 
     def _battery_delay_s(self) -> float:
@@ -224,13 +256,13 @@ class ServerQueue(Actor):
     def _start_burst_if_due(self) -> None:
         """When one change goes all do, so that the radio can sleep in between."""
         if delay_s := self._battery_delay_s():
-            held = (change for change in self._backlog.changes.values() if change.age > self._hurried_through)
+            held = (change for change in self._backlog.changes.values() if change.age > self._flush_through)
             if any(self._now() - change.made_at_s >= delay_s for change in held):
-                self._hurried_through = self._change_log.journal.last_seq
+                self._flush_through = self._change_log.journal.last_seq
 
     def _is_due(self, change: PendingChange) -> bool:
         delay_s = max(self._writeback.delay_s, self._battery_delay_s())
-        return change.age <= self._hurried_through or self._now() - change.made_at_s >= delay_s
+        return change.age <= self._flush_through or self._now() - change.made_at_s >= delay_s
 
 
 async def _consume(event: asyncio.Event, timeout_s: float | None) -> bool:
