@@ -151,13 +151,15 @@ class Pins:
                 raise Refused(f"{paths.show(names)} has no pin of its own; {advice}", errno.ENOENT)
             self._save(rest)
             self._finder.roots.pop(b"/".join(names), None)
-            await self._survey()
-            await self._release(at_once=True)
-            self._ask()
+            try:
+                await self._survey()
+                await self._release(at_once=True)
+            finally:
+                self._ask()
 
     async def settled(self) -> None:
         """Wait until all that can be fetched has been. Each round is bounded by the calls that it makes."""
-        if self._pins:
+        if self._pins or self.problem:  # a problem can outlast its pin, until the next round
             asked = self._ask()
             await self._changed.until(lambda: self._done >= asked or self._is_closed)
 
@@ -254,5 +256,5 @@ class Pins:
     def _note_link(self) -> None:
         if self._link.connected and self._generation != self._link.generation:
             self._generation = self._link.generation
-            if self._pins:
+            if self._pins or self.problem:
                 self._ask()

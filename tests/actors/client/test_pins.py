@@ -9,6 +9,8 @@ import pytest
 from rig.data import KIB, MIB, fails_with, noise
 from rig.scenes import Desk
 from roamfs.actors.client import ROOT, housekeeper
+from roamfs.actors.client.pin_keeper import PinKeeper
+from roamfs.actors.client.room import Room
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 
@@ -236,3 +238,23 @@ async def test_a_pin_follows_a_move_that_an_unsent_change_had_hidden(world, pinn
         await bob.sync(120)
         assert [pin.path for pin in bob.pins()] == [now_at]
         assert await offline(bob, now_at if pinned.endswith("f") else now_at + b"/f") == [content]
+
+
+async def test_an_unpin_that_the_disk_cuts_short_is_finished_later_and_leaves_no_problem_behind(world, monkeypatch):
+    async def failing(*_, **__):
+        raise OSError(errno.EIO, "Input/output error")
+
+    async with world:
+        _, bob = await two_laptops(world)
+        await bob.stat("d/e/f")
+        bob.link.cut()
+        await bob.pin("d/e/f")
+        await asyncio.sleep(60)
+        with monkeypatch.context() as patch:
+            patch.setattr(PinKeeper, "release_all_but", failing)
+            patch.setattr(Room, "pinned_bytes", 1)
+            with fails_with(errno.EIO):
+                await bob.unpin("d/e/f")
+        bob.link.mend()
+        await bob.sync(60)
+        assert (bob.pins(), bob.status().pinned_bytes) == ([], 0)
