@@ -76,6 +76,8 @@ class Witness:
 
     async def rename(self, source: Place, target: Place) -> object:
         tree = self._laptop.client.tree
+        await self._await_own_knowledge(source)
+        await self._await_own_knowledge(target)
         await tree.lookup(*source)  # after these, looking takes no time, so nothing can change unseen
         await tree.lookup(*target)
         moved, displaced = await self.look(source), await tree.lookup(*target)
@@ -85,6 +87,7 @@ class Witness:
         return source, target, moved.size, displaced and displaced.size
 
     async def remove(self, place: Place) -> object:
+        await self._await_own_knowledge(place)
         found = await self.look(place)
         with self.losing(found, None):
             await self._laptop.client.tree.remove(*place, is_directory=found.is_dir)
@@ -101,6 +104,19 @@ class Witness:
         except OSError:
             heirs.remove(heir)
             raise
+
+    async def _await_own_knowledge(self, place: Place) -> None:
+        """Offline, a device may answer a look, while a change waits for the server and meets what is there by then.
+
+        This rename waits in the same way, and is then refused.
+        """
+        client = self._laptop.client
+        if client.status().phase == "disconnected":
+            try:
+                await client.tree.rename(place, place, replace=False)
+            except OSError as error:
+                if error.errno not in (errno.EEXIST, errno.ENOENT):
+                    raise
 
     def _size(self) -> int:
         return self._chance.randrange(3, self._chance.choice([*8 * [300], *3 * [6000], 150_000]))
