@@ -7,15 +7,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from roamfs.ops.control.mount_client import socket_path
 from roamfs.ops.terminal.failures import internal_error
 from roamfs.storage.errors import Invalid, describe
+from roamfs.storage.logs import get_logger
 
 _LONGEST_REQUEST_BYTES = 16 << 20  # more than a command line can hold
 Run = Callable[[object, object], Awaitable[object]]  # of a request and its caller
-log = structlog.get_logger()
+log = get_logger()
 
 
 class LineServer:

@@ -8,8 +8,6 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-import structlog
-
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
 from roamfs.actors.server.placement import commands
@@ -18,12 +16,13 @@ from roamfs.ops.control import admin_client
 from roamfs.ops.daemons.bridge import check_folder
 from roamfs.ops.states import default_paths
 from roamfs.ops.terminal.logs import LogSettings
+from roamfs.storage.logs import get_logger
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 _POLL_S = 0.1
 _RESTART_S = 10
 _STOP_S = 10
-log = structlog.get_logger()
+log = get_logger()
 
 
 @contextlib.contextmanager

@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from roamfs.actors.client import Client, Options
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table, session
@@ -25,9 +23,10 @@ from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable, describe
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
+from roamfs.storage.logs import get_logger
 
 _LAST_DRAIN_S = 5
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,8 +15,6 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
-import structlog
-
 from roamfs.actors.runtime.actor import ActorGone
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.lifetime import end_with_parent
@@ -31,6 +29,7 @@ from roamfs.ops.daemons.signals import interrupt_on_stop
 from roamfs.ops.terminal.logs import LogSettings
 from roamfs.storage.errors import InUse, RoamfsError, Unreachable, describe
 from roamfs.storage.io import files
+from roamfs.storage.logs import get_logger
 from roamfs.storage.volume.data_folder import DataFolder
 
 _JOIN_S = 45
@@ -41,7 +40,7 @@ _JOINED = "joined"
 _SERVING = "serving"
 _STOPPED = "stopped"
 _TIMEOUT_S = {_JOINED: _START_S, _SERVING: _SILENT_S}  # for the driver's next report
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(frozen=True)

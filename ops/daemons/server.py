@@ -6,8 +6,6 @@ import functools
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-import structlog
-
 from roamfs.actors.runtime.actor import ActorRef, Host
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
@@ -24,11 +22,12 @@ from roamfs.ops.terminal.logs import LogSettings
 from roamfs.ops.web import routes as web_routes
 from roamfs.storage.errors import InUse, RoamfsError
 from roamfs.storage.io import files
+from roamfs.storage.logs import get_logger
 from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 LOOPBACK = Address("127.0.0.1", DEFAULT_PORT)
 _STOP_S = 30
-log = structlog.get_logger()
+log = get_logger()
 
 
 def serve(data: Path, listen: Address, shards: int | None, logs: LogSettings, *, on_own_ray: bool) -> None:

@@ -4,8 +4,6 @@ import asyncio
 from collections.abc import Callable
 from typing import NoReturn, Protocol
 
-import structlog
-
 from roamfs.actors.runtime.actor import Actor, ActorGone, ActorRef, Host, Machine, Message, Reply
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
@@ -13,13 +11,14 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.server.shard.messages import Assign, ShardReport
 from roamfs.actors.server.shard.shard import SUPERVISION
 from roamfs.storage.errors import TimedOut, Unreachable, describe
+from roamfs.storage.logs import get_logger
 
 LEASE_S = 60
 _ANSWER_S = 20
 _RESTART_S = 15  # how long the host is left to restart it by itself
 _SILENT_S = 5
 _TRIES = 3
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Controller(Protocol):

@@ -6,8 +6,6 @@ import functools
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-import structlog
-
 from roamfs.actors.runtime.actor import ActorGone, ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
@@ -24,9 +22,10 @@ from roamfs.actors.wire.meter import Tally
 from roamfs.actors.wire.transport import Connection
 from roamfs.storage.errors import Damaged, Denied, Invalid, describe
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.logs import get_logger
 
 _HOLD_S = 6  # for a volume to finish moving; less than a laptop waits
-log = structlog.get_logger()
+log = get_logger()
 
 
 @dataclass(slots=True)

@@ -13,8 +13,6 @@ import math
 import os
 from typing import Any, NoReturn
 
-import structlog
-
 from roamfs.actors.runtime.actor import Actor, ActorGone, Message, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import run_all
@@ -30,6 +28,7 @@ from roamfs.actors.wire.transport import Listener, Transport
 from roamfs.storage.errors import Damaged, Invalid, RoamfsError, Unreachable, describe
 from roamfs.storage.io import files
 from roamfs.storage.io.folders import FolderLock
+from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import fsck, pack_checks, upgrade
 from roamfs.storage.maintenance.gc import Collected
 from roamfs.storage.volume.cluster_map import VolumeAssignment
@@ -42,7 +41,7 @@ SUPERVISION = Supervision(
 )
 _STATS_WAIT_S = 0.5
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Shard(Actor):

@@ -9,8 +9,6 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-import structlog
-
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.server.volume.committer import OWN_WORK, Committer
@@ -20,13 +18,14 @@ from roamfs.actors.wire.messages import QUERY_CHUNKS
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.errors import describe
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.volume.batches import Committed
 from roamfs.storage.volume.volume import Volume, Work
 
 _MEND_WAIT_S = 3  # that a read gives other laptops, counted from when damage was last found
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class Damage:

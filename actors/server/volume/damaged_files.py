@@ -2,10 +2,9 @@
 
 import itertools
 
-import structlog
-
 from roamfs.actors.server.volume.damage import Damage
 from roamfs.storage.io.disk import Disk
+from roamfs.storage.logs import get_logger
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Manifest, Node
 from roamfs.storage.volume.volume import Volume
@@ -13,7 +12,7 @@ from roamfs.storage.volume.volume import Volume
 PATHS_SHOWN = 20
 _NODES_A_STEP = 1000
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class DamagedFiles:

@@ -5,19 +5,18 @@ import contextlib
 from pathlib import Path
 from typing import NoReturn
 
-import structlog
-
 from roamfs.actors.runtime.actor import ActorGone
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.actors.server.volume.served_volume import ServedVolume
 from roamfs.storage.errors import describe
 from roamfs.storage.io import files
+from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import upgrade
 
 _RETRY_S = 5
 _CHUNKS_WATCHED = 256  # ids are hashes, so these are a fair sample
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class VolumeMaintenance:

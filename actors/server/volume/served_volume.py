@@ -5,7 +5,6 @@ import hmac
 import math
 from collections.abc import Mapping
 
-import structlog
 from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Environment
@@ -61,6 +60,7 @@ from roamfs.storage.content import chunks
 from roamfs.storage.errors import Invalid, Refused, Unreachable
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.tree import interest
 from roamfs.storage.tree.shared_types import Outcome
@@ -75,7 +75,7 @@ _VERIFIED_UNASKED_BYTES = 64 * limits.MIB
 _MOST_VERIFIED_BYTES = 4 * limits.GIB
 _LEAST_SLACK_BYTES = 16 * limits.MIB
 
-log = structlog.get_logger()
+log = get_logger()
 
 
 class ServedVolume:
