@@ -1,1 +1,4 @@
-"""The production actors without a network: simulated links and disks, virtual time, and the simulator."""
+"""The production actors without a network: simulated links and disks, virtual time, and the simulator.
+
+It may use `storage` and all of `actors`.
+"""

@@ -1,12 +1,14 @@
 """The shape of the project."""
 
 import ast
+import graphlib
 import re
 import shutil
 import subprocess
 import sys
 import sysconfig
 import zipfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -26,6 +28,18 @@ MAY_IMPORT = {
     "ops": BELOW_ACTORS | {"actors.client", "actors.server", "fuse_frontend", "experiments"},
 }
 
+# Within each of these, a package or module may import only those before it.
+ORDER = {
+    "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
+    "actors.client": "config devices connection read metadata writeback files pins history prefetch media "
+    "maintenance laptop api bridge client",
+    "actors.server": "auth volume shard placement backup",
+    "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
+}
+FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes"}  # in storage
+MOST_FILES_IN_A_FOLDER = 15
+SOURCE = sorted(path for top in {name.split(".")[0] for name in MAY_IMPORT} for path in (PROJECT / top).rglob("*.py"))
+
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
@@ -42,6 +56,42 @@ def test_imports_point_one_way(package):
     ours = {name for path in (PROJECT / package.replace(".", "/")).rglob("*.py") for name in imports(path)}
     assert {name for name in ours if name.startswith("roamfs") and not name.startswith(allowed)} == set()
     assert package != "storage" or not any(re.match("aiohttp|socket|ray", name) for name in ours)
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_packages_keep_their_order_and_say_what_they_use(package):
+    folder = PROJECT / package.replace(".", "/")
+    order = ORDER[package].split()
+    prefix = f"roamfs.{package}."
+    uses = {}
+    for path in folder.rglob("*.py"):
+        part = path.relative_to(folder).parts[0].removesuffix(".py")
+        used = {name.removeprefix(prefix).split(".")[0] for name in imports(path) if name.startswith(prefix)}
+        uses.setdefault(part, set()).update(used - {part} - FOR_EVERYONE)
+    del uses["__init__"]
+    assert uses.keys() - FOR_EVERYONE == set(order)
+    for part, used in uses.items():
+        earlier = order[: order.index(part)] if part in order else []
+        assert used <= set(earlier), part
+        if (folder / part).is_dir():
+            docstring = ast.get_docstring(ast.parse((folder / part / "__init__.py").read_text()))
+            named = set(re.findall(r"`(\w+)`", docstring.split("It may use")[1]))
+            assert used <= named <= set(earlier), part
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def name_of(path):
+        return ".".join(("roamfs", *path.relative_to(PROJECT).with_suffix("").parts)).removesuffix(".__init__")
+
+    modules = set(map(name_of, SOURCE))
+    graph = {name_of(path): {n if n in modules else n.rpartition(".")[0] for n in imports(path)} for path in SOURCE}
+    assert modules <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_folder_has_too_many_files_to_take_in():
+    paths = [*SOURCE, *(PROJECT / "tests").rglob("*.py")]
+    files = Counter(path.parent for path in paths if path.name != "__init__.py")
+    assert [folder for folder, count in files.items() if count > MOST_FILES_IN_A_FOLDER] == []
 
 
 def test_the_public_names_are_the_documented_ones():

@@ -1,4 +1,7 @@
-"""A laptop. The names below are the public Python API; docs/python.md describes them."""
+"""A laptop. The names below are the public Python API; docs/python.md describes them.
+
+It may use `storage`, `actors.runtime` and `actors.wire`.
+"""
 
 from roamfs.actors.client.api.devices import Detached
 from roamfs.actors.client.api.evict import Evicted

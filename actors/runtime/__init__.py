@@ -1,1 +1,4 @@
-"""Actors with priority mailboxes, under supervision, in this process or on Ray."""
+"""Actors with priority mailboxes, under supervision, in this process or on Ray.
+
+It may use `storage`.
+"""

@@ -1,1 +1,4 @@
-"""The server: a shard, its volumes and its sessions."""
+"""The server: shards that serve volumes to laptops, and the placement actor that assigns them.
+
+It may use `storage`, `actors.runtime` and `actors.wire`.
+"""

@@ -1,1 +1,4 @@
-"""All that a laptop and a server share: messages, frames, the RPC scheduler and the transport."""
+"""All that a laptop and a server share: messages, frames, the RPC scheduler and the transport.
+
+It may use `storage` and `actors.runtime`.
+"""

@@ -1,1 +1,4 @@
-"""`roamfs benchmark`."""
+"""What `roamfs benchmark` runs and prints.
+
+It may use `terminal`, `control` and `daemons`.
+"""

@@ -1,4 +1,7 @@
-"""The `roamfs` command. Each family of subcommands is declared in a file of its own, which imports little."""
+"""The `roamfs` command. Each family of subcommands is declared in a file of its own, which imports little.
+
+It may use `messages`, `terminal`, `control`, `states`, `daemons`, `benchmarks` and `commands`.
+"""
 
 import sys
 

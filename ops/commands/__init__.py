@@ -1,1 +1,4 @@
-"""What each command does."""
+"""What each command does.
+
+It may use `messages`, `terminal`, `control`, `states` and `daemons`.
+"""

@@ -1,1 +1,4 @@
-"""The sockets by which commands reach a running mount or server, both ends."""
+"""The sockets by which commands reach a running mount or server, both ends.
+
+It may use `messages` and `terminal`.
+"""

@@ -1,1 +1,4 @@
-"""The long-running processes: a mount, a server and a bridge."""
+"""The long-running processes: a mount, a server and a bridge.
+
+It may use `messages`, `terminal`, `control`, `states` and `web`.
+"""

@@ -1,1 +1,4 @@
-"""All that is printed or logged."""
+"""All that is printed or logged.
+
+It may use `messages`.
+"""

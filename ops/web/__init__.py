@@ -1,1 +1,4 @@
-"""The server's status page, metrics and health route."""
+"""The server's status page, metrics and health route.
+
+It may use `terminal` and `control`.
+"""

@@ -1,1 +1,4 @@
-"""What programs have read: byte ranges, the probability graph, and traces."""
+"""What programs have read: byte ranges, the probability graph, and traces.
+
+It may use `io` and `tree`.
+"""

@@ -1,1 +1,4 @@
-"""The ordinary folder of a bridge, and what the bridge remembers of it."""
+"""The ordinary folder of a bridge, and what the bridge remembers of it.
+
+It may use `io` and `tree`.
+"""

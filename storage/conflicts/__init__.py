@@ -1,1 +1,4 @@
-"""What becomes of a change that arrives after others which its laptop had not seen. docs/conflicts.md has the table."""
+"""What becomes of a change that arrives after others which its laptop had not seen. docs/conflicts.md has the table.
+
+It may use `tree`.
+"""

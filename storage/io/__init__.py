@@ -1,1 +1,4 @@
-"""Files, folders, locks and LMDB: every way to the disk."""
+"""Files, folders, locks and LMDB: every way to the disk.
+
+It may use none of the packages beside it.
+"""

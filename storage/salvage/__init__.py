@@ -1,1 +1,4 @@
-"""Reads what a laptop has set aside after damage, and recovers files from it."""
+"""Reads what a laptop has set aside after damage, and recovers files from it.
+
+It may use `io`, `tree`, `content` and `journal`.
+"""

@@ -1,1 +1,4 @@
-"""What `Client` calls, one file for each family of calls."""
+"""What `Client` calls, one file for each family of calls.
+
+It may use `devices`, `connection`, `read`, `writeback`, `files`, `pins`, `media` and `laptop`.
+"""

@@ -1,1 +1,4 @@
-"""What a user may choose for a laptop."""
+"""What a user may choose for a laptop.
+
+It may use none of the packages beside it.
+"""

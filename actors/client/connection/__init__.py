@@ -1,1 +1,4 @@
-"""Joining a volume, and keeping a connection to its server."""
+"""Joining a volume, and keeping a connection to its server.
+
+It may use `config` and `devices`.
+"""

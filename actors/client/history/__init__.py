@@ -1,1 +1,4 @@
-"""Conflicts, earlier versions and versions that were lost."""
+"""Conflicts, earlier versions and versions that were lost.
+
+It may use `connection`, `metadata`, `writeback` and `files`.
+"""

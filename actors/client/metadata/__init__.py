@@ -1,1 +1,4 @@
-"""The cached tree, and keeping it current."""
+"""The cached tree, and keeping it current.
+
+It may use `connection` and `read`.
+"""

@@ -1,1 +1,4 @@
-"""Keeps chosen files and folders available offline."""
+"""Keeps chosen files and folders available offline.
+
+It may use `devices`, `connection`, `read`, `metadata` and `files`.
+"""

@@ -1,1 +1,4 @@
-"""Finds a chunk: in memory, in the caches, on a device or on the server."""
+"""Finds a chunk: in memory, in the caches, on a device or on the server.
+
+It may use `config`, `devices` and `connection`.
+"""

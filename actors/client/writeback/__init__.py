@@ -1,1 +1,4 @@
-"""Takes a change from the journal to the server's commit."""
+"""Takes a change from the journal to the server's commit.
+
+It may use `config`, `devices`, `connection`, `read` and `metadata`.
+"""

@@ -1,1 +1,4 @@
-"""The shard actor: its connections, its messages, and copying a volume."""
+"""The shard actor: its connections, its messages, and copying a volume.
+
+It may use `auth` and `volume`.
+"""

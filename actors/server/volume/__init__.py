@@ -1,1 +1,4 @@
-"""One volume that is being served, and the sessions of its laptops."""
+"""One volume that is being served, and the sessions of its laptops.
+
+It may use `auth`.
+"""
