@@ -110,7 +110,7 @@ class Client:
     async def sent(self, timeout_s: float | None = None) -> bool:
         """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it flushes nothing."""
         change_log = self._laptop.change_log
-        seq = self._laptop.change_log.journal.last_seq
+        seq = change_log.journal.last_seq
         return await change_log.changed.until(lambda: change_log.is_confirmed_through(seq), timeout_s)
 
     async def catch_up(self) -> None:

@@ -34,7 +34,7 @@ from roamfs.actors.client.metadata.view_events import ViewEvents, Watchers
 from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
-from roamfs.actors.client.prefetch.fetcher import Fetcher
+from roamfs.actors.client.prefetch.fetcher import Fetcher, Spawn
 from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Prefetcher
 from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
@@ -209,8 +209,8 @@ async def build(
     watchers = Watchers()
     callback_handler = CallbackHandler(queue_parts, waits, watchers)
 
-    def fetcher(kind: type[Fetcher]) -> Fetcher:
-        return kind(view, feed, reader, disk_budget, link, now)
+    def fetcher(kind: type[Fetcher], spawn: Spawn) -> Fetcher:
+        return kind(view, feed, reader, disk_budget, link, now, spawn)
 
     prefetcher = await start(
         "prefetcher", lambda: Prefetcher(fetcher, server, state, options, env), PREFETCHER_SUPERVISION

@@ -76,7 +76,8 @@ def _safety(stats: MountStatus, elsewhere: Sequence[str]) -> str:
 
 def _waiting_rows(stats: MountStatus, point: Path) -> list[Row]:
     rows = []
-    if stats.pending_ops:
+    is_only_open_files = stats.files_being_written >= stats.pending_ops and not stats.queue
+    if stats.pending_ops and not is_only_open_files:  # `sync` does not wait for those
         if stats.phase == "disconnected":
             next_step = "Sending starts by itself when the server is back."
         else:

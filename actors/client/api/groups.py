@@ -73,7 +73,7 @@ async def listing(waits: SyncWaits, server: ActorRef) -> dict[str, int]:
     while page := await call(server, ListGroups(last), Priority.FETCH, generation=None):
         if page[-1][0] <= last:
             raise Damaged("the server's listing does not advance")
-        found = found | dict(page)
+        found.update(page)
         last = page[-1][0]
     return found
 

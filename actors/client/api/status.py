@@ -168,8 +168,8 @@ async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
         elif node.is_file:
             wanted, is_all = await reader.chunks_under(node.content or ())
             has_content = node.content is not None or node.id in laptop.files.current
-            files = files + 1
-            size_bytes = size_bytes + node.size
+            files += 1
+            size_bytes += node.size
             absent = await laptop.router.lacking(await reader.absent(wanted, on_disk=True))
             files_offline += has_content and is_all and not absent
     return PathStatus(

@@ -43,9 +43,12 @@ _PAGES_KEPT = 8
 _LEAD_S = 30
 _MOST_FOLLOWED = 64
 _IndexedExtents = tuple[Sequence[Extent], list[int]]  # with where each ends
+Spawn = Callable[[Coroutine[Any, Any, None]], None]
 
 
 class Fetcher:
+    """All that it fetches goes at the lowest priority, and a read that needs the same chunk joins that transfer."""
+
     def __init__(
         self,
         view: View,
@@ -54,12 +57,13 @@ class Fetcher:
         disk_budget: DiskBudget,
         link: LinkState,
         now: Callable[[], float],
+        spawn: Spawn,
     ) -> None:
         self.view = view
         self.link = link
         self.now = now
         self.prefetch_stats = reader.prefetch_stats
-        self.spawn: Callable[[Coroutine[Any, Any, None]], None]
+        self.spawn = spawn
         self._feed = feed
         self._reader = reader
         self._disk_budget = disk_budget

@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.prefetch.access_graph import AccessGraph
-from roamfs.actors.client.prefetch.fetcher import EvictionGuard, Fetcher
+from roamfs.actors.client.prefetch.fetcher import EvictionGuard, Fetcher, Spawn
 from roamfs.actors.client.prefetch.file_groups import FileGroups
 from roamfs.actors.client.prefetch.listings import Listings
 from roamfs.actors.client.prefetch.sequential import Sequential
@@ -43,15 +43,15 @@ class PrefetchRequest(Message[None]):
 class Prefetcher(Actor):
     def __init__(
         self,
-        make_fetcher: Callable[[type[Fetcher]], Fetcher],
+        make_fetcher: Callable[[type[Fetcher], Spawn], Fetcher],
         server: ActorRef,
         state: StateFolder,
         options: Options,
         env: Environment,
     ) -> None:
-        fetcher = make_fetcher(Fetcher)
+        fetcher = make_fetcher(Fetcher, self._in_background)
         self._fetcher = fetcher
-        self._eviction_guard = make_fetcher(EvictionGuard) if options.only_rescues else None
+        self._eviction_guard = make_fetcher(EvictionGuard, self._in_background) if options.only_rescues else None
         self._state = state
         self._env = env
         self._is_on = options.guesses
@@ -70,8 +70,6 @@ class Prefetcher(Actor):
         self._is_routine = False  # then the cruder sources have nothing to add
 
     async def start(self) -> None:
-        self._fetcher.spawn = self.spawn
-        (self._eviction_guard or self._fetcher).spawn = self._fetcher.spawn
         if self._is_on:
             try:
                 if data := self._state.habits():
@@ -123,6 +121,10 @@ class Prefetcher(Actor):
     async def stop(self) -> None:
         if self._has_learnt.is_set():
             await self._save()
+
+    def _in_background(self, work: Coroutine[Any, Any, None]) -> None:
+        """The host gives an actor its `spawn` only after making it."""
+        self.spawn(work)
 
     def _learn(self, place: Place, program: Program) -> bool:
         self._has_learnt.set()

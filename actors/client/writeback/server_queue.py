@@ -243,9 +243,8 @@ class ServerQueue(Actor):
         most = min(int(self._bytes_sent_in(_BATCH_S)) // _RECORD_BYTES, 2 * QUERY_CHUNKS // limits.INLINE_EXTENTS)
         left_bytes = self._parts.feed.quota_left_bytes
         quota = math.inf if left_bytes is None else left_bytes
-        return self._backlog.take_records(
-            most, self._bytes_sent_in(_BATCH_S), is_inline, self._is_due, quota
-        ), inline_changes
+        changes = self._backlog.take_records(most, self._bytes_sent_in(_BATCH_S), is_inline, self._is_due, quota)
+        return changes, inline_changes
 
     def _bytes_sent_in(self, link_time_s: float) -> float:
         return min(max(self._link.pacer.rate_bytes_per_s * link_time_s, _LEAST_BYTES), _MOST_BYTES)
