@@ -98,7 +98,8 @@ class BareLaptop:
         for _ in range(count):
             made = self._create(parent, stat.S_IFREG | 0o644)
             data = self._env.rng.randbytes(size_bytes)
-            blobs[chunk := chunks.identify(data)] = memoryview(chunks.PLAIN + data)
+            chunk = chunks.identify(data)
+            blobs[chunk] = memoryview(chunks.PLAIN + data)
             now_ns = made.time_ns
             content = (Extent(chunk, size_bytes),)
             records += (

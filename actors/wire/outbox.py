@@ -34,7 +34,7 @@ class Outgoing:
         return self.sent_bytes == len(self.body)
 
 
-class _Lane:
+class _Queue:
     def __init__(self, priority: int) -> None:
         self.priority = priority
         self.last_turn = 0
@@ -44,7 +44,7 @@ class _Lane:
 
 class Outbox:
     def __init__(self) -> None:
-        self._lanes = [_Lane(number // 2) for number in range(2 * len(Priority))]  # short, then long
+        self._queues = [_Queue(number // 2) for number in range(2 * len(Priority))]  # short, then long
         self.size_bytes = 0
         self._count = 0
         self._turns = 0
@@ -55,19 +55,19 @@ class Outbox:
 
     @property
     def has_foreground(self) -> bool:
-        return any(lane.messages for lane in self._lanes[1 : 2 * Priority.STORE_ATTR : 2])
+        return any(queue.messages for queue in self._queues[1 : 2 * Priority.STORE_ATTR : 2])
 
     def add(self, message: Outgoing, now_s: float) -> None:
-        lane = self._lane(message)
-        if not lane.messages:
-            lane.waiting_since_s = now_s
-        lane.messages[message] = None
+        queue = self._queue_of(message)
+        if not queue.messages:
+            queue.waiting_since_s = now_s
+        queue.messages[message] = None
         self._count += 1
         self.size_bytes += len(message.body)
 
     def remove(self, message: Outgoing) -> bool:
         """Whether any of it was still waiting."""
-        messages = self._lane(message).messages
+        messages = self._queue_of(message).messages
         if message not in messages:
             return False
         del messages[message]
@@ -84,38 +84,40 @@ class Outbox:
     def take(self, allowance_bytes: int, now_s: float) -> list[Frame]:
         frames: list[Frame] = []
         while self._count and allowance_bytes > 0 and len(frames) < PACKET_FRAMES // 2:
-            waiting = [lane for lane in self._lanes if lane.messages]
+            waiting = [queue for queue in self._queues if queue.messages]
             age_s = AGE_S if waiting[0].priority <= Priority.FETCH else _AGE_BEHIND_WRITES_S
-            overdue = [lane for lane in waiting if now_s - lane.waiting_since_s >= age_s]
-            starved = [lane for lane in overdue if lane.priority != waiting[0].priority and not self._last_was_starved]
+            overdue = [queue for queue in waiting if now_s - queue.waiting_since_s >= age_s]
+            starved = [
+                queue for queue in overdue if queue.priority != waiting[0].priority and not self._last_was_starved
+            ]
             self._last_was_starved = bool(starved)  # on a slow link all are always overdue
-            equals = starved or [lane for lane in waiting if lane.priority == waiting[0].priority]
-            lane = min(equals, key=lambda lane: lane.last_turn)
-            frames.append(self._cut(lane, allowance_bytes, now_s))
+            equals = starved or [queue for queue in waiting if queue.priority == waiting[0].priority]
+            queue = min(equals, key=lambda queue: queue.last_turn)
+            frames.append(self._cut(queue, allowance_bytes, now_s))
             allowance_bytes -= len(frames[-1].data) + _FRAME_OVERHEAD_BYTES
         return frames
 
     def take_express(self, now_s: float) -> list[Frame]:
         """One small foreground message, which is worth sending even when the window is full."""
-        for lane in self._lanes[: 2 * Priority.STORE_DATA : 2]:
-            if lane.messages and len(next(iter(lane.messages)).body) <= _EXPRESS_BYTES:
-                return [self._cut(lane, _EXPRESS_BYTES, now_s)]
+        for queue in self._queues[: 2 * Priority.STORE_DATA : 2]:
+            if queue.messages and len(next(iter(queue.messages)).body) <= _EXPRESS_BYTES:
+                return [self._cut(queue, _EXPRESS_BYTES, now_s)]
         return []
 
-    def _cut(self, lane: _Lane, most_bytes: int, now_s: float) -> Frame:
-        message = next(iter(lane.messages))
+    def _cut(self, queue: _Queue, most_bytes: int, now_s: float) -> Frame:
+        message = next(iter(queue.messages))
         data = message.body[message.sent_bytes : message.sent_bytes + most_bytes]
         message.sent_bytes += len(data)
         self._turns += 1
-        lane.waiting_since_s = now_s
-        lane.last_turn = self._turns
+        queue.waiting_since_s = now_s
+        queue.last_turn = self._turns
         if message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
-            lane.messages.move_to_end(message)
+            queue.messages.move_to_end(message)
         if message.finished:
             self.remove(message)
             if message.when_sent:
                 message.when_sent()
         return Frame(kind=message.kind, call=message.call, priority=message.priority, last=message.finished, data=data)
 
-    def _lane(self, message: Outgoing) -> _Lane:
-        return self._lanes[2 * message.priority + (len(message.body) > _SHORT_BYTES)]
+    def _queue_of(self, message: Outgoing) -> _Queue:
+        return self._queues[2 * message.priority + (len(message.body) > _SHORT_BYTES)]

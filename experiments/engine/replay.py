@@ -93,7 +93,7 @@ class ClientFiles:
         return b""
 
     async def sync(self) -> None:
-        await self.client.sent(_TIMEOUT_S)  # first, since a sync would hurry a policy that holds changes back
+        await self.client.sent(_TIMEOUT_S)  # first, since a sync would override a policy that holds changes back
         await self.client.sync(_TIMEOUT_S)
 
     async def _place(self, path: bytes) -> tuple[int, bytes]:

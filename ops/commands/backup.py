@@ -7,7 +7,7 @@ from pathlib import Path
 
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.backup.backup import Backup, BackupResult
-from roamfs.actors.server.backup.interfaces import Progress
+from roamfs.actors.server.backup.interfaces import ProgressListener
 from roamfs.actors.server.backup.recovery import Recovery
 from roamfs.actors.server.backup.replacement import rebuild_volume
 from roamfs.actors.server.placement.commands import Survey
@@ -66,7 +66,7 @@ def _say_replaced(name: str) -> None:
     result(f"{name} is back, on shard 0. Its laptops will offer what is newer.")
 
 
-class _PrintedProgress(Progress):
+class _PrintedProgress(ProgressListener):
     def step(self, description: str) -> contextlib.AbstractContextManager[Callable[[int], None]]:
         return counting(description)
 

@@ -1,5 +1,6 @@
 """Gives commands to a data folder's server. If none is running, one is started for as long as they take."""
 
+from roamfs.actors.server.placement.commands import Server
 import asyncio
 import contextlib
 import functools
@@ -21,10 +22,6 @@ Result = TypeVar("Result")
 _LONGEST_ANSWER_BYTES = 64 << 20
 _STARTING_S = 10
 _QUICK_ANSWER_S = 90
-
-
-class Server(Protocol):
-    async def ask(self, message: Message[Reply]) -> Reply: ...
 
 
 class RunningServer:

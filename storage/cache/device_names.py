@@ -1,4 +1,4 @@
-"""Names from a device that no server has vouched for. They may be looked at while offline, and never built on."""
+"""Names from a device that no server has validated. They may be looked at while offline, and never built on."""
 
 from roamfs.storage.devices.format import NameSnapshot
 from roamfs.storage.tree import rules as tree_rules

@@ -86,7 +86,7 @@ class ScratchTree:
             time_s += 1
         return place
 
-    # Notes and clashes.
+    # Notes and conflicts.
 
     def note(self, key: NoteKey) -> Note | None:
         return self._notes.get(key) or self.context.note(key)

@@ -17,7 +17,7 @@ StagedRun = tuple[int, list[Piece]]
 
 def stage_runs(staging: Staging, needs: Needs, runs: Sequence[Run], tail_at: int | None) -> list[StagedRun]:
     """A run that ends at `tail_at` keeps its last chunk as bytes: only more data can say where that one ends."""
-    sealed: list[StagedRun] = []
+    staged: list[StagedRun] = []
     new: dict[bytes, Buffer] = {}
     for start, parts in runs:
         data = b"".join(parts)
@@ -31,6 +31,6 @@ def stage_runs(staging: Staging, needs: Needs, runs: Sequence[Run], tail_at: int
                 chunk = chunks.identify(cut)
                 new[chunk] = cut
                 pieces.append(Extent(chunk, len(cut)))
-        sealed.append((start, [*pieces, *tail]))
+        staged.append((start, [*pieces, *tail]))
     staging.add(new, needs)
-    return sealed
+    return staged

@@ -118,7 +118,7 @@ class Replica:
             assert new
             if is_backup and (problems := fsck.check_tree(new).problems):
                 raise Damaged(f"the server's tree is damaged ({problems[0][1]}); run `roamfs fsck` on it")
-            copied, needed = self._verify(new, {} if verifies_all else self._vouched_for())
+            copied, needed = self._verify(new, {} if verifies_all else self._verified_before())
         if copied.damaged_at_source:
             self._mark_only(copied)
         if is_backup and (not goes_on_from_earlier or (copied.lacking and not self.with_damage)):
@@ -150,19 +150,19 @@ class Replica:
         return keep_once(self._disk, folder.parent, f"{folder.name}.replaced-{head.stamp:x}", sources)
 
     def _read_earlier_tree(self) -> None:
-        """If it is damaged, it vouches for nothing."""
+        """If it is damaged, nothing counts as verified."""
         with contextlib.suppress(Damaged, *MALFORMED), _tree_in(self._folder / DATABASE_FILE) as old:
             if old:
                 lacking = filter(None, map(old.locate, old.packs.damaged()))
                 self.with_damage = {pack_name(location.pack) for location in lacking}
                 self._verified_ends = old.packs.ends()
 
-    def _vouched_for(self) -> dict[int, int]:
+    def _verified_before(self) -> dict[int, int]:
         """By pack, the length up to which the earlier copy was verified and has not changed."""
         whole = {pack: end for pack, end in self._verified_ends.items() if pack_name(pack) not in self.with_damage}
         return {pack: min(end, self._changed_from.get(pack_name(pack), end)) for pack, end in whole.items()}
 
-    def _verify(self, new: Tables, vouched_for: Mapping[int, int]) -> tuple[Copied, set[str]]:
+    def _verify(self, new: Tables, verified_before: Mapping[int, int]) -> tuple[Copied, set[str]]:
         """Also returns the packs that the new tree names."""
         copied = Copied()
         ends: dict[int, int] = {}
@@ -172,7 +172,7 @@ class Replica:
             name = pack_name(location.pack)
             ends[location.pack] = max(ends.get(location.pack, 0), location.end)
             is_at_source = location.end <= self._sizes.get(name, 0) and chunk_id not in marked
-            if is_at_source and location.end <= vouched_for.get(location.pack, 0):
+            if is_at_source and location.end <= verified_before.get(location.pack, 0):
                 continue
             if self._sound_blob(self._latest(name), chunk_id, location) is None:
                 unsound[chunk_id] = location

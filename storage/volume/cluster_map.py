@@ -14,7 +14,7 @@ class NodeAddress(Struct, frozen=True):
 
 class VolumeAssignment(Struct, frozen=True):
     shard: Count
-    copy: Count = 0  # names the sealed copy that the shard is to put in place, if it has not yet
+    copy: Count = 0  # names the complete copy that the shard is to put in place, if it has not yet
     quota_bytes: Count | None = None
     revoked: frozenset[int] = frozenset()
     left_on: Count | None = None  # the shard that it was moved from, until the old copy is removed

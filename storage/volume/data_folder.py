@@ -87,7 +87,7 @@ class DataFolder:
     def volume_names(self) -> list[str]:
         return [name for name in files.names_in(self.volumes) if _VOLUME_NAME.fullmatch(name)]
 
-    # A copy of a volume gathers as incoming, is sealed under a number, and is put in place once the map names it.
+    # A copy of a volume gathers as incoming, is marked complete by number, and is put in place once the map names it.
 
     def incoming(self, name: str) -> Path:
         return self.volumes / f".{name}.incoming"

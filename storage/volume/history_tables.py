@@ -1,4 +1,7 @@
-"""A volume's tables about its past, as seen through one transaction: versions, old names, graves, notes, clashes."""
+"""A volume's tables about its past, as seen through one transaction: versions, old names, notes, and more.
+
+Tombstones are stored in the table `graves`, and conflicts in `clashes`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -14,7 +17,7 @@ from roamfs.storage.tree.model import Manifest, Place
 HISTORY_TABLES = ("versions", "departures", "graves", "notes", "clashes", "marks")
 _VERSIONS_SEARCHED = 10_000
 _DEPARTURES_SEARCHED = 16
-_CLASHES_CHANGED = b"clashes"
+_CONFLICTS_CHANGED = b"clashes"
 
 
 class VersionRow(Struct, frozen=True, array_like=True, gc=False):
@@ -75,7 +78,7 @@ class HistoryTables:
             else:
                 txn.delete(place_key(place), db=self._conflict_rows)
         if decision.conflict_rows:
-            txn.put(_CLASHES_CHANGED, to_key(seq), db=self._marks)
+            txn.put(_CONFLICTS_CHANGED, to_key(seq), db=self._marks)
 
     def keep_note(self, key: NoteKey, note: Note) -> None:
         self._txn.put(_encode(key), _encode(note), db=self._notes)
@@ -125,8 +128,8 @@ class HistoryTables:
         return int(self._txn.stat(self._conflict_rows)["entries"])
 
     def conflict_mark(self) -> tuple[int, int]:
-        """The log number of the last change to the clashes, and how many there are."""
-        return from_key(self._txn.get(_CLASHES_CHANGED, db=self._marks) or b""), self.conflict_count()
+        """The log number of the last change to the conflicts, and how many there are."""
+        return from_key(self._txn.get(_CONFLICTS_CHANGED, db=self._marks) or b""), self.conflict_count()
 
     def author(self, node_id: int) -> int:
         return next((row.laptop for _, row in self.versions(node_id)), 0)

@@ -5,7 +5,7 @@ import stat
 
 from roamfs.actors.client import ROOT, Options
 from roamfs.actors.server.backup.backup import Backup
-from roamfs.actors.server.backup.interfaces import Progress
+from roamfs.actors.server.backup.interfaces import ProgressListener
 from roamfs.actors.server.backup.recovery import Recovery
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments import world
@@ -34,7 +34,7 @@ class Laptop(world.Laptop):
         return found
 
 
-class _Sizes(Progress):
+class _Sizes(ProgressListener):
     def __init__(self):
         self.copied_bytes = {}
 
@@ -75,7 +75,7 @@ class World:
         return sizes.copied_bytes["main"]
 
     async def recover(self):
-        with Recovery.open(self.root / "backup", self.server.folder, self.server.env, Progress()) as recovery:
+        with Recovery.open(self.root / "backup", self.server.folder, self.server.env, ProgressListener()) as recovery:
             recovery.expect_possible(["main"])
             await recovery.replace_volume(self.server, "main")
 

@@ -150,7 +150,7 @@ class Attachment:
             if not await self.route.device.ask(IsIntact(), Priority.STORE_ATTR):
                 self.io.lose("some of its files have gone")
         except TimedOut:
-            pass  # it may only be slow, and the write that follows has more patience
+            pass  # it may only be slow, and the write that follows has a longer timeout
         except OSError as error:
             self.io.lose(f"its files cannot be listed ({describe(error)})")
 

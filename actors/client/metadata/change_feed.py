@@ -16,7 +16,7 @@ from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach,
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.metadata.revalidation import Revalidation
 from roamfs.actors.client.metadata.single_flight import SingleFlight
-from roamfs.actors.client.metadata.view_events import Topic
+from roamfs.actors.client.metadata.view_events import Publisher
 from roamfs.actors.client.read.chunk_reader import STALL_S
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority, Urgency
@@ -67,7 +67,7 @@ class ChangeFeed:
         self.space: Space | None = None
         self.conflicts: tuple[int, int] | None = None  # when the volume's list last changed, and its length
         self.announced: set[int] = set()  # files of which another laptop holds a newer version
-        self.pages = Topic[Changes]()  # each is emitted before it is applied
+        self.pages = Publisher[Changes]()  # each is emitted before it is applied
         self._resync = resync
         self._is_resyncing = False
         self._view = view

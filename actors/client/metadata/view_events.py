@@ -9,7 +9,7 @@ from roamfs.storage.journal.items import Entry
 Event = TypeVar("Event")
 
 
-class Topic(Generic[Event]):
+class Publisher(Generic[Event]):
     """Calls its subscribers at once, in the order in which they subscribed."""
 
     def __init__(self) -> None:
@@ -25,9 +25,9 @@ class Topic(Generic[Event]):
 
 class ViewEvents:
     def __init__(self) -> None:
-        self.external = Topic[Changed]()  # not made by a call of the kernel's, so its caches are stale
-        self.local = Topic[Changed]()  # made by a program on this laptop
-        self.cancelled = Topic[Entry]()  # unsent changes that a later one has made needless
+        self.external = Publisher[Changed]()  # not made by a call of the kernel's, so its caches are stale
+        self.local = Publisher[Changed]()  # made by a program on this laptop
+        self.cancelled = Publisher[Entry]()  # unsent changes that a later one has made needless
 
 
 class Watchers:
@@ -35,7 +35,7 @@ class Watchers:
 
     def __init__(self) -> None:
         self.caught_up: Callable[[], Awaitable[object]] | None = None  # the latest that was given
-        self._changes = Topic[Changed]()
+        self._changes = Publisher[Changed]()
 
     def add(self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None) -> None:
         self._changes.subscribe(watcher)

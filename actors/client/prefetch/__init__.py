@@ -1,4 +1,4 @@
-"""Fetching ahead. Sources turn what programs do into streams of hints, and the courier carries those out.
+"""Fetching ahead. Sources turn what programs do into streams of hints, and the fetcher carries those out.
 
 It may use `config`, `connection`, `read`, `metadata` and `writeback`.
 """

@@ -83,7 +83,7 @@ class Stream:
         return met
 
     def slow_down(self) -> None:
-        """Its program has gone, so it is no longer in a hurry."""
+        """Its program has gone, so it goes on only while the link is quiet."""
         self._is_abandoned = True
 
     def end(self, *, withdraw: bool = False, keep_in_flight: bool = False) -> None:

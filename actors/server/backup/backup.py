@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from roamfs.actors.server.auth.identity import read_identity
 from roamfs.actors.server.backup import pairing
-from roamfs.actors.server.backup.interfaces import Progress
+from roamfs.actors.server.backup.interfaces import ProgressListener
 from roamfs.actors.server.placement import commands
 from roamfs.actors.server.shard import volume_transfer
 from roamfs.actors.wire.address import Address
@@ -37,7 +37,14 @@ class Backup:
     """
 
     def __init__(
-        self, data: Path, dest: Path, transport: Transport, disk: Disk, progress: Progress, *, verify: bool = False
+        self,
+        data: Path,
+        dest: Path,
+        transport: Transport,
+        disk: Disk,
+        progress: ProgressListener,
+        *,
+        verify: bool = False,
     ) -> None:
         self._source = DataFolder(data)
         self._target = DataFolder(dest, BACKUP)

@@ -1,4 +1,4 @@
-"""What a backup or a recovery is given by whoever runs it."""
+"""How a backup or a recovery reports its progress."""
 
 import contextlib
 from collections.abc import Callable
@@ -9,13 +9,7 @@ from roamfs.storage.maintenance.fsck import Report
 from roamfs.storage.maintenance.replica import Copied
 
 
-class Server(Protocol):
-    """The placement actor, or a connection to it."""
-
-    async def ask(self, message: Message[Reply]) -> Reply: ...
-
-
-class Progress:
+class ProgressListener:
     """Is told how the work goes. This one ignores it all."""
 
     def step(self, description: str) -> contextlib.AbstractContextManager[Callable[[int], None]]:

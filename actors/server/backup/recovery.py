@@ -9,7 +9,8 @@ from pathlib import Path
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import read_identity
 from roamfs.actors.server.backup import pairing
-from roamfs.actors.server.backup.interfaces import Progress, Server
+from roamfs.actors.server.backup.interfaces import ProgressListener
+from roamfs.actors.server.placement.commands import Server
 from roamfs.actors.server.backup.replacement import replace_volume
 from roamfs.actors.server.shard import fsck_process
 from roamfs.storage.errors import Damaged, Invalid
@@ -29,7 +30,7 @@ class Recovery:
     """
 
     def __init__(
-        self, source: DataFolder, data: Path, env: Environment, progress: Progress, *, allows_damage: bool
+        self, source: DataFolder, data: Path, env: Environment, progress: ProgressListener, *, allows_damage: bool
     ) -> None:
         self.has_found_damage = False
         self._source = source
@@ -45,7 +46,7 @@ class Recovery:
     @classmethod
     @contextlib.contextmanager
     def open(
-        cls, dest: Path, data: Path, env: Environment, progress: Progress, *, allows_damage: bool = False
+        cls, dest: Path, data: Path, env: Environment, progress: ProgressListener, *, allows_damage: bool = False
     ) -> Iterator["Recovery"]:
         """`dest` is a backup, or the folder of a shard that has outlived its server."""
         is_shard = folders.kind_of(dest) == SHARD and folders.kind_of(data) == SERVER

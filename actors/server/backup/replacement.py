@@ -4,7 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.server.backup.interfaces import Progress, Server
+from roamfs.actors.server.backup.interfaces import ProgressListener
+from roamfs.actors.server.placement.commands import Server
 from roamfs.actors.server.placement import commands
 from roamfs.storage.errors import Invalid
 from roamfs.storage.io import files
@@ -21,7 +22,7 @@ async def replace_volume(
     assignment: VolumeAssignment,
     fill: Callable[[Path, bool], None],
     env: Environment,
-    progress: Progress,
+    progress: ProgressListener,
 ) -> None:
     """`fill` makes the copy in the folder that it is given, and is told whether the old one is being served."""
     old = await _find(server, name)
@@ -35,7 +36,7 @@ async def replace_volume(
         await server.ask(commands.AdoptVolume(name, copy, assignment.quota_bytes, assignment.revoked))
 
 
-async def rebuild_volume(server: Server, data: Path, name: str, env: Environment, progress: Progress) -> None:
+async def rebuild_volume(server: Server, data: Path, name: str, env: Environment, progress: ProgressListener) -> None:
     """Replace a lost volume with an empty one, which its laptops then fill from what they hold."""
 
     def make_empty(folder: Path, _: bool) -> None:

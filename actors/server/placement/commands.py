@@ -1,5 +1,7 @@
 """What an operator can ask of the placement actor. Each also goes over the control socket, as JSON."""
 
+from typing import Protocol
+from roamfs.actors.runtime.actor import Reply
 from typing import Annotated, ClassVar
 
 from msgspec import Meta, Struct, field
@@ -105,7 +107,7 @@ class MoveVolume(_Command, Message[float], frozen=True):
 
 
 class AdoptVolume(_Command, Message[None], frozen=True):
-    """A sealed copy in the data folder takes the place of the volume, wherever that was."""
+    """A complete copy in the data folder takes the place of the volume, wherever that was."""
 
     is_long = True
     name: str
@@ -165,3 +167,9 @@ AnyCommand = (
     | GiveUpPacks
     | Stop
 )
+
+
+class Server(Protocol):
+    """What takes these commands: the placement actor, or a connection to it."""
+
+    async def ask(self, message: Message[Reply]) -> Reply: ...
