@@ -7,10 +7,10 @@ from pathlib import Path
 
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.backup.backup import Backup, BackupResult
-from roamfs.actors.server.backup.interfaces import ProgressListener
+from roamfs.actors.server.backup.progress import ProgressListener
 from roamfs.actors.server.backup.recovery import Recovery
 from roamfs.actors.server.backup.replacement import rebuild_volume
-from roamfs.actors.server.placement.commands import Survey
+from roamfs.actors.server.placement.commands import Server, Survey
 from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops.commands.fsck import print_report
@@ -25,7 +25,7 @@ from roamfs.storage.sizes import show_size
 
 
 def backup(data: Path, dest: Path, *, verify: bool) -> None:
-    async def run(server: admin_client.Server) -> BackupResult:
+    async def run(server: Server) -> BackupResult:
         return await job.run(await server.ask(Survey()))
 
     job = Backup(data, dest, WebSocketTransport(), Disk(), _PrintedProgress(), verify=verify)

@@ -63,7 +63,7 @@ def list_laptops(data: Path, volume: str | None, *, as_json: bool) -> None:
 
 
 def revoke(data: Path, laptop: str, volume: str | None) -> None:
-    async def revoke_and_survey(server: admin_client.Server) -> tuple[tuple[str, bool], commands.Overview]:
+    async def revoke_and_survey(server: commands.Server) -> tuple[tuple[str, bool], commands.Overview]:
         revoked = await server.ask(commands.Revoke(laptop, volume))
         return revoked, await server.ask(commands.Survey(with_laptops=True, is_fresh=False))
 

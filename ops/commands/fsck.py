@@ -91,7 +91,7 @@ def _check(folder: DataFolder, cluster: ClusterMap | None, name: str) -> Report:
 
 
 def _mark(folder: DataFolder, name: str, suspects: list[bytes]) -> None:
-    async def send(server: admin_client.Server) -> None:
+    async def send(server: commands.Server) -> None:
         for start in range(0, len(suspects), _CHUNKS_PER_COMMAND):
             await server.ask(commands.Recheck(name, suspects[start : start + _CHUNKS_PER_COMMAND]))
 
@@ -101,7 +101,7 @@ def _mark(folder: DataFolder, name: str, suspects: list[bytes]) -> None:
         complain(f"{name}: the damage could not be marked: {describe(error)}")
 
 
-async def _await_mending(server: admin_client.Server, name: str) -> int:
+async def _await_mending(server: commands.Server, name: str) -> int:
     """For as long as laptops are connected and the damage shrinks. Returns how many chunks are still damaged."""
     now = asyncio.get_running_loop().time
     least: int | None = None

@@ -1,17 +1,17 @@
 """Gives commands to a data folder's server. If none is running, one is started for as long as they take."""
 
-from roamfs.actors.server.placement.commands import Server
 import asyncio
 import contextlib
 import functools
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import msgspec
 
 from roamfs.actors.runtime.actor import Message, Reply
+from roamfs.actors.server.placement.commands import Server
 from roamfs.ops.control.mount_client import result_of, socket_path
 from roamfs.ops.messages.requests import reply_type
 from roamfs.storage.errors import InUse, RoamfsError, TimedOut, Unreachable

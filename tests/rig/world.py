@@ -5,7 +5,7 @@ import stat
 
 from roamfs.actors.client import ROOT, Options
 from roamfs.actors.server.backup.backup import Backup
-from roamfs.actors.server.backup.interfaces import ProgressListener
+from roamfs.actors.server.backup.progress import ProgressListener
 from roamfs.actors.server.backup.recovery import Recovery
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments import world

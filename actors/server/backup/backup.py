@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from roamfs.actors.server.auth.identity import read_identity
 from roamfs.actors.server.backup import pairing
-from roamfs.actors.server.backup.interfaces import ProgressListener
+from roamfs.actors.server.backup.progress import ProgressListener
 from roamfs.actors.server.placement import commands
 from roamfs.actors.server.shard import volume_transfer
 from roamfs.actors.wire.address import Address

@@ -9,9 +9,9 @@ from pathlib import Path
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import read_identity
 from roamfs.actors.server.backup import pairing
-from roamfs.actors.server.backup.interfaces import ProgressListener
-from roamfs.actors.server.placement.commands import Server
+from roamfs.actors.server.backup.progress import ProgressListener
 from roamfs.actors.server.backup.replacement import replace_volume
+from roamfs.actors.server.placement.commands import Server
 from roamfs.actors.server.shard import fsck_process
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.io import files, folders

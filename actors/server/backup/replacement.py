@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from roamfs.actors.runtime.environment import Environment
-from roamfs.actors.server.backup.interfaces import ProgressListener
-from roamfs.actors.server.placement.commands import Server
+from roamfs.actors.server.backup.progress import ProgressListener
 from roamfs.actors.server.placement import commands
+from roamfs.actors.server.placement.commands import Server
 from roamfs.storage.errors import Invalid
 from roamfs.storage.io import files
 from roamfs.storage.volume.cluster_map import VolumeAssignment

@@ -1,12 +1,10 @@
 """What an operator can ask of the placement actor. Each also goes over the control socket, as JSON."""
 
-from typing import Protocol
-from roamfs.actors.runtime.actor import Reply
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Protocol
 
 from msgspec import Meta, Struct, field
 
-from roamfs.actors.runtime.actor import Message
+from roamfs.actors.runtime.actor import Message, Reply
 from roamfs.actors.server.shard.messages import ConflictView, LaptopView, VolumeStats
 from roamfs.actors.wire.meter import Tally
 from roamfs.storage.maintenance import fsck

@@ -2,9 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Protocol
 
-from roamfs.actors.runtime.actor import Message, Reply
 from roamfs.storage.maintenance.fsck import Report
 from roamfs.storage.maintenance.replica import Copied
 
