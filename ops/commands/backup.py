@@ -31,7 +31,8 @@ def backup(data: Path, dest: Path, *, verify: bool) -> None:
     job = Backup(data, dest, WebSocketTransport(), Disk(), _PrintedProgress(), verify=verify)
     if mount_table.holding(dest.resolve()):
         raise Invalid(f"{dest} is in a mount, where laptops could read the server's keys; name another folder")
-    outcome = admin_client.administer(data, run)
+    with job.claimed():
+        outcome = admin_client.administer(data, run)
     if outcome.failed:
         failed = ", ".join(outcome.failed)
         raise RoamfsError(f"the backup of {failed} is as it was before; run it again when that is mended")

@@ -68,7 +68,8 @@ class World:
         overview = await self.server.ask(Survey(is_fresh=is_fresh))
         sizes = _Sizes()
         job = Backup(self.server.folder, self.root / "backup", Link(self.network), disk or SimulatedDisk(), sizes)
-        result = await job.run(overview)
+        with job.claimed():
+            result = await job.run(overview)
         for error in result.failed.values():
             raise error
         self.copied = result.copied["main"]

@@ -1,6 +1,7 @@
 """Brings a backup up to date with a running server."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -55,16 +56,21 @@ class Backup:
         self._source.expect_ready()
         pairing.expect_apart(data, dest)
 
-    async def run(self, overview: commands.Overview) -> BackupResult:
-        """`overview` is from the server, which must keep running meanwhile."""
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Locks the destination and copies the keys. It needs no server, so a wrong folder is refused first."""
         target = self._target
         target.claim(self._disk)
         with contextlib.closing(target.lock()):
             if files.exists(target.certificate):
                 pairing.expect_same_server(target, self._source, "name a new or empty folder")
             pairing.copy_identity(self._disk, self._source, target)
-            result = await self._copy_volumes(overview)
-            self._disk.replace_file(target.path / SERVER_MAP, self._source.map.read_bytes(), "map")
+            yield
+
+    async def run(self, overview: commands.Overview) -> BackupResult:
+        """Call it inside `claimed`. `overview` is from the server, which must keep running meanwhile."""
+        result = await self._copy_volumes(overview)
+        self._disk.replace_file(self._target.path / SERVER_MAP, self._source.map.read_bytes(), "map")
         return result
 
     async def _copy_volumes(self, overview: commands.Overview) -> BackupResult:

@@ -161,7 +161,7 @@ async def test_a_shard_obeys_no_late_order_and_stops_when_its_lease_ends(world, 
         assert second.is_accepted
         await ann.sync(60)
         assert "another shard" in (await twin.ask(replace(order, token=(await twin.ask(order)).token))).problem
-        third = await shard.ask(replace(order, token=second.token, frozen=frozenset(homes)))
+        third = await shard.ask(replace(order, token=second.token, paused=frozenset(homes)))
         fourth = await shard.ask(replace(order, token=second.token))
         assert not fourth.is_accepted
         with pytest.raises(OSError, match="being moved"):
