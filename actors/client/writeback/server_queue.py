@@ -123,6 +123,7 @@ class ServerQueue(Actor):
         wanted = 0
         while True:
             generation = await parts.feed.next_connection()
+            self._accept_wake_ups()
             self._backlog.restart()
             announcer = Announcer(self._backlog, self._invalidation)
             data = UploadSlots(self._backlog, parts.uploader, announcer, generation, sender.upload_ended)
