@@ -30,9 +30,9 @@ _SECTIONS = {
 }
 
 
-@_shell.command()
+@_shell.command("completion")
 @click.argument("name", metavar="bash|zsh|fish", type=click.Choice(list(SHELLS)))
-def completion(name: str) -> None:
+def print_completion_script(name: str) -> None:
     """Print the script that makes Tab complete roamfs commands.
 
     \b
