@@ -96,7 +96,7 @@ def test_a_name_that_is_not_utf8_is_refused_by_the_server_in_a_sentence(shared_l
 def test_a_log_event_is_one_line_in_both_formats():
     program = f"""
 import logging, os, pathlib, structlog
-from roamfs.ops.logs import LogSettings
+from roamfs.ops.terminal.logs import LogSettings
 name = {NAME!a}
 for kind in ("readable", "json"):
     LogSettings(kind).apply()
