@@ -20,6 +20,7 @@ class Violation(Exception):
 class Version:
     data: bytes
     written: Sequence[tuple[int, int]]  # the ranges that did not come from an earlier version
+    base: "Version | None" = None  # the version that it is a patch of
     is_promised: bool = False
     is_confirmed: bool = False  # by `sync`; nothing that happens to a laptop takes that back
     heirs: list["Version | None"] = field(default_factory=list)  # what knowingly replaced it; None for a remove

@@ -71,6 +71,7 @@ class Witness:
         version = self._oracle.new_version(len(base.data) + self._size() // 4, base.data, patches)
         if patches:
             await handle.read(0, len(base.data))  # so that no write can fail halfway, for want of a page
+        version.base = base
         base.heirs.append(version)
         for start, end in version.written:
             await handle.write(start, version.data[start:end])
@@ -86,7 +87,10 @@ class Witness:
         moved = await self.look(source)
         displaced = await tree.lookup(*target)
         is_same = displaced and displaced.node == moved.node
-        with self.losing(None if is_same else displaced, self._oracle.of_size(moved.size) if moved.is_file else None):
+        heir = self._oracle.of_size(moved.size) if moved.is_file else None
+        while heir and heir.base and not heir.is_promised:  # a patch that was never saved may leave the file as it was
+            heir = heir.base
+        with self.losing(None if is_same else displaced, heir):
             await tree.rename(source, target)
         return source, target, moved.size, displaced and displaced.size
 

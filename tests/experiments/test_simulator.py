@@ -37,13 +37,14 @@ def test_a_quick_set_of_seeds():
 
 @pytest.mark.parametrize(
     "number",
-    [2112, 5386, 6165, 6957, 8482, 10217],
+    [2112, 5386, 6165, 6957, 8482, 10061, 10217],
     ids=[
         "an unsent change hides a pinned folder's move",
         "a failed fetch outlasts the last pin",
         "a remove waits for the server after a device has answered a look",
         "a directory is merged before mkdir returns",
         "a file changes during the first pin",
+        "a file is renamed over another after its save has failed",
         "a pack's release is cut short",
     ],
 )
