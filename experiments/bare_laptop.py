@@ -129,7 +129,7 @@ class BareLaptop:
         while True:
             changes = await self.call(Poll(self._seq), Priority.VALIDATE, messages.POLL_HOLD_S + 1)
             self._seq = changes.cursor.seq
-            self.polls = self.polls + 1
+            self.polls += 1
             self._heard.fire()
             for callback in changes.callbacks:
                 await self.call(Reply(callback.number), Priority.VALIDATE)

@@ -88,7 +88,8 @@ class LocalActor:
         """An asker is waiting, so an idle actor takes its message without a turn of the loop."""
         if self._stopping:
             raise self._gone()
-        self._mailbox.put(envelope, envelope[1])
+        _, priority, _ = envelope
+        self._mailbox.put(envelope, priority)
         if at_once and self._serving and not self._turn_scheduled:
             self._deliver(self._mailbox.take() or envelope)
         else:
@@ -107,7 +108,9 @@ class LocalActor:
             if envelope is None:
                 return
             self._deliver(envelope)
-            bulk_count += envelope[1] >= BULK
+            _, priority, _ = envelope
+            if priority >= BULK:
+                bulk_count += 1
             if bulk_count == self._supervision.bulk_per_turn:
                 break
         self._schedule_turn()

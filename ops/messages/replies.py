@@ -57,6 +57,8 @@ class Device(Struct, frozen=True):
 
 
 class MountStatus(Struct, frozen=True, kw_only=True):
+    """The fields of the client's `Status`. They are repeated so that a command need not import the client."""
+
     notices: list[str] = []
     phase: Literal["connected", "disconnected", "reintegrating"]
     pending_ops: int

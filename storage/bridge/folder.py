@@ -200,7 +200,7 @@ class SourceFile:
         if not data and not self.is_over:
             raise Changing
         self._offset += len(data)
-        self._folder.progress = self._folder.progress + 1
+        self._folder.progress += 1
         self._hash.update(data)
         return data
 

@@ -42,7 +42,7 @@ def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, Buffer]
                 pages[page_id] = data
                 folded.append(Extent(page_id, size_of(children)))
         extents = folded
-        level = level + 1
+        level += 1
     return tuple(extents), pages
 
 

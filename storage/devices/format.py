@@ -134,7 +134,7 @@ class DeviceCipher:
         offset = TABLE_LENGTH.size + length
         for key, size_bytes in self.decode("table", start[TABLE_LENGTH.size : offset], _Table):
             found[key] = (offset, size_bytes)
-            offset = offset + size_bytes
+            offset += size_bytes
         return found
 
     def blob(self, key: bytes, stored: bytes) -> bytes:

@@ -140,7 +140,7 @@ class Bridge:
         settle_s = self._context.settle_s
         while True:
             self._is_woken = False
-            self._begun = self._begun + 1
+            self._begun += 1
             passes.scope = None if self._now() >= self._scan_at_s else passes.scope
             is_whole = passes.scope is None
             await self._try_pass()

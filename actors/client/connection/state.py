@@ -32,10 +32,10 @@ class ForegroundWaits:
     def __enter__(self) -> None:
         if not self._waiting:
             self._began_s = self._now()
-        self._waiting = self._waiting + 1
+        self._waiting += 1
 
     def __exit__(self, *_: object) -> None:
-        self._waiting = self._waiting - 1
+        self._waiting -= 1
         self._ended_s = self._now()
         self._waited_s += 0 if self._waiting else self._ended_s - self._began_s
 

@@ -71,9 +71,9 @@ class CostModel:
     def busy(self, *, writes: bool) -> Iterator[None]:
         self._count()
         if not any(self._busy.values()) and self.is_asleep:
-            self.wakes = self.wakes + 1
+            self.wakes += 1
             self._ghost_s = 0
-            self._joules = self._joules + self.profile.wake_joules
+            self._joules += self.profile.wake_joules
             self._ready_at_s = self.now() + self.profile.wake_s
         self._busy[writes] += 1
         try:
@@ -85,8 +85,8 @@ class CostModel:
 
     def note_read(self, size_bytes: int, took_s: float | None, *, is_following: bool, was_asleep: bool) -> None:
         """With no time, it is only counted."""
-        self.reads = self.reads + 1
-        self.read_bytes = self.read_bytes + size_bytes
+        self.reads += 1
+        self.read_bytes += size_bytes
         if took_s is None:
             return
         estimate = self._estimates[was_asleep]

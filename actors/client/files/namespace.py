@@ -115,7 +115,7 @@ class Namespace:
         if stat.S_ISDIR(mode):
             self._depths.expect_room_under(directory)
         node = self._new_id()
-        (uid, gid) = _checked_owner(owner)
+        uid, gid = _checked_owner(owner)
         version = self._new_id() if stat.S_ISREG(mode) else 0
         await self._submit(
             lambda now: Create(

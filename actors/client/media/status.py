@@ -42,7 +42,7 @@ def device_stats(reader: ChunkReader, link: LinkState, devices: DeviceRegistry) 
     ]
     for path, one in devices.attached.items():
         io = one.io
-        (pinned_bytes, missing_bytes) = one.pins.totals()
+        pinned_bytes, missing_bytes = one.pins.totals()
         found.append(
             of(
                 str(path),

@@ -252,7 +252,7 @@ class Pins:
             if not store_bytes or await self._pin_fetcher.release_all_but(contents, even_if_unsure=at_once):
                 self._owes_release = False
                 covered.dropped_bytes = 0
-                self._releases = self._releases + 1
+                self._releases += 1
 
     def _status(self, pin: Pin) -> PinStatus:
         root = self._finder.roots.get(pin.path)

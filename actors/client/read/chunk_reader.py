@@ -226,7 +226,7 @@ class ChunkReader:
             if missing and (blobs := await _read_from(cache, missing, strictly=strictly)):
                 sound = self._keep(blobs)
                 found |= sound
-                self.own_reads = self.own_reads + 1
+                self.own_reads += 1
                 self.own_read_bytes = self.own_read_bytes + _size_of(blobs)
                 if is_for_a_program and self._router.routes:
                     await self._router.spread({chunk: blobs[chunk] for chunk in sound})

@@ -41,7 +41,7 @@ class Accuracy:
         self._accuracy = max(accuracy, NEUTRAL)
 
     def judge(self, *, is_right: bool) -> None:
-        self.right = self.right + is_right
+        self.right += is_right
         self.wrong = self.wrong + (not is_right)
         self._accuracy = (1 - _WEIGHT) * self.accuracy + _WEIGHT * is_right
         self._judged_at_s = self._now()

@@ -184,7 +184,7 @@ class BatchPipeline:
         """A new directory merges with another only under the name that it ends up with."""
         if isinstance(record, Create | Rename):
             view = self._change_log.view
-            (directory, name) = record.place
+            directory, name = record.place
             node = view.peek(record.node)
             if node and node.is_dir and (view.resolve(directory), name) not in node.links:
                 return (
