@@ -32,7 +32,7 @@ MAY_IMPORT = {
 ORDER = {
     "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
     "actors.client": "config devices connection read metadata writeback files pins history prefetch media "
-    "maintenance laptop api bridge client",
+    "maintenance api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
     "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
 }

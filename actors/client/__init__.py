@@ -6,7 +6,8 @@ It may use `storage`, `actors.runtime` and `actors.wire`.
 from roamfs.actors.client.api.devices import Detached
 from roamfs.actors.client.api.evict import Evicted
 from roamfs.actors.client.api.locks import Lease
-from roamfs.actors.client.api.status import PathStatus, Status
+from roamfs.actors.client.api.path_status import PathStatus
+from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.client import Client
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.files.handle import Handle

@@ -3,20 +3,16 @@
 import asyncio
 import contextlib
 import errno
-import functools
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from roamfs.actors.client.api import evict as eviction
-from roamfs.actors.client.api import groups
-from roamfs.actors.client.api.devices import Devices
 from roamfs.actors.client.api.evict import Evicted
-from roamfs.actors.client.api.locks import Lease, Locks
-from roamfs.actors.client.api.status import PathStatus, Status, path_status, status_of
-from roamfs.actors.client.api.sync import synchronise
+from roamfs.actors.client.api.locks import Lease
+from roamfs.actors.client.api.path_status import PathStatus
+from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import enrol
 from roamfs.actors.client.files import paths
@@ -52,7 +48,7 @@ class Client:
     def __init__(self, laptop: Laptop) -> None:
         self._laptop = laptop
         self.tree = laptop.namespace
-        self.devices = Devices(laptop)
+        self.devices = laptop.devices
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -105,7 +101,7 @@ class Client:
 
         With a timeout, wait that long for a server that is away. Without one, fail as soon as it is.
         """
-        await synchronise(self._laptop, timeout_s, with_pins=with_pins)
+        await self._laptop.synchroniser.sync(timeout_s, with_pins=with_pins)
 
     async def sent(self, timeout_s: float | None = None) -> bool:
         """Whether the server came to hold all that was closed, in that time. Unlike `sync`, it flushes nothing."""
@@ -120,14 +116,12 @@ class Client:
     def lock(self, path: PathLike, timeout_s: float | None = None) -> contextlib.AbstractAsyncContextManager[Lease]:
         """Exclude other holders from a path, which need not exist. Syncs on entering and before leaving."""
         names = names_of(path)
-        laptop = self._laptop
         if sum(len(name) + 1 for name in names) > _LONGEST_LOCK_BYTES:
             raise refused(errno.ENAMETOOLONG)
-        sync = functools.partial(self.sync, with_pins=False)
-        return Locks(laptop.change_log, laptop.server, sync, laptop.env).hold(b"/".join(names), timeout_s)
+        return self._laptop.locks.hold(b"/".join(names), timeout_s)
 
     def status(self) -> Status:
-        return status_of(self._laptop)
+        return self._laptop.status_source.status()
 
     def being_written(self) -> list[bytes]:
         """Paths of open files with changes that go to the server only at their last close or `fsync`."""
@@ -191,10 +185,10 @@ class Client:
         return self._laptop.pins.listing() if device is None else list(self.devices.pins(device))
 
     async def evict(self, path: PathLike) -> Evicted:
-        return await eviction.evict(self._laptop, names_of(path))
+        return await self._laptop.evictor.evict(names_of(path))
 
     async def path_status(self, path: PathLike) -> PathStatus:
-        return await path_status(self._laptop, names_of(path))
+        return await self._laptop.inspector.status(names_of(path))
 
     async def prefetch(self, *wanted: PathLike, wait: bool = False) -> None:
         """Fetch files and folders once, behind all other traffic, as far as the cache has room."""
@@ -204,21 +198,21 @@ class Client:
 
     async def add_to_group(self, group: str, *members: PathLike) -> int:
         """A folder stands for the files now under it. Returns how many files that was."""
-        added = await groups.add(self._laptop, group, list(map(names_of, members)))
+        added = await self._laptop.groups.add(group, list(map(names_of, members)))
         await self.fsync()
         return added
 
     async def remove_from_group(self, group: str, *members: PathLike) -> int:
-        removed = await groups.remove(self._laptop, group, list(map(names_of, members)))
+        removed = await self._laptop.groups.remove(group, list(map(names_of, members)))
         await self.fsync()
         return removed
 
     async def groups(self) -> dict[str, int]:
         """Each with its number of files."""
-        return await groups.listing(self._laptop.waits, self._laptop.server)
+        return await self._laptop.groups.listing()
 
     async def group_members(self, group: str) -> list[bytes]:
-        return [member.path for member in await groups.members(self._laptop.waits, self._laptop.server, group)]
+        return [member.path for member in await self._laptop.groups.members(group)]
 
     def space(self) -> tuple[int, int]:
         """Free and total bytes: the server's or the quota's, as last heard, or else this laptop's."""
@@ -261,7 +255,7 @@ class Client:
             reserver=laptop.reserver,
             conflicts=laptop.conflicts,
             watchers=laptop.watchers,
-            sync=functools.partial(self.sync, with_pins=False),
+            sync=laptop.synchroniser.sync,
         )
         return Bridge.running(parts, folder, poll_s, settle_s, afresh=afresh)
 

@@ -6,6 +6,13 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.api.devices import Devices
+from roamfs.actors.client.api.evict import Evictor
+from roamfs.actors.client.api.groups import Groups
+from roamfs.actors.client.api.locks import Locks
+from roamfs.actors.client.api.path_status import PathInspector
+from roamfs.actors.client.api.status import StatusSource
+from roamfs.actors.client.api.sync import Synchroniser
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import Dialler, hello_from
 from roamfs.actors.client.connection.server_device import ServerDevice
@@ -72,54 +79,36 @@ log = get_logger()
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Laptop:
-    """The parts of a running laptop, all built and started. Only `Client` and `api` see it whole."""
+    """The parts of a running laptop that `Client` calls, all built and started. Only `Client` sees it whole."""
 
     state: StateFolder
-    options: Options
     env: Environment
     dialler: Dialler
     link: LinkState
-    server: ActorRef
-    disk_device: ActorRef
     view: View
     feed: ChangeFeed
     watchers: Watchers
-    router: Router
     reader: ChunkReader
     change_log: ChangeLog
     disk_budget: DiskBudget
     reserver: DiskReserver
     checkpoint: Checkpoint
-    queue: QueueSender
-    send_error: SendError
-    waits: SyncWaits
-    reporter: Reporter
     files: OpenFiles
     quota: Quota
     recorder: Recorder
     namespace: Namespace
     pins: Pins
-    lost: LostVersions
     conflicts: ConflictList
     resolver: ConflictResolver
     restorer: Restorer
     prefetcher: ActorRef
-    devices: DeviceRegistry
-    maintenance: Maintenance
-
-    @property
-    def member(self) -> Membership:
-        return self.dialler.member
-
-    def notices(self) -> list[str]:
-        """What the user should know, though it holds nothing up."""
-        dialler = self.dialler
-        found = self.lost.notice(), self.state.salvage_notice(), dialler.old_server_notice, dialler.copy_notice
-        return list(filter(None, found))
-
-    def lasting_problem(self) -> str | None:
-        """The first notice that needs someone to act."""
-        return next((notice for notice in self.notices() if notice != self.dialler.copy_notice), None)
+    synchroniser: Synchroniser
+    locks: Locks
+    status_source: StatusSource
+    inspector: PathInspector
+    evictor: Evictor
+    groups: Groups
+    devices: Devices
 
 
 async def build(
@@ -330,39 +319,86 @@ async def build(
     closing.push_async_callback(devices.close)
     await start("extra devices", lambda: SupervisedTask(devices.run))
     await devices.started()
-    return Laptop(
+
+    # What stands behind the longer calls of `Client`.
+    synchroniser = Synchroniser(
+        link=link,
+        server=server,
+        feed=feed,
+        change_log=change_log,
+        queue=queue,
+        send_error=send_error,
+        checkpoint=checkpoint,
+        files=files,
+        pins=pins,
+        conflicts=conflicts,
+        resolver=resolver,
+        maintenance=maintenance,
+    )
+    status_source = StatusSource(
         state=state,
         options=options,
         env=env,
         dialler=dialler,
         link=link,
-        server=server,
+        reader=reader,
+        change_log=change_log,
+        disk_budget=disk_budget,
+        send_error=send_error,
+        reporter=reporter,
+        files=files,
+        pins=pins,
+        lost=lost,
+        conflicts=conflicts,
+        devices=devices,
+        maintenance=maintenance,
+    )
+    inspector = PathInspector(
+        view=view, reader=reader, router=router, change_log=change_log, files=files, namespace=namespace, pins=pins
+    )
+    evictor = Evictor(
+        view=view,
+        reader=reader,
+        change_log=change_log,
+        disk_budget=disk_budget,
         disk_device=disk_device,
+        files=files,
+        namespace=namespace,
+        pins=pins,
+        maintenance=maintenance,
+    )
+    groups = Groups(
+        link=link, server=server, view=view, change_log=change_log, waits=waits, namespace=namespace, clock=env.clock
+    )
+    return Laptop(
+        state=state,
+        env=env,
+        dialler=dialler,
+        link=link,
         view=view,
         feed=feed,
         watchers=watchers,
-        router=router,
         reader=reader,
         change_log=change_log,
         disk_budget=disk_budget,
         reserver=reserver,
         checkpoint=checkpoint,
-        queue=queue,
-        send_error=send_error,
-        waits=waits,
-        reporter=reporter,
         files=files,
         quota=quota,
         recorder=recorder,
         namespace=namespace,
         pins=pins,
-        lost=lost,
         conflicts=conflicts,
         resolver=resolver,
         restorer=restorer,
         prefetcher=prefetcher,
-        devices=devices,
-        maintenance=maintenance,
+        synchroniser=synchroniser,
+        locks=Locks(change_log, server, synchroniser.sync, env),
+        status_source=status_source,
+        inspector=inspector,
+        evictor=evictor,
+        groups=groups,
+        devices=Devices(devices, link, feed, reader, change_log, synchroniser, inspector),
     )
 
 

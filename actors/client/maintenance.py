@@ -103,6 +103,11 @@ class Maintenance:
                 log.warning("cannot update the state folder; will try again", cause=describe(problem))
             self.problem = problem
 
+    async def release_all_sent(self) -> None:
+        """`tidy`, including the staging pack that is still being filled."""
+        self._journal.staging.close()
+        await self.tidy()
+
     async def keep_open_files(self) -> None:
         try:
             await self._files.draft_all()

@@ -1,4 +1,5 @@
 """What `Client` calls, one file for each family of calls.
 
-It may use `devices`, `connection`, `read`, `writeback`, `files`, `pins`, `media` and `laptop`.
+It may use `config`, `devices`, `connection`, `read`, `metadata`, `writeback`, `files`, `pins`, `history`, `media` and
+`maintenance`.
 """

@@ -7,14 +7,18 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from roamfs.actors.client.api.status import path_status
-from roamfs.actors.client.api.sync import synchronise
+from roamfs.actors.client.api.path_status import PathInspector
+from roamfs.actors.client.api.sync import Synchroniser
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.io_threads import TIMEOUT_S
 from roamfs.actors.client.files.paths import PathLike
-from roamfs.actors.client.laptop import Laptop
 from roamfs.actors.client.media.attachment import Attachment
+from roamfs.actors.client.media.registry import DeviceRegistry
 from roamfs.actors.client.media.status import DeviceStatus, device_stats
+from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.pins.pins import PinStatus
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.storage.devices.format import PINS
 from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.errors import Invalid, RoamfsError, Unreachable, describe
@@ -29,12 +33,26 @@ class Detached(Struct, frozen=True, kw_only=True):
 
 
 class Devices:
-    def __init__(self, laptop: Laptop) -> None:
-        self._laptop = laptop
-        self._devices = laptop.devices
+    def __init__(
+        self,
+        devices: DeviceRegistry,
+        link: LinkState,
+        feed: ChangeFeed,
+        reader: ChunkReader,
+        change_log: ChangeLog,
+        synchroniser: Synchroniser,
+        inspector: PathInspector,
+    ) -> None:
+        self._devices = devices
+        self._link = link
+        self._feed = feed
+        self._reader = reader
+        self._change_log = change_log
+        self._synchroniser = synchroniser
+        self._inspector = inspector
 
     def list(self) -> list[DeviceStatus]:
-        return device_stats(self._laptop.reader, self._laptop.link, self._laptop.devices)[2:]
+        return device_stats(self._reader, self._link, self._devices)[2:]
 
     async def add(
         self,
@@ -57,7 +75,6 @@ class Devices:
         """First, unless `quick`, sync and bring what is pinned to it up to date."""
         if not quick:
             await self._devices.refresh(_path(folder))
-        laptop = self._laptop
         attachment = self._devices.attached.get(_path(folder))
         is_complete = False
         problem = None
@@ -74,7 +91,7 @@ class Devices:
             is_complete = False
             problem = attachment.names_problem
         return Detached(
-            pins_complete=is_complete, unsent_ops=len(laptop.change_log.backlog), problem=None if quick else problem
+            pins_complete=is_complete, unsent_ops=len(self._change_log.backlog), problem=None if quick else problem
         )
 
     async def flush(self, folder: PathLike | None = None) -> None:
@@ -99,9 +116,9 @@ class Devices:
         if not wait:
             return status
         # A device carries only the server's names, so no other laptop could find what is unsent.
-        if self._laptop.change_log.backlog and not (await path_status(self._laptop, names)).on_server:
+        if self._change_log.backlog and not (await self._inspector.status(names)).on_server:
             try:
-                await synchronise(self._laptop, None, with_pins=False)
+                await self._synchroniser.sync()
             except OSError as error:
                 message = f"it is pinned, but unsent changes do not travel on a device, and {describe(error)}"
                 raise RoamfsError(message, error.errno) from None
@@ -121,14 +138,13 @@ class Devices:
 
     async def _update_pins(self, attachment: Attachment) -> str | None:
         """Why they may be behind the server's, if they may."""
-        laptop = self._laptop
-        if not laptop.link.connected:
+        if not self._link.connected:
             return _NO_ANSWER
         try:
-            await synchronise(laptop, None, with_pins=False)
+            await self._synchroniser.sync()
         except OSError:
             try:  # changes that cannot be sent are counted apart, and do not keep the pins from catching up
-                await laptop.feed.catch_up()
+                await self._feed.catch_up()
             except OSError as error:
                 return describe(error)
         await attachment.await_validation(TIMEOUT_S)

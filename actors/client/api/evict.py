@@ -2,15 +2,23 @@
 
 import errno
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from msgspec import Struct
 
 from roamfs.actors.client.api.known_nodes import known_under, unsent_nodes
 from roamfs.actors.client.devices.disk import Discard
 from roamfs.actors.client.files import paths
-from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.files.namespace import Namespace
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.maintenance import Maintenance
+from roamfs.actors.client.pins.pins import Pins
+from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
+from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
-from roamfs.storage.cache.view import Changed
+from roamfs.storage.cache.view import Changed, View
 from roamfs.storage.errors import Refused
 
 
@@ -19,33 +27,48 @@ class Evicted(Struct, frozen=True, kw_only=True):
     files_kept: int  # because they are pinned or unsent
 
 
-async def evict(laptop: Laptop, names: Sequence[bytes]) -> Evicted:
-    view = laptop.view
-    reader = laptop.reader
-    top = (await paths.expect(laptop.namespace, names)).node
-    pinned = laptop.pins.covering(names)
-    if pinned is not None:
-        raise Refused(f"{paths.show(names)} is pinned; run `roamfs unpin` on {paths.show([pinned])} first", errno.EBUSY)
-    laptop.change_log.journal.staging.close()  # so that what has been sent leaves with its pack
-    await laptop.maintenance.tidy()
-    before_bytes = laptop.disk_budget.used_bytes
-    changed = Changed()
-    kept = 0
-    unsent = {node.id: node for node in unsent_nodes(laptop.change_log, laptop.files) if node.is_file}
-    pinned_files = laptop.pins.files()
-    doomed: set[bytes] = set()
-    async for node in known_under(view, top):
-        if node and node.content:
-            if node.id in unsent or node.id in pinned_files:
-                kept += 1
-            else:
-                doomed.update((await reader.chunks_under(node.content))[0])
-                changed.nodes.add(node.id)
-    if kept and not changed.nodes:
-        raise Refused(f"all of {paths.show(names)} is pinned or unsent; unpin it, or run `roamfs sync`", errno.EBUSY)
-    for node in unsent.values():  # they may share chunks with what goes
-        doomed.difference_update((await reader.chunks_under(node.content or ()))[0])
-    await laptop.disk_device.ask(Discard(doomed), Priority.STORE_DATA)
-    reader.forget()
-    laptop.change_log.report_external(changed)
-    return Evicted(freed_bytes=max(before_bytes - laptop.disk_budget.used_bytes, 0), files_kept=kept)
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Evictor:
+    view: View
+    reader: ChunkReader
+    change_log: ChangeLog
+    disk_budget: DiskBudget
+    disk_device: ActorRef
+    files: OpenFiles
+    namespace: Namespace
+    pins: Pins
+    maintenance: Maintenance
+
+    async def evict(self, names: Sequence[bytes]) -> Evicted:
+        view = self.view
+        reader = self.reader
+        top = (await paths.expect(self.namespace, names)).node
+        pinned = self.pins.covering(names)
+        if pinned is not None:
+            raise Refused(
+                f"{paths.show(names)} is pinned; run `roamfs unpin` on {paths.show([pinned])} first", errno.EBUSY
+            )
+        await self.maintenance.release_all_sent()
+        before_bytes = self.disk_budget.used_bytes
+        changed = Changed()
+        kept = 0
+        unsent = {node.id: node for node in unsent_nodes(self.change_log, self.files) if node.is_file}
+        pinned_files = self.pins.files()
+        doomed: set[bytes] = set()
+        async for node in known_under(view, top):
+            if node and node.content:
+                if node.id in unsent or node.id in pinned_files:
+                    kept += 1
+                else:
+                    doomed.update((await reader.chunks_under(node.content))[0])
+                    changed.nodes.add(node.id)
+        if kept and not changed.nodes:
+            raise Refused(
+                f"all of {paths.show(names)} is pinned or unsent; unpin it, or run `roamfs sync`", errno.EBUSY
+            )
+        for node in unsent.values():  # they may share chunks with what goes
+            doomed.difference_update((await reader.chunks_under(node.content or ()))[0])
+        await self.disk_device.ask(Discard(doomed), Priority.STORE_DATA)
+        reader.forget()
+        self.change_log.report_external(changed)
+        return Evicted(freed_bytes=max(before_bytes - self.disk_budget.used_bytes, 0), files_kept=kept)

@@ -1,18 +1,30 @@
 """What a laptop says about itself. docs/commands.md describes the fields."""
 
 import os
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 from msgspec import Struct
 
-from roamfs.actors.client.api.known_nodes import known_under, unsent_nodes
-from roamfs.actors.client.files import paths
-from roamfs.actors.client.laptop import Laptop
+from roamfs.actors.client.config.options import Options
+from roamfs.actors.client.connection.enrolment import Dialler
+from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.history.conflict_list import ConflictList
+from roamfs.actors.client.history.lost_versions import LostVersions
+from roamfs.actors.client.maintenance import Maintenance
+from roamfs.actors.client.media.registry import DeviceRegistry
 from roamfs.actors.client.media.status import DeviceStatus, device_stats
+from roamfs.actors.client.pins.pins import Pins
+from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.prefetch_stats import PrefetchSummary
 from roamfs.actors.client.writeback.backlog import Backlog, Stage
-from roamfs.actors.client.writeback.reporter import Phase
+from roamfs.actors.client.writeback.change_log import ChangeLog
+from roamfs.actors.client.writeback.disk_budget import DiskBudget
+from roamfs.actors.client.writeback.reporter import Phase, Reporter
+from roamfs.actors.client.writeback.server_queue import SendError
+from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.priority import Priority
+from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import View
 from roamfs.storage.errors import Unreachable, describe
 from roamfs.storage.tree.records import Store
@@ -59,52 +71,86 @@ class Status(Struct, frozen=True, kw_only=True):
     on_battery: bool
 
 
-def status_of(laptop: Laptop) -> Status:
-    change_log = laptop.change_log
-    link = laptop.link
-    options = laptop.options
-    drafts = change_log.journal.drafts
-    channel = link.channel
-    closed_unsaved = sum(not file.handles for file in laptop.files.changing)
-    problem = change_log.journal.sync_failure or laptop.maintenance.problem or link.problem or laptop.send_error.error
-    problem = problem or (None if isinstance(laptop.pins.problem, Unreachable) else laptop.pins.problem)
-    pinned_bytes, pinned_missing_bytes = laptop.pins.totals()
-    upload_rate = channel.upload.bytes_per_s if link.connected else None
-    policy = {"writeback": options.writeback, "priorities": options.priorities, "invalidation": options.invalidation}
-    if options.only_rescues:
-        policy["prefetch"] = "rescue"
-    else:
-        policy["prefetch"] = "on" if options.guesses else "off"
-    policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
-    return Status(
-        phase=laptop.reporter.phase(),
-        pending_ops=len(change_log.backlog) + max(len(drafts), closed_unsaved),
-        pending_bytes=change_log.backlog.data_bytes + sum(draft.data_bytes for draft in drafts.values()),
-        conflicts=laptop.conflicts.count(),
-        cache_bytes=laptop.disk_budget.used_bytes,
-        cache_limit_bytes=laptop.disk_budget.limit_bytes,
-        pinned_bytes=pinned_bytes,
-        pinned_missing_bytes=pinned_missing_bytes,
-        sent_bytes=link.sent_bytes,
-        invalidations_sent=link.invalidations_sent,
-        pulls_served=link.pulls_served,
-        files_being_written=sum(bool(file.node.links) for file in laptop.files.changing),
-        name=laptop.member.name,
-        server=str(laptop.dialler.address),
-        volume=laptop.member.volume,
-        read_only=laptop.member.read_only,
-        problem=describe(problem) if problem else laptop.lasting_problem(),
-        notices=laptop.notices(),
-        round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
-        upload_bytes_per_s=upload_rate,
-        download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
-        queue=_queue(change_log.backlog),
-        transfers=_transfers(change_log.backlog, laptop.view, upload_rate) if link.connected else [],
-        policy=policy | ({"metered": "on"} if options.metered else {}),
-        prefetch=laptop.reader.prefetch_stats.stats(),
-        devices=device_stats(laptop.reader, laptop.link, laptop.devices),
-        on_battery=laptop.env.supply.now().on_battery,
-    )
+@dataclass(frozen=True, kw_only=True, slots=True)
+class StatusSource:
+    state: StateFolder
+    options: Options
+    env: Environment
+    dialler: Dialler
+    link: LinkState
+    reader: ChunkReader
+    change_log: ChangeLog
+    disk_budget: DiskBudget
+    send_error: SendError
+    reporter: Reporter
+    files: OpenFiles
+    pins: Pins
+    lost: LostVersions
+    conflicts: ConflictList
+    devices: DeviceRegistry
+    maintenance: Maintenance
+
+    def status(self) -> Status:
+        change_log = self.change_log
+        link = self.link
+        options = self.options
+        member = self.dialler.member
+        drafts = change_log.journal.drafts
+        channel = link.channel
+        closed_unsaved = sum(not file.handles for file in self.files.changing)
+        problem = change_log.journal.sync_failure or self.maintenance.problem or link.problem or self.send_error.error
+        problem = problem or (None if isinstance(self.pins.problem, Unreachable) else self.pins.problem)
+        pinned_bytes, pinned_missing_bytes = self.pins.totals()
+        upload_rate = channel.upload.bytes_per_s if link.connected else None
+        policy = {
+            "writeback": options.writeback,
+            "priorities": options.priorities,
+            "invalidation": options.invalidation,
+        }
+        if options.only_rescues:
+            policy["prefetch"] = "rescue"
+        else:
+            policy["prefetch"] = "on" if options.guesses else "off"
+        policy |= {"energy-weight": f"{options.energy_weight:g}"} if options.energy_weight else {}
+        return Status(
+            phase=self.reporter.phase(),
+            pending_ops=len(change_log.backlog) + max(len(drafts), closed_unsaved),
+            pending_bytes=change_log.backlog.data_bytes + sum(draft.data_bytes for draft in drafts.values()),
+            conflicts=self.conflicts.count(),
+            cache_bytes=self.disk_budget.used_bytes,
+            cache_limit_bytes=self.disk_budget.limit_bytes,
+            pinned_bytes=pinned_bytes,
+            pinned_missing_bytes=pinned_missing_bytes,
+            sent_bytes=link.sent_bytes,
+            invalidations_sent=link.invalidations_sent,
+            pulls_served=link.pulls_served,
+            files_being_written=sum(bool(file.node.links) for file in self.files.changing),
+            name=member.name,
+            server=str(self.dialler.address),
+            volume=member.volume,
+            read_only=member.read_only,
+            problem=describe(problem) if problem else self._lasting_problem(),
+            notices=self._notices(),
+            round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
+            upload_bytes_per_s=upload_rate,
+            download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
+            queue=_queue(change_log.backlog),
+            transfers=_transfers(change_log.backlog, change_log.view, upload_rate) if link.connected else [],
+            policy=policy | ({"metered": "on"} if options.metered else {}),
+            prefetch=self.reader.prefetch_stats.stats(),
+            devices=device_stats(self.reader, self.link, self.devices),
+            on_battery=self.env.supply.now().on_battery,
+        )
+
+    def _notices(self) -> list[str]:
+        """What the user should know, though it holds nothing up."""
+        dialler = self.dialler
+        found = self.lost.notice(), self.state.salvage_notice(), dialler.old_server_notice, dialler.copy_notice
+        return list(filter(None, found))
+
+    def _lasting_problem(self) -> str | None:
+        """The first notice that needs someone to act."""
+        return next((notice for notice in self._notices() if notice != self.dialler.copy_notice), None)
 
 
 def _queue(backlog: Backlog) -> dict[str, dict[str, int]]:
@@ -142,42 +188,3 @@ def _transfers(backlog: Backlog, view: View, bytes_per_s: int | None) -> list[Tr
             )
         )
     return transfers
-
-
-class PathStatus(Struct, frozen=True, kw_only=True):
-    path: bytes
-    available_offline: bool
-    on_server: bool
-    pinned: bool
-    files: int  # as far as this laptop knows
-    files_offline: int
-    size_bytes: int
-
-
-async def path_status(laptop: Laptop, names: Sequence[bytes]) -> PathStatus:
-    view = laptop.view
-    reader = laptop.reader
-    top = (await paths.expect(laptop.namespace, names)).node
-    files = 0
-    files_offline = 0
-    size_bytes = 0
-    is_listed = True
-    async for node in known_under(view, top):
-        if node is None:
-            is_listed = False
-        elif node.is_file:
-            wanted, is_all = await reader.chunks_under(node.content or ())
-            has_content = node.content is not None or node.id in laptop.files.current
-            files += 1
-            size_bytes += node.size
-            absent = await laptop.router.lacking(await reader.absent(wanted, on_disk=True))
-            files_offline += has_content and is_all and not absent
-    return PathStatus(
-        path=b"/".join(names),
-        available_offline=is_listed and files == files_offline,
-        on_server=not any(view.is_inside(node, top) for node in unsent_nodes(laptop.change_log, laptop.files)),
-        pinned=laptop.pins.covering(names) is not None,
-        files=files,
-        files_offline=files_offline,
-        size_bytes=size_bytes,
-    )

@@ -42,8 +42,6 @@ class BridgeStatus(Struct, frozen=True, kw_only=True):
 
 
 class Bridge:
-    task: asyncio.Task[None]  # which ends only by a bug
-
     def __init__(
         self, parts: BridgeParts, folder: Path, baseline: Baseline, poll_s: float, settle_s: float, afresh: bool
     ) -> None:
@@ -66,6 +64,9 @@ class Bridge:
         self._ended = 0
         self._scan_s = 0.0
         self._scan_at_s = 0.0
+        self.task = asyncio.create_task(run_all(self._watcher.run(), self._run()))  # it ends only by a bug
+        self.task.add_done_callback(lambda _: self._changed.fire())
+        parts.link.changed.listen(self._hear_link)
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -75,9 +76,6 @@ class Bridge:
         new_id = f"{parts.env.rng.getrandbits(32):08x}"
         with contextlib.closing(Baseline(parts.env.disk, parts.state.baseline, new_id, afresh=afresh)) as baseline:
             bridge = cls(parts, folder, baseline, poll_s, settle_s, afresh)
-            bridge.task = asyncio.create_task(run_all(bridge._watcher.run(), bridge._run()))
-            bridge.task.add_done_callback(lambda _: bridge._changed.fire())
-            parts.link.changed.listen(bridge._hear_link)
             try:
                 yield bridge
             finally:

@@ -43,6 +43,7 @@ from roamfs.storage.devices.format import (
     NAMES,
     PINS,
     DeviceCipher,
+    Label,
     NameSnapshot,
     decode_label,
 )
@@ -104,7 +105,13 @@ class MediaParts:
 
 
 class Attachment:
-    def __init__(self, parts: MediaParts, medium: Medium, pool: WritePool) -> None:
+    """One extra device, from when it has been opened until it is closed."""
+
+    def __init__(self, parts: MediaParts, medium: Medium, pool: WritePool, label: Label, io: IoThreads) -> None:
+        self.label = label
+        self.io = io
+        self.device_space = DeviceSpace(label)
+        self._cipher = DeviceCipher(parts.dialler.device_key, label, parts.env.rng)
         self.is_validated = False  # until then its names are only borrowed, and its pins are not kept up
         self._parts = parts
         self._medium = medium
@@ -118,26 +125,26 @@ class Attachment:
         self.damage: dict[str, str] = {}  # by file, until it is written again
         self.names_problem: str | None = None  # why the names last written do not reach all that is pinned
 
-    async def open(self, attached_ids: Container[int]) -> None:
-        parts = self._parts
-        medium = self._medium
-        env = self._parts.env
+    @classmethod
+    async def open(
+        cls, parts: MediaParts, medium: Medium, pool: WritePool, attached_ids: Container[int]
+    ) -> "Attachment":
+        env = parts.env
         text = await run_on(medium, functools.partial(read_label, medium), TIMEOUT_S, writes=False)
         label = decode_label(text, parts.dialler.device_key)
-        self.label = label
         if label.id in attached_ids:
             raise Invalid("it is attached already under another path, or is a copy of one that is")
-        self._cipher = DeviceCipher(parts.dialler.device_key, label, env.rng)
-        self.device_space = DeviceSpace(label)
         block_device = await run_on(medium, medium.block_device, TIMEOUT_S, writes=False)
         reported_asleep = functools.partial(env.supply.is_suspended, block_device)
-        self.io = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic, reported_asleep))
+        io = IoThreads(medium, text, CostModel(label.profile, env.clock.monotonic, reported_asleep))
+        attachment = cls(parts, medium, pool, label, io)
         try:
-            await self._load()
-            await self._start()
+            await attachment._load()
+            await attachment._start()
         except BaseException:
-            await self.close()
+            await attachment.close()
             raise
+        return attachment
 
     @property
     def problem(self) -> str | None:

@@ -171,8 +171,8 @@ class DeviceRegistry:
                 return
             if len({*self.attached, *self.missing, path}) > _MOST_DEVICES:
                 raise Invalid(f"a mount takes {_MOST_DEVICES} devices; detach one first")
-            attachment = Attachment(self._parts, medium, self.pool)
-            await attachment.open({other.label.id for other in self.attached.values()})
+            attached_ids = {other.label.id for other in self.attached.values()}
+            attachment = await Attachment.open(self._parts, medium, self.pool, attached_ids)
             attachment.io.changed.listen(self._changed.fire)
             self.attached[path] = attachment
             self.missing.pop(path, None)

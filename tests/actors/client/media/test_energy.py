@@ -63,7 +63,7 @@ async def test_writes_reach_every_device_in_one_burst_when_the_first_is_due_and_
         wakes = slow.hardware.power.wakes
         for path in ("theirs", "filler"):
             await read(bob, path)
-        assert bob.client._laptop.devices.pool.size_bytes < 2.7 * MIB
+        assert bob.client._laptop.status_source.devices.pool.size_bytes < 2.7 * MIB
         for number in range(5):
             await bob.write_file(f"f{number}", noise(10 * KIB, number))
             await asyncio.sleep(4)
@@ -80,7 +80,7 @@ async def test_the_queues_flush_from_three_quarters_and_never_pass_their_cap_by_
     async with world:
         bob = await world.laptop("bob", options={"queue_memory_bytes": 4 * MIB})
         stick = await Stick(world).add(bob, max_delay_s=3600)
-        pool, sizes = bob.client._laptop.devices.pool, []
+        pool, sizes = bob.client._laptop.status_source.devices.pool, []
         await bob.write_file("first", noise(2 * MIB))
         await asyncio.sleep(60)
         assert stick.files("*.data") == []

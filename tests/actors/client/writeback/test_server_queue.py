@@ -14,7 +14,7 @@ pytestmark = pytest.mark.looptime(noop_cycles=0)
 async def test_a_flood_of_messages_blocks_no_sender_and_loses_no_wake_up(world):
     async with world:
         ann = await world.laptop("ann", rate_bytes_per_s=MIB)
-        queue = ann.client._laptop.queue
+        queue = ann.client._laptop.synchroniser.queue
         await ann.write_file("big", noise(MIB))
         big = (await ann.stat("big")).node
         for _ in range(4 * Supervision().mailbox_capacity):
