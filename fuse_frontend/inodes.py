@@ -1,12 +1,13 @@
 """What the kernel knows: which node each inode number stands for, and which version its caches hold.
 
 A node's number is its id. The kernel keeps one page cache for an inode, so when another laptop replaces a
-file that is open here, the old number is retired with its handles and the node gets a fresh one.
+file that is open here, the old number is retired with its handles and the node gets a fresh one. Programs never see
+these numbers: they get `st_ino`, which stays the same.
 """
 
 import errno
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from roamfs.actors.client import ROOT, Attributes, Handle
@@ -16,13 +17,23 @@ from roamfs.storage.ids import ID_END
 from roamfs.storage.tree.model import Place
 
 MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
+KernelPlace = tuple[int, bytes]  # a directory's number, and a name in it
+_ST_INO_BITS = 53  # so that it is exact as a double, which is all that JavaScript has
+_SPREAD = 0x9E3779B97F4A7C15
+
+
+def st_ino_of(node: int) -> int:
+    """Each run of a laptop counts its ids up from a random start, so folding their top bits in keeps the runs apart."""
+    return (node + (node >> _ST_INO_BITS) * _SPREAD) % (1 << _ST_INO_BITS)
 
 
 @dataclass(slots=True, eq=False)
 class Inode:
     number: int
     node: int
+    st_ino: int
     is_directory: bool
+    place: KernelPlace | None = None  # where the kernel has it, if it is a directory
     told_version: int = 0  # whose size the kernel holds
     cached_version: int = 0  # whose pages it holds
     pages_are_current: bool = True  # as of the first of the open handles
@@ -44,7 +55,8 @@ class Inode:
 class Inodes:
     def __init__(self) -> None:
         self.crowded = Signal()
-        root = Inode(ROOT, ROOT, is_directory=True)
+        self.directories: dict[KernelPlace, Inode] = {}  # by their `place`
+        root = Inode(ROOT, ROOT, ROOT, is_directory=True)
         self._by_number = {ROOT: root}
         self._by_node = {ROOT: root}
         self._twins: dict[int, list[Inode]] = {}  # where the kernel knew both sides of a merge
@@ -52,6 +64,9 @@ class Inodes:
 
     def __iter__(self) -> Iterator[Inode]:
         return iter(self._by_node.values())
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._by_number
 
     def __getitem__(self, number: int) -> Inode:
         try:
@@ -68,13 +83,29 @@ class Inodes:
         inode = self._by_node.get(node)
         if inode is None or inode.is_superseded:
             number = next(self._fresh_numbers) if node in self._by_number else node
-            inode = Inode(number, node, attributes.is_dir, cached_version=attributes.version)
+            inode = Inode(number, node, st_ino_of(node), attributes.is_dir, cached_version=attributes.version)
             self._by_node[node] = inode
             self._by_number[number] = inode
             if len(self._by_number) > MOST_INODES:
                 self.crowded.fire()
         inode.lookups += 1
         return inode
+
+    def put(self, place: KernelPlace, directory: Inode) -> None:
+        """The kernel now has the directory there, and nowhere else."""
+        if directory.place != place:
+            if directory.place:
+                self.take(directory.place)
+            self.take(place)
+            directory.place = place
+            self.directories[place] = directory
+
+    def take(self, place: KernelPlace) -> Inode | None:
+        """The kernel no longer has a directory there. Returns the one that it had."""
+        directory = self.directories.pop(place, None)
+        if directory:
+            directory.place = None
+        return directory
 
     def surplus(self) -> list[Inode]:
         """The files that the kernel has known longest. A directory stays, since a program may be in it."""
@@ -94,6 +125,9 @@ class Inodes:
             directory = merged.node
         return [inode.number for inode in (self.of_node(directory), *self._twins.get(directory, ())) if inode]
 
+    def as_the_kernel_knows(self, places: Iterable[Place]) -> set[KernelPlace]:
+        return {(number, name) for at, name in places for number in self.numbers_of(at)}
+
     def retire(self, inode: Inode) -> None:
         if inode.handles:
             inode.retired_as = inode.handles[0]
@@ -107,5 +141,7 @@ class Inodes:
             if inode.lookups <= 0:
                 self.retire(inode)
                 del self._by_number[number]
+                if inode.place:
+                    self.take(inode.place)
                 if inode in self._twins.get(inode.node, ()):
                     self._twins[inode.node].remove(inode)

@@ -1,16 +1,14 @@
-"""Tells the kernel to forget what other laptops have changed, and the oldest files when it holds too many.
-
-The calls can block on a lock held by a request that we have yet to answer, so they run in a thread.
-"""
+"""Tells the kernel to forget what other laptops have changed, and the oldest files when it holds too many."""
 
 import asyncio
-import contextlib
 from collections.abc import Iterable
-
-import pyfuse3
+from typing import NoReturn
 
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.fuse_frontend.inodes import Inode, Inodes
+from roamfs.fuse_frontend.inodes import Inode, Inodes, KernelPlace
+from roamfs.fuse_frontend.kernel import replies
+from roamfs.fuse_frontend.kernel.notifier import Notifier
+from roamfs.fuse_frontend.moved_directories import MovedDirectories
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.tree.model import Place
 
@@ -21,14 +19,15 @@ _NO_SUCH_NAME = b"/"
 
 
 class Invalidator:
-    def __init__(self, inodes: Inodes) -> None:
+    def __init__(self, inodes: Inodes, notifier: Notifier, moved: MovedDirectories) -> None:
         self._inodes = inodes
-        self._places: set[Place] = set()
+        self._notifier = notifier
+        self._moved = moved
+        self._places: set[KernelPlace] = set()
         self._parents: set[int] = set()
         self._numbers: dict[int, bool] = {}  # whether its pages go too
         self._noted = 0
         self._done = 0
-        self._stopping = False
         self._changed = Signal()
         self._surplus: list[Inode] = []
         self._will_look = False
@@ -41,33 +40,42 @@ class Invalidator:
         everything = changed.everything or len(self._places) > _MOST_PLACES
         for inode in list(inodes) if everything else filter(None, map(inodes.of_node, changed.nodes)):
             self._note_inode(inode, with_names=everything)
-        if not everything:
+        if everything:
+            for place in list(inodes.directories):
+                self._moved.takes_over(place)
+        else:
             self._note_places(changed.places)
-        if self._places or self._numbers:
+        if self._places or self._numbers or self._moved:
             self._noted += 1
             self._changed.fire()
+
+    def write_out_pages(self, inode: Inode) -> None:
+        """Have the kernel send what programs have changed through mappings of the file."""
+        self._numbers[inode.number] = True
+        self._noted += 1
+        self._changed.fire()
 
     async def settled(self, timeout_s: float) -> bool:
         noted = self._noted
         return await self._changed.until(lambda: self._done >= noted, timeout_s)
 
-    def stop(self) -> None:
-        self._stopping = True
-        self._changed.fire()
-
-    async def run(self) -> None:
-        while await self._changed.until(lambda: self._done < self._noted or self._surplus or self._stopping):
-            if self._stopping:
-                return
+    async def run(self) -> NoReturn:
+        while True:
+            await self._changed.until(lambda: self._done < self._noted or self._surplus)
             if self._done == self._noted:
                 await self._shed_some()
                 continue
             noted = self._noted
-            work = (self._places, self._parents, self._numbers)
+            notifications = _notifications(self._places, self._parents, self._numbers)
             self._places = set()
             self._parents = set()
             self._numbers = {}
-            await asyncio.to_thread(_invalidate, *work)
+            moves = self._moved.take()  # only these: a later one's new name has yet to be invalidated
+            await self._notifier.send(notifications)
+            if moves:
+                await self._notifier.send(await self._moved.steps_for(moves))
+            if self._moved:
+                self._noted += 1
             self._done = noted
             self._changed.fire()
 
@@ -85,29 +93,24 @@ class Invalidator:
         """Few at a time, so that news from other laptops does not wait."""
         links = [link for inode in self._surplus[-_SHED_AT_ONCE:] if not inode.handles for link in inode.links]
         del self._surplus[-_SHED_AT_ONCE:]
-        await asyncio.to_thread(_invalidate, self._as_the_kernel_knows(links), set(), {})
-
-    def _as_the_kernel_knows(self, places: Iterable[Place]) -> set[Place]:
-        return {(number, name) for at, name in places for number in self._inodes.numbers_of(at)}
+        await self._notifier.send(_notifications(self._inodes.as_the_kernel_knows(links), set(), {}))
 
     def _note_places(self, places: Iterable[Place]) -> None:
-        self._places |= self._as_the_kernel_knows(places)
+        known = self._inodes.as_the_kernel_knows(places)
+        self._places.update(place for place in known if not self._moved.takes_over(place))
 
     def _note_inode(self, inode: Inode, *, with_names: bool) -> None:
         if inode.is_superseded:
             self._inodes.retire(inode)
-        if inode.is_superseded or with_names:
+        if inode.is_superseded or (with_names and not inode.is_directory):
             self._note_places(link for link in inode.links if link[1])
         self._parents.update(number for at, _ in inode.links for number in self._inodes.numbers_of(at))
-        self._numbers[inode.number] = not inode.handles
+        self._numbers[inode.number] = self._numbers.get(inode.number) or not inode.handles
 
 
-def _invalidate(places: set[Place], parents: set[int], numbers: dict[int, bool]) -> None:
+def _notifications(places: set[KernelPlace], parents: set[int], numbers: dict[int, bool]) -> list[bytes]:
     # The kernel holds a directory's lock until it has taken in our answer about a name in it. Asking for that
     # lock first means that an inode which is only now being made is there to be invalidated.
-    for directory, name in (*places, *((parent, _NO_SUCH_NAME) for parent in parents)):
-        with contextlib.suppress(OSError):  # it had forgotten already
-            pyfuse3.invalidate_entry(pyfuse3.InodeT(directory), pyfuse3.FileNameT(name))
-    for number, with_pages in numbers.items():
-        with contextlib.suppress(OSError):
-            pyfuse3.invalidate_inode(pyfuse3.InodeT(number), attr_only=not with_pages)
+    names = (*places, *((parent, _NO_SUCH_NAME) for parent in parents))
+    found = [replies.invalidate_name(directory, name) for directory, name in names]
+    return found + [replies.invalidate_inode(number, with_pages=with_pages) for number, with_pages in numbers.items()]

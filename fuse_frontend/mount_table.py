@@ -3,21 +3,23 @@
 A mount gives its state folder as its source, so the kernel's table is all the registry there is.
 """
 
+import contextlib
 import errno
 import os
 import re
-import shutil
 import stat
-import subprocess
+import threading
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-from roamfs.storage.errors import InUse, Invalid, RoamfsError
+from roamfs.fuse_frontend.kernel import fusermount
+from roamfs.storage.errors import Invalid
 from roamfs.storage.io import files
 
 SUBTYPE = "roamfs"
-_UNMOUNT_TIMEOUT_S = 30
+_CONNECTIONS = Path("/sys/fs/fuse/connections")
+_ANSWER_TIMEOUT_S = 5
 
 
 class Mounted(NamedTuple):
@@ -58,40 +60,50 @@ def holding(path: Path) -> Mounted | None:
     return max(reversed(inside), key=lambda mounted: len(mounted.point.parts), default=None)
 
 
+def of_state(state: Path) -> Mounted | None:
+    """Where the mount that runs on a state folder is now."""
+    return next((mounted for mounted in mounts() if mounted.state == state), None)
+
+
 def is_dead(point: Path) -> bool:
-    try:
-        os.statvfs(point)
-    except OSError as error:
-        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-    return False
+    """Whether nothing answers there. It is asked from a thread, since that may never return."""
+    has_answered = threading.Event()
+
+    def ask() -> None:
+        try:
+            os.statvfs(point)
+        except OSError as error:
+            if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
+                return
+        has_answered.set()
+
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    asking.join(_ANSWER_TIMEOUT_S)
+    return not has_answered.is_set()
 
 
-def detach(point: Path, *, lazily: bool = False) -> None:
-    command = [fusermount(), "-uz" if lazily else "-u", "--", str(point)]
-    try:
-        done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", timeout=_UNMOUNT_TIMEOUT_S, check=False
-        )
-    except subprocess.TimeoutExpired:
-        raise RoamfsError(f"unmounting {point} did not finish; try again") from None
-    if done.returncode and "busy" in done.stderr:
-        raise InUse(f"{point} is busy; close the programs and leave the shells that use it, then try again")
-    if done.returncode:
-        raise RoamfsError(f"cannot unmount {point} ({done.stderr.strip()}); see to that, and try again")
-
-
-def fusermount() -> str:
-    found = shutil.which("fusermount3")
-    if found is None:
-        raise RoamfsError("fusermount3 is missing; install the fuse3 package")
-    return found
+def clear_dead(mounted: Mounted) -> None:
+    """Detach a mount whose process has gone, and fail any call that still waits on it."""
+    connection = dict(_table()).get(mounted)
+    with contextlib.suppress(OSError):  # not every machine has these files
+        (_CONNECTIONS / str(connection) / "abort").write_text("1")
+    fusermount.detach(mounted.point, lazily=True)
 
 
 def mounts() -> list[Mounted]:
+    return [mounted for mounted, _ in _table()]
+
+
+def _table() -> list[tuple[Mounted, int]]:
+    """Each with the kernel's number for its connection."""
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n"):
         before, _, after = line.partition(f" - fuse.{SUBTYPE} {SUBTYPE}:".encode())
         if after:
-            point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), before.split(b" ")[4])
-            found.append(Mounted(Path(os.fsdecode(point)), Path(os.fsdecode(unquote_to_bytes(after.split(b" ")[0])))))
+            fields = before.split(b" ")
+            point = re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), fields[4])
+            state = unquote_to_bytes(after.split(b" ")[0])
+            _, _, minor = fields[2].partition(b":")
+            found.append((Mounted(Path(os.fsdecode(point)), Path(os.fsdecode(state))), int(minor)))
     return found

@@ -3,97 +3,150 @@
 import asyncio
 import contextlib
 import os
-import tempfile
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
 from pathlib import Path
 
-import pyfuse3
-
 from roamfs.actors.client import Client
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.fuse_frontend import mount_table
-from roamfs.fuse_frontend.asyncio_bridge import AsyncioBridge
-from roamfs.fuse_frontend.files import Files
+from roamfs.fuse_frontend.calls.attributes import AttributeCalls
+from roamfs.fuse_frontend.calls.data import DataCalls
+from roamfs.fuse_frontend.calls.directories import Directories
+from roamfs.fuse_frontend.calls.files import Files
+from roamfs.fuse_frontend.calls.names import NameCalls
+from roamfs.fuse_frontend.calls.set_id import SetIdBits
+from roamfs.fuse_frontend.calls.xattrs import XattrCalls
 from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.invalidator import Invalidator
-from roamfs.fuse_frontend.operations import Operations
-from roamfs.fuse_frontend.replies import Replies
+from roamfs.fuse_frontend.kernel import fusermount
+from roamfs.fuse_frontend.kernel.channel import Channel
+from roamfs.fuse_frontend.kernel.device import PATH, Device
+from roamfs.fuse_frontend.kernel.notifier import Notifier
+from roamfs.fuse_frontend.last_closes import LastCloses
+from roamfs.fuse_frontend.mount_point import MountPoint
+from roamfs.fuse_frontend.moved_directories import MovedDirectories
+from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
+from roamfs.fuse_frontend.stat_replies import StatReplies
 from roamfs.storage.errors import RoamfsError, TimedOut, describe
+from roamfs.storage.logs import get_logger
 
-_DEVICE = "/dev/fuse"
-_WORKERS = 512
 _STOP_TIMEOUT_S = 6
 _KERNEL_TIMEOUT_S = 30
+_BETWEEN_OPENS_S = 0.5
+_LAST_CLOSES_S = 1  # one that comes later has left a draft, which the next mount publishes
+log = get_logger()
 
 
 def check_machine() -> None:
     try:
-        os.close(os.open(_DEVICE, os.O_RDWR))
+        os.close(os.open(PATH, os.O_RDWR))
     except PermissionError:
-        raise RoamfsError(f"you may not open {_DEVICE}; ask an administrator to give it mode 0666") from None
+        raise RoamfsError(f"you may not open {PATH}; ask an administrator to give it mode 0666") from None
     except OSError as error:
         raise RoamfsError(
-            f"FUSE is not available ({describe(error)}); run `modprobe fuse`, or give the container --device {_DEVICE}"
+            f"FUSE is not available ({describe(error)}); run `modprobe fuse`, or give the container --device {PATH}"
         ) from None
-    mount_table.fusermount()
+    fusermount.program()
 
 
+@dataclass(frozen=True, kw_only=True)
 class FuseSession:
-    def __init__(self, serving: asyncio.Task[None], invalidator: Invalidator) -> None:
-        self.serving = serving  # ends when someone unmounts
-        self._invalidator = invalidator
+    point: MountPoint
+    channel: Channel
+    files: Files
+    invalidator: Invalidator
+    last_closes: LastCloses
+
+    @property
+    def unmounted(self) -> asyncio.Future[None]:
+        """Done once someone has unmounted it."""
+        return self.channel.unmounted
 
     async def catch_kernel_up(self) -> None:
-        if not await self._invalidator.settled(_KERNEL_TIMEOUT_S):
+        if not await self.invalidator.settled(_KERNEL_TIMEOUT_S):
             raise TimedOut("this laptop has caught up, but its kernel still holds old data; run the command again")
+
+    async def await_no_open_files(self) -> None:
+        """An editor closes one file and opens the next as it saves, so after the last there has to be a pause too."""
+        files = self.files
+        while files.opened:
+            await files.changed.until(lambda: not files.opened)
+            await files.changed.until(lambda: files.opened, _BETWEEN_OPENS_S)
 
 
 @contextlib.asynccontextmanager
-async def mounted(client: Client, point: Path, state: Path, *, allow_other: bool) -> AsyncIterator[FuseSession]:
-    inodes = Inodes()
-    files = Files(client, inodes)
-    operations = Operations(client, inodes, files, Replies(stored_owners=allow_other))
-    invalidator = Invalidator(inodes)
-    options = {"default_permissions", "nosuid", "nodev", "noatime", f"subtype={mount_table.SUBTYPE}"}
-    options |= {f"fsname={mount_table.source_for(state)}", "ro" if client.status().read_only else "rw"}
-    pyfuse3.trio = AsyncioBridge()  # type: ignore[attr-defined]
-    with _libfuse_errors(point):
-        pyfuse3.init(operations, str(point), options | ({"allow_other"} if allow_other else set()))
-    serving = asyncio.create_task(pyfuse3.main(_WORKERS, _WORKERS))
-    invalidating = asyncio.create_task(invalidator.run())
-    client.watch(invalidator.note, lambda: invalidator.settled(_STOP_TIMEOUT_S))
-    try:
-        yield FuseSession(serving, invalidator)
-    finally:
-        unmounted = serving.done()
-        # An invalidation in progress needs its request answered, and the session to exist.
-        invalidator.stop()
-        await asyncio.wait([invalidating], timeout=_STOP_TIMEOUT_S)
-        pyfuse3.terminate()
-        await asyncio.wait([serving], timeout=_STOP_TIMEOUT_S)
-        serving.cancel()
-        await asyncio.wait([serving])
-        if invalidating.done():
-            pyfuse3.close(unmount=True)
-        elif not unmounted:
-            mount_table.detach(point, lazily=True)
-        if unmounted:
-            await files.release_all()
-    if not serving.cancelled():
-        serving.result()
-
-
-@contextlib.contextmanager
-def _libfuse_errors(point: Path) -> Iterator[None]:
-    """libfuse says why it failed only on standard error."""
-    with tempfile.TemporaryFile() as captured:
-        standard_error = os.dup(2)
-        os.dup2(captured.fileno(), 2)
+async def mounted(client: Client, path: Path, state: Path, *, allow_other: bool) -> AsyncIterator[FuseSession]:
+    options = ["default_permissions", "nosuid", "nodev", "noatime", "ro" if client.status().read_only else "rw"]
+    options += [f"subtype={mount_table.SUBTYPE}", f"fsname={mount_table.source_for(state)}"]
+    if allow_other:
+        options.append("allow_other")
+    with contextlib.closing(MountPoint(path)) as point:
+        with point.being_mounted():
+            device = Device(fusermount.attach(path, options))
         try:
-            yield
-        except RuntimeError:
-            captured.seek(0)
-            cause = " ".join(captured.read(1000).decode(errors="replace").split())
-            raise RoamfsError(f"cannot mount on {point} ({cause}); correct that and try again") from None
+            await device.negotiate()
+            notifier = Notifier(device)
+        except BaseException:
+            device.close()
+            fusermount.detach(path, lazily=True)
+            raise
+        session = _serve(client, point, state, device, notifier, stored_owners=allow_other)
+        side_tasks = SideTasks()
+        side_tasks.start(session.invalidator.run())
+        try:
+            yield session
         finally:
-            os.dup2(standard_error, 2)
-            os.close(standard_error)
+            try:
+                if not session.unmounted.done():
+                    await _detach(session, state)
+            finally:
+                await session.channel.close(_STOP_TIMEOUT_S)
+                await side_tasks.end()
+                device.close()
+                await notifier.close()
+            if session.unmounted.done():
+                await session.files.release_all()
+
+
+def _serve(
+    client: Client, point: MountPoint, state: Path, device: Device, notifier: Notifier, *, stored_owners: bool
+) -> FuseSession:
+    inodes = Inodes()
+    replies = StatReplies(inodes, stored_owners=stored_owners)
+    ancestry = ProcessAncestry()
+    invalidator = Invalidator(inodes, notifier, MovedDirectories(client, inodes, state))
+    set_id_bits = SetIdBits(client, device)
+    files = Files(client, device, inodes, replies, ancestry, set_id_bits)
+    directories = Directories(client, inodes, replies, ancestry)
+    channel = Channel(
+        device,
+        NameCalls(client, inodes, replies).handlers()
+        | AttributeCalls(client, inodes, replies, files).handlers()
+        | XattrCalls(client, inodes).handlers()
+        | files.handlers()
+        | DataCalls(client, files, set_id_bits, invalidator).handlers()
+        | directories.handlers(),
+    )
+    last_closes = LastCloses(channel, files, directories)
+    client.watch(
+        invalidator.note,
+        caught_up=lambda: invalidator.settled(_STOP_TIMEOUT_S),
+        closes_heard=last_closes.heard,
+    )
+    return FuseSession(point=point, channel=channel, files=files, invalidator=invalidator, last_closes=last_closes)
+
+
+async def _detach(session: FuseSession, state: Path) -> None:
+    """Programs may still be using the mount. First take what they have closed, or written through mappings."""
+    for file in session.files.opened.values():
+        if file.handle.is_writable:
+            session.invalidator.write_out_pages(file.inode)
+    await session.invalidator.settled(_STOP_TIMEOUT_S)
+    if ours := mount_table.of_state(state):  # else it has been detached already, and another may be in its place
+        try:
+            await asyncio.to_thread(fusermount.detach, ours.point, lazily=True)
+        except OSError as error:  # the next `mount` or `unmount` clears it
+            log.warning("cannot detach the mount", cause=describe(error))
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(session.last_closes.heard(), _LAST_CLOSES_S)

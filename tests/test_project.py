@@ -32,8 +32,10 @@ MAY_IMPORT = {
 ORDER = {
     "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
     "actors.client": "config devices connection read metadata writeback files pins history prefetch media "
-    "maintenance api laptop bridge client",
+    "maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
+    "fuse_frontend": "kernel mount_table mount_point process_ancestry inodes stat_replies moved_directories "
+    "invalidator calls last_closes session",
     "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
 }
 FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes"}  # in storage

@@ -225,8 +225,10 @@ class Client:
             return max(min(left_bytes, space.free_bytes, space.total_bytes), 0), space.total_bytes
         return max(space.free_bytes - self._laptop.change_log.backlog.data_bytes, 0), space.total_bytes
 
-    async def fsync(self) -> None:
+    async def fsync(self, *, with_open_files: bool = False) -> None:
         """Make every change to names and attributes so far survive power loss on this laptop."""
+        if with_open_files:
+            await self._laptop.files.draft_all()
         await self._laptop.change_log.make_durable()
 
     async def read_chunks(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
@@ -260,10 +262,16 @@ class Client:
         return Bridge.running(parts, folder, poll_s, settle_s, afresh=afresh)
 
     def watch(
-        self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None
+        self,
+        watcher: Callable[[Changed], None],
+        caught_up: Callable[[], Awaitable[object]] | None = None,
+        closes_heard: Callable[[], Awaitable[None]] | None = None,
     ) -> None:
-        """Have `watcher` called when other laptops' changes alter what this one sees. `caught_up` awaits its work."""
-        self._laptop.watchers.add(watcher, caught_up)
+        """Have `watcher` called when other laptops' changes alter what this one sees.
+
+        `caught_up` awaits its work. `sync` first awaits `closes_heard`, which closes the handles of all closed files.
+        """
+        self._laptop.watchers.add(watcher, caught_up, closes_heard)
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""

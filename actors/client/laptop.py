@@ -47,6 +47,7 @@ from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.readahead import Readahead
 from roamfs.actors.client.read.router import Router
+from roamfs.actors.client.space_reclaimer import SpaceReclaimer
 from roamfs.actors.client.writeback.callback_handler import CallbackHandler
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.checkpoint import Checkpoint
@@ -215,6 +216,7 @@ async def build(
     readahead = Readahead(now)
     notify = Notifier(prefetcher if options.guesses else None)
     handle_parts = HandleParts(
+        link=link,
         files=files,
         change_log=change_log,
         quota=quota,
@@ -273,6 +275,17 @@ async def build(
         cache_queue=cache_queue,
         disk=disk,
     )
+    reclaimer = SpaceReclaimer(
+        link=link,
+        server=server,
+        change_log=change_log,
+        reserver=reserver,
+        uploader=uploader,
+        queue=queue,
+        send_error=send_error,
+        files=files,
+        maintenance=maintenance,
+    )
     closing.push_async_callback(maintenance.tidy)
     closing.push_async_callback(maintenance.keep_open_files)
 
@@ -310,6 +323,7 @@ async def build(
     closing.push_async_callback(queue_actor.stop)
     closing.push_async_callback(callback_handler.close)
     await start("early upload", lambda: SupervisedTask(EarlyUpload(files, uploader, link, options).run))
+    await start("space reclaimer", lambda: SupervisedTask(reclaimer.run))
     await start("change feed", lambda: SupervisedTask(feed.run))
     await start("conflict list", lambda: SupervisedTask(lambda: resolver.run(link)))
     await start("mender", lambda: SupervisedTask(mender.run))
@@ -322,6 +336,7 @@ async def build(
 
     # What stands behind the longer calls of `Client`.
     synchroniser = Synchroniser(
+        watchers=watchers,
         link=link,
         server=server,
         feed=feed,

@@ -13,6 +13,7 @@ from pathlib import Path
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.server.auth.identity import make_invite
 from roamfs.fuse_frontend import mount_table
+from roamfs.fuse_frontend.kernel import fusermount
 from roamfs.ops.daemons import signals
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.io import files
@@ -63,7 +64,7 @@ class Harness:
         process.kill()
         process.wait()
         if any(mounted.point == self.root / name for mounted in mount_table.mounts()):
-            mount_table.detach(self.root / name, lazily=True)
+            fusermount.detach(self.root / name, lazily=True)
 
     def stop_all(self) -> None:
         for name in reversed(list(self._running)):

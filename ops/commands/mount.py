@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import asdict
 
 from roamfs.fuse_frontend import mount_table
+from roamfs.fuse_frontend.kernel import fusermount
 from roamfs.fuse_frontend.mount_table import Mounted
 from roamfs.ops.control.mount_client import ANSWER_TIMEOUT_S, Control, find, locate
 from roamfs.ops.control.watching import watching
@@ -37,6 +38,7 @@ _WATCH_S = 1
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _ROUNDS_PER_SEARCH = 30  # of --watch, since other folders' journals take a while to read
 _EXIT_TIMEOUT_S = 60
+_DETACH_TRIES = 3  # a lookup that is passing through keeps a mount busy for a moment
 
 
 def status(path: Path, *, as_json: bool, watch: bool, verbose: bool) -> None:
@@ -146,24 +148,27 @@ def unmount(path: Path, timeout_s: float | None) -> None:
 
 
 def _detach(point: Path) -> None:
-    try:
-        mount_table.detach(point)
-    except InUse:
-        from roamfs.ops.commands.mount_users import programs_using
+    for tries_left in reversed(range(_DETACH_TRIES)):
+        try:
+            fusermount.detach(point)
+            return
+        except InUse:
+            from roamfs.ops.commands.mount_users import programs_using
 
-        programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point)]
-        if not programs:  # they are another user's, or have just let go
-            raise
-        raise InUse(
-            f"{point} is busy: it is in use by {some_names(programs)}; "
-            "close those programs or have them leave it, then try again"
-        ) from None
+            programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point)]
+            if programs:
+                raise InUse(
+                    f"{point} is busy: it is in use by {some_names(programs)}; "
+                    "close those programs or have them leave it, then try again"
+                ) from None
+            if not tries_left:  # they are another user's
+                raise
 
 
 def _clear_dead(mounted: Mounted) -> None:
     from roamfs.ops.states import unused_states
 
-    mount_table.detach(mounted.point, lazily=True)
+    mount_table.clear_dead(mounted)
     if not files.exists(mounted.state):
         raise RoamfsError(
             f"unmounted, but its state folder, {mounted.state}, has gone, with any unsent changes; "

@@ -56,7 +56,9 @@ class ControlServer:
                 )
 
     def status(self) -> replies.MountStatus:
-        return _convert(self._client.status(), replies.MountStatus)
+        status = self._client.status()
+        hidden = self._session.result().point.notices() if self._session.done() else []
+        return _convert(status, replies.MountStatus, notices=status.notices + hidden)
 
     async def drain(self, timeout_s: float | None) -> None:
         client = self._client

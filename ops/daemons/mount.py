@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from roamfs.actors.client import Client, Options
+from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table, session
 from roamfs.ops.control.mount_client import Control
@@ -18,13 +19,14 @@ from roamfs.ops.daemons.process import run, stop_requested
 from roamfs.ops.states import default_paths, mount_records, state_choice, unused_states
 from roamfs.ops.states.mount_records import MountRecord
 from roamfs.ops.terminal.logs import LogSettings
-from roamfs.ops.terminal.output import command_line, remark
+from roamfs.ops.terminal.output import command_line
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable, describe
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.logs import get_logger
 
+_OPEN_FILES_S = 10
 _LAST_DRAIN_S = 5
 log = get_logger()
 
@@ -60,14 +62,12 @@ class Mount:
             if is_running(earlier) or not mount_table.is_dead(self.point):
                 raise InUse(f"{self.point} is already mounted; use it, or run `roamfs unmount` on it first")
             mount_records.keep_findable(earlier)
-            mount_table.detach(self.point, lazily=True)
+            mount_table.clear_dead(earlier)
         if files.exists(self.point) and not files.is_folder(self.point):
             raise Invalid(f"{self.point} is not a folder; name a folder to mount on")
         if self.state and not self.invite and not self.data:
             state_choice.expect_joined(self.state, self.point)
         self.point.mkdir(parents=True, exist_ok=True)
-        if any(self.point.iterdir()):
-            remark(f"{self.point} is not empty; what is in it is hidden while the volume is mounted.")
 
     def run(self, ready: Ready) -> None:
         self.logs.apply()
@@ -109,8 +109,9 @@ class Mount:
                     log.info("notice", text=warning)
                 log.info("mounted", point=str(self.point), state=str(state))
                 ready(lines, warnings)
-                await asyncio.wait([fuse_session.serving, stopping], return_when=asyncio.FIRST_COMPLETED)
-                was_unmounted = fuse_session.serving.done()
+                await asyncio.wait([fuse_session.unmounted, stopping], return_when=asyncio.FIRST_COMPLETED)
+                await _serve_open_files(fuse_session)
+            was_unmounted = fuse_session.unmounted.done()
             status = client.status()
             if status.pending_ops and status.phase != "disconnected":
                 await control.drain(_LAST_DRAIN_S)
@@ -149,6 +150,18 @@ class Mount:
         if address.is_loopback:
             lines.append(f"Only this machine can reach it. For others, stop it and add --listen 0.0.0.0:{address.port}")
         return lines
+
+
+async def _serve_open_files(fuse_session: session.FuseSession) -> None:
+    """At a logout, editors get the same signal, and save a moment later. A second signal ends the wait."""
+    if fuse_session.unmounted.done() or not fuse_session.files.opened:
+        return
+    stopping_at_once = stop_requested()
+    log.info("waiting for open files", files=len(fuse_session.files.opened), at_most_s=_OPEN_FILES_S)
+    closing = asyncio.create_task(fuse_session.await_no_open_files())
+    endings = closing, fuse_session.unmounted, stopping_at_once
+    await asyncio.wait(endings, timeout=_OPEN_FILES_S, return_when=asyncio.FIRST_COMPLETED)
+    await cancel_all([closing])
 
 
 def _unsent_elsewhere(state: Path) -> list[str]:

@@ -9,13 +9,18 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 
 from roamfs.storage.content.manifest import is_page
-from roamfs.storage.tree.model import HOLE, Extent
+from roamfs.storage.tree.model import HOLE, Extent, holes_of
 
 Piece = Extent | bytes
 
 
 def length_of(piece: Piece) -> int:
     return piece.length if isinstance(piece, Extent) else len(piece)
+
+
+def _holes_of(pieces: list[Piece]) -> int:
+    extents = [piece for piece in pieces if isinstance(piece, Extent)]
+    return holes_of(extents) if extents else 0
 
 
 def _clip(piece: Piece, start: int, end: int) -> Piece:
@@ -32,6 +37,7 @@ class Layout:
         self._pieces: list[Piece] = list(extents)
         # One more than the pieces: the last is the size.
         self._starts = [0, *itertools.accumulate(map(length_of, self._pieces))]
+        self.hole_bytes = _holes_of(self._pieces)
 
     def __len__(self) -> int:
         return len(self._pieces)
@@ -59,15 +65,18 @@ class Layout:
         starts = list(itertools.accumulate(map(length_of, new), initial=start))
         first = self._split(start)
         last = self._split(min(starts[-1], self.size))
+        self.hole_bytes += _holes_of(new) - _holes_of(self._pieces[first:last])
         self._pieces[first:last] = new
         self._starts[first : last + 1] = starts
 
     def truncate(self, size: int) -> None:
         if size > self.size:
+            self.hole_bytes += size - self.size
             self._pieces.append(Extent(HOLE, size - self.size))
             self._starts.append(size)
         else:
             count = self._split(size)
+            self.hole_bytes -= _holes_of(self._pieces[count:])
             del self._pieces[count:], self._starts[count + 1 :]
 
     def written_runs(self, start: int, end: int) -> list[tuple[int, int]]:

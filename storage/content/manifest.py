@@ -14,7 +14,7 @@ from roamfs.storage import limits
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged
 from roamfs.storage.io.disk import Buffer
-from roamfs.storage.tree.model import MALFORMED, Extent, size_of
+from roamfs.storage.tree.model import MALFORMED, Extent, holes_of, size_of
 
 _SHORTEST_PAGE = 32
 _decoder = msgspec.msgpack.Decoder(
@@ -37,10 +37,10 @@ def fold(extents: list[Extent]) -> tuple[tuple[Extent, ...], dict[bytes, Buffer]
                 folded += run
                 continue
             for children in _paginate(tuple(run)):
-                data = msgspec.msgpack.encode(children)
+                data = _encode_page(children)
                 page_id = chunks.identify(data, level + 1)
                 pages[page_id] = data
-                folded.append(Extent(page_id, size_of(children)))
+                folded.append(Extent(page_id, size_of(children), hole_bytes=holes_of(children)))
         extents = folded
         level += 1
     return tuple(extents), pages
@@ -66,6 +66,13 @@ def fits(extent: Extent, covered_bytes: int) -> bool:
     if is_page(extent):
         return extent.offset == 0 and extent.length == covered_bytes
     return extent.offset + extent.length <= covered_bytes
+
+
+def _encode_page(children: tuple[Extent, ...]) -> bytes:
+    """`hole_bytes` is left out where it is 0, so that the same content has the same page in every release."""
+    return msgspec.msgpack.encode(
+        [child if child.hole_bytes else (child.chunk, child.length, child.offset) for child in children]
+    )
 
 
 def _paginate(run: tuple[Extent, ...]) -> Iterator[tuple[Extent, ...]]:

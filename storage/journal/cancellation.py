@@ -14,6 +14,7 @@ from msgspec.structs import astuple, replace
 
 from roamfs.storage import limits
 from roamfs.storage.journal.items import Entry
+from roamfs.storage.journal.staging import merged
 from roamfs.storage.tree.model import size_of
 from roamfs.storage.tree.records import (
     NO_ORIGIN,
@@ -85,7 +86,7 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
     data_bytes = entry.data_bytes
     if isinstance(record, Store):  # it may be made of their chunks
         for old in moot:
-            needs |= {pack: max(end, needs.get(pack, 0)) for pack, end in old.needs.items()}
+            needs = merged(needs, old.needs)
             data_bytes = min(data_bytes + old.data_bytes, size_of(record.content))
     if not moot:
         return entry

@@ -9,12 +9,17 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 from roamfs.storage import limits
-from roamfs.storage.content import chunks
+from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.packs import Location, Packs
 from roamfs.storage.io.disk import Buffer, Disk
+from roamfs.storage.tree.model import Extent
 
 Needs = dict[int, int]  # pack -> how many of its bytes must be there
 _MEMORY_BYTES = 64 * limits.MIB
+
+
+def merged(one: Needs, other: Needs) -> Needs:
+    return one | {pack: max(end, one.get(pack, 0)) for pack, end in list(other.items())}
 
 
 class Staging:
@@ -62,6 +67,23 @@ class Staging:
             for chunk_id in new:
                 location = self._index[chunk_id]
                 needs[location.pack] = max(needs.get(location.pack, 0), location.end)
+
+    def share(self, extents: Iterable[Extent], needs: Needs) -> int:
+        """Note in `needs` the packs that hold any of their chunks, and return how many bytes those chunks are.
+
+        A page that is not here has reached the server, with all that is under it.
+        """
+        size_bytes = 0
+        level = {extent.chunk for extent in extents}
+        while level:
+            with self._lock:
+                found = {chunk: at for chunk, at in self.locate(level).items() if at.pack not in self._leaving}
+                for location in found.values():
+                    needs[location.pack] = max(needs.get(location.pack, 0), location.end)
+                    size_bytes += location.length
+            pages = self.read(filter(chunks.level_of, found))
+            level = {child.chunk for page, data in pages.items() for child in manifest.read_page(page, data)}
+        return size_bytes
 
     def locate(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
         return {chunk_id: location for chunk_id in chunk_ids if (location := self._index.get(chunk_id))}

@@ -5,6 +5,7 @@ Structs are stored and sent as arrays, so a field's position is format: add new 
 
 import enum
 import stat
+from collections.abc import Iterable
 from typing import Annotated
 
 from msgspec import DecodeError, Meta, Struct
@@ -33,6 +34,7 @@ class Extent(Struct, frozen=True, array_like=True, gc=False):
     chunk: Annotated[bytes, Meta(max_length=33)]
     length: Annotated[int, Meta(ge=1, le=limits.FILE_BYTES)]
     offset: Annotated[int, Meta(ge=0, lt=limits.CHUNK_BYTES)] = 0
+    hole_bytes: Annotated[int, Meta(ge=0, le=limits.FILE_BYTES)] = 0  # under a page. The first release left it out.
 
 
 Manifest = Annotated[tuple[Extent, ...], Meta(max_length=limits.INLINE_EXTENTS)]
@@ -112,6 +114,11 @@ class Cursor(Struct, frozen=True, array_like=True):
 
 def size_of(extents: tuple[Extent, ...]) -> int:
     return extents[0].length if len(extents) == 1 else sum(extent.length for extent in extents)
+
+
+def holes_of(extents: Iterable[Extent]) -> int:
+    """In bytes, without opening any page."""
+    return sum(min(extent.hole_bytes, extent.length) if extent.chunk else extent.length for extent in extents)
 
 
 def new_root(uid: int, gid: int, time_ns: int) -> Node:

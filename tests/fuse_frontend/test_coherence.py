@@ -34,12 +34,13 @@ def test_an_open_handle_and_a_mapping_keep_their_version(pair):
     settle()
     with (bob / "f").open("rb") as held, mmap.mmap(held.fileno(), 0, prot=mmap.PROT_READ) as mapped:
         first = held.read(10)
+        number = os.fstat(held.fileno()).st_ino
         (ann / "f").write_bytes(new)
         settle()
         assert (bob / "f").read_bytes() == new
         assert first + held.read() == old == mapped[:]
         assert os.fstat(held.fileno()).st_size == len(old)
-        assert os.fstat(held.fileno()).st_ino != (bob / "f").stat().st_ino
+        assert os.fstat(held.fileno()).st_ino != (bob / "f").stat().st_ino == number
     assert (bob / "f").read_bytes() == new
 
 

@@ -10,6 +10,7 @@ from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.maintenance import Maintenance
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.metadata.view_events import Watchers
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.checkpoint import Checkpoint
@@ -18,7 +19,6 @@ from roamfs.actors.client.writeback.server_queue import SendError
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.storage.errors import RoamfsError, TimedOut, Unreachable, describe
 
-_RELEASE_WAIT_S = 0.3
 _RETRY_S = 0.2
 
 
@@ -31,6 +31,7 @@ class Synchroniser:
     queue: QueueSender
     send_error: SendError
     checkpoint: Checkpoint
+    watchers: Watchers
     files: OpenFiles
     pins: Pins
     conflicts: ConflictList
@@ -61,10 +62,7 @@ class Synchroniser:
             await self.checkpoint.persist()
 
     async def _await_last_closes(self) -> None:
-        """The kernel reports a file's last close a moment after `close` has returned."""
-        drafts = self.change_log.journal.drafts
-        closed = set(drafts)
-        await self.change_log.changed.until(lambda: closed.isdisjoint(drafts), _RELEASE_WAIT_S)
+        await self.watchers.pass_on_closes()
         for file in [file for file in self.files.changing if not file.writers]:
             await self.files.publish(file)
 

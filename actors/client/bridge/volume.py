@@ -179,7 +179,7 @@ class BridgedVolume:
         await self._parts.reserver.admit()
         if content and isinstance(record, Store):
             await self.node(record.node)
-            journal(lambda: change_log.store(record, dict(content.needs), content.size, 0, 0))
+            journal(lambda: change_log.store(record, content.needs, content.size, 0, 0))
         else:
             try:
                 await self._parts.feed.retry_on_miss(lambda: journal(lambda: change_log.submit(record)))

@@ -6,18 +6,18 @@ for one page of a big database as for a small file.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, NamedTuple
 
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.layout import Layout, Piece, length_of
-from roamfs.storage.errors import Damaged
+from roamfs.storage.errors import Damaged, Unreachable
 from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.journal.chunking import Run, StagedRun, stage_runs
-from roamfs.storage.journal.staging import Needs, Staging
-from roamfs.storage.tree.model import Extent
+from roamfs.storage.journal.staging import Needs, Staging, merged
+from roamfs.storage.tree.model import HOLE, Extent, Manifest
 
 _STAGE_INLINE_BYTES = 256 * limits.KIB
 _WRITE_OVERHEAD_BYTES = 128
@@ -38,9 +38,10 @@ class Content:
 
     def __init__(self, extents: tuple[Extent, ...], reader: ChunkReader, staging: Staging, disk: Disk) -> None:
         self.lock = asyncio.Lock()
-        self.needs: Needs = {}
         self.memory_bytes = 0
         self.spilled: deque[bytes] = deque(maxlen=_MOST_SPILLED)  # since it was last staged, to be sent early
+        self._needs: Needs = {}
+        self._needs_being_sent: Needs = {}
         self._layout = Layout(extents)
         self._folded: tuple[Extent, ...] | None = extents  # None once changed
         self._written_from = 0
@@ -53,6 +54,15 @@ class Content:
     @property
     def size(self) -> int:
         return self._layout.size
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._layout.size - self._layout.hole_bytes
+
+    @property
+    def needs(self) -> Needs:
+        """The staging packs that it must not lose."""
+        return merged(self._needs_being_sent, self._needs)
 
     @property
     def unspilled_bytes(self) -> int:
@@ -71,15 +81,51 @@ class Content:
             await self._unfold(pages)
         return self._layout.slice(start, end)
 
-    async def write(self, start: int, data: bytes) -> None:
-        end = start + len(data)
-        await self._finish_spill(before=start)
+    async def extents(self, start: int, end: int) -> list[Extent]:
+        """For content with nothing in memory. Only the pages at the two ends are opened."""
         await self._unfold_around(start, end)
-        self._layout.replace(start, (data,))
-        self._written_from = min(self._written_from, start) if self.memory_bytes else start
-        self._written_to = max(self._written_to, end) if self.memory_bytes else end
-        self.memory_bytes += len(data) + _WRITE_OVERHEAD_BYTES
-        self._folded = None
+        return [piece for piece in self._layout.slice(start, end) if isinstance(piece, Extent)]
+
+    async def seek(self, offset: int, *, to_hole: bool) -> int:
+        """The first byte from there on that is in a hole, or that is not. The size if there is none."""
+        while offset < self.size:
+            [(at, piece)] = self._layout.overlapping(offset, offset + 1)
+            if isinstance(piece, Extent) and piece.hole_bytes and manifest.is_page(piece):
+                try:
+                    await self.pieces(offset, offset + 1)
+                    continue
+                except Unreachable:  # it is never wrong to call a hole data
+                    pass
+            if to_hole == (isinstance(piece, Extent) and not piece.chunk):
+                return offset
+            offset = at + length_of(piece)
+        return self.size
+
+    async def write(self, start: int, data: bytes) -> None:
+        await self._overlay(start, start + len(data), (data,), len(data))
+
+    async def zero(self, start: int, size: int) -> None:
+        await self._overlay(start, start + size, (Extent(HOLE, size),), 0)
+
+    async def paste(self, start: int, extents: list[Extent]) -> int:
+        """Lay stored content over this. Returns how many bytes of it the server may not have yet."""
+        staged_bytes = await self._disk.run(self._staging.share, extents, self._needs)
+        await self._overlay(start, start + sum(extent.length for extent in extents), extents, 0)
+        return staged_bytes
+
+    async def send_ahead(self, send: Callable[[Manifest], Awaitable[None]]) -> None:
+        """Once the server has its chunks, they need not stay in staging. One at a time; writes go on meanwhile."""
+        async with self.lock:
+            extents = await self.stage()
+            self._needs_being_sent = self.needs
+            self._needs = {}
+        await send(extents)
+        self._needs_being_sent = {}
+
+    def pass_needs_on(self) -> None:
+        """The journal holds them now."""
+        self._needs = {}
+        self._needs_being_sent = {}
 
     def replace(self, whole: bytes | tuple[Extent, ...]) -> None:
         data = whole if isinstance(whole, bytes) else b""
@@ -104,7 +150,7 @@ class Content:
             await self._fold_all()
         elif start and is_sound and self._layout.written_runs(*unstaged) == [unstaged]:
             runs = [await self._with_small_neighbour(*unstaged)]
-            task = start(self._disk.run(stage_runs, self._staging, self.needs, runs, self.size))
+            task = start(self._disk.run(stage_runs, self._staging, self._needs, runs, self.size))
             self._spill = _Spill(task, self.size, self.memory_bytes)
         else:
             await self._stage_written(keep_tail=True)
@@ -113,6 +159,15 @@ class Content:
         await self._finish_spill()
         self.spilled.clear()
         return await self._fold_all()
+
+    async def _overlay(self, start: int, end: int, pieces: Sequence[Piece], memory_bytes: int) -> None:
+        await self._finish_spill(before=start)
+        await self._unfold_around(start, end)
+        self._layout.replace(start, pieces)
+        self._written_from = min(self._written_from, start) if self.memory_bytes else start
+        self._written_to = max(self._written_to, end) if self.memory_bytes else end
+        self.memory_bytes += memory_bytes + len(pieces) * _WRITE_OVERHEAD_BYTES
+        self._folded = None
 
     async def _fold_all(self) -> tuple[Extent, ...]:
         if self._folded is None:
@@ -127,7 +182,7 @@ class Content:
 
     def _fold(self, extents: list[Extent]) -> tuple[Extent, ...]:
         folded, pages = manifest.fold(extents)
-        self._staging.add(pages, self.needs)
+        self._staging.add(pages, self._needs)
         return folded
 
     async def _finish_spill(self, before: int = 0) -> bool:
@@ -153,9 +208,9 @@ class Content:
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
         if self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy:
-            staged = stage_runs(self._staging, self.needs, runs, tail_at)
+            staged = stage_runs(self._staging, self._needs, runs, tail_at)
         else:
-            staged = await self._disk.run(stage_runs, self._staging, self.needs, runs, tail_at)
+            staged = await self._disk.run(stage_runs, self._staging, self._needs, runs, tail_at)
         for start, pieces in staged:
             self._layout.replace(start, pieces)
         tail = staged[-1][1][-1] if staged else None

@@ -5,6 +5,7 @@ import os
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
@@ -16,6 +17,7 @@ from roamfs.actors.client.read.readahead import LONG_RUN_BYTES, Readahead
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.disk_budget import DiskReserver
 from roamfs.actors.client.writeback.sync_waits import SyncWaits
+from roamfs.actors.runtime import interruption
 from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, refused
 
@@ -24,6 +26,7 @@ from roamfs.storage.errors import Unreachable, refused
 class HandleParts:
     """What every handle of a laptop uses."""
 
+    link: LinkState
     files: OpenFiles
     change_log: ChangeLog
     quota: Quota
@@ -44,7 +47,7 @@ class Handle:
     def __init__(self, parts: HandleParts, file: OpenFile, *, writable: bool) -> None:
         self._parts = parts
         self.file = file
-        self._writable = writable
+        self.is_writable = writable
         self._wrote = False
         self._closed = False
         node = file.node
@@ -69,6 +72,11 @@ class Handle:
     def superseded(self) -> bool:
         """Whether another laptop has replaced or removed the file since it was opened."""
         return self.file.superseded
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it was superseded by a new version of the same file."""
+        return self.file.is_outdated
 
     def attributes(self) -> Attributes:
         return self.file.attributes()
@@ -116,12 +124,54 @@ class Handle:
             self.file.refused_at = None
             self._reading = None
 
+    async def zero(self, offset: int, size: int) -> None:
+        """Make a hole, which may grow the file."""
+        self._check(min(offset, size), offset + size)
+        if size:
+            await self._parts.quota.admit(self.file, offset + size)
+            await self._parts.files.bound_memory(self.file, 0)
+            await self._change(lambda content: content.zero(offset, size), 0)
+
+    async def seek(self, offset: int, *, to_hole: bool) -> int:
+        """As `lseek` with `SEEK_HOLE` or `SEEK_DATA`. The end of the file counts as a hole."""
+        self._check(offset)
+        content = self.file.content
+        found = await content.seek(offset, to_hole=to_hole)
+        if offset >= content.size or (found == content.size and not to_hole):
+            raise refused(errno.ENXIO)
+        return found
+
+    async def copy_from(self, source: "Handle", source_offset: int, offset: int, size: int) -> int:
+        """Make part of this file name the same chunks as part of another. Returns how many bytes that is."""
+        source._check(min(source_offset, size))
+        if not self._parts.link.connected:  # by the time that it is back, the server may have dropped those chunks
+            raise refused(errno.EOPNOTSUPP)
+        files = self._parts.files
+        async with source.file.content.lock:
+            stored = files.content_of(await source.file.content.stage())
+        size = max(min(size, stored.size - source_offset), 0)
+        self._check(offset, offset + size)
+        if not size:
+            return 0
+        extents = await stored.extents(source_offset, source_offset + size)
+        await self._parts.quota.admit(self.file, offset + size)
+        await self._parts.reserver.admit()
+        await files.bound_memory(self.file, 0)
+        content = self.file.content
+        async with content.lock:
+            files.loose.add(content)  # so that the packs which it takes on stay, though it is not `changing` yet
+            try:
+                self._note_change(await content.paste(offset, extents))
+            finally:
+                files.loose.discard(content)
+        return size
+
     async def flush(self) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
-        if self._writable and self._parts.waits.callers_wait and self.file.unpublished:
+        if self.is_writable and self._parts.waits.callers_wait and self.file.unpublished:
             await self._parts.files.publish(self.file)
             await self._parts.waits.after_change(to_content=True)
-        elif self._writable:
+        elif self.is_writable:
             await self.file.draft()
 
     async def fsync(self) -> None:
@@ -138,9 +188,9 @@ class Handle:
         self._parts.readahead.forget((self, file.version))
         if self._reading and self._reading.read:
             self._parts.notify(Closed(self._reading))
-        if self._wrote or (self._writable and file.unpublished):
+        if self._wrote or (self.is_writable and file.unpublished):
             self._parts.recorder.used("write", file.node, size_bytes=file.content.size)
-        file.writers -= self._writable
+        file.writers -= self.is_writable
         try:
             if file.unpublished and (self._wrote or not file.writers):
                 await file.publish()
@@ -170,12 +220,16 @@ class Handle:
         file = self.file
         async with file.content.lock:
             await change(file.content)
-            file.note_change(self._parts.now_ns(), written_bytes)
-            self._parts.files.changing[file] = None
-            self._wrote = True
+            self._note_change(written_bytes)
+
+    def _note_change(self, written_bytes: int) -> None:
+        interruption.run_to_the_end()
+        self.file.note_change(self._parts.now_ns(), written_bytes)
+        self._parts.files.changing[self.file] = None
+        self._wrote = True
 
     def _check(self, least: int, new_end: int | None = None) -> None:
-        if self._closed or (new_end is not None and not self._writable):
+        if self._closed or (new_end is not None and not self.is_writable):
             raise refused(errno.EBADF)
         if least < 0:
             raise refused(errno.EINVAL)

@@ -21,7 +21,7 @@ from roamfs.storage import limits
 from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, IdAllocator
 from roamfs.storage.lru import Lru
-from roamfs.storage.tree import groups
+from roamfs.storage.tree import acls, groups
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.depth import DepthGuard
 from roamfs.storage.tree.model import TIME_LIMIT_NS, Node, Place, SharingChoice
@@ -78,13 +78,20 @@ class Namespace:
     async def attributes(self, subject: Subject) -> Attributes:
         return await self._read_with_fallback(lambda: self._attributes(subject))
 
+    async def names(self, directory: int) -> list[bytes]:
+        """As `list`, but it does not count as a use of the directory."""
+        return await self._read_with_fallback(
+            lambda: self._view.names(directory) if self._directory(directory).links else []
+        )
+
+    def is_listed(self, directory: int) -> bool:
+        return self._view.is_listed(directory)
+
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
         self._notify.directory = directory
         self._notify(Entered(directory, not self._view.is_listed(directory), program))
-        names = await self._read_with_fallback(
-            lambda: self._view.names(directory) if self._directory(directory).links else []
-        )
+        names = await self.names(directory)
         self._recorder.used("list", self._view.peek(directory), program)
         return names
 
@@ -97,18 +104,39 @@ class Namespace:
     async def xattrs(self, subject: Subject) -> dict[bytes, bytes]:
         return dict((await self._read_with_fallback(lambda: self._node(subject))).xattrs)
 
-    async def create(self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None) -> Handle:
-        """A new regular file, open for writing."""
-        handle = await self._opener.create((directory, name), mode, *_checked_owner(owner))
+    async def acl(self, subject: Subject, kind: bytes) -> bytes | None:
+        node = await self._read_with_fallback(lambda: self._node(subject))
+        acl = acls.of(node, kind) if node.xattrs else None
+        return acl.encode() if acl else None
+
+    async def create(
+        self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None, *, umask: int | None = None
+    ) -> Handle:
+        """A new regular file, open for writing. With a `umask`, that or the directory's default ACL limits the mode."""
+        handle = await self._opener.create((directory, name), mode, *_checked_owner(owner), umask)
         self._note_origin(handle.file.node.id, None)
         return handle
+
+    async def create_unnamed(
+        self, directory: int, mode: int = 0o644, owner: Owner | None = None, *, umask: int | None = None
+    ) -> Handle:
+        """As `O_TMPFILE`: it is in the volume only once it is linked."""
+        return await self._opener.create_unnamed(directory, mode, *_checked_owner(owner), umask)
 
     async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
         return await self._opener.open(node, flags, program)
 
     async def make(
-        self, directory: int, name: bytes, mode: int, owner: Owner | None = None, *, target: bytes = b"", rdev: int = 0
+        self,
+        directory: int,
+        name: bytes,
+        mode: int,
+        owner: Owner | None = None,
+        *,
+        target: bytes = b"",
+        rdev: int = 0,
+        umask: int | None = None,
     ) -> Attributes:
         """A directory, symlink, FIFO, socket, device or empty file, as the type in `mode` says."""
         _check_words(rdev, mode << 16)
@@ -117,19 +145,27 @@ class Namespace:
         node = self._new_id()
         uid, gid = _checked_owner(owner)
         version = self._new_id() if stat.S_ISREG(mode) else 0
-        await self._submit(
-            lambda now: Create(
-                time_ns=now,
-                node=node,
-                place=(directory, name),
-                mode=mode,
-                uid=uid,
-                gid=gid,
-                version=version,
-                target=target,
-                rdev=rdev,
+
+        def make_now() -> None:
+            now_ns = self._now_ns()
+            allowed_mode, xattrs = acls.inherited(self._view.known(directory), mode, umask)
+            self._submit_now(
+                Create(
+                    time_ns=now_ns,
+                    node=node,
+                    place=(directory, name),
+                    mode=allowed_mode,
+                    uid=uid,
+                    gid=gid,
+                    version=version,
+                    target=target,
+                    rdev=rdev,
+                )
             )
-        )
+            for xattr_name, value in xattrs:
+                self._submit_now(SetXattr(now_ns, node, xattr_name, value, version))
+
+        await self._change(make_now)
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
@@ -143,7 +179,13 @@ class Namespace:
                 base=self._change_log.backlog.base_of(linked),
             )
 
-        await self._submit(record)
+        file = self._files.current.get(node)
+        if file and file.is_unnamed:
+            await self._opener.give_name(file, (directory, name))
+            self._note_origin(node, None)
+            await self._waits.after_change(to_content=True)
+        else:
+            await self._submit(record)
         return await self.attributes(node)
 
     async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
@@ -279,6 +321,22 @@ class Namespace:
             subject, lambda now, node: SetXattr(time_ns=now, node=node.id, name=name, value=value, version=node.version)
         )
 
+    async def set_acl(self, subject: Subject, kind: bytes, value: bytes | None, *, clears_setgid: bool = False) -> None:
+        """A value of None removes it. An access ACL sets the mode's permissions too."""
+        acl = acls.parse(value)
+        node = await self._retry_on_miss(lambda: self._node(subject))
+        mode = node.mode
+        if acl and kind == acls.ACCESS:
+            mode = acl.put_in(mode) & ~(stat.S_ISGID if clears_setgid else 0)
+        is_stored = acl is not None and (acl.is_extended or kind == acls.DEFAULT)
+        # The mode's group bits are an ACL's mask. In this order, they never give the owning group more than was meant.
+        if acl and is_stored:
+            await self.set_xattr(subject, kind, acl.encode())
+        if mode != node.mode:
+            await self.set_attributes(subject, mode=mode)
+        if not is_stored and kind in dict(node.xattrs):
+            await self.set_xattr(subject, kind, None)
+
     async def _update(self, subject: Subject, record: Callable[[int, Node], SetAttr | SetXattr]) -> None:
         file = self._open_file(subject)
         if file and file.is_orphan:
@@ -287,8 +345,11 @@ class Namespace:
             await self._submit(lambda now: record(now, self._live(subject)))
 
     async def _submit(self, record: Callable[[int], Record]) -> None:
+        await self._change(lambda: self._submit_now(record(self._now_ns())))
+
+    async def _change(self, change_now: Callable[[], None]) -> None:
         await self._reserver.admit()
-        await self._retry_on_miss(lambda: self._submit_now(record(self._now_ns())))
+        await self._retry_on_miss(change_now)
         await self._waits.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:

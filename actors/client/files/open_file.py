@@ -5,6 +5,8 @@ A program may close a descriptor many times before it has done (a shell does so 
 draft is published instead.
 """
 
+from collections.abc import Awaitable, Callable
+
 from msgspec.structs import replace
 
 from roamfs.actors.client.files.content import Content
@@ -13,7 +15,7 @@ from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.ids import ROOT, IdAllocator
 from roamfs.storage.journal.items import Draft
-from roamfs.storage.tree.model import Extent, Node
+from roamfs.storage.tree.model import Extent, Manifest, Node, Place
 from roamfs.storage.tree.records import Store
 
 
@@ -28,6 +30,7 @@ class OpenFile:
         self.unpublished = False
         self.superseded = not node.links  # another laptop replaced or removed it; what is written here becomes a copy
         self.unlinked = False  # this laptop removed it; what is written here goes nowhere
+        self.is_unnamed = False  # made with no name, as by O_TMPFILE. It counts as unlinked until it gets one.
         self.is_borrowed = False  # from a device's names, which no server has validated
         self.is_rewrite = False  # emptied since its last version
         self.refused_at: int | None = None  # where the disk then had no room, until that write is made again
@@ -51,14 +54,24 @@ class OpenFile:
         """Whether it is being written, and has no earlier content that is still wanted."""
         return self.unpublished and (self.is_rewrite or self.node.inherits or not self.node.content)
 
+    @property
+    def unsent_bytes(self) -> int:
+        return min(self._written_bytes, self.content.size)
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the file lives on in the volume, with another laptop's version."""
+        node = self._change_log.view.peek(self.node.id) if self.superseded else None
+        return bool(node and node.links)
+
     def attributes(self) -> Attributes:
         attributes = attributes_of(self.node)
         attributes.version = self.version
         attributes.size = self.content.size
+        attributes.stored_bytes = self.content.stored_bytes
         if self.is_orphan:
             attributes.nlink = 0
         if self.unpublished:
-            attributes.stored_bytes = min(attributes.size, attributes.stored_bytes + self._written_bytes)
             attributes.mtime_ns = self._mtime_ns
             attributes.ctime_ns = max(self._ctime_ns, attributes.ctime_ns)
         return attributes
@@ -75,6 +88,12 @@ class OpenFile:
         self._ctime_ns = self.node.ctime_ns
         store = self._store(())
         return Draft(self.key, store, {}, blank=True, origin=self._change_log.origin_of_draft(store))
+
+    def begin_unnamed(self) -> None:
+        self.is_unnamed = True
+        self.unlinked = True
+        self.superseded = False
+        self.note_change(self.node.mtime_ns, 0)
 
     def note_change(self, now_ns: int, written_bytes: int) -> None:
         self.unpublished = True
@@ -96,21 +115,30 @@ class OpenFile:
     async def draft(self) -> None:
         async with self.content.lock:
             if not self._drafted and not self.unlinked and self.refused_at is None:
-                store = self._store(await self.content.stage())
+                content = await self.content.stage()
                 if not self.unlinked:
-                    self._change_log.journal.append(
-                        Draft(
-                            key=self.key,
-                            store=store,
-                            needs=dict(self.content.needs),
-                            data_bytes=self._unsent_bytes(),
-                            blank=self._is_bare_truncation(),
-                            fence=self._fence(store),
-                            origin=self._change_log.origin_of_draft(store),
-                        )
-                    )
+                    self._change_log.journal.append(self._draft_of(content))
                     self._drafted = True
                     self._change_log.changed.fire()
+
+    def first_draft(self, place: Place, content: Manifest) -> Draft:
+        """For an unnamed file. It goes into the journal with the name, so that no crash leaves the name empty."""
+        self._place = place
+        return self._draft_of(content)
+
+    async def send_ahead(self, send: Callable[[Manifest], Awaitable[None]]) -> None:
+        """Give the server what has been written, without making a version of it, so that it can leave this disk."""
+        journal = self._change_log.journal
+        draft = journal.drafts.get(self.key)
+        version = self.version
+        written_bytes = self._written_bytes
+        await self.content.send_ahead(send)
+        if self.version == version:
+            self._written_bytes -= written_bytes
+        if draft and draft.needs:
+            await send(draft.store.content)
+            if journal.drafts.get(self.key) is draft:
+                journal.append(replace(draft, needs={}, data_bytes=0))
 
     async def publish(self) -> None:
         async with self.content.lock:
@@ -129,10 +157,10 @@ class OpenFile:
                         # A copy of the journal holds this version as the draft, and must not apply it again.
                         store = replace(store, version=draft.store.version)
                         origin = draft.origin
-                    needs = dict(self.content.needs)
-                    self._change_log.store(store, needs, self._unsent_bytes(), self.key, self._fence(store), origin)
+                    needs = self.content.needs
+                    self._change_log.store(store, needs, self.unsent_bytes, self.key, self._fence(store), origin)
                     self._last_fence = 0
-                    self.content.needs.clear()
+                    self.content.pass_needs_on()
                     self.unsent_packs.clear()
                     self.is_rewrite = False
                     self.node = replace(
@@ -148,6 +176,18 @@ class OpenFile:
                     self._drafted = True
                     self._written_bytes = 0
 
+    def _draft_of(self, content: Manifest) -> Draft:
+        store = self._store(content)
+        return Draft(
+            key=self.key,
+            store=store,
+            needs=self.content.needs,
+            data_bytes=self.unsent_bytes,
+            blank=self._is_bare_truncation(),
+            fence=self._fence(store),
+            origin=self._change_log.origin_of_draft(store),
+        )
+
     def _is_bare_truncation(self) -> bool:
         """That is how a rewrite starts. It counts at the last close, but after a crash the old content stays."""
         return self.is_rewrite and not self.content.size
@@ -156,9 +196,6 @@ class OpenFile:
         """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""
         self._last_fence = self._change_log.fence_for(store) or self._last_fence
         return self._last_fence
-
-    def _unsent_bytes(self) -> int:
-        return min(self._written_bytes, self.content.size)
 
     def _store(self, content: tuple[Extent, ...]) -> Store:
         node = self.node

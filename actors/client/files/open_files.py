@@ -40,7 +40,7 @@ class OpenFiles:
         self._now_ns = env.clock.now_ns
         self.current: dict[int, OpenFile] = {}  # by node, without the superseded
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
-        self.loose: set[Content] = set()  # being staged, with no open file
+        self.loose: set[Content] = set()  # being staged, outside `changing`
         self._disk = env.disk
         self.news = Signal()
         self.spilled = Signal()
@@ -84,7 +84,7 @@ class OpenFiles:
     def needed_packs(self) -> set[int]:
         unsent = {pack for file in self.current.values() for pack in file.unsent_packs}
         contents = *self.loose, *(file.content for file in self.changing)
-        return unsent | {pack for content in contents for pack in list(content.needs)}
+        return unsent | {pack for content in contents for pack in content.needs}
 
     async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
         if file.content.unspilled_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):

@@ -1,5 +1,6 @@
 """Creates files, and decides which version an open gets."""
 
+import contextlib
 import errno
 import os
 import stat
@@ -13,8 +14,10 @@ from roamfs.actors.client.read.access_events import Opened, Program
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.storage.errors import InUse, refused
 from roamfs.storage.ids import IdAllocator
+from roamfs.storage.journal.items import Draft
+from roamfs.storage.tree import acls
 from roamfs.storage.tree.model import Node, Place
-from roamfs.storage.tree.records import Create
+from roamfs.storage.tree.records import Create, SetXattr
 
 _CONTENT_WAIT_S = 4.5
 
@@ -43,32 +46,35 @@ class Opener:
         self._notify = parts.notify
         self._now_ns = parts.now_ns
 
-    async def create(self, place: Place, mode: int, uid: int, gid: int) -> Handle:
+    async def create(self, place: Place, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
         def create_now() -> Handle:
-            now_ns = self._now_ns()
-            node_id = self._new_id()
-            full_mode = stat.S_IFREG | stat.S_IMODE(mode)
-            file = self._files.new_file(
-                Node(
-                    id=node_id,
-                    mode=full_mode,
-                    uid=uid,
-                    gid=gid,
-                    atime_ns=now_ns,
-                    mtime_ns=now_ns,
-                    ctime_ns=now_ns,
-                    links=(place,),
-                )
-            )
-            record = Create(time_ns=now_ns, node=node_id, place=place, mode=full_mode, uid=uid, gid=gid)
-            delta = self._change_log.submit(record, starts_draft=file.begin_blank())
-            self._files.current[node_id] = file
-            self._files.changing[file] = None
-            self._files.follow(delta)
+            node = self._new_node(place[0], mode, uid, gid, umask, links=(place,))
+            file = self._files.new_file(node)
+            self._submit_creation(file, place, file.begin_blank())
             return Handle(self._parts, file, writable=True)
 
         await self._reserver.admit()
         return await self._feed.retry_on_miss(create_now)
+
+    async def create_unnamed(self, directory: int, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
+        """Nothing is journalled until it gets a name, so after a crash it has never been."""
+        self._change_log.expect_writable()
+        node = await self._feed.retry_on_miss(lambda: self._new_node(directory, mode, uid, gid, umask, links=()))
+        file = self._files.new_file(node)
+        file.begin_unnamed()
+        self._files.current[node.id] = file
+        self._files.changing[file] = None
+        return Handle(self._parts, file, writable=True)
+
+    async def give_name(self, file: OpenFile, place: Place) -> None:
+        """A program links such a file once it is whole, so what it holds then becomes its first version."""
+        await self._reserver.admit()
+        async with file.content.lock:
+            content = await file.content.stage()
+            await self._feed.retry_on_miss(lambda: self._submit_creation(file, place, file.first_draft(place, content)))
+            file.is_unnamed = False
+        with contextlib.suppress(OSError):  # the draft stands for it until its last close tries again
+            await self._files.publish(file)
 
     async def open(self, node_id: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode and `O_TRUNC` count."""
@@ -97,6 +103,35 @@ class Opener:
             node_id, writable or truncate, wait_s, needs_content=not truncate
         )
         return await Handle.open(self._parts, file, flags)
+
+    def _new_node(
+        self, directory: int, mode: int, uid: int, gid: int, umask: int | None, *, links: tuple[Place, ...]
+    ) -> Node:
+        parent = self._change_log.view.known(directory)
+        mode, xattrs = acls.inherited(parent, stat.S_IFREG | stat.S_IMODE(mode), umask)
+        now_ns = self._now_ns()
+        return Node(
+            id=self._new_id(),
+            mode=mode,
+            uid=uid,
+            gid=parent.gid if parent.mode & stat.S_ISGID else gid,
+            atime_ns=now_ns,
+            mtime_ns=now_ns,
+            ctime_ns=now_ns,
+            links=links,
+            xattrs=xattrs,
+        )
+
+    def _submit_creation(self, file: OpenFile, place: Place, draft: Draft) -> None:
+        node = file.node
+        now_ns = node.ctime_ns if node.links else self._now_ns()
+        record = Create(time_ns=now_ns, node=node.id, place=place, mode=node.mode, uid=node.uid, gid=node.gid)
+        delta = self._change_log.submit(record, starts_draft=draft)
+        self._files.current[node.id] = file
+        self._files.changing[file] = None
+        self._files.follow(delta)
+        for name, value in node.xattrs:
+            self._files.follow(self._change_log.submit(SetXattr(now_ns, node.id, name, value)))
 
     async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
         def find() -> Node:

@@ -4,7 +4,7 @@ import stat
 
 from msgspec import Struct
 
-from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.tree.model import Node, Place, holes_of
 
 
 class Attributes(Struct, gc=False):
@@ -38,7 +38,7 @@ def version_of(node: Node) -> int:
 
 def attributes_of(node: Node) -> Attributes:
     size = node.size
-    stored_bytes = sum(extent.length for extent in node.content if extent.chunk) if node.content else size
+    stored_bytes = size - holes_of(node.content) if node.content else size
     return Attributes(
         node=node.id,
         mode=node.mode,

@@ -35,11 +35,24 @@ class Watchers:
 
     def __init__(self) -> None:
         self.caught_up: Callable[[], Awaitable[object]] | None = None  # the latest that was given
+        self._closes_heard: list[Callable[[], Awaitable[None]]] = []
         self._changes = Publisher[Changed]()
 
-    def add(self, watcher: Callable[[Changed], None], caught_up: Callable[[], Awaitable[object]] | None = None) -> None:
+    def add(
+        self,
+        watcher: Callable[[Changed], None],
+        caught_up: Callable[[], Awaitable[object]] | None = None,
+        closes_heard: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
         self._changes.subscribe(watcher)
         self.caught_up = caught_up or self.caught_up
+        if closes_heard:
+            self._closes_heard.append(closes_heard)
+
+    async def pass_on_closes(self) -> None:
+        """A mount hears of a file's last close only after `close` has returned."""
+        for closes_heard in self._closes_heard:
+            await closes_heard()
 
     def notice(self, changed: Changed) -> None:
         self._changes.emit(changed)

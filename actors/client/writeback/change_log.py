@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.metadata.shared_files import SharedFiles
 from roamfs.actors.client.metadata.view_events import ViewEvents
 from roamfs.actors.client.writeback.backlog import Backlog, PendingChange
+from roamfs.actors.runtime import interruption
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
@@ -103,7 +104,7 @@ class ChangeLog:
                     seq=self.journal.last_seq + 1,
                     record=record,
                     delta=delta,
-                    needs={},
+                    needs=starts_draft.needs if starts_draft else {},
                     data_bytes=0,
                     starts_draft=starts_draft,
                     ends_draft=ends_draft,
@@ -209,6 +210,7 @@ class ChangeLog:
     def _add(self, entry: Entry, origin: Origin | None = None) -> None:
         entry = self.backlog.trim(replace(entry, origin=origin or (self._run, entry.seq)))
         self.journal.append(entry)
+        interruption.run_to_the_end()
         growth_bytes = self._growth_bytes(entry)
         self.view.apply_overlay(entry)
         changed = Changed()

@@ -1,5 +1,6 @@
 """How the laptop's disk is shared out. Unsent work comes first, then pins; the cache gets what is left."""
 
+import asyncio
 import contextlib
 import errno
 
@@ -8,6 +9,7 @@ from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import Shrink
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.runtime.actor import ActorRef
+from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
 from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
 from roamfs.storage.errors import RoamfsError
@@ -98,7 +100,7 @@ class DiskBudget:
 
 
 class DiskReserver:
-    """Shrinks the cache to make room for new work, or refuses that work."""
+    """Makes room for new work: it shrinks the cache, and then waits while unsent data leaves. Else it refuses."""
 
     def __init__(self, budget: DiskBudget, device: ActorRef, change_log: ChangeLog, link: LinkState) -> None:
         self._budget = budget
@@ -106,6 +108,8 @@ class DiskReserver:
         self._change_log = change_log
         self._link = link
         self._credit_bytes = 0  # may be used without looking at the disk again
+        self._shortage: asyncio.Future[bool] | None = None
+        self._is_short = Signal()
 
     async def make_room_for_pins(self, size_bytes: int) -> None:
         if self._budget.for_cache_bytes() - size_bytes < self._budget.cache_bytes:
@@ -118,15 +122,32 @@ class DiskReserver:
         """Refuse new work now, while there is a caller to tell, if it could not be kept."""
         if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
             await self._wait_for_backlog()
-        if size_bytes > self._credit_bytes:
-            spare_bytes, reserve_bytes = self._budget.disk_space()
-            if spare_bytes < size_bytes and self._budget.cache_bytes:
-                await self._device.ask(Shrink(self._budget.for_cache_bytes() - size_bytes))
-                spare_bytes, _ = self._budget.disk_space()
-            if spare_bytes < size_bytes:
+        while size_bytes > self._credit_bytes:
+            if not await self._renew_credit(size_bytes) and not await self._wait_for_room():
                 raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
-            self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
         self._credit_bytes -= size_bytes
+
+    async def next_shortage(self) -> asyncio.Future[bool]:
+        """For whoever can make room. Its result is to say whether looking again is worth it."""
+        await self._is_short.until(lambda: self._shortage and not self._shortage.done())
+        assert self._shortage
+        return self._shortage
+
+    async def _renew_credit(self, size_bytes: int) -> bool:
+        spare_bytes, reserve_bytes = self._budget.disk_space()
+        if spare_bytes < size_bytes and self._budget.cache_bytes:
+            await self._device.ask(Shrink(self._budget.for_cache_bytes() - size_bytes))
+            spare_bytes, _ = self._budget.disk_space()
+        if spare_bytes < size_bytes:
+            return False
+        self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        return True
+
+    async def _wait_for_room(self) -> bool:
+        if self._shortage is None or self._shortage.done():
+            self._shortage = asyncio.get_running_loop().create_future()
+            self._is_short.fire()
+        return await asyncio.shield(self._shortage)
 
     async def _wait_for_backlog(self) -> None:
         change_log = self._change_log

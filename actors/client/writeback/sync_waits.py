@@ -7,6 +7,7 @@ from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.client.writeback.server_queue import QueueParts
+from roamfs.actors.runtime import interruption
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import PULL_S, Barrier, Callback, Head
 
@@ -47,13 +48,9 @@ class SyncWaits:
         if self._link.connected and (self._writeback.caller_waits or (to_content and self._invalidation.caller_waits)):
             if self._writeback.caller_waits:
                 self._queue.flush_now()
-            await change_log.changed.until(lambda: is_through() or self._is_stuck(generation), _CALLER_WAITS_S)
-            self.at_barrier += 1
-            try:
-                with contextlib.suppress(OSError):
-                    await call(self._parts.server, Barrier(), Priority.STORE_ATTR, generation=generation)
-            finally:
-                self.at_barrier -= 1
+            with interruption.may_be_cut_short():
+                await change_log.changed.until(lambda: is_through() or self._is_stuck(generation), _CALLER_WAITS_S)
+                await self._await_other_laptops(generation)
 
     async def send_changes_to(self, node: int) -> None:
         """Until confirmed, our changes to a file's names or mode hide newer content from elsewhere."""
@@ -102,6 +99,14 @@ class SyncWaits:
             if await self._change_log.changed.until(is_over, _SIGN_OF_LIFE_S):
                 return
             await call(self._parts.server, Head(), Priority.VALIDATE, generation=generation)
+
+    async def _await_other_laptops(self, generation: int) -> None:
+        self.at_barrier += 1
+        try:
+            with contextlib.suppress(OSError):
+                await call(self._parts.server, Barrier(), Priority.STORE_ATTR, generation=generation)
+        finally:
+            self.at_barrier -= 1
 
     def _is_stuck(self, generation: int) -> bool:
         return self._link.generation != generation or self._parts.send_error.error is not None

@@ -1,10 +1,9 @@
 """A mount ends promptly, and what is said then is true."""
 
 import errno
-import sys
 
 from rig.data import fails_with
-from rig.real.lab import Laptop, wait_until
+from rig.real.lab import Laptop, after, wait_until
 
 HANGING_RESOLVER = """
 import pathlib, socket, threading
@@ -23,10 +22,6 @@ def failing(self, *words):
     return usual(self, *words)
 Disk.{step} = failing
 """
-
-
-def after(script):
-    return [sys.executable, "-c", f"{script}\nfrom roamfs.ops.cli import main\nmain()"]
 
 
 def test_a_resolver_that_never_answers_does_not_keep_the_process_from_ending(lab):

@@ -33,6 +33,11 @@ def wait_until(holds, what="the condition"):
         time.sleep(0.02)
 
 
+def after(script):
+    """For `Lab.program`: the command, in a process that has first run a script."""
+    return [sys.executable, "-c", f"{script}\nfrom roamfs.ops.cli import main\nmain()"]
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
@@ -191,4 +196,4 @@ class Lab:
             if mounted.point.is_relative_to(self.root):
                 with contextlib.suppress(OSError), Control(mounted) as control:  # one that runs in the background
                     os.kill(control.pid, 9)
-                mount_table.detach(mounted.point, lazily=True)
+                mount_table.clear_dead(mounted)

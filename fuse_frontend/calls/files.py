@@ -1,0 +1,175 @@
+"""The kernel's file handles, and whether its caches may be kept when one is opened."""
+
+import contextlib
+import errno
+import itertools
+import os
+from dataclasses import dataclass
+
+from roamfs.actors.client import Client, Handle
+from roamfs.actors.runtime import interruption
+from roamfs.actors.runtime.waiting import Signal
+from roamfs.fuse_frontend.calls.set_id import SetIdBits
+from roamfs.fuse_frontend.inodes import Inode, Inodes
+from roamfs.fuse_frontend.kernel import layouts
+from roamfs.fuse_frontend.kernel.channel import Handler
+from roamfs.fuse_frontend.kernel.device import Device
+from roamfs.fuse_frontend.kernel.layouts import Opcode
+from roamfs.fuse_frontend.kernel.requests import Request
+from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
+from roamfs.fuse_frontend.stat_replies import StatReplies
+from roamfs.storage.errors import refused
+
+_MOST_RETRYING = 4096
+_CHANGES = os.O_ACCMODE | os.O_TRUNC  # an open with none of these bits only reads
+
+
+@dataclass(slots=True)
+class KernelFile:
+    """What one `open` has made. All descriptors and mappings that come from it share it."""
+
+    handle: Handle
+    inode: Inode
+    is_flushed: bool = False  # a descriptor has been closed, so the next news of it may be its release
+
+
+class Files:
+    def __init__(
+        self,
+        client: Client,
+        device: Device,
+        inodes: Inodes,
+        replies: StatReplies,
+        ancestry: ProcessAncestry,
+        set_id_bits: SetIdBits,
+    ) -> None:
+        self.opened: dict[int, KernelFile] = {}
+        self.changed = Signal()  # one has been opened or released
+        self._tree = client.tree
+        self._device = device
+        self._inodes = inodes
+        self._replies = replies
+        self._ancestry = ancestry
+        self._set_id_bits = set_id_bits
+        self._numbers = itertools.count(1)
+        self._retrying: set[int] = set()  # the threads whose last open was sent back
+
+    def __getitem__(self, number: int) -> KernelFile:
+        try:
+            return self.opened[number]
+        except KeyError:
+            raise refused(errno.EBADF) from None
+
+    def handlers(self) -> dict[int, Handler]:
+        return {
+            Opcode.CREATE: self.create,
+            Opcode.TMPFILE: self.tmpfile,
+            Opcode.OPEN: self.open,
+            Opcode.RELEASE: self.release,
+        }
+
+    async def create(self, request: Request, flags: int, mode: int, umask: int, name: bytes) -> bytes:
+        directory = self._inodes[request.nodeid].node
+        try:
+            handle = await self._tree.create(directory, name, mode, (request.uid, request.gid), umask=umask)
+        except OSError as error:
+            if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                raise refused(errno.ESTALE) from None  # it has just appeared; the kernel looks again and opens it
+            raise
+        return self._register_new(handle)
+
+    async def tmpfile(self, request: Request, _: int, mode: int, umask: int) -> bytes:
+        directory = self._inodes[request.nodeid].node
+        handle = await self._tree.create_unnamed(directory, mode, (request.uid, request.gid), umask=umask)
+        return self._register_new(handle)
+
+    async def open(self, request: Request, flags: int, open_flags: int) -> bytes:
+        """If the name has just come to mean something else, ESTALE makes the kernel look again, but only once."""
+        inode = self._inodes[request.nodeid]
+        thread = request.thread
+        may_retry = thread not in self._retrying
+        self._retrying.discard(thread)
+        try:
+            if may_retry and inode.is_superseded and flags & _CHANGES and not inode.handles:
+                raise refused(errno.ESTALE)
+            handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)
+            if not inode.handles:
+                await self._check_kernel_caches(inode, handle, may_retry=may_retry and not flags & os.O_TRUNC)
+        except OSError as error:
+            if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
+                self._retrying.add(thread)
+            raise
+        reply = self._register(handle, inode)
+        if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID:
+            with contextlib.suppress(OSError):  # the file is empty, and the first write tries again
+                await self._set_id_bits.clear(handle, inode.number)
+        return reply
+
+    async def release(self, request: Request, number: int) -> None:
+        interruption.run_to_the_end()
+        await self._release(self[number], number)
+
+    async def release_all(self) -> None:
+        """At an unmount the kernel drops the releases that it had yet to send."""
+        for number, file in list(self.opened.items()):
+            with contextlib.suppress(OSError):  # maintenance tries again, and reports it
+                await self._release(file, number)
+
+    async def truncate(self, inode: Inode, number: int | None, size: int) -> None:
+        if number is not None:
+            await self[number].handle.truncate(size)
+            return
+        async with await self._handle_on(inode, os.O_WRONLY | (0 if size else os.O_TRUNC), may_retry=False) as handle:
+            await handle.truncate(size)
+
+    def _register_new(self, handle: Handle) -> bytes:
+        inode, entry = self._replies.entry(None, handle.attributes())
+        return entry + self._register(handle, inode)
+
+    def _register(self, handle: Handle, inode: Inode) -> bytes:
+        number = next(self._numbers)
+        self.opened[number] = KernelFile(handle, inode)
+        inode.handles += (handle,)
+        self.changed.fire()
+        flags = 0 if handle.is_writable else layouts.FOPEN_NOFLUSH
+        if inode.pages_are_current:
+            flags |= layouts.FOPEN_KEEP_CACHE
+        return layouts.OPEN_OUT.pack(number, flags)
+
+    async def _release(self, file: KernelFile, number: int) -> None:
+        del self.opened[number]
+        handle = file.handle
+        inode = file.inode
+        try:
+            await handle.close()
+        finally:
+            if inode.is_superseded:
+                self._inodes.retire(inode)
+            inode.handles = tuple(other for other in inode.handles if other is not handle)
+            if not inode.handles:
+                inode.told_version = handle.file.version
+                inode.cached_version = inode.told_version
+            self.changed.fire()
+
+    async def _handle_on(self, inode: Inode, flags: int, program: tuple[int, ...] = (), *, may_retry: bool) -> Handle:
+        subject = inode.subject
+        if inode.handles and may_retry and not inode.is_superseded:
+            subject = inode.node  # so that an announced version is pulled, though the file is already open here
+        handle = await (
+            subject.reopen(flags) if isinstance(subject, Handle) else self._tree.open(subject, flags, program)
+        )
+        if inode.handles and inode.handles[0].file is not handle.file:  # a new version came while this waited
+            await handle.close()
+            if may_retry:
+                raise refused(errno.ESTALE)
+            return await self._handle_on(inode, flags, may_retry=False)
+        return handle
+
+    async def _check_kernel_caches(self, inode: Inode, handle: Handle, *, may_retry: bool) -> None:
+        version = handle.file.version
+        if version != inode.told_version:  # the kernel holds another version's size
+            if may_retry:
+                await handle.close()
+                raise refused(errno.ESTALE)
+            self._device.invalidate_attributes(inode.number)
+        inode.pages_are_current = version == inode.cached_version
