@@ -91,7 +91,7 @@ async def mounted(client: Client, path: Path, state: Path, *, allow_other: bool)
             device.close()
             fusermount.detach(path, lazily=True)
             raise
-        session = _serve(client, point, state, device, notifier, stored_owners=allow_other)
+        session = serve(client, point, state, device, notifier, stored_owners=allow_other)
         side_tasks = SideTasks()
         side_tasks.start(session.invalidator.run())
         try:
@@ -109,7 +109,7 @@ async def mounted(client: Client, path: Path, state: Path, *, allow_other: bool)
                 await session.files.release_all()
 
 
-def _serve(
+def serve(
     client: Client, point: MountPoint, state: Path, device: Device, notifier: Notifier, *, stored_owners: bool
 ) -> FuseSession:
     inodes = Inodes()
@@ -139,10 +139,11 @@ def _serve(
 
 async def _detach(session: FuseSession, state: Path) -> None:
     """Programs may still be using the mount. First take what they have closed, or written through mappings."""
-    for file in session.files.opened.values():
-        if file.handle.is_writable:
-            session.invalidator.write_out_pages(file.inode)
-    await session.invalidator.settled(_STOP_TIMEOUT_S)
+    written = [file.inode for file in session.files.opened.values() if file.handle.is_writable]
+    for inode in written:
+        session.invalidator.write_out_pages(inode)
+    if written:
+        await session.invalidator.settled(_STOP_TIMEOUT_S)
     if ours := mount_table.of_state(state):  # else it has been detached already, and another may be in its place
         try:
             await asyncio.to_thread(fusermount.detach, ours.point, lazily=True)

@@ -100,7 +100,7 @@ class Files:
                 self._retrying.add(thread)
             raise
         reply = self._register(handle, inode)
-        if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID:
+        if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID or (flags & os.O_TRUNC and request.uid):  # for older kernels
             with contextlib.suppress(OSError):  # the file is empty, and the first write tries again
                 await self._set_id_bits.clear(handle, inode.number)
         return reply

@@ -2,5 +2,5 @@
 
 `layouts`, `features`, `requests` and `replies` are the protocol, and do no I/O. The other modules move its messages.
 
-It may use nothing else in `fuse_frontend`.
+It may use no other part of the frontend.
 """

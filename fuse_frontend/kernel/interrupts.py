@@ -61,6 +61,8 @@ class Interrupts:
     def _should_give_up(self, call: Call) -> bool:
         thread = call.request.thread
         masks = signals.pending_and_caught(thread)
+        if not masks and thread and signals.has_ended(thread):  # it has left its readahead behind
+            return True
         patience_s: float | None = _EVERY_S if call.is_signalled else None
         if masks:
             patience_s = signals.patience_s(*masks)

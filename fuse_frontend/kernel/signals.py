@@ -37,6 +37,14 @@ def patience_s(pending: int, caught: int) -> float | None:
     return None
 
 
+def has_ended(thread: int) -> bool:
+    try:
+        os.kill(thread, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
 def pending_and_caught(thread: int) -> tuple[int, int] | None:
     """Masks of the signals that the thread is about to get, and of those that it handles. None if it cannot be seen."""
     try:

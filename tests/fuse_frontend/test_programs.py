@@ -4,9 +4,6 @@ import contextlib
 import os
 import sqlite3
 import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -102,10 +99,4 @@ def test_a_c_program_compiles_and_runs_on_both_laptops(pair):
 
 
 def test_all_of_this_works_for_a_user_who_is_not_root():
-    if os.getuid():
-        assert Path("/dev/fuse").stat().st_uid != os.getuid()  # the tests above have just shown it
-        return
-    tests = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", "not is_not_root"]
-    with tempfile.TemporaryDirectory() as scratch:
-        isolated = ["unshare", "--mount", "--propagation", "private", sys.executable, unprivileged.__file__, scratch]
-        assert "6 passed" in run(*isolated, *tests)
+    unprivileged.expect_to_pass(__file__, "not is_not_root", count=6)

@@ -17,6 +17,7 @@ class ReadBlobs(Message[Mapping[bytes, Buffer]]):
     stall_s: float | None = None  # give up after this long with no progress, if sooner than usual
     is_following: bool = False  # it goes on from an earlier read of the same file
     is_doubted: bool = False  # the device has just given damaged copies of these
+    is_bulk: bool = False  # a program is reading a big file
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, NamedTuple
 
-from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.chunk_reader import SMALL_FILE_BYTES, ChunkReader
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.layout import Layout, Piece, length_of
@@ -71,7 +71,7 @@ class Content:
     async def read(self, start: int, end: int) -> bytes:
         pieces = await self.pieces(start, end)
         wanted = [piece.chunk for piece in pieces if isinstance(piece, Extent) and piece.chunk]
-        found = await self._reader.read(wanted, is_following=start > 0)
+        found = await self._reader.read(wanted, is_following=start > 0, is_bulk=self.size > SMALL_FILE_BYTES)
         return b"".join([_bytes_of(piece, found) if isinstance(piece, Extent) else piece for piece in pieces])
 
     async def pieces(self, start: int, end: int) -> list[Piece]:

@@ -12,7 +12,7 @@ import contextlib
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
-from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.chunk_reader import SMALL_FILE_BYTES, ChunkReader
 from roamfs.actors.client.read.prefetch_stats import PrefetchStats
 from roamfs.actors.client.read.router import Router
 from roamfs.actors.runtime.actor import ActorRef
@@ -67,7 +67,7 @@ class OpenCheck:
             is_foreseen = all(chunk in self._prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent)
             is_carried = bool(absent and self._router.routes) and not await self._router.lacking(absent)
             if to_read:  # beside the question, so that the two cost one round trip
-                self._reader.start_fetching(absent)
+                self._reader.start_fetching(absent, is_bulk=node.size > SMALL_FILE_BYTES)
             if is_foreseen or is_carried:
                 if is_carried or any(chunk in self._prefetch_stats for chunk in first):
                     self._note_use(node.id)

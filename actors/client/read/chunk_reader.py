@@ -27,6 +27,8 @@ from roamfs.storage.tree.model import Manifest
 
 _MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
 _MEMORY_ITEM_BYTES = 400
+_ABANDONED_S = 1  # a read that a signal has interrupted is often made again at once
+SMALL_FILE_BYTES = 32 * limits.KIB  # reads of bigger files are bulk
 STALL_S = 10  # for a guess
 
 
@@ -35,9 +37,14 @@ class Download:
     urgency: Urgency
     task: asyncio.Task[dict[bytes, Buffer]]
     is_guess: bool
+    readers: int = 0  # that are waiting for it
 
     def cancel_if_unwanted(self) -> None:
         if self.urgency.priority is Priority.PREFETCH:
+            self.task.cancel()
+
+    def cancel_if_abandoned(self) -> None:
+        if not self.readers:
             self.task.cancel()
 
 
@@ -74,18 +81,18 @@ class ChunkReader:
     def transfers_running(self) -> int:
         return len(self._running)
 
-    async def read(self, wanted: Sequence[bytes], *, is_following: bool = False) -> dict[bytes, Buffer]:
+    async def read(self, wanted: Sequence[bytes], *, is_following: bool = False, is_bulk: bool = False) -> dict[bytes, Buffer]:
         found = await self._read_own(wanted, is_for_a_program=True)
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
         if missing:
             found |= self._recall(missing)  # a transfer may have ended meanwhile
-            self.start_fetching([chunk for chunk in missing if chunk not in found], is_following=is_following)
+            self.start_fetching([chunk for chunk in missing if chunk not in found], is_following=is_following, is_bulk=is_bulk)
         wait_s = min(self._link.pacer.round_trip_s, self.demand_s or math.inf)  # less, if devices serve the misses
         self.prefetch_stats.use(wanted, wait_s, is_late=bool(missing))
         if missing:
             with self._link.foreground_waits:
                 for _ in range(2):  # a guess may be dropped for stalling, and a read has a longer timeout
-                    found |= await self._await([chunk for chunk in missing if chunk not in found])
+                    found |= await self._await([chunk for chunk in missing if chunk not in found], is_bulk)
             if any(chunk not in found for chunk in missing):
                 raise Damaged("part of the file is missing or damaged on the server; run `roamfs fsck` there")
         return found
@@ -135,13 +142,13 @@ class ChunkReader:
             is_all &= has_pages
         return found, is_all
 
-    def start_fetching(self, absent: list[bytes], *, is_following: bool = False) -> list[Download]:
+    def start_fetching(self, absent: list[bytes], *, is_following: bool = False, is_bulk: bool = False) -> list[Download]:
         """What is on its way already is joined, and raised."""
         if new := [chunk for chunk in absent if not self._is_coming(chunk)]:
             self.prefetch_stats.misses += 1
             self.prefetch_stats.lose(new)
             for at in range(0, len(new), FETCH_CHUNKS):
-                self._transfer(new[at : at + FETCH_CHUNKS], Priority.FETCH, is_following)
+                self._transfer(new[at : at + FETCH_CHUNKS], Priority.FETCH, is_following, is_bulk)
         transfers = list(dict.fromkeys(self._transfers[chunk] for chunk in absent))
         for transfer in transfers:
             transfer.urgency.raise_to(Priority.FETCH)
@@ -168,18 +175,29 @@ class ChunkReader:
     async def close(self) -> None:
         await cancel_all(transfer.task for transfer in self._running)
 
-    async def _await(self, missing: list[bytes]) -> dict[bytes, Buffer]:
+    async def _await(self, missing: list[bytes], is_bulk: bool) -> dict[bytes, Buffer]:
         found = self._recall(missing)
-        for transfer in self.start_fetching([chunk for chunk in missing if chunk not in found]):
-            with contextlib.suppress(TimedOut) if transfer.is_guess else contextlib.nullcontext():
-                found |= await asyncio.shield(transfer.task)
+        transfers = self.start_fetching([chunk for chunk in missing if chunk not in found], is_bulk=is_bulk)
+        for transfer in transfers:
+            transfer.readers += 1
+        try:
+            for transfer in transfers:
+                with contextlib.suppress(TimedOut) if transfer.is_guess else contextlib.nullcontext():
+                    found |= await asyncio.shield(transfer.task)
+        except asyncio.CancelledError:
+            for transfer in transfers:
+                asyncio.get_running_loop().call_later(_ABANDONED_S, transfer.cancel_if_abandoned)
+            raise
+        finally:
+            for transfer in transfers:
+                transfer.readers -= 1
         return found
 
     def _is_coming(self, chunk: bytes) -> bool:
         transfer = self._transfers.get(chunk)
         return transfer is not None and not transfer.task.cancelling() and not transfer.task.done()
 
-    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False) -> Download:
+    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False, is_bulk: bool = False) -> Download:
         def finished(task: asyncio.Task[dict[bytes, Buffer]]) -> None:
             del self._running[transfer]
             for chunk in wanted:
@@ -189,7 +207,7 @@ class ChunkReader:
                 self.prefetch_stats.withdraw(chunk for chunk in wanted if chunk not in self._transfers)
 
         is_guess = priority is Priority.PREFETCH
-        request = ReadBlobs(wanted, Urgency(priority), STALL_S if is_guess else None, is_following)
+        request = ReadBlobs(wanted, Urgency(priority), STALL_S if is_guess else None, is_following, is_bulk=is_bulk)
         transfer = Download(request.urgency, asyncio.create_task(self._fetch(request)), is_guess)
         transfer.task.add_done_callback(finished)
         self._transfers |= dict.fromkeys(wanted, transfer)

@@ -1,5 +1,6 @@
 """Read from any: of the server and the extra devices, the cheapest that holds the data, and then the next."""
 
+import asyncio
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,6 +19,9 @@ from roamfs.storage.io.disk import Buffer
 from roamfs.storage.lru import Lru
 
 _ENODES_KEPT = 8192
+# Half of the calls that a connection has in flight at one priority. The other half are then free for opens and small
+# files, however many programs read big ones. Each fetch ahead in the line has its own timeout.
+_BULK_FETCHES = 32
 _LEAST_STALL_S = 0.5
 _OFFLINE_STALL_S = 4
 _STALL_TIMES = 4
@@ -39,6 +43,7 @@ class Router:
         self._link = link
         self._options = options
         self._env = env
+        self._bulk_fetches = asyncio.Semaphore(_BULK_FETCHES)
         self._enodes: Lru[bytes, set[Route]] = Lru(_ENODES_KEPT)  # for recent chunks, who is known to lack them
 
     def add(self, route: Route) -> None:
@@ -186,9 +191,10 @@ class Router:
         link = self._link
         now = self._env.clock.monotonic
         urgency = request.urgency
-        began_s = now()
         is_guess = urgency.priority is Priority.PREFETCH
-        blobs = await self._server.ask(ReadBlobs(wanted, urgency, request.stall_s), urgency.priority)
+        async with self._bulk_fetches if request.is_bulk else contextlib.nullcontext():
+            began_s = now()
+            blobs = await self._server.ask(ReadBlobs(wanted, urgency, request.stall_s), urgency.priority)
         took_s = None if is_guess else max(now() - began_s - link.pacer.round_trip_s, 0)  # a guess has queued
         link.radio.note_read(sum(map(len, blobs.values())), took_s, is_following=False, was_asleep=False)
         return blobs

@@ -24,6 +24,13 @@ from roamfs.storage.volume.data_folder import FIRST_VOLUME, DataFolder
 
 ROAMFS = str(Path(sys.executable).with_name("roamfs"))
 TIMEOUT_S = 90
+# For `after`: the kernel offers only what Linux 5.4 does, and is short of background slots.
+OLD_KERNEL = """
+from roamfs.fuse_frontend.kernel import features, layouts
+usual = features.agree
+features.agree = lambda offer, slots: usual(offer._replace(minor=31, flags=offer.flags & (1 << 26) - 1), 12)
+layouts.FOPEN_NOFLUSH = 0
+"""
 
 
 def wait_until(holds, what="the condition"):

@@ -4,6 +4,7 @@ import os
 import stat
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 NOBODY = 65534
@@ -25,6 +26,18 @@ def open_the_way(needed, scratch):
         if not path.exists():
             path.mkdir(parents=True)
             mount("--bind", scratch / str(number), path)
+
+
+def expect_to_pass(test_file, selection, *, count):
+    """Runs some tests of a file again, as `nobody`."""
+    if os.getuid():
+        assert Path("/dev/fuse").stat().st_uid != os.getuid()  # this run has just shown it
+        return
+    tests = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test_file, "-k", selection]
+    with tempfile.TemporaryDirectory() as scratch:
+        isolated = ["unshare", "--mount", "--propagation", "private", sys.executable, __file__, scratch]
+        done = subprocess.run([*isolated, *tests], capture_output=True, text=True, timeout=170, check=False)
+    assert (done.returncode, f"{count} passed" in done.stdout) == (0, True), done.stdout + done.stderr
 
 
 def main(scratch, *command):

@@ -164,3 +164,25 @@ async def test_a_rewrite_that_a_full_disk_refuses_leaves_the_last_whole_version(
             await ann.write_file("thesis", noise(5 * MIB))
         await ann.sync()
         assert await ann.contents() == await (await world.laptop("bob")).contents() == {b"thesis": b"whole"}
+
+
+@pytest.mark.parametrize(("files", "parts", "flushes"), [(16, 3, False), (1, 48, False), (1, 48, True)])
+async def test_more_than_the_disk_holds_is_copied_in_at_the_links_pace(world, files, parts, flushes):
+    async with world:
+        ann = await world.laptop("ann", bytes_per_s=MIB)
+        await ann.stop()
+        ann.disk.capacity = ann.folder, 8 * MIB
+        await ann.start()
+        written = {}
+        for number in range(files):
+            async with await ann.tree.create(ROOT, name := b"%d" % number) as handle:
+                written[name] = noise(parts * 400 * KIB, number)
+                for start in range(0, len(written[name]), 400 * KIB):
+                    await handle.write(start, written[name][start : start + 400 * KIB])
+                    if flushes:
+                        await handle.flush()
+        await ann.crash()
+        await ann.start()
+        await ann.sync(600)
+        assert await (await world.laptop("bob")).contents() == written
+        assert ann.conflicts() == []
