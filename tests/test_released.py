@@ -9,8 +9,9 @@ import pytest
 
 from rig.data import KIB, MIB, fails_with, flip, noise
 from rig.real import released
-from rig.real.lab import Laptop
+from rig.real.lab import Laptop, needs
 
+pytestmark = needs("lmdb")  # the release cannot do without it
 PAGED = noise(3 * MIB)  # more chunks than a manifest holds without pages
 
 

@@ -10,16 +10,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-import lmdb
-
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged, RoamfsError
 from roamfs.storage.io.mapped_pages import mapped_bytes, release_pages_of
 
 if TYPE_CHECKING:
-    Transaction: TypeAlias = lmdb.Transaction[bytes]
-    Table: TypeAlias = lmdb._Database
+    from roamfs.storage.io import plain_lmdb as lmdb  # so that mypy allows only the calls that both have
+
+    Transaction: TypeAlias = lmdb.Transaction
+    Table: TypeAlias = lmdb.Table
 else:
+    try:
+        import lmdb
+    except ModuleNotFoundError:  # it has no wheel for this Python
+        from roamfs.storage.io import plain_lmdb as lmdb
+
     Transaction = object
     Table = Transaction
 
@@ -38,7 +43,7 @@ class Database:
         self._remapping = threading.RLock()
         self._copying = threading.Lock()
         with self._translating():
-            self._env = lmdb.open(
+            self._env = lmdb.Environment(
                 os.fsencode(path), map_size=map_bytes, subdir=False, max_dbs=32, mode=0o600, readonly=readonly
             )
             try:

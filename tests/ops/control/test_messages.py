@@ -9,6 +9,7 @@ import msgspec
 import pytest
 
 from rig.real import released
+from rig.real.lab import needs
 from roamfs.actors import client
 from roamfs.actors.client.api.status import Transfer
 from roamfs.actors.client.bridge.bridge import BridgeStatus
@@ -105,6 +106,7 @@ def test_commands_start_without_the_client():
     assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60) == "\n"
 
 
+@needs("lmdb")
 def test_the_released_command_prints_the_same_json_from_todays_mount(lab):
     lab.serve()
     ann = lab.mount("ann")

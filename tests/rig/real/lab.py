@@ -1,6 +1,7 @@
 """Servers and mounts as a user starts them: through the real command."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import shutil
@@ -42,6 +43,12 @@ def skip_unless_root():
     """CI must not skip, so there the test goes on and fails."""
     if os.geteuid() and not os.environ.get("CI"):
         pytest.skip("network namespaces need root")
+
+
+def needs(package):
+    """A mark for a test of a package that some Pythons do not get. CI must not skip."""
+    is_missing = not importlib.util.find_spec(package) and not os.environ.get("CI")
+    return pytest.mark.skipif(is_missing, reason=f"this Python does not have {package}")
 
 
 class Laptop:

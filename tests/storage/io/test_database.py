@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 from rig.data import MIB, noise
+from rig.real.lab import needs
 from roamfs.storage.io import database
 
 
@@ -10,6 +11,7 @@ def resident_kib(path):
     return int(re.search(rf"(?s){re.escape(str(path))}\n.*?Rss: +(\d+)", Path("/proc/self/smaps").read_text())[1])
 
 
+@needs("lmdb")
 def test_pages_that_were_read_stop_counting_as_memory_and_can_be_read_again(tmp_path, monkeypatch):
     monkeypatch.setattr(database, "_LOOK_EVERY_S", 0)
     with contextlib.closing(database.Database(tmp_path / "big.lmdb", ["values"])) as big:
