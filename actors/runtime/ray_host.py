@@ -5,6 +5,7 @@ Inside, it is an ordinary local actor on an event loop of its own. A laptop neve
 
 import asyncio
 import contextlib
+import importlib.util
 import logging
 import os
 import socket
@@ -31,7 +32,19 @@ HOST_LABEL = "roamfs-host"
 _OBJECT_STORE_BYTES = 80 << 20  # Ray's least; file data never passes through it
 # Actors' log lines reach the driver as they were written.
 DRIVER_SETTINGS = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_DEDUP_LOGS": "0", "RAY_DISABLE_WORKER_LOG_PREFIX": "1"}
+# The second part follows Ray's marker in pyproject.toml.
+NO_RAY = "Ray is not installed; install roamfs on Python 3.11 to 3.14, on x86_64 or aarch64, where Ray comes with it"
 Result = TypeVar("Result")
+
+
+def has_ray() -> bool:
+    """Without importing it, which must wait until its settings are made."""
+    return importlib.util.find_spec("ray") is not None
+
+
+def expect_ray(what: str) -> None:
+    if not has_ray():
+        raise Invalid(f"{what} cannot work, because {NO_RAY}")
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from multiprocessing.synchronize import Event
 from pathlib import Path
 
 from roamfs.actors.runtime.environment import Environment
+from roamfs.actors.runtime.ray_host import expect_ray
 from roamfs.actors.server.auth.identity import make_invite
 from roamfs.actors.server.placement import commands
 from roamfs.actors.wire.invite import Invite
@@ -28,6 +29,8 @@ _HEADER = "load", "records/s", "bystander's save, median (ms)", "worst (ms)", "s
 
 
 def shard(laptops: int, writers: int, seconds: float, parent: Path | None, *, on_ray: bool) -> None:
+    if on_ray:
+        expect_ray("--ray")
     LogSettings(level="error").apply()
     rows: list[tuple[str, ...]] = [_HEADER]
     with serving(parent, on_ray=on_ray) as harness, working("measuring"):

@@ -50,6 +50,10 @@ def serve(
     from roamfs.ops.daemons import server as server_daemon
     from roamfs.ops.terminal.logs import LogSettings
 
+    if ray:
+        from roamfs.actors.runtime.ray_host import expect_ray
+
+        expect_ray("--ray")
     listen = listen or server_daemon.LOOPBACK
     logs = LogSettings(log_format, log_level)
     with bridge_supervisor.bridging(data, folder, logs) if folder else contextlib.nullcontext():

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from roamfs.actors.runtime.ray_host import expect_head, join_ray, private_ray
+from roamfs.actors.runtime.ray_host import NO_RAY, expect_head, expect_ray, has_ray, join_ray, private_ray
 from roamfs.actors.runtime.waiting import run_all
 from roamfs.actors.wire.address import Address
 from roamfs.experiments.catalogue import EXPERIMENTS
@@ -29,14 +29,18 @@ Ray = Address | str
 
 def run(names: Sequence[str], out: Path, seed: int, seeds: int | None, ray: Ray | None, *, is_quick: bool) -> None:
     everything = [Results.awaited(one, seed, seeds, is_quick=is_quick) for one in _experiments(names)]
+    if ray:
+        expect_ray("--ray")
+    _do_without_ray(everything, names)
     if isinstance(ray, Address):
         expect_head(ray)
     _expect_writable(out)
     running.prepare_process()
     interrupt_on_stop()  # so that what has ended is kept
+    possible = [one for one in everything if not one.unavailable]
     try:
-        with bars({one.experiment.name: len(one.jobs) for one in everything}) as advance:
-            _gather(everything, ray, advance)
+        with bars({one.experiment.name: len(one.jobs) for one in possible}) as advance:
+            _gather(possible, ray, advance)
     finally:
         if any(one.rows or one.failures or one.unavailable for one in everything):
             from roamfs.experiments.reports import report
@@ -69,6 +73,16 @@ def _experiments(names: Sequence[str]) -> list[Experiment]:
     return list(found.values())
 
 
+def _do_without_ray(everything: Sequence[Results], names: Sequence[str]) -> None:
+    """If there is none, `all` goes on without what needs it. What was asked for by name is refused."""
+    for one in everything:
+        name = one.experiment.name
+        if one.experiment.needs_ray and not has_ray():
+            if name in names or EXPERIMENTS.get(name) is not one.experiment:
+                expect_ray(f"the experiment {name}")
+            one.unavailable = NO_RAY
+
+
 def _expect_writable(out: Path) -> None:
     """Now, and not after hours of work."""
     try:
@@ -93,11 +107,11 @@ def _gather(everything: Sequence[Results], ray: Ray | None, advance: Callable[[s
         elif virtual:
             with running.local_workers() as workers:
                 asyncio.run(gather(virtual, *workers))
-        has_ray = bool(virtual and ray)
+        is_connected = bool(virtual and ray)
         for one in sorted(everything, key=lambda one: one.experiment.needs_ray):
-            if one.experiment.needs_ray and not has_ray:
+            if one.experiment.needs_ray and not is_connected:
                 held.enter_context(_connected(ray or "local"))
-                has_ray = True
+                is_connected = True
             if one.experiment.real_at_once:
                 asyncio.run(gather([one], running.in_real_time, one.experiment.real_at_once))
 

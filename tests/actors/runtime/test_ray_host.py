@@ -2,9 +2,10 @@ import os
 import signal
 from pathlib import Path
 
-from rig.real.lab import wait_until
+from rig.real.lab import needs, wait_until
 
 
+@needs("ray")
 def test_the_shard_is_a_ray_actor_that_comes_back_when_killed_and_ends_with_the_server(lab):
     lab.allowed = [""]  # Ray itself reports the death
     lab.serve("--ray", "local")

@@ -4,7 +4,7 @@ import signal
 import subprocess
 from pathlib import Path
 
-from rig.real.lab import ROAMFS, wait_until
+from rig.real.lab import ROAMFS, needs, wait_until
 from roamfs.storage.access.traces import read_trace
 
 SMALL = 'title = "<b>$5$"\noperations = 20\ncount = 2\noffline = "20%"\n[sweep]\nwriteback = ["sync", "async"]\n'
@@ -29,6 +29,7 @@ def catches(pid, number):
     return int(re.search(r"SigCgt:\s*(\w+)", Path(f"/proc/{pid}/status").read_text())[1], 16) >> (number - 1) & 1
 
 
+@needs("ray")
 def test_a_seed_gives_the_same_results_here_and_on_ray_and_a_fleet_loses_nothing(lab):
     for name, text in (("small", SMALL), ("fleet", FLEET)):
         (lab.root / f"{name}.toml").write_text(text)
@@ -51,6 +52,7 @@ def test_a_seed_gives_the_same_results_here_and_on_ray_and_a_fleet_loses_nothing
     assert "13 ms, against over 800 ms" in page and "&lt;b&gt;$5$" in page
 
 
+@needs("ray")
 def test_mistakes_are_refused_before_anything_runs(lab):
     lab.refuses("experiment", "run", "mfs-prioritys", saying="did you mean mfs-priorities")
     lab.refuses("experiment", "run", "scale", "--out", "/proc/none", saying="cannot write the results")

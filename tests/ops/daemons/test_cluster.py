@@ -9,7 +9,7 @@ import time
 import pytest
 
 from rig.data import KIB, noise
-from rig.real.lab import Lab, Laptop, wait_until
+from rig.real.lab import Lab, Laptop, needs, wait_until
 from rig.real.ray_nodes import HEAD, RayNodes
 
 
@@ -46,6 +46,7 @@ def is_healthy(lab):
 
 
 @pytest.mark.timeout(400)
+@needs("ray")
 def test_nothing_is_lost_when_a_shard_a_worker_or_the_head_dies_or_a_volume_moves():
     def survives(what):
         began_s = time.monotonic()
