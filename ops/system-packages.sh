@@ -24,14 +24,13 @@ if has "$python" && ! python_runs 'import sys; sys.exit(sys.version_info < (3, 1
 fi
 series=$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null || echo 3)
 python_runs 'import ensurepip' || need "python$series-venv" python3-pip python
-python_runs 'import sysconfig; open(sysconfig.get_path("include") + "/Python.h")' ||
-    need "python$series-dev" python3-devel python
 has fusermount3 || need fuse3 fuse3 fuse3
-has pkg-config || need pkg-config pkgconf-pkg-config pkgconf
-pkg-config --exists fuse3 2>/dev/null || need libfuse3-dev fuse3-devel fuse3
-echo '#include <stdio.h>' | cc -E - >/dev/null 2>&1 || need build-essential gcc gcc
 if [ "${2:-}" = test ]; then
     for tool in git rsync strace tar; do has $tool || need $tool $tool $tool; done
+    # One test builds a program inside a mount.
+    echo '#include <stdio.h>' | cc -E - >/dev/null 2>&1 || { need gcc gcc gcc; need libc6-dev glibc-devel glibc; }
+    [ -r /usr/include/linux/fuse.h ] || need linux-libc-dev kernel-headers linux-api-headers
+    has setfacl || need acl acl acl
     has mkfs.exfat || need exfatprogs exfatprogs exfatprogs
     has mount.exfat-fuse || need exfat-fuse fuse-exfat exfat-utils
     has ganesha.nfsd || { need nfs-ganesha nfs-ganesha nfs-ganesha; need nfs-ganesha-vfs nfs-ganesha-vfs nfs-ganesha; }
