@@ -54,7 +54,8 @@ class Invite(Struct, frozen=True, array_like=True):
             )
             raise Invalid(f"that is not an invite this roamfs knows, which would start with {PREFIX}; {advice}")
         try:
-            data = base64.urlsafe_b64decode(line[len(PREFIX) :] + "==")
+            # From Python 3.15 on, urlsafe_b64decode would print a warning about a mistyped + or /.
+            data = base64.b64decode(line[len(PREFIX) :].replace("-", "+").replace("_", "/") + "==")
             if _checksum(data[:-4]) == data[-4:]:
                 invite = msgspec.msgpack.decode(data[:-4], type=Invite)
                 if invite.address.is_well_formed:

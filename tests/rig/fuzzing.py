@@ -10,6 +10,7 @@ from msgspec import inspect
 from roamfs.storage.errors import RoamfsError
 
 NOT_UTF_8, TOO_DEEP = b"\xa1\xff", b"\x91" * 20_000 + b"\0"  # as msgpack
+BOTTOMLESS = b"\x91" * 1_000_000 + b"\0"  # from Python 3.14 on, the depth is bounded only by the stack
 _NUMBERS = (0, 1, 2, -1, 255, 1 << 17, 1 << 32, 1 << 50, (1 << 62) - 1, (1 << 63) - 1, -(1 << 63), (1 << 64) - 1)
 _NAMES = (b"", b"a", b"b", b".", b"..", b"a/b", b"\0", b"\xff", b"user.a", b"x" * 255)
 _ODD_VALUES = (*_NUMBERS, *_NAMES, None, True, float("nan"), "", "\0", [], {}, *map(msgspec.Raw, (NOT_UTF_8, TOO_DEEP)))

@@ -9,7 +9,7 @@ from blake3 import blake3
 from msgspec.msgpack import encode
 
 from rig.data import KIB, noise
-from rig.fuzzing import TOO_DEEP, any_value, check_mutants, mutant
+from rig.fuzzing import BOTTOMLESS, TOO_DEEP, any_value, check_mutants, mutant
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.storage.access import traces
 from roamfs.storage.cache.state_folder import Pin
@@ -154,7 +154,7 @@ def test_a_damaged_length_is_not_taken_for_a_torn_tail(tmp_path, logged, size_by
 
 
 @pytest.mark.parametrize(
-    "body", [encode([99, 0]), encode([3, 1, msgspec.Raw(TOO_DEEP)]), encode(Synced({1 << 48: 0}))], ids=len
+    "body", [encode([99, 0]), encode([3, 1, msgspec.Raw(BOTTOMLESS)]), encode(Synced({1 << 48: 0}))], ids=len
 )
 def test_an_item_with_a_good_checksum_that_makes_no_sense_is_set_aside(tmp_path, logged, body):
     logged.allow("the journal")

@@ -12,7 +12,7 @@ import pytest
 from msgspec.msgpack import encode
 from msgspec.structs import replace
 
-from rig.fuzzing import TOO_DEEP, any_value, check_mutants
+from rig.fuzzing import BOTTOMLESS, any_value, check_mutants
 from roamfs.actors.wire import frames, handshake, messages
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.channel import Channel
@@ -26,7 +26,7 @@ from roamfs.storage.tree.model import Cursor, new_root
 REQUESTS = get_args(messages.AnyRequest)
 HELLO = handshake.Hello(1, "main", 5, "ann", bytes(32))
 INVITE = Invite(Address("lab.example", 7700), bytes(32), Ticket("main", 5, False, 9).signed(b"key"))
-DEEP = msgspec.Raw(TOO_DEEP)
+DEEP = msgspec.Raw(BOTTOMLESS)
 
 
 def sending(data):
