@@ -81,12 +81,16 @@ class ChunkReader:
     def transfers_running(self) -> int:
         return len(self._running)
 
-    async def read(self, wanted: Sequence[bytes], *, is_following: bool = False, is_bulk: bool = False) -> dict[bytes, Buffer]:
+    async def read(
+        self, wanted: Sequence[bytes], *, is_following: bool = False, is_bulk: bool = False
+    ) -> dict[bytes, Buffer]:
         found = await self._read_own(wanted, is_for_a_program=True)
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
         if missing:
             found |= self._recall(missing)  # a transfer may have ended meanwhile
-            self.start_fetching([chunk for chunk in missing if chunk not in found], is_following=is_following, is_bulk=is_bulk)
+            self.start_fetching(
+                [chunk for chunk in missing if chunk not in found], is_following=is_following, is_bulk=is_bulk
+            )
         wait_s = min(self._link.pacer.round_trip_s, self.demand_s or math.inf)  # less, if devices serve the misses
         self.prefetch_stats.use(wanted, wait_s, is_late=bool(missing))
         if missing:
@@ -142,7 +146,9 @@ class ChunkReader:
             is_all &= has_pages
         return found, is_all
 
-    def start_fetching(self, absent: list[bytes], *, is_following: bool = False, is_bulk: bool = False) -> list[Download]:
+    def start_fetching(
+        self, absent: list[bytes], *, is_following: bool = False, is_bulk: bool = False
+    ) -> list[Download]:
         """What is on its way already is joined, and raised."""
         if new := [chunk for chunk in absent if not self._is_coming(chunk)]:
             self.prefetch_stats.misses += 1
@@ -197,7 +203,9 @@ class ChunkReader:
         transfer = self._transfers.get(chunk)
         return transfer is not None and not transfer.task.cancelling() and not transfer.task.done()
 
-    def _transfer(self, wanted: list[bytes], priority: Priority, is_following: bool = False, is_bulk: bool = False) -> Download:
+    def _transfer(
+        self, wanted: list[bytes], priority: Priority, is_following: bool = False, is_bulk: bool = False
+    ) -> Download:
         def finished(task: asyncio.Task[dict[bytes, Buffer]]) -> None:
             del self._running[transfer]
             for chunk in wanted:

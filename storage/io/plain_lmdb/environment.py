@@ -18,11 +18,13 @@ class Environment:
     ) -> None:
         """`map_size` and `max_dbs` are LMDB's bounds. Here there are none."""
         self._is_open = False
-        self._readonly, self._map_size = readonly, map_size
+        self._readonly = readonly
+        self._map_size = map_size
         self._writing = threading.RLock()
         self._counting = threading.RLock()
         self._read_commits: list[int] = []  # one for each of this process's readers, oldest first
-        self._is_writing = self._is_in_doubt = False
+        self._is_writing = False
+        self._is_in_doubt = False
         with system_calls(), contextlib.ExitStack() as opened:
             self._locks = Locks(path + b"-lock", mode, readonly=readonly)
             opened.callback(self._locks.close)
@@ -111,7 +113,8 @@ class Environment:
         if head := txn.write_pages(oldest_read):
             self._is_in_doubt = True  # if this fails, the disk may have either head, and no page is known to be free
             self._file.write_head(head)
-            self._head, self._is_in_doubt = head, False
+            self._head = head
+            self._is_in_doubt = False
 
     def _keep(self) -> Head:
         """The latest commit, whose pages stay as they are until `_let_go`."""

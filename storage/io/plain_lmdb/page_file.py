@@ -58,12 +58,14 @@ class PageFile:
     def write_pages(self, encoded: Mapping[int, bytes], decoded: Mapping[int, Page]) -> None:
         """Durably. No head leads to these pages yet, so a failure here changes nothing."""
         with system_calls():
-            gathered, start = bytearray(), 0
+            gathered = bytearray()
+            start = 0
             for number in sorted(encoded):
                 self._cache.pop(number, None)
                 if start + len(gathered) != number * self.page_bytes or len(gathered) >= _STEP_BYTES:
                     _write(self._fd, gathered, start)
-                    gathered, start = bytearray(), number * self.page_bytes
+                    gathered = bytearray()
+                    start = number * self.page_bytes
                 gathered += encoded[number]
             _write(self._fd, gathered, start)
             os.fdatasync(self._fd)

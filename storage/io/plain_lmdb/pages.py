@@ -18,8 +18,12 @@ LARGEST_PAGE_BYTES = 1 << 15
 NO_PAGE = (1 << 64) - 1
 _MAGIC = 0xBEEFC0DE
 _VERSION = 1
-_BRANCH, _LEAF, _RUN, _HEAD = 1, 2, 4, 8  # of a page
-_IN_RUN, _IS_TABLE = 1, 2  # of a leaf's node
+_BRANCH = 1
+_LEAF = 2
+_RUN = 4
+_HEAD = 8  # of a page
+_IN_RUN = 1
+_IS_TABLE = 2  # of a leaf's node
 _NUMBER_KEYS = 8  # of a tree
 _ONE_FILE = 0x4000  # of the database; it shares a field with the flags of the free tree
 _DEEPEST = 32
@@ -148,7 +152,9 @@ class Page:
         self.used_bytes -= self.node_bytes(self.keys.pop(at), self.items.pop(at))
 
     def encode(self, number: int, page_bytes: int, *, has_number_keys: bool, has_tables: bool) -> bytes:
-        nodes, offsets, start = [], [], page_bytes
+        nodes = []
+        offsets = []
+        start = page_bytes
         flags = _IS_TABLE if has_tables else 0
         keys = [key[_TO_NATIVE] for key in self.keys] if has_number_keys else self.keys
         for key, item in zip(keys, self.items, strict=True):
@@ -188,7 +194,8 @@ class Page:
         for offset in struct.unpack_from(f"={(lower - HEADER_BYTES) // 2}H", data, HEADER_BYTES):
             size, flags, key_bytes = _NODE.unpack_from(data, offset)
             start = offset + _NODE.size
-            middle = end = start + key_bytes
+            middle = start + key_bytes
+            end = middle
             if kind == _BRANCH:
                 page.items.append(size | flags << 32)
             elif flags & _IN_RUN:

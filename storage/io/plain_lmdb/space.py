@@ -20,7 +20,9 @@ _LISTS_TO_SEARCH = 64  # for pages in a row; after that the file grows instead
 
 class Space:
     def __init__(self, file: PageFile, head: Head, commit: Commit, oldest_read: int) -> None:
-        self._head, self._commit, self._oldest_read = head, commit, oldest_read
+        self._head = head
+        self._commit = commit
+        self._oldest_read = oldest_read
         self._tree = Tree(file, head.end, head.free, commit, has_number_keys=True)
         self._usable: list[int] = []  # highest first, as they are stored
         self._last_taken = 0  # all lists up to this key have left the tree
@@ -42,11 +44,13 @@ class Space:
         """The free tree's own pages change what it must list, so this tries until the two agree."""
         while len(self._usable) < _FOR_FREE_TREE and self._take_lists(1):
             pass
-        usable, end = self._usable, self.end
+        usable = self._usable
+        end = self.end
         needs: list[int] = []
         keys: set[bytes] = set()
         for tries in itertools.count():
-            self._usable, self.end = usable.copy(), end
+            self._usable = usable.copy()
+            self.end = end
             # New pages change no list, so with them it must come to rest.
             numbers = [(tries < _TRIES and self._take_usable(pages)) or self._take_new(pages) for pages in needs]
             keys = self._record(keys)
@@ -66,7 +70,8 @@ class Space:
             self._tree.delete(key)
         for key, pages in lists.items():
             self._tree.put(key, _encode(pages))
-        freed, listed = self._commit.freed, 0
+        freed = self._commit.freed
+        listed = 0
         while listed != len(freed):  # listing them may free more
             listed = len(freed)
             self._tree.put(_key(self._head.commit + 1), _encode(sorted(freed, reverse=True)))
@@ -97,7 +102,8 @@ class Space:
         """0 if there are not that many in a row."""
         usable = self._usable
         for last in range(len(usable) - 1, pages - 2, -1):
-            number, first = usable[last], last - pages + 1
+            number = usable[last]
+            first = last - pages + 1
             if usable[first] == number + pages - 1:
                 del usable[first : last + 1]
                 return number

@@ -15,7 +15,10 @@ _AFTER_ALL = b"\xff" * (KEY_BYTES + 1)
 
 class Transaction:
     def __init__(self, file: PageFile, head: Head, table: Table | None, *, may_write: bool) -> None:
-        self._file, self._head, self._table, self._may_write = file, head, table, may_write
+        self._file = file
+        self._head = head
+        self._table = table
+        self._may_write = may_write
         self._commit = Commit()
         self._tables = Tree(file, head.end, head.tables, self._commit, has_tables=True)
         self._trees: dict[Table | None, Tree] = {}
@@ -27,7 +30,8 @@ class Transaction:
     def put(
         self, key: bytes, value: bytes, *, db: Table | None = None, overwrite: bool = True, append: bool = False
     ) -> bool:
-        tree, key = self._tree_to_change(db), _not_empty(key)
+        tree = self._tree_to_change(db)
+        key = _not_empty(key)
         if len(key) > KEY_BYTES:
             raise BadValsizeError(f"a key has more than {KEY_BYTES} bytes")
         if (append and tree.at_or_after(key)) or (not overwrite and tree.get(key) is not None):
@@ -88,7 +92,9 @@ class Transaction:
         tables = self._tables.write(map(space.take, self._tables.needs()))
         free = space.write()
         self._file.write_pages(self._commit.encoded, self._commit.decoded)
-        return Head(self._head.page_bytes, self._head.commit + 1, space.end, free, tables)
+        return Head(
+            page_bytes=self._head.page_bytes, commit=self._head.commit + 1, end=space.end, free=free, tables=tables
+        )
 
     def end(self) -> None:
         self._has_ended = True
@@ -103,7 +109,8 @@ class Cursor:
     """It remembers a key and not a place, so the table may change under it."""
 
     def __init__(self, txn: Transaction, table: Table) -> None:
-        self._txn, self._table = txn, table
+        self._txn = txn
+        self._table = table
         self._key = b""  # nowhere
         self._item: bytes | Run = b""
 
@@ -151,7 +158,9 @@ class Cursor:
         tree = self._txn.tree(self._table)
         found = tree.at_or_after(self._key) if step > 0 else tree.before(self._key + b"\0" if self._key else _AFTER_ALL)
         while self._go(found) and found:
-            (leaf, at), key, changes = found, self._key, tree.changes
+            (leaf, at) = found
+            key = self._key
+            changes = tree.changes
             yield key
             if self._txn.tree(self._table).changes == changes and 0 <= at + step < len(leaf.keys):
                 found = leaf, at + step
@@ -159,8 +168,14 @@ class Cursor:
                 found = tree.at_or_after(key + b"\0") if step > 0 else tree.before(key)
 
     def _go(self, found: tuple[Page, int] | None) -> bool:
-        self._key, self._item = (found[0].keys[found[1]], found[0].items[found[1]]) if found else (b"", b"")
-        return found is not None
+        if found is None:
+            self._key = b""
+            self._item = b""
+            return False
+        leaf, at = found
+        self._key = leaf.keys[at]
+        self._item = leaf.items[at]
+        return True
 
 
 def _not_empty(key: bytes) -> bytes:

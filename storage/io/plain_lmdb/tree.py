@@ -32,8 +32,11 @@ class Tree:
         has_number_keys: bool = False,
         has_tables: bool = False,
     ) -> None:
-        self._file, self._end, self._commit = file, end, commit
-        self._has_number_keys, self._has_tables = has_number_keys, has_tables
+        self._file = file
+        self._end = end
+        self._commit = commit
+        self._has_number_keys = has_number_keys
+        self._has_tables = has_tables
         self._depth, self._branches, self._leaves, self._run_pages, self._entries, number = root
         self._top: Page | int = number
         self.changes = 0
@@ -41,7 +44,14 @@ class Tree:
     def root(self) -> Root:
         """Its page is only known once the tree is written."""
         number = self._top if isinstance(self._top, int) else NO_PAGE
-        return Root(self._depth, self._branches, self._leaves, self._run_pages, self._entries, number)
+        return Root(
+            depth=self._depth,
+            branch_pages=self._branches,
+            leaf_pages=self._leaves,
+            overflow_pages=self._run_pages,
+            entries=self._entries,
+            page=number,
+        )
 
     def get(self, key: bytes) -> bytes | None:
         if not self._depth:
@@ -65,7 +75,9 @@ class Tree:
 
     def put(self, key: bytes, value: bytes) -> None:
         if not self._depth:
-            self._top, self._depth, self._leaves = Page(True, [], []).measured(), 1, 1
+            self._top = Page(True, [], []).measured()
+            self._depth = 1
+            self._leaves = 1
         way, leaf = self._way_to_change(key)
         at = bisect_left(leaf.keys, key)
         if at < len(leaf.keys) and leaf.keys[at] == key:
@@ -98,7 +110,11 @@ class Tree:
             self._give_up(self._top, self._depth)
             self.changes += 1
         self._top = NO_PAGE
-        self._depth = self._branches = self._leaves = self._run_pages = self._entries = 0
+        self._depth = 0
+        self._branches = 0
+        self._leaves = 0
+        self._run_pages = 0
+        self._entries = 0
 
     def needs(self) -> list[int]:
         """How many pages in a row each unwritten part takes, in the order in which `write` numbers them."""
@@ -146,7 +162,8 @@ class Tree:
     def _way_to_change(self, key: bytes) -> tuple[Way, Page]:
         self.changes += 1
         way = []
-        page = self._top = self._to_change(self._top, self._depth)
+        page = self._to_change(self._top, self._depth)
+        self._top = page
         for height in range(self._depth - 1, 0, -1):
             at = bisect_right(page.keys, key) - 1
             way.append((page, at))
@@ -199,7 +216,8 @@ class Tree:
             self._split(self._top, 0, only_last=is_growing_at_end and page.is_leaf)
         elif not page.keys:
             self._count(page, -1)
-            self._top, self._depth = NO_PAGE, 0
+            self._top = NO_PAGE
+            self._depth = 0
         elif not page.is_leaf and len(page.keys) == 1:
             self._top = page.items[0]
             self._depth -= 1

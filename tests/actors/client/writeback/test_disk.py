@@ -169,7 +169,7 @@ async def test_a_rewrite_that_a_full_disk_refuses_leaves_the_last_whole_version(
 @pytest.mark.parametrize(("files", "parts", "flushes"), [(16, 3, False), (1, 48, False), (1, 48, True)])
 async def test_more_than_the_disk_holds_is_copied_in_at_the_links_pace(world, files, parts, flushes):
     async with world:
-        ann = await world.laptop("ann", bytes_per_s=MIB)
+        ann = await world.laptop("ann", rate_bytes_per_s=MIB)
         await ann.stop()
         ann.disk.capacity = ann.folder, 8 * MIB
         await ann.start()
