@@ -11,6 +11,7 @@ from roamfs.actors.wire.outbox import Outbox
 from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, Pacer
 from roamfs.actors.wire.transport import PACKET_BYTES
 from roamfs.storage.errors import Invalid
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
@@ -95,7 +96,7 @@ class Channel:
             self._tally.sent_bytes[frame.priority] += len(frame.data)
         return packet
 
-    def receive(self, data: bytes, now_s: float) -> list[Frame]:
+    def receive(self, data: Buffer, now_s: float) -> list[Frame]:
         packet = frames.decode_packet(data)
         self._heard()
         if not self.pacer.acknowledged <= packet.received <= self.pacer.sent_count:

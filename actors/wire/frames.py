@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import Invalid
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import MALFORMED, Count
 
 PACKET_FRAMES = 256
@@ -48,14 +49,14 @@ encode = msgspec.msgpack.Encoder().encode
 _decode_packet = msgspec.msgpack.Decoder(Packet).decode
 
 
-def decode_packet(data: bytes) -> Packet:
+def decode_packet(data: Buffer) -> Packet:
     try:
         return _decode_packet(data)
     except MALFORMED as error:
         raise Invalid(f"a frame is malformed ({error})") from None
 
 
-def decode_failure(data: bytes | memoryview) -> Failure:
+def decode_failure(data: Buffer) -> Failure:
     try:
         return msgspec.msgpack.decode(data, type=Failure)
     except MALFORMED as error:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from roamfs.actors.wire.address import Address
 from roamfs.storage import limits
+from roamfs.storage.io.disk import Buffer
 
 PACKET_BYTES = limits.MIB + 64 * limits.KIB
 
@@ -15,7 +16,7 @@ class Connection(Protocol):
 
     async def send(self, packet: bytes) -> None: ...
 
-    async def receive(self) -> bytes: ...
+    async def receive(self) -> Buffer: ...
 
     def compete(self, is_competing: bool) -> None:
         """A hint that someone else's bulk flow is on the path, or has gone."""

@@ -214,9 +214,10 @@ async def _say(connection: Connection, data: bytes, mark: bytes = _FINE) -> None
 async def _hear(connection: Connection) -> bytes:
     async with _with_retries():
         packet = await connection.receive()
+    body = bytes(packet[1:])
     if packet[:1] != _FINE:
-        raise RoamfsError(packet[1:].decode(errors="replace"))
-    return packet[1:]
+        raise RoamfsError(body.decode(errors="replace"))
+    return body
 
 
 def _decode(packet: bytes, kind: type[Decoded]) -> Decoded:

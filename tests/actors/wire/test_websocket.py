@@ -18,10 +18,10 @@ from roamfs.actors.server.auth.identity import make_invite
 from roamfs.actors.server.placement.cluster import Plan
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.actors.server.placement.placement import start_server
-from roamfs.actors.wire import frames, handshake, listener, websocket
+from roamfs.actors.wire import frames, handshake, listener
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.frames import Frame, Kind, Packet
-from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.actors.wire.websocket import WebSocketTransport, accepting
 from roamfs.storage.errors import Denied, Unreachable
 from roamfs.storage.volume.data_folder import DataFolder
 
@@ -152,7 +152,7 @@ async def test_silent_connections_make_way_for_a_laptop(invite, monkeypatch, tmp
 
 
 async def test_a_connection_too_many_is_told_so(invite, monkeypatch):
-    monkeypatch.setattr(websocket, "MOST_CONNECTIONS", 1)
+    monkeypatch.setattr(accepting, "MOST_CONNECTIONS", 1)
     with pytest.raises(Unreachable, match="it has too many connections"):
         async with connected(invite()):
             pass
