@@ -12,7 +12,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from roamfs.storage.conflicts import forwarding, placing, removes, renames, writes
+from roamfs.storage.conflicts import forwarding, placing, removes, renames, uncontested, writes
 from roamfs.storage.conflicts.model import Cause, Context, Decision, Topic
 from roamfs.storage.conflicts.scratch_tree import ScratchTree
 from roamfs.storage.errors import Refused, refused
@@ -34,6 +34,8 @@ def decide(
     context: Context, record: Record, laptop: int, name: str, now_ns: int, *, lost_lock: bool = False
 ) -> Decision:
     """What was done under a lock that has been lost may bring new things, but may not change what is there."""
+    if not lost_lock and (decision := uncontested.decide(context, record)):
+        return decision
     scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
     try:
         _RULES[type(record)](scratch, record)

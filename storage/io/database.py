@@ -74,8 +74,11 @@ class Database:
     @contextlib.contextmanager
     def reading(self) -> Iterator[Transaction]:
         self._bound_memory()
-        with self._translating(), self._remapping, self._env.begin() as txn:
-            yield txn
+        try:
+            with self._remapping, self._env.begin() as txn:
+                yield txn
+        except lmdb.Error as error:
+            raise self._translate(error) from error
 
     def write(self, change: Callable[[Transaction], Result]) -> Result:
         """Commit durably. `change` runs again if the map had to grow, so it must touch nothing else."""

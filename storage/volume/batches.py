@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from roamfs.storage.conflicts import resync, rules
@@ -13,13 +14,13 @@ from roamfs.storage.content.packs import Packs
 from roamfs.storage.tree.model import Cursor, Extent, Node, size_of
 from roamfs.storage.tree.records import NO_ORIGIN, Create, Link, Origin, Record, Remove, Rename, Store
 from roamfs.storage.tree.shared_types import Outcome
+from roamfs.storage.volume.changing_tables import ChangingTables
 from roamfs.storage.volume.conflict_context import ConflictContext
 from roamfs.storage.volume.holdings import Holdings
 from roamfs.storage.volume.tables import LaptopRecord, LogEntry, Logged, Tables
 
 
-@dataclass(frozen=True, slots=True)
-class Batch:
+class Batch(Struct, frozen=True):
     laptop: LaptopRecord
     number: int
     token: int
@@ -58,6 +59,7 @@ class Committed:
     outcomes: list[Result] = field(default_factory=list)
     logged: list[Logged] = field(default_factory=list)
     conflicts_changed: bool = False
+    conflict_mark: tuple[int, int] = (0, 0)
     used: list[Extent] = field(default_factory=list)  # content that has gained a reference
     used_bytes: int = 0
     damaged: int = 0  # chunks newly found to be so
@@ -66,15 +68,17 @@ class Committed:
 
 
 class Applier:
-    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, stamp: int, now_ns: int, sweeps: int) -> None:
+    def __init__(
+        self, tables: ChangingTables, packs: Packs, holdings: Holdings, stamp: int, now_ns: int, sweeps: int
+    ) -> None:
         self.done = Committed(tables.head())
         self._tables = tables
-        self._packs = packs
         self._stamp = stamp
         self._now_ns = now_ns
         self._sweeps = sweeps
         self._holdings = holdings
         self._ended_epochs = tables.ended_epochs()
+        self._context = ConflictContext(tables, packs, holdings)
 
     def take_offer(self, offering: Offering) -> list[int]:
         """The positions of the files whose content it needs first."""
@@ -86,7 +90,8 @@ class Applier:
         theirs = {**offering.ancestry, as_of.epoch: as_of.seq}
         fork = max((min(ours[epoch], theirs[epoch]) for epoch in ours.keys() & theirs.keys()), default=None)
         picture = resync.Picture(laptop.id, laptop.name, as_of, fork if fork and fork < as_of.seq else None)
-        context = ConflictContext(tables, self._packs, self._holdings, {})
+        context = self._context
+        context.cached_nodes = {}
         wanted = []
         for position in _known_first(tables, nodes):
             is_held = self._holdings.holds(nodes[position].content or ())
@@ -109,7 +114,8 @@ class Applier:
         origins = batch.origins or [NO_ORIGIN] * len(batch.records)
         new = {at: record for at, record in enumerate(batch.records) if not receipts.has(record, origins[at])}
         stores = [record for record in new.values() if isinstance(record, Store)]
-        context = ConflictContext(tables, self._packs, self._holdings, {node.id: node for node in batch.cached_nodes})
+        context = self._context
+        context.cached_nodes = {node.id: node for node in batch.cached_nodes}
         holds = self._holdings.holds if self._holdings.has_damage else tables.indexes
         unheld = {record for record in stores if not holds(record.content)}
         if batch.asked_at_sweep != self._sweeps and (unheld or _moves_what_is_gone(context, list(new.values()))):
@@ -141,20 +147,24 @@ class Applier:
 
     def _log(self, laptop: LaptopRecord, record: Record | None, decision: Decision) -> None:
         done = self.done
+        seq = done.head.seq + 1
         if not done.logged:
-            self._tables.note_stamp(done.head.seq + 1, self._stamp)
-        done.head = Cursor(done.head.seq + 1, self._stamp, done.head.epoch)
+            self._tables.note_stamp(seq, self._stamp)
+        done.head = Cursor(seq, self._stamp, done.head.epoch)
         if record and self._ended_epochs:
-            decision.notes.update(resync.work_notes(decision, record.node, done.head.seq, self._now_ns))
-        done.conflicts_changed |= bool(decision.conflict_rows)
-        for node in (*decision.stored, *(node for node in decision.delta.nodes if node.inherits)):
+            decision.notes.update(resync.work_notes(decision, record.node, seq, self._now_ns))
+        for node in decision.stored:
             done.used += node.content or ()
-        done.used += (
-            part for conflict_row in decision.conflict_rows.values() if conflict_row for part in conflict_row.base or ()
-        )
+        for node in decision.delta.nodes:
+            if node.inherits:
+                done.used += node.content or ()
+        for conflict_row in decision.conflict_rows.values():
+            done.conflicts_changed = True
+            if conflict_row:
+                done.used += conflict_row.base or ()
         entry = LogEntry(stamp=self._stamp, time_ns=self._now_ns, laptop=laptop.id, record=record, delta=decision.delta)
-        done.logged.append(self._tables.append(done.head.seq, entry))
-        self._tables.history.keep(done.head.seq, decision, laptop.id, self._now_ns)
+        done.logged.append(self._tables.append(seq, entry))
+        self._tables.history.keep(seq, decision, laptop.id, self._now_ns)
 
 
 def _known_first(tables: Tables, nodes: Sequence[Node]) -> Iterator[int]:
@@ -185,6 +195,8 @@ def _grows(tables: Tables, record: Store) -> bool:
 
 
 def _moves_what_is_gone(context: ConflictContext, records: Sequence[Record]) -> bool:
+    moved = {record.node for record in records if isinstance(record, (Link, Rename))}
+    if not moved:
+        return False
     made = {record.node for record in records if isinstance(record, Create)}
-    moved = {record.node for record in records if isinstance(record, Link | Rename)}
     return any(not context.node(node) and not context.remains(node) for node in moved - made)

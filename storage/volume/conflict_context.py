@@ -15,11 +15,10 @@ _MOST_COMPARED_BYTES = 64 * limits.MIB  # read while a commit waits; beyond it, 
 
 
 class ConflictContext:
-    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings, cached_nodes: Mapping[int, Node]) -> None:
-        """`cached_nodes` are objects as a laptop still holds them, for when the volume no longer does."""
+    def __init__(self, tables: Tables, packs: Packs, holdings: Holdings) -> None:
+        self.cached_nodes: Mapping[int, Node] = {}  # as the laptop in hand still holds them, if the volume does not
         self._tables = tables
         self._packs = packs
-        self._cached_nodes = cached_nodes
         self._holdings = holdings
         self.node = tables.node
         self.entry = tables.entry
@@ -37,7 +36,7 @@ class ConflictContext:
 
     def remains(self, node_id: int) -> Node | None:
         tombstone = self.tombstone(node_id)
-        candidates = tombstone.node if tombstone else None, self._cached_nodes.get(node_id)
+        candidates = tombstone.node if tombstone else None, self.cached_nodes.get(node_id)
         return next((node for node in candidates if node and self._is_whole(node)), None)
 
     def version_at(self, node_id: int, seq: int) -> int:

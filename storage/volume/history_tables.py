@@ -41,7 +41,7 @@ class Departure(Struct, frozen=True, array_like=True, gc=False):
     replaced: bool
 
 
-_encode = msgspec.msgpack.encode
+_encode = msgspec.msgpack.Encoder().encode
 decode_version = msgspec.msgpack.Decoder(VersionRow).decode
 decode_departure = msgspec.msgpack.Decoder(Departure).decode
 decode_tombstone = msgspec.msgpack.Decoder(Tombstone).decode
@@ -56,10 +56,15 @@ def place_key(place: Place) -> bytes:
 
 class HistoryTables:
     def __init__(self, database: Database, txn: Transaction) -> None:
+        tables = database.tables
         self._txn = txn
-        self._versions, self._departures, self._tombstones, self._notes, self._conflict_rows, self._marks = (
-            database.tables[name] for name in HISTORY_TABLES
-        )
+        self._versions = tables["versions"]
+        self._departures = tables["departures"]
+        self._tombstones = tables["graves"]
+        self._notes = tables["notes"]
+        self._conflict_rows = tables["clashes"]
+        self._marks = tables["marks"]
+        self._conflict_count: int | None = None  # once known, since every store asks
 
     def keep(self, seq: int, decision: Decision, laptop: int, now_ns: int) -> None:
         txn = self._txn
@@ -79,6 +84,7 @@ class HistoryTables:
                 txn.delete(place_key(place), db=self._conflict_rows)
         if decision.conflict_rows:
             txn.put(_CONFLICTS_CHANGED, to_key(seq), db=self._marks)
+            self._conflict_count = None
 
     def keep_note(self, key: NoteKey, note: Note) -> None:
         self._txn.put(_encode(key), _encode(note), db=self._notes)
@@ -125,7 +131,9 @@ class HistoryTables:
         return (decode_conflict_row(data) for _, data in scan(self._txn, self._conflict_rows, b""))
 
     def conflict_count(self) -> int:
-        return int(self._txn.stat(self._conflict_rows)["entries"])
+        if self._conflict_count is None:
+            self._conflict_count = int(self._txn.stat(self._conflict_rows)["entries"])
+        return self._conflict_count
 
     def conflict_mark(self) -> tuple[int, int]:
         """The log number of the last change to the conflicts, and how many there are."""

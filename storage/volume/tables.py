@@ -11,16 +11,14 @@ from roamfs.storage.content import manifest
 from roamfs.storage.content.packs import LOCATION_BYTES, Location
 from roamfs.storage.ids import from_key, to_key
 from roamfs.storage.io.database import Database, Transaction, scan, scan_backwards
-from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Cursor, Delta, Extent, Node, Place
 from roamfs.storage.tree.records import Record
 from roamfs.storage.tree.shared_types import DeviceRecord, Outcome, Turn
-from roamfs.storage.volume.history_tables import HISTORY_TABLES, Departure, HistoryTables
+from roamfs.storage.volume.history_tables import HISTORY_TABLES, HistoryTables
 from roamfs.storage.volume.pack_tables import PackTables
 from roamfs.storage.volume.receipts import Receipts
 
-_TREE_TABLES = ("nodes", "entries", "log", "chunks", "outcomes", "laptops", "facts")
-TABLES = (*_TREE_TABLES, "groups", "devices", *HISTORY_TABLES)
+TABLES = ("nodes", "entries", "log", "chunks", "outcomes", "laptops", "facts", "groups", "devices", *HISTORY_TABLES)
 
 
 class LogEntry(Struct, frozen=True, array_like=True, gc=False):
@@ -63,7 +61,7 @@ _ENDED = b"ended"
 _UPGRADE = b"upgrade"
 _TURN = b"turn/"
 _SERIES = b"series/"
-_encode = msgspec.msgpack.encode
+_encode = msgspec.msgpack.Encoder().encode
 decode_node = msgspec.msgpack.Decoder(Node).decode
 decode_log_entry = msgspec.msgpack.Decoder(LogEntry).decode
 
@@ -74,12 +72,17 @@ def chunk_arrival_ns(row: bytes) -> int:
 
 class Tables:
     def __init__(self, database: Database, txn: Transaction) -> None:
+        tables = database.tables
         self._txn = txn
-        self._nodes, self._entries, self._log, self._chunks, self._outcomes, self._laptops, self._facts = (
-            database.tables[name] for name in _TREE_TABLES
-        )
-        self._groups = database.tables["groups"]
-        self._devices = database.tables["devices"]
+        self._nodes = tables["nodes"]
+        self._entries = tables["entries"]
+        self._log = tables["log"]
+        self._chunks = tables["chunks"]
+        self._outcomes = tables["outcomes"]
+        self._laptops = tables["laptops"]
+        self._facts = tables["facts"]
+        self._groups = tables["groups"]
+        self._devices = tables["devices"]
         self._names: dict[int, str] = {}
         self.history = HistoryTables(database, txn)
 
@@ -131,6 +134,9 @@ class Tables:
         """The sum of the files' sizes, which is what a quota limits."""
         return int.from_bytes(self._txn.get(_USED, db=self._facts) or b"", "big")
 
+    def set_used_bytes(self, size_bytes: int) -> None:
+        self._txn.put(_USED, size_bytes.to_bytes(16, "big"), db=self._facts)
+
     # File groups: an index of the members' xattrs, by name and rank.
 
     def members(self, group: str) -> Iterator[int]:
@@ -142,14 +148,6 @@ class Tables:
 
     def all_group_keys(self) -> Iterator[bytes]:
         return (key for key, _ in scan(self._txn, self._groups, b""))
-
-    def _regroup(self, before: Node | None, node: Node) -> None:
-        old = groups.index_key(before)
-        if old != (new := groups.index_key(node)):
-            if old:
-                self._txn.delete(old, db=self._groups)
-            if new:
-                self._txn.put(new, b"", db=self._groups)
 
     # Portable devices. One that has been forgotten is only slower to attach.
 
@@ -176,13 +174,12 @@ class Tables:
         data = self._txn.get(_ENDED, db=self._facts)
         return msgspec.msgpack.decode(data, type=dict[int, int]) if data else {}
 
-    def begin_epoch(self, first: LogEntry) -> None:
+    def note_epoch(self, stamp: int) -> None:
+        """It begins with the next entry of the log."""
         head = self.head()
         if head.seq:
             self._txn.put(_ENDED, _encode(self.ended_epochs() | {head.epoch: head.seq}), db=self._facts)
-        self._txn.put(_EPOCH, to_key(first.stamp), db=self._facts)
-        self.note_stamp(head.seq + 1, first.stamp)
-        self.append(head.seq + 1, first)
+        self._txn.put(_EPOCH, to_key(stamp), db=self._facts)
 
     def log_after(self, seq: int) -> Iterator[Logged]:
         for key, data in scan(self._txn, self._log, b"", to_key(seq + 1)):
@@ -212,39 +209,6 @@ class Tables:
         """None for what an earlier release logged, which has to be taken on trust."""
         rows = scan_backwards(self._txn, self._facts, _SERIES)
         return next((from_key(series) for first_seq, series in rows if from_key(first_seq) <= seq), None)
-
-    def append(self, seq: int, entry: LogEntry) -> Logged:
-        """Log a change and make it in the tree."""
-        txn = self._txn
-        data = _encode(entry)
-        growth_bytes = 0
-        txn.put(to_key(seq), data, db=self._log, append=True)
-        for node in entry.delta.nodes:
-            key = to_key(node.id)
-            old = txn.replace(key, _encode(node), db=self._nodes) if node.links else txn.pop(key, db=self._nodes)
-            if node.is_file:
-                before_node = decode_node(old) if old else None
-                growth_bytes += node.counted_bytes - (before_node.counted_bytes if before_node else 0)
-                if node.xattrs or (before_node and before_node.xattrs):
-                    self._regroup(before_node, node)
-        if growth_bytes:
-            txn.put(_USED, max(self.used_bytes() + growth_bytes, 0).to_bytes(16, "big"), db=self._facts)
-        arrivals = {child for _, _, child in entry.delta.entries}
-        for directory, name, child in entry.delta.entries:
-            key = to_key(directory) + name
-            before = txn.replace(key, to_key(child), db=self._entries) if child else txn.pop(key, db=self._entries)
-            if before and (left := from_key(before)) != child:
-                made_ns = entry.record.time_ns if entry.record else entry.time_ns
-                departure = Departure(
-                    node=left,
-                    laptop=entry.laptop,
-                    time_ns=entry.time_ns,
-                    made_ns=made_ns,
-                    moved=left in arrivals,
-                    replaced=bool(child),
-                )
-                self.history.keep_departure((directory, name), seq, departure)
-        return seq, entry, len(data)
 
     # Chunks: where each lies, when it came, and how many bytes of a file it stands for.
 
@@ -289,10 +253,10 @@ class Tables:
 
     def keep_outcome(self, laptop: int, batch: int, outcome: Outcome, settled: int) -> None:
         prefix = to_key(laptop)
-        last = to_key(settled)
-        numbers = (key for key, _ in scan(self._txn, self._outcomes, prefix))
-        for number in list(itertools.takewhile(lambda key: key <= last, numbers)):
-            self._txn.delete(prefix + number, db=self._outcomes)
+        last_settled = prefix + to_key(settled)
+        cursor = self._txn.cursor(self._outcomes)
+        while cursor.set_range(prefix) and cursor.key() <= last_settled:
+            cursor.delete()
         self._txn.put(prefix + to_key(batch), _encode(outcome), db=self._outcomes)
 
     # Laptops. A laptop's id is the number of its invite, which is what makes an invite single-use.

@@ -9,9 +9,10 @@ import contextlib
 import fcntl
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
@@ -24,6 +25,7 @@ from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.tree.model import Delta, Extent, new_root, size_of
 from roamfs.storage.tree.shared_types import DeviceRecord, Turn
 from roamfs.storage.volume.batches import Applier, Batch, Committed, Offering
+from roamfs.storage.volume.changing_tables import ChangingTables
 from roamfs.storage.volume.holdings import Holdings, WholePages
 from roamfs.storage.volume.tables import TABLES, LaptopRecord, LogEntry, Tables, Upgrade
 
@@ -32,8 +34,7 @@ LOCKED_FILE = "locked"
 _PACK_BYTES = 256 * limits.MIB
 
 
-@dataclass(frozen=True, slots=True)
-class CheckedChunk:
+class CheckedChunk(Struct, frozen=True):
     id: bytes
     blob: Buffer
     covered_bytes: int
@@ -56,8 +57,7 @@ class Finding(NamedTuple):
     is_sound: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Work:
+class Work(Struct, frozen=True):
     """One caller's part of a group."""
 
     chunks: Sequence[CheckedChunk] = ()
@@ -94,7 +94,7 @@ def create_volume(disk: Disk, folder: Path, stamp: int, now_ns: int) -> None:
     )
 
     def begin(txn: Transaction) -> None:
-        tables = Tables(database, txn)
+        tables = ChangingTables(database, txn)
         tables.begin_epoch(first)
         tables.set_upgrade(Upgrade())
 
@@ -170,7 +170,7 @@ class Volume:
         added, replaced = self._append_chunks(group)
 
         def change(txn: Transaction) -> Committed:
-            tables = Tables(self.database, txn)
+            tables = ChangingTables(self.database, txn)
             findings = [*replaced, *(finding for work in group for finding in work.findings)]
             damaged, mended = _mark(tables, findings)
             mended += _index(tables, added, now_ns)
@@ -190,6 +190,8 @@ class Volume:
                 else:
                     applier.done.outcomes.append(applier.apply(work.batch) if work.batch else None)
             applier.done.used_bytes = tables.used_bytes()
+            applier.done.conflict_mark = tables.history.conflict_mark()
+            tables.save()
             return applier.done
 
         done = self.database.write(change)
@@ -201,7 +203,7 @@ class Volume:
     def begin_epoch(self, stamp: int, now_ns: int) -> None:
         """Tells laptops that whatever they heard of beyond this point has been lost."""
         self.database.write(
-            lambda txn: Tables(self.database, txn).begin_epoch(
+            lambda txn: ChangingTables(self.database, txn).begin_epoch(
                 LogEntry(stamp=stamp, time_ns=now_ns, laptop=0, record=None, delta=Delta())
             )
         )

@@ -1,7 +1,7 @@
 import contextlib
-import dataclasses
 
 import pytest
+from msgspec.structs import replace
 
 from rig.data import MIB, noise
 from rig.trees import create, store
@@ -56,7 +56,7 @@ def test_new_work_under_an_old_number_is_applied(volume):
 
 def test_a_batch_that_lacks_data_is_sent_back_until_its_laptop_has_been_asked_since_the_last_sweep(volume):
     batch, volume.sweeps = new_file(b"f").batch, 1
-    works = [Work(batch=dataclasses.replace(batch, asked_at_sweep=sweep)) for sweep in (None, 0, 1)]
+    works = [Work(batch=replace(batch, asked_at_sweep=sweep)) for sweep in (None, 0, 1)]
     assert [outcome is Lacks.DATA for outcome in volume.commit(works, 1, 0).outcomes] == [True, True, False]
     assert (names(volume), fsck.check(volume).problems) == ([], [])
 
