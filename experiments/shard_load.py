@@ -81,13 +81,19 @@ async def probing(laptop: BareLaptop, directory: int) -> AsyncIterator[list[floa
         await cancel_all([task])
 
 
-async def flood(invite: Invite, *, with_writes: bool, ready: Callable[[], None]) -> None:
-    """One laptop with as many of the largest calls in flight as it may have, until it is killed."""
+async def flood(
+    invite: Invite, *, with_writes: bool, ready: Callable[[], None], committed: Callable[[int], None]
+) -> None:
+    """One laptop with as many of the largest calls in flight as it may have, until it is killed.
+
+    `committed` is told how many records each of its batches had.
+    """
 
     async def repeat(kind: str) -> NoReturn:
         while True:
             if kind == "commit":
                 await laptop.commit(laptop.new_directories(directory, limits.BATCH_RECORDS))
+                committed(limits.BATCH_RECORDS)
             elif kind == "list":
                 await laptop.call(List(directory, b""), Priority.FETCH)
             else:

@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import functools
 import socket
 from collections import deque
 from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
 from typing import Any
 
 from roamfs.actors.runtime.actor import Actor, ActorGone, Machine, Message, Reply, Supervision
@@ -17,8 +19,15 @@ _FULL_TIMEOUT_S = 60
 _RESTART_PAUSE_S = 0.1
 _CANCEL_AGAIN_S = 2
 _MESSAGES_PER_TURN = 64
-_Envelope = tuple[Message[Any], Priority, "asyncio.Future[Any] | None"]
 log = get_logger()
+
+
+@dataclass(slots=True)
+class _Envelope:
+    message: Message[Any]
+    priority: Priority
+    reply: asyncio.Future[Any] | None = None
+    work: asyncio.Future[Any] | None = None
 
 
 class LocalHost:
@@ -69,11 +78,17 @@ class LocalActor:
             await self._freed.until(lambda: self._mailbox.has_capacity(priority), _FULL_TIMEOUT_S)
         reply: asyncio.Future[Reply] = self._loop.create_future()
         is_paced = priority >= BULK and self._supervision.bulk_per_turn is not None
-        self._post((message, priority, reply), at_once=not is_paced)
-        return await reply
+        envelope = _Envelope(message, priority, reply)
+        self._post(envelope, at_once=not is_paced)
+        try:
+            return await reply
+        except asyncio.CancelledError:
+            if envelope.work:
+                envelope.work.cancel()
+            raise
 
     def tell(self, message: Message[Any], priority: Priority = Priority.VALIDATE) -> None:
-        self._post((message, priority, None))
+        self._post(_Envelope(message, priority))
 
     async def ended(self) -> BaseException | None:
         assert self._supervisor
@@ -88,8 +103,7 @@ class LocalActor:
         """An asker is waiting, so an idle actor takes its message without a turn of the loop."""
         if self._stopping:
             raise self._gone()
-        _, priority, _ = envelope
-        self._mailbox.put(envelope, priority)
+        self._mailbox.put(envelope, envelope.priority)
         if at_once and self._serving and not self._turn_scheduled:
             self._deliver(self._mailbox.take() or envelope)
         else:
@@ -108,8 +122,7 @@ class LocalActor:
             if envelope is None:
                 return
             self._deliver(envelope)
-            _, priority, _ = envelope
-            if priority >= BULK:
+            if envelope.priority >= BULK:
                 bulk_count += 1
             if bulk_count == self._supervision.bulk_per_turn:
                 break
@@ -117,20 +130,20 @@ class LocalActor:
 
     def _deliver(self, envelope: _Envelope) -> None:
         assert self._actor
-        message, _, reply = envelope
+        reply = envelope.reply
         try:
-            result = None if reply and reply.cancelled() else self._actor.receive(message)
+            result = None if reply and reply.cancelled() else self._actor.receive(envelope.message)
         except Exception as error:
             self._finish(envelope, None, error)
             return
-        if not isinstance(result, asyncio.Future | Coroutine):
+        if isinstance(result, Coroutine):
+            result = self._loop.create_task(result)
+        if isinstance(result, asyncio.Future):
+            envelope.work = result
+            self._work[result] = None
+            result.add_done_callback(functools.partial(self._finish_work, envelope))
+        else:
             self._finish(envelope, result, None)
-            return
-        work = result if isinstance(result, asyncio.Future) else self._loop.create_task(result)
-        self._work[work] = None
-        work.add_done_callback(lambda _: self._finish_work(envelope, work))
-        if reply:
-            reply.add_done_callback(lambda _: work.cancel())
 
     def _finish_work(self, envelope: _Envelope, work: asyncio.Future[Any]) -> None:
         del self._work[work]
@@ -138,15 +151,15 @@ class LocalActor:
         self._finish(envelope, None if error else work.result(), error)
 
     def _finish(self, envelope: _Envelope, result: object, error: BaseException | None) -> None:
-        message, priority, reply = envelope
-        self._mailbox.done(priority)
+        reply = envelope.reply
+        self._mailbox.done(envelope.priority)
         self._freed.fire()
         if error and not isinstance(error, OSError):
             self._interrupt(error)
             error = self._gone()
         if reply is None:
             if error and not isinstance(error, ActorGone):
-                log.warning("work failed", actor=self._name, message=type(message).__name__, cause=str(error))
+                log.warning("work failed", actor=self._name, message=type(envelope.message).__name__, cause=str(error))
         elif not reply.done():
             if error:
                 reply.set_exception(error)

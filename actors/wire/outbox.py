@@ -5,6 +5,8 @@ messages take turns among themselves too; background ones go in order, so that a
 that has had no turn for `AGE_S` gets one frame, so nothing starves.
 """
 
+import bisect
+import operator
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +20,7 @@ _AGE_BEHIND_WRITES_S = 0.03  # about a quarter of the link, so that old writes e
 _SHORT_BYTES = 16 * KIB
 _EXPRESS_BYTES = 2 * KIB
 _FRAME_OVERHEAD_BYTES = 12
+_rank_of = operator.attrgetter("rank")
 
 
 @dataclass(slots=True, eq=False)
@@ -35,8 +38,9 @@ class Outgoing:
 
 
 class _Queue:
-    def __init__(self, priority: int) -> None:
-        self.priority = priority
+    def __init__(self, rank: int) -> None:
+        self.rank = rank
+        self.priority = rank // 2
         self.last_turn = 0
         self.messages: OrderedDict[Outgoing, None] = OrderedDict()
         self.waiting_since_s = 0.0
@@ -44,14 +48,14 @@ class _Queue:
 
 class Outbox:
     def __init__(self) -> None:
-        self._queues = [_Queue(number // 2) for number in range(2 * len(Priority))]  # short, then long
+        self._queues = [_Queue(rank) for rank in range(2 * len(Priority))]  # short, then long
+        self._waiting: list[_Queue] = []  # those that hold a message, in the same order
         self.size_bytes = 0
-        self._count = 0
         self._turns = 0
         self._last_was_starved = False
 
     def __bool__(self) -> bool:
-        return self._count > 0
+        return bool(self._waiting)
 
     @property
     def has_foreground(self) -> bool:
@@ -61,18 +65,16 @@ class Outbox:
         queue = self._queue_of(message)
         if not queue.messages:
             queue.waiting_since_s = now_s
+            bisect.insort(self._waiting, queue, key=_rank_of)
         queue.messages[message] = None
-        self._count += 1
         self.size_bytes += len(message.body)
 
     def remove(self, message: Outgoing) -> bool:
         """Whether any of it was still waiting."""
-        messages = self._queue_of(message).messages
-        if message not in messages:
+        queue = self._queue_of(message)
+        if message not in queue.messages:
             return False
-        del messages[message]
-        self._count -= 1
-        self.size_bytes -= len(message.body)
+        self._drop(queue, message)
         return True
 
     def move(self, message: Outgoing, priority: Priority, now_s: float) -> None:
@@ -83,18 +85,10 @@ class Outbox:
 
     def take(self, allowance_bytes: int, now_s: float) -> list[Frame]:
         frames: list[Frame] = []
-        while self._count and allowance_bytes > 0 and len(frames) < PACKET_FRAMES // 2:
-            waiting = [queue for queue in self._queues if queue.messages]
-            age_s = AGE_S if waiting[0].priority <= Priority.FETCH else _AGE_BEHIND_WRITES_S
-            overdue = [queue for queue in waiting if now_s - queue.waiting_since_s >= age_s]
-            starved = [
-                queue for queue in overdue if queue.priority != waiting[0].priority and not self._last_was_starved
-            ]
-            self._last_was_starved = bool(starved)  # on a slow link all are always overdue
-            equals = starved or [queue for queue in waiting if queue.priority == waiting[0].priority]
-            queue = min(equals, key=lambda queue: queue.last_turn)
-            frames.append(self._cut(queue, allowance_bytes, now_s))
-            allowance_bytes -= len(frames[-1].data) + _FRAME_OVERHEAD_BYTES
+        while self._waiting and allowance_bytes > 0 and len(frames) < PACKET_FRAMES // 2:
+            frame = self._cut(self._next_queue(now_s), allowance_bytes, now_s)
+            frames.append(frame)
+            allowance_bytes -= len(frame.data) + _FRAME_OVERHEAD_BYTES
         return frames
 
     def take_express(self, now_s: float) -> list[Frame]:
@@ -104,6 +98,20 @@ class Outbox:
                 return [self._cut(queue, _EXPRESS_BYTES, now_s)]
         return []
 
+    def _next_queue(self, now_s: float) -> _Queue:
+        """Of the starved queues, or else of the most urgent, the one whose turn was longest ago."""
+        urgent = self._waiting[0]
+        starved = None
+        for queue in self._waiting[1:]:
+            if queue.priority == urgent.priority:
+                urgent = queue if queue.last_turn < urgent.last_turn else urgent
+            elif not self._last_was_starved:  # on a slow link all are always overdue
+                age_s = AGE_S if urgent.priority <= Priority.FETCH else _AGE_BEHIND_WRITES_S
+                if now_s - queue.waiting_since_s >= age_s and not (starved and starved.last_turn <= queue.last_turn):
+                    starved = queue
+        self._last_was_starved = starved is not None
+        return starved or urgent
+
     def _cut(self, queue: _Queue, most_bytes: int, now_s: float) -> Frame:
         message = next(iter(queue.messages))
         data = message.body[message.sent_bytes : message.sent_bytes + most_bytes]
@@ -111,13 +119,20 @@ class Outbox:
         self._turns += 1
         queue.waiting_since_s = now_s
         queue.last_turn = self._turns
-        if message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
-            queue.messages.move_to_end(message)
-        if message.finished:
-            self.remove(message)
+        is_last = message.finished
+        if is_last:
+            self._drop(queue, message)
             if message.when_sent:
                 message.when_sent()
-        return Frame(kind=message.kind, call=message.call, priority=message.priority, last=message.finished, data=data)
+        elif message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
+            queue.messages.move_to_end(message)
+        return Frame(message.kind, message.call, message.priority, is_last, data)
+
+    def _drop(self, queue: _Queue, message: Outgoing) -> None:
+        del queue.messages[message]
+        self.size_bytes -= len(message.body)
+        if not queue.messages:
+            self._waiting.remove(queue)
 
     def _queue_of(self, message: Outgoing) -> _Queue:
         return self._queues[2 * message.priority + (len(message.body) > _SHORT_BYTES)]

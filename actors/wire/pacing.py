@@ -12,7 +12,8 @@ If it is, shrinking would only hand them the link, so the window opens and TCP c
 
 import math
 from collections import deque
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from roamfs.storage.limits import KIB, MIB
 
@@ -38,7 +39,7 @@ _SUSPICION_S = 0.3
 _COMPETE_FOR_S = 8
 
 
-class _Sent(NamedTuple):
+class _Sent(Struct, frozen=True, gc=False):
     at_s: float
     size_bytes: int
     window_bytes: float

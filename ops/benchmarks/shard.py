@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import ctypes
 import multiprocessing
 import os
 import signal
 import statistics
+import time
 from collections.abc import AsyncIterator, Awaitable
 from multiprocessing.synchronize import Event
 from pathlib import Path
@@ -63,23 +65,34 @@ async def _measure(folder: DataFolder, laptops: int, writers: int, seconds: floa
             await add_row(load, shard_load.records_per_s(busy, files, seconds))
         async with _flooder(invite(), is_stalled=True):
             await add_row("one has stalled in mid-download", asyncio.sleep(seconds))
-        async with _flooder(invite(), is_stalled=False):
-            await add_row("one floods the shard", asyncio.sleep(seconds))
+        async with _flooder(invite(), is_stalled=False) as flooded:
+            await add_row("one floods the shard", _rate_of(flooded, seconds))
+
+
+async def _rate_of(counter: ctypes.c_int64, for_s: float) -> float:
+    before = counter.value
+    began_s = time.monotonic()
+    await asyncio.sleep(for_s)
+    return (counter.value - before) / (time.monotonic() - began_s)
 
 
 @contextlib.asynccontextmanager
-async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[None]:
-    """A laptop that sends all the calls it can. It has its own process, so that it cannot delay the bystander's."""
+async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[ctypes.c_int64]:
+    """A laptop that sends all the calls it can. It has its own process, so that it cannot delay the bystander's.
+
+    Yields a count of the records that it has committed.
+    """
     context = multiprocessing.get_context("spawn")
     ready = context.Event()
-    child = context.Process(target=_flood, args=(invite, not is_stalled, ready), daemon=True)
+    records = context.RawValue(ctypes.c_int64)
+    child = context.Process(target=_flood, args=(invite, not is_stalled, ready, records), daemon=True)
     child.start()
     try:
         if not await asyncio.to_thread(ready.wait, START_TIMEOUT_S):
             raise RoamfsError("the flooding laptop did not start")
         if is_stalled and child.pid:
             os.kill(child.pid, signal.SIGSTOP)
-        yield
+        yield records
         if not child.is_alive():
             raise RoamfsError("the flooding laptop ended early, so the figures mean nothing")
     finally:
@@ -87,5 +100,8 @@ async def _flooder(invite: Invite, *, is_stalled: bool) -> AsyncIterator[None]:
         child.join()
 
 
-def _flood(invite: Invite, with_writes: bool, ready: Event) -> None:
-    process.run(shard_load.flood(invite, with_writes=with_writes, ready=ready.set))
+def _flood(invite: Invite, with_writes: bool, ready: Event, records: ctypes.c_int64) -> None:
+    def committed(number: int) -> None:
+        records.value += number
+
+    process.run(shard_load.flood(invite, with_writes=with_writes, ready=ready.set, committed=committed))

@@ -17,21 +17,22 @@ _LOOK_AGAIN_S = 0.05
 _FLOOD_CALLS = 48
 _FLOOD_PAUSE_S = 0.05  # more than a mount's readahead and revalidation together
 Answerer = Callable[[messages.AnyRequest], Awaitable[object]]
-_QUICK = (
-    messages.Lookup
-    | messages.List
-    | messages.Explore
-    | messages.Members
-    | messages.Attach
-    | messages.CheckDirectories
-    | messages.ListGroups
-    | messages.Lacking
-    | messages.Compare
-    | messages.ListConflicts
-    | messages.History
-    | messages.Deleted
-    | messages.ListDamaged
-)
+_TAKE_TURNS = {
+    messages.Fetch,
+    messages.Lookup,
+    messages.List,
+    messages.Explore,
+    messages.Members,
+    messages.Attach,
+    messages.CheckDirectories,
+    messages.ListGroups,
+    messages.Lacking,
+    messages.Compare,
+    messages.ListConflicts,
+    messages.History,
+    messages.Deleted,
+    messages.ListDamaged,
+}
 
 
 class RateLimiter:
@@ -55,7 +56,7 @@ class RateLimiter:
                     request = messages.decode_request(body)
             else:
                 request = messages.decode_request(body)
-            if not isinstance(request, _QUICK | messages.Fetch):
+            if type(request) not in _TAKE_TURNS:
                 return messages.encode(await answer(request))
             return await self._in_turn(request, answer)
         finally:

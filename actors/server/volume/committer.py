@@ -1,4 +1,8 @@
-"""Group commit: whatever arrives while the disk is busy goes to it together, next time. Laptops take turns."""
+"""Group commit: whatever arrives while the disk is busy goes to it together, next time. Laptops take turns.
+
+A batch is applied whole, so whoever comes just after a large one has to wait for it. A laptop that floods the volume
+with batches therefore rests after each turn, and leaves the committer free for most of the time.
+"""
 
 import asyncio
 import contextlib
@@ -17,6 +21,8 @@ from roamfs.storage.volume.volume import Volume, Work
 OWN_WORK = 0  # in place of a laptop
 _GROUP_BYTES = 16 * limits.MIB
 _GROUP_RECORDS = limits.BATCH_RECORDS
+_FLOOD_BATCHES = 16  # a mount keeps fewer in flight
+_REST_PER_TURN = 2  # times as long as the turn took
 _Job = tuple[Work, "asyncio.Future[Result]"]
 
 
@@ -32,6 +38,7 @@ class Committer:
         self._env = env
         self._publish = publish
         self._waiting: OrderedDict[int, deque[_Job]] = OrderedDict()
+        self._resting: dict[int, tuple[deque[_Job], asyncio.TimerHandle]] = {}
         self._woken = Signal()
         self._turn = asyncio.Lock()
         self._last_served: set[int] = set()
@@ -43,7 +50,8 @@ class Committer:
         if self._is_paused:
             raise _closed()
         done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self._waiting.setdefault(laptop, deque()).append((work, done))
+        jobs = self._resting[laptop][0] if laptop in self._resting else self._waiting.setdefault(laptop, deque())
+        jobs.append((work, done))
         self._woken.fire()
         return await done
 
@@ -65,6 +73,8 @@ class Committer:
         """Once this returns, the volume does not change."""
         self._is_paused = True
         async with self._turn:
+            for laptop in list(self._resting):
+                self._end_rest(laptop)
             while self._waiting:
                 _fail(self._next_group(), _closed())
 
@@ -80,7 +90,21 @@ class Committer:
         while await self._woken.until(lambda: self._waiting or self._is_over) and not self._is_over:
             async with self._turn:
                 if group := self._next_group():
+                    began_s = self._env.clock.monotonic()
                     await self._commit_group(group)
+                    self._rest_flooders(_REST_PER_TURN * (self._env.clock.monotonic() - began_s))
+
+    def _rest_flooders(self, rest_s: float) -> None:
+        for laptop in sorted(self._last_served & self._waiting.keys()):
+            if sum(bool(work.records) for work, _ in self._waiting[laptop]) > _FLOOD_BATCHES:
+                timer = asyncio.get_running_loop().call_later(rest_s, self._end_rest, laptop)
+                self._resting[laptop] = self._waiting.pop(laptop), timer
+
+    def _end_rest(self, laptop: int) -> None:
+        jobs, timer = self._resting.pop(laptop)
+        timer.cancel()
+        self._waiting[laptop] = jobs
+        self._woken.fire()
 
     def _next_group(self) -> list[_Job]:
         group: list[_Job] = []

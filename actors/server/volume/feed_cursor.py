@@ -55,7 +55,7 @@ class FeedCursor:
         head = self._subscribers.head
         if page is None or page.after != after or head.seq < after:
             return None
-        directories = self._subscribers.directories_since(after, self._interest, PAGE_BYTES)
+        directories = self._subscribers.directories.since(after, self._interest, PAGE_BYTES)
         if directories is None:
             return None
         page.nodes.update(directories)

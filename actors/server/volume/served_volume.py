@@ -96,7 +96,7 @@ class ServedVolume:
         self.sessions: dict[int, Session] = {}
         self.departed: dict[int, tuple[Progress, int]] = {}  # what each laptop last said, and when it was last heard
         with volume.reading() as tables:
-            self._subscribers = Subscribers[Session](tables.head())
+            self._subscribers = Subscribers[Session](tables.head(), tables.history.conflict_mark())
             self._used_bytes = tables.used_bytes()
         self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
@@ -199,6 +199,8 @@ class ServedVolume:
         match request:
             case Poll(after):
                 return session.poll(after)
+            case Commit():
+                return self._commit(session, request)
             case Put():
                 session.putting_since_ns = min(session.putting_since_ns, self._env.clock.now_ns())
                 return self._put(laptop, request)
@@ -210,8 +212,6 @@ class ServedVolume:
                 return self._validate_device(session, request)
             case Progress():
                 session.progress = request
-            case Commit():
-                return self._commit(session, request)
             case Access():
                 return self.consistency.access(session, request)
             case Barrier():

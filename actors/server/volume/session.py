@@ -199,14 +199,14 @@ class Session:
         return replace(changes, announced=announced, shared=shared, callbacks=callbacks, damage=self.damage)
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
-        with self._volume.reading() as tables:
-            conflicts = tables.history.conflict_mark()
-            gathered = self._feed_cursor.from_memory(after)
-            if gathered:
-                page, cursor = gathered
-                more = False
-            else:
+        if gathered := self._feed_cursor.from_memory(after):
+            page, cursor = gathered
+            conflicts = self._subscribers.conflict_mark
+            more = False
+        else:
+            with self._volume.reading() as tables:
                 page, cursor, more = self._feed_cursor.from_log(tables, after)
+                conflicts = tables.history.conflict_mark()
         own = tuple(page.own_directories)
         space = self._space()
         return Changes(cursor, page.delta(), own, space, conflicts=conflicts, skipped=page.is_skipped), more

@@ -5,18 +5,16 @@ In a crowd that news is kept once, and those who get no other are woken for it a
 """
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Generic, Protocol, TypeVar
 
 from roamfs.actors.runtime.waiting import Signal
-from roamfs.storage.lru import Lru
+from roamfs.actors.server.volume.changed_directories import ChangedDirectories
 from roamfs.storage.tree.interest import Interest, bit_of
-from roamfs.storage.tree.model import Cursor, Node
+from roamfs.storage.tree.model import Cursor
 from roamfs.storage.volume.batches import Committed
 from roamfs.storage.volume.tables import LaptopRecord, Logged
 
-_DIRECTORIES_KEPT = 4096
-_NODE_BYTES = 128
 _CROWD = 16
 _LAZY_WAKES_PER_S = 200
 
@@ -39,16 +37,15 @@ class Subscribers(Generic[Session]):
     A set of laptops is an integer, with a bit for each.
     """
 
-    def __init__(self, head: Cursor) -> None:
+    def __init__(self, head: Cursor, conflict_mark: tuple[int, int]) -> None:
         self.head = head
+        self.conflict_mark = conflict_mark  # as of `head`
         self.advanced = Signal()
+        self.directories = ChangedDirectories(head.seq)
         self._slots: list[Session | None] = []
         self._flags: dict[Session, int] = {}
         self._of_laptop: dict[int, int] = {}
         self._of_bit: dict[int, int] = {}
-        # Each as it last was, with the seq of that change.
-        self._directories: Lru[int, tuple[int, Node]] = Lru(_DIRECTORIES_KEPT, on_evict=self._forget)
-        self._forgotten_seq = head.seq
         self._lazy = 0
         self._waking: asyncio.TimerHandle | None = None
 
@@ -80,27 +77,34 @@ class Subscribers(Generic[Session]):
         if not self._flags:
             self.wake_the_rest()
 
-    def of(self, directories: Iterable[int]) -> Iterator[Session]:
-        return self._members(self._interested_in(directories))
+    def of(self, directories: Iterable[int]) -> list[Session]:
+        flags = 0
+        for directory in directories:
+            flags |= self._interested_in(directory)
+        return self._members(flags)
 
     def publish(self, committed: Committed, *, space_changed: bool) -> None:
         told = 0
         for logged in committed.logged:
             seq, entry, _ = logged
-            containers = {directory for directory, _, _ in entry.delta.entries}
-            concerned = self._interested_in(containers)
+            containers = set()
+            concerned = 0
+            for directory, _, _ in entry.delta.entries:
+                containers.add(directory)
+                concerned |= self._interested_in(directory)
             for node in entry.delta.nodes:
-                parents = self._interested_in([parent for parent, _ in node.links])
-                if node.id in containers:
-                    self._lazy |= parents
-                else:
-                    concerned |= parents
+                for parent, _ in node.links:
+                    if node.id in containers:
+                        self._lazy |= self._interested_in(parent)
+                    else:
+                        concerned |= self._interested_in(parent)
                 if node.is_dir:
-                    self._directories.put(node.id, (seq, node))
+                    self.directories.note(seq, node)
             for session in self._members(concerned | self._of_laptop.get(entry.laptop, 0)):
                 session.gather(logged)
             told |= concerned
         self.head = committed.head
+        self.conflict_mark = committed.conflict_mark
         self.advanced.fire()
         for session in self._members(told):
             session.notice(self.head.seq)
@@ -122,30 +126,14 @@ class Subscribers(Generic[Session]):
         for session in self._members(lazy):
             session.notice(self.head.seq)
 
-    def directories_since(self, after: int, interest: Interest, most_bytes: int) -> dict[int, Node] | None:
-        """Those that have changed, and are named where a laptop has looked. None if that is too much to say."""
-        found = {}
-        size_bytes = 0
-        for seq, node in self._directories.newest_first():
-            if seq <= after:
-                break
-            if node.links and node.links[0][0] in interest:
-                found[node.id] = node
-                size_bytes += _NODE_BYTES + (sum(len(value) for _, value in node.xattrs) if node.xattrs else 0)
-        return found if after >= self._forgotten_seq and size_bytes <= most_bytes else None
+    def _interested_in(self, directory: int) -> int:
+        return self._of_bit.get(bit_of(directory), 0)
 
-    def _forget(self, _directory: int, change: tuple[int, Node]) -> None:
-        self._forgotten_seq = change[0]
-
-    def _interested_in(self, directories: Iterable[int]) -> int:
-        flags = 0
-        for directory in directories:
-            flags |= self._of_bit.get(bit_of(directory), 0)
-        return flags
-
-    def _members(self, flags: int) -> Iterator[Session]:
+    def _members(self, flags: int) -> list[Session]:
+        members = []
         while flags:
             slot = flags.bit_length() - 1
             flags ^= 1 << slot
             if session := self._slots[slot]:
-                yield session
+                members.append(session)
+        return members
