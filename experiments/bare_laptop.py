@@ -5,8 +5,11 @@ import contextlib
 import functools
 import itertools
 import stat
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Mapping
 from typing import NoReturn
+
+import msgspec
+from msgspec import Raw, Struct
 
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.environment import Environment
@@ -16,16 +19,31 @@ from roamfs.actors.runtime.waiting import Signal, cancel_all
 from roamfs.actors.wire import handshake, messages, scheduler
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.invite import Invite
-from roamfs.actors.wire.messages import Answer, Commit, List, Poll, Reply, Request
+from roamfs.actors.wire.messages import Answer, Callback, Commit, List, Poll, Reply, Request
 from roamfs.actors.wire.transport import Transport
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.ids import ROOT, IdAllocator
-from roamfs.storage.tree.model import Extent
+from roamfs.storage.tree.model import Cursor, Extent
 from roamfs.storage.tree.records import Create, Record, Store
 
 _TIMEOUT_S = 120
 Blobs = Mapping[bytes, memoryview]
+
+
+class _Changes(Struct, array_like=True):
+    """The start of `Changes`. With no cache to put them in, the nodes are not decoded."""
+
+    cursor: Cursor
+    delta: Raw
+    own_directories: Raw
+    space: Raw
+    announced: Raw
+    shared: Raw
+    callbacks: list[Callback]
+
+
+_decode_changes = msgspec.msgpack.Decoder(_Changes).decode
 
 
 class BareLaptop:
@@ -66,10 +84,8 @@ class BareLaptop:
             await cancel_all([following])
             await rpc.stop()
 
-    async def call(self, request: Request[Answer], priority: Priority = Priority.FETCH, held_s: float = 0) -> Answer:
-        sent = scheduler.Call(messages.encode(request), Urgency(priority), _TIMEOUT_S, held_s)
-        body = await self._rpc.ask(sent, priority)
-        return messages.decode_answer(request, body)
+    async def call(self, request: Request[Answer], priority: Priority = Priority.FETCH) -> Answer:
+        return messages.decode_answer(request, await self._send(request, priority))
 
     async def commit(self, records: list[Record], blobs: Blobs | None = None) -> None:
         """Returns when a mount would count it as sent: it is durable, and the feed has brought its result."""
@@ -119,6 +135,9 @@ class BareLaptop:
             )
         return records, blobs
 
+    def _send(self, request: Request[Answer], priority: Priority, held_s: float = 0) -> Awaitable[memoryview]:
+        return self._rpc.ask(scheduler.Call(messages.encode(request), Urgency(priority), _TIMEOUT_S, held_s), priority)
+
     def _create(self, parent: int, mode: int) -> Create:
         node = self._new_id()
         return Create(
@@ -127,7 +146,8 @@ class BareLaptop:
 
     async def _follow(self) -> NoReturn:
         while True:
-            changes = await self.call(Poll(self._seq), Priority.VALIDATE, messages.POLL_HOLD_S + 1)
+            body = await self._send(Poll(self._seq), Priority.VALIDATE, messages.POLL_HOLD_S + 1)
+            changes = _decode_changes(chunks.expand(body, messages.MESSAGE_BYTES))
             self._seq = changes.cursor.seq
             self.polls += 1
             self._heard.fire()

@@ -7,7 +7,7 @@ asker; any other exception is a bug, and the supervisor replaces the actor with 
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import RoamfsError
@@ -19,6 +19,12 @@ class Message(Generic[Reply]):
     """Subclass with the type of the reply."""
 
     __slots__ = ()
+
+    lends_task: ClassVar[bool] = False
+    """Whether an idle actor may do the work in the asker's own task, which saves making one.
+
+    If the actor then stops or crashes, that task is cancelled, and the actor waits for it to end.
+    """
 
 
 class ActorGone(RoamfsError):

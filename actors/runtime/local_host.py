@@ -76,10 +76,18 @@ class LocalActor:
     async def ask(self, message: Message[Reply], priority: Priority = Priority.VALIDATE) -> Reply:
         if not self._mailbox.has_capacity(priority):
             await self._freed.until(lambda: self._mailbox.has_capacity(priority), _FULL_TIMEOUT_S)
-        reply: asyncio.Future[Reply] = self._loop.create_future()
         is_paced = priority >= BULK and self._supervision.bulk_per_turn is not None
+        # An asker is waiting, so an idle actor takes its message without a turn of the loop.
+        is_at_once = self._serving and not self._turn_scheduled and not is_paced
+        if is_at_once and message.lends_task:
+            return await self._work_in_this_task(message, priority)
+        reply: asyncio.Future[Reply] = self._loop.create_future()
         envelope = _Envelope(message, priority, reply)
-        self._post(envelope, at_once=not is_paced)
+        if is_at_once:
+            self._mailbox.take_place(priority)
+            self._deliver(envelope)
+        else:
+            self._post(envelope)
         try:
             return await reply
         except asyncio.CancelledError:
@@ -99,15 +107,30 @@ class LocalActor:
         self._interrupt(None)
         await self.ended()
 
-    def _post(self, envelope: _Envelope, *, at_once: bool = False) -> None:
-        """An asker is waiting, so an idle actor takes its message without a turn of the loop."""
+    async def _work_in_this_task(self, message: Message[Reply], priority: Priority) -> Reply:
+        task = asyncio.current_task(self._loop)
+        assert task and self._actor
+        self._mailbox.take_place(priority)
+        self._work[task] = None
+        try:
+            result: Any = self._actor.receive(message)
+            reply: Reply = await result if isinstance(result, (Coroutine, asyncio.Future)) else result
+        except OSError:
+            raise
+        except Exception as error:
+            self._interrupt(error)
+            raise self._gone() from None
+        finally:
+            del self._work[task]
+            self._mailbox.done(priority)
+            self._freed.fire()
+        return reply
+
+    def _post(self, envelope: _Envelope) -> None:
         if self._stopping:
             raise self._gone()
         self._mailbox.put(envelope, envelope.priority)
-        if at_once and self._serving and not self._turn_scheduled:
-            self._deliver(self._mailbox.take() or envelope)
-        else:
-            self._schedule_turn()
+        self._schedule_turn()
 
     def _schedule_turn(self) -> None:
         if not self._turn_scheduled:

@@ -28,10 +28,14 @@ class Mailbox(Generic[Envelope]):
         return self._taken_places[priority] < self._capacity
 
     def put(self, envelope: Envelope, priority: Priority) -> None:
-        if not self.has_capacity(priority):
+        self.take_place(priority)
+        self._queues[priority].append(envelope)
+
+    def take_place(self, priority: Priority) -> None:
+        """Alone, it is for a message that need not queue."""
+        if self._taken_places[priority] >= self._capacity:
             raise MailboxFull(f"too much {priority.name} work is waiting; try again")
         self._taken_places[priority] += 1
-        self._queues[priority].append(envelope)
 
     def take(self) -> Envelope | None:
         for queue in self._queues:

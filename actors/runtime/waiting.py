@@ -61,6 +61,25 @@ class Signal:
                 self._waiters.remove(waiter)
 
 
+class Bell:
+    """Wakes one task, which waits again and again. It is an `asyncio.Event` that clears itself, at less cost."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._rung: asyncio.Future[None] = self._loop.create_future()
+
+    def ring(self) -> None:
+        if not self._rung.done():
+            self._rung.set_result(None)
+
+    async def wait(self) -> None:
+        """Returns at once if it has been rung since the last wait ended."""
+        try:
+            await self._rung
+        finally:
+            self._rung = self._loop.create_future()
+
+
 class Backoff:
     def __init__(self, rng: random.Random, first_s: float, longest_s: float) -> None:
         self._rng = rng

@@ -8,7 +8,7 @@ from roamfs.actors.wire.frames import PACKET_FRAMES, Frame, Kind, Packet
 from roamfs.actors.wire.messages import MESSAGE_BYTES
 from roamfs.actors.wire.meter import Meter, Tally
 from roamfs.actors.wire.outbox import Outbox
-from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, Pacer
+from roamfs.actors.wire.pacing import SMALLEST_FRAME_BYTES, SMALLEST_WINDOW_BYTES, Pacer
 from roamfs.actors.wire.transport import PACKET_BYTES
 from roamfs.storage.errors import Invalid
 from roamfs.storage.io.disk import Buffer
@@ -68,6 +68,15 @@ class Channel:
     def owes_acknowledgement(self) -> bool:
         return self._acknowledged < self._received
 
+    @property
+    def owes_little(self) -> bool:
+        return self._unacknowledged_bytes < SMALLEST_WINDOW_BYTES and not self._partial
+
+    @property
+    def may_have_packet(self) -> bool:
+        """If not, `next_packet` has one only on request."""
+        return bool(self.outbox or self.signals or self._must_acknowledge())
+
     def next_packet(self, now_s: float, *, acknowledge: bool = False) -> bytes | None:
         """Whole messages are acknowledged only on request, since another usually comes to carry that."""
         pacer = self.pacer
@@ -83,9 +92,7 @@ class Channel:
                 and pacer.in_flight_bytes < pacer.window_bytes * 9 / 8 + _EXPRESS_HEADROOM_BYTES
             ):
                 sending += self.outbox.take_express(now_s)
-        in_bulk = self._partial and self._received - self._acknowledged >= _ACKNOWLEDGE_EVERY
-        due = in_bulk or self._unacknowledged_bytes >= _LAZY_BYTES or (acknowledge and self.owes_acknowledgement)
-        if not sending and not due:
+        if not (sending or self._must_acknowledge() or (acknowledge and self.owes_acknowledgement)):
             return None
         packet = frames.encode(Packet(self._received, self._arrival_us, sending))
         self._acknowledged = self._received
@@ -117,6 +124,10 @@ class Channel:
 
     def expect_foreground(self, now_s: float) -> None:
         self._foreground_until_s = now_s + _FOREGROUND_FOR_S
+
+    def _must_acknowledge(self) -> bool:
+        is_amid_bulk = bool(self._partial) and self._received - self._acknowledged >= _ACKNOWLEDGE_EVERY
+        return is_amid_bulk or self._unacknowledged_bytes >= _LAZY_BYTES
 
     def _note_traffic(self, arrived: list[Frame], size_bytes: int, now_s: float) -> None:
         """Readahead that comes amid foreground data is about to be waited for too."""

@@ -322,18 +322,20 @@ _encoder = msgspec.msgpack.Encoder()
 
 def encode(message: object, may_compress: bool = True) -> Buffer:
     if isinstance(message, dict):
-        blobs = message
-    elif isinstance(message, Put):
-        blobs = message.blobs
-    else:
-        blobs = {}
+        return _encode_with_blobs(message, message)
+    if isinstance(message, Put) and not (message.plain and may_compress):
+        return _encode_with_blobs(message, message.blobs)
+    data = _encoder.encode(message)
+    if may_compress and len(data) >= _WORTH_COMPRESSING_BYTES:
+        return chunks.compress(data, always_try=True)
+    return chunks.PLAIN + data
+
+
+def _encode_with_blobs(message: object, blobs: Blobs) -> Buffer:
     data = bytearray(1 + sum(len(blob) + _BLOB_OVERHEAD_BYTES for blob in blobs.values()))  # growing it would copy it
     data[:1] = chunks.PLAIN
     _encoder.encode_into(message, data, 1)
-    carries_only_blobs = isinstance(message, dict) or (isinstance(message, Put) and not message.plain)
-    if carries_only_blobs or not may_compress or len(data) < _WORTH_COMPRESSING_BYTES:
-        return memoryview(data)
-    return chunks.compress(memoryview(data)[1:], always_try=True)
+    return memoryview(data)
 
 
 def decoded_bytes(body: Buffer) -> int:

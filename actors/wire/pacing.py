@@ -21,7 +21,7 @@ TARGET_QUEUE_S = 0.020
 _YIELDING_QUEUE_S = 0.008
 SMALLEST_FRAME_BYTES = KIB
 LARGEST_FRAME_BYTES = MIB
-_SMALLEST_WINDOW_BYTES = 2 * KIB
+SMALLEST_WINDOW_BYTES = 2 * KIB
 _FIRST_WINDOW_BYTES = 24 * KIB
 _LARGEST_WINDOW_BYTES = 16 * MIB
 _CROWDED_WINDOW_BYTES = 256  # less than a frame, so frames are spaced out
@@ -158,10 +158,13 @@ class Pacer:
 
     def acknowledge(self, count: int, arrival_s: float, now_s: float) -> None:
         """The peer has had `count` packets, the last at `arrival_s` by its own clock."""
-        packets = [self._in_flight.popleft() for _ in range(count - self.acknowledged)]
+        size_bytes = 0
+        has_probe = False
+        for _ in range(count - self.acknowledged):
+            last = self._in_flight.popleft()
+            size_bytes += last.size_bytes
+            has_probe |= last.is_probe
         self.acknowledged = count
-        last = packets[-1]
-        size_bytes = sum(packet.size_bytes for packet in packets)
         self.in_flight_bytes -= size_bytes
         self.delivered_bytes += size_bytes
 
@@ -174,7 +177,7 @@ class Pacer:
         if not last.is_probe and not self.is_yielding:
             # On a slow link even the smallest frame takes longer than the target, and that is no queue.
             self._queue_s = max(self._queue_s - min(_FRAME_COST_BYTES / self.rate_bytes_per_s, _SLOWEST_FRAME_S), 0)
-        self._watch_for_others(packets, now_s)
+        self._watch_for_others(has_probe, now_s)
         if self.is_competing:
             self._compete(last, size_bytes)
         else:
@@ -189,9 +192,9 @@ class Pacer:
             if self._drain_to_bytes is None and not self.is_competing:
                 self._drain_to_bytes = 1 + 0.7 * self.rate_bytes_per_s * self.round_trip_s
 
-    def _watch_for_others(self, packets: list[_Sent], now_s: float) -> None:
+    def _watch_for_others(self, has_probe: bool, now_s: float) -> None:
         is_long = self._queue_s > _FOREIGN_QUEUE_S and (self.is_competing or not self.peer_is_sending)
-        if any(packet.is_probe for packet in packets):
+        if has_probe:
             self.is_competing = is_long
             self._foreign_queue_s = max(self._queue_s, 0.8 * self._foreign_queue_s) if is_long else 0
             self._probe_at_s = now_s + _COMPETE_FOR_S + 8 * self._queue_s if is_long else math.inf
@@ -230,9 +233,9 @@ class Pacer:
             self._set_window(self.window_bytes + (goal - self.window_bytes) * min(1, size_bytes / self.window_bytes))
 
     def _set_window(self, size_bytes: float) -> None:
-        least_bytes = _SMALLEST_WINDOW_BYTES
+        least_bytes = SMALLEST_WINDOW_BYTES
         if self.is_yielding:  # on a slow shared medium even the smallest window would take half of it
-            own_s = _SMALLEST_WINDOW_BYTES * (self.round_trip_s + TARGET_QUEUE_S) / self._unyielded_bytes
+            own_s = SMALLEST_WINDOW_BYTES * (self.round_trip_s + TARGET_QUEUE_S) / self._unyielded_bytes
             is_crowded = self._queue_s > TARGET_QUEUE_S + own_s
             least_bytes = _CROWDED_WINDOW_BYTES if is_crowded else min(least_bytes, round(self.window_bytes))
         self.window_bytes = min(max(size_bytes, least_bytes), _LARGEST_WINDOW_BYTES)

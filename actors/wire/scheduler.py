@@ -7,6 +7,7 @@ ends when the connection does: nothing in it is worth restarting.
 import asyncio
 import errno
 import itertools
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 from roamfs.actors.runtime.actor import Actor, Message, Supervision
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.waiting import Bell
 from roamfs.actors.wire import frames
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.frames import Failure, Frame, Kind
@@ -26,6 +28,8 @@ from roamfs.storage.logs import get_logger
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
 _ACKNOWLEDGE_WITHIN_S = 0.014
+_BUSY_LATENESS_S = 0.002  # of a timer
+_ACKNOWLEDGE_IF_BUSY_S = 0.1
 _WATCH_S = 0.25
 _PROBE_AFTER_S = 3 * _WATCH_S  # a probe tells a slow answer from a dead link
 Handler = Callable[[memoryview, Priority], Awaitable[Buffer]]
@@ -87,7 +91,7 @@ class RpcScheduler(Actor):
         self._calling: dict[int, _Calling] = {}
         self._serving: dict[int, _Serving] = {}
         self._packets_heard = 0
-        self._woken = asyncio.Event()
+        self._woken = Bell()
         self._awaiting_peer = asyncio.Event()
         self._acknowledging: asyncio.TimerHandle | None = None
         self._uncapping: asyncio.TimerHandle | None = None
@@ -161,7 +165,7 @@ class RpcScheduler(Actor):
     def _signal(self, kind: Kind, request: Outgoing) -> None:
         if request.sent_bytes:
             self._channel.signals.append(Frame(kind, request.call, request.priority))
-        self._woken.set()
+        self._woken.ring()
 
     def _on_answer(self, frame: Frame) -> None:
         calling = self._calling.get(frame.call)
@@ -228,7 +232,7 @@ class RpcScheduler(Actor):
 
     def _send(self, message: Outgoing) -> None:
         self._channel.outbox.add(message, self._now())
-        self._woken.set()
+        self._woken.ring()
 
     async def _read(self) -> None:
         try:
@@ -245,7 +249,10 @@ class RpcScheduler(Actor):
                 if self._competing != self._channel.pacer.is_competing:
                     self._competing = not self._competing
                     self._connection.compete(self._competing)
-                self._woken.set()
+                if self._channel.may_have_packet:
+                    self._woken.ring()
+                else:
+                    self._time_acknowledgement()
         except Invalid as error:
             self._complaint = error.message
             raise
@@ -254,7 +261,6 @@ class RpcScheduler(Actor):
         channel = self._channel
         while True:
             await self._woken.wait()
-            self._woken.clear()
             while packet := channel.next_packet(self._now(), acknowledge=self._acknowledge_now):
                 if channel.pacer.in_flight_bytes:
                     self._awaiting_peer.set()
@@ -262,20 +268,32 @@ class RpcScheduler(Actor):
             self._acknowledge_now = False
             if channel.outbox and not self._uncapping and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
                 self._uncapping = self._loop.call_later(wait_s + 0.002, self._uncap)
-            if self._acknowledging and not channel.owes_acknowledgement:
-                self._acknowledging.cancel()
-                self._acknowledging = None
-            elif channel.owes_acknowledgement and not self._acknowledging:
-                self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge)
+            self._time_acknowledgement()
 
     def _uncap(self) -> None:
         self._uncapping = None
-        self._woken.set()
+        self._woken.ring()
 
-    def _acknowledge(self) -> None:
+    def _time_acknowledgement(self) -> None:
+        is_owed = self._channel.owes_acknowledgement
+        if self._acknowledging and not is_owed:
+            self._acknowledging.cancel()
+            self._acknowledging = None
+        elif is_owed and not self._acknowledging:
+            due_s = self._now() + _ACKNOWLEDGE_WITHIN_S
+            self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge, due_s)
+
+    def _acknowledge(self, due_s: float = math.inf) -> None:
+        """A busy server is slow to answer, and would get busier by acknowledging each call first.
+
+        So if even this timer is late, and too little is owed to hold the caller up, it waits once more for an answer.
+        """
+        if self._serving and self._now() - due_s > _BUSY_LATENESS_S and self._channel.owes_little:
+            self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_IF_BUSY_S, self._acknowledge)
+            return
         self._acknowledging = None
         self._acknowledge_now = True
-        self._woken.set()
+        self._woken.ring()
 
     async def _watch(self) -> None:
         """Counts short sleeps, not time, so that a pause of this process is not held against the peer."""
@@ -290,7 +308,7 @@ class RpcScheduler(Actor):
                     raise Silence(f"nothing was heard for {silent_s:g} s")
                 if silent_s == _PROBE_AFTER_S:
                     self._channel.signals.append(Frame(Kind.PROBE, 0, Priority.VALIDATE))
-                    self._woken.set()
+                    self._woken.ring()
                 for calling in self._calling.values():
                     self._check_progress(calling)
             self._awaiting_peer.clear()

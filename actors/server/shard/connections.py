@@ -6,7 +6,7 @@ import functools
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from roamfs.actors.runtime.actor import ActorGone, ActorRef, Message
+from roamfs.actors.runtime.actor import ActorRef, Message
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.runtime.priority import Priority
@@ -21,7 +21,6 @@ from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.meter import Tally
 from roamfs.actors.wire.transport import Connection
 from roamfs.storage.errors import Damaged, Denied, Invalid, describe
-from roamfs.storage.io.disk import Buffer
 from roamfs.storage.logs import get_logger
 
 _HOLD_S = 6  # for a volume to finish moving; less than a laptop waits
@@ -30,6 +29,8 @@ log = get_logger()
 
 @dataclass(slots=True)
 class Serve(Message[object]):
+    lends_task = True  # each call has a task of its own, which has nothing else to do
+
     volume: ServedVolume
     session: Session
     request: messages.AnyRequest
@@ -117,14 +118,8 @@ class ConnectionManager:
     async def _run_session(
         self, connection: Connection, info: ConnectionInfo, volume: ServedVolume, hello: handshake.Hello
     ) -> None:
-        async def answer(priority: Priority, request: messages.AnyRequest) -> object:
-            try:
-                return await self._shard.ask(Serve(volume, session, request), priority)
-            except ActorGone:  # the connection is about to end, and the laptop will ask again on the next
-                raise asyncio.CancelledError from None
-
-        def serve(body: memoryview, priority: Priority) -> Awaitable[Buffer]:
-            return rate_limiter.serve(body, functools.partial(answer, priority))
+        def ask(request: messages.AnyRequest, priority: Priority) -> Awaitable[object]:
+            return self._shard.ask(Serve(volume, session, request), priority)
 
         laptop = await volume.admit(hello)
         if volume.is_paused:
@@ -142,14 +137,13 @@ class ConnectionManager:
             await handshake.answer_hello(connection, volume.welcome(hello, session))
             log.info("laptop connected", laptop=laptop.name, volume=volume.name)
             channel = Channel(hello.most_bytes_per_s, session.renew, self.traffic)
-            rate_limiter = RateLimiter(channel.outbox)
             make = functools.partial(
                 scheduler.RpcScheduler,
                 connection,
                 channel,
                 self._env.clock,
                 least_silence_s=messages.LEASE_S,
-                serve=serve,
+                serve=RateLimiter(channel.outbox, ask).serve,
             )
             cause = await _until_lease_ends(await LocalHost().start("scheduler", make, scheduler.SUPERVISION), session)
             report = log.warning if isinstance(cause, Invalid) else log.info

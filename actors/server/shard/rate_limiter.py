@@ -4,6 +4,8 @@ import asyncio
 import errno
 from collections.abc import Awaitable, Callable
 
+from roamfs.actors.runtime.actor import ActorGone
+from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire import messages
 from roamfs.actors.wire.outbox import Outbox
 from roamfs.storage import limits
@@ -16,7 +18,6 @@ _FETCHES_AT_ONCE = 4
 _LOOK_AGAIN_S = 0.05
 _FLOOD_CALLS = 48
 _FLOOD_PAUSE_S = 0.05  # more than a mount's readahead and revalidation together
-Answerer = Callable[[messages.AnyRequest], Awaitable[object]]
 _TAKE_TURNS = {
     messages.Fetch,
     messages.Lookup,
@@ -36,7 +37,8 @@ _TAKE_TURNS = {
 
 
 class RateLimiter:
-    def __init__(self, outbox: Outbox) -> None:
+    def __init__(self, outbox: Outbox, ask: Callable[[messages.AnyRequest, Priority], Awaitable[object]]) -> None:
+        self._ask = ask
         self._outbox = outbox
         self._in_service_bytes = 0
         self._in_line = 0
@@ -44,7 +46,7 @@ class RateLimiter:
         self._answering = asyncio.Lock()
         self._fetching = asyncio.Semaphore(_FETCHES_AT_ONCE)
 
-    async def serve(self, body: Buffer, answer: Answerer) -> Buffer:
+    async def serve(self, body: Buffer, priority: Priority) -> Buffer:
         size_bytes = messages.decoded_bytes(body)
         if self._in_service_bytes + size_bytes > _MOST_IN_SERVICE_BYTES:
             raise RoamfsError("this laptop has too much in progress; try again", errno.ENOBUFS)
@@ -57,12 +59,14 @@ class RateLimiter:
             else:
                 request = messages.decode_request(body)
             if type(request) not in _TAKE_TURNS:
-                return messages.encode(await answer(request))
-            return await self._in_turn(request, answer)
+                return messages.encode(await self._ask(request, priority))
+            return await self._in_turn(request, priority)
+        except ActorGone:  # the connection is about to end, and the laptop will ask again on the next
+            raise asyncio.CancelledError from None
         finally:
             self._in_service_bytes -= size_bytes
 
-    async def _in_turn(self, request: messages.AnyRequest, answer: Answerer) -> Buffer:
+    async def _in_turn(self, request: messages.AnyRequest, priority: Priority) -> Buffer:
         self._in_line += 1
         try:
             async with self._fetching if isinstance(request, messages.Fetch) else self._answering:
@@ -70,6 +74,6 @@ class RateLimiter:
                 await asyncio.sleep(_FLOOD_PAUSE_S if self._in_line > _FLOOD_CALLS else 0)
                 while self._outbox.size_bytes > _MOST_UNSENT_BYTES:
                     await asyncio.sleep(_LOOK_AGAIN_S)
-                return messages.encode(await answer(request))
+                return messages.encode(await self._ask(request, priority))
         finally:
             self._in_line -= 1

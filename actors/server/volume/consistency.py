@@ -14,6 +14,7 @@ from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.messages import Access, Found
 from roamfs.storage import limits
 from roamfs.storage.errors import Invalid
+from roamfs.storage.ids import NOTHING
 from roamfs.storage.tree.model import Node, SharingChoice
 from roamfs.storage.tree.records import Create, Record, Rename, Store
 from roamfs.storage.volume.volume import Volume
@@ -49,7 +50,7 @@ class Consistency:
             self._invalidated_for.get(node, {}).pop(session, None)
 
     def announce(self, session: Session, nodes: Sequence[int]) -> None:
-        if session.is_over or session.laptop.read_only:
+        if not nodes or session.is_over or session.laptop.read_only:
             return
         if len(session.announced) > 4 * limits.UNSENT_RECORDS:
             raise Invalid("this laptop has announced more files than it can have unsent")
@@ -80,12 +81,14 @@ class Consistency:
     def committed(self, session: Session, records: Sequence[Record]) -> None:
         # Some may only now exist, or have come into a directory that others cache.
         self._tell([record.node for record in records if record.node in self._writers])
+        noted = NOTHING  # a new file's two records mostly come together
         for record in records:
             if isinstance(record, Rename) and record.displaced:
                 self._sharing.replaced(record.displaced, record.node)
-            elif not isinstance(record, Store | Create):
+            elif record.node == noted or not isinstance(record, (Store, Create)):
                 continue
-            self._note(record.node, session, wrote=True)
+            noted = record.node
+            self._note(noted, session, wrote=True)
 
     async def access(self, session: Session, request: Access) -> Found:
         asked: dict[Session, list[int]] = {}
@@ -117,8 +120,9 @@ class Consistency:
         return node.sharing is SharingChoice.SHARED
 
     def _note(self, node: int, session: Session, *, wrote: bool) -> None:
-        self._sharing.note(node, session.laptop.id, self._now(), wrote=wrote)
-        if self._sharing.is_shared(node, self._now()):
+        now_s = self._now()
+        self._sharing.note(node, session.laptop.id, now_s, wrote=wrote)
+        if self._sharing.is_shared(node, now_s):
             for user in (session, self._holder(node)):
                 if user:
                     user.tell_shared(node)

@@ -4,7 +4,9 @@ One that keeps up is served from memory, from what was gathered for it at each c
 reads the log, so the server keeps no more than a page for any laptop.
 """
 
-from typing import Any
+from typing import Any, cast
+
+from msgspec import Raw
 
 from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.storage import limits
@@ -22,13 +24,15 @@ class Page:
     def __init__(self, after: int) -> None:
         self.after = after
         self.size_bytes = 0
-        self.nodes: dict[int, Node] = {}
+        self.nodes: dict[int, Node | Raw] = {}
         self.entries: dict[Place, int] = {}
         self.own_directories: list[int] = []
         self.is_skipped = False
 
     def delta(self) -> Delta:
-        return Delta(tuple(self.nodes.values()), tuple((*place, child) for place, child in self.entries.items()))
+        """Only for sending, since some of its nodes may be encoded already."""
+        nodes = cast("tuple[Node, ...]", tuple(self.nodes.values()))
+        return Delta(nodes, tuple([(*place, child) for place, child in self.entries.items()]))
 
 
 class FeedCursor:

@@ -69,7 +69,9 @@ from roamfs.storage.volume.cluster_map import VolumeAssignment
 from roamfs.storage.volume.tables import LaptopRecord
 from roamfs.storage.volume.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
 
-_CHECK_INLINE_BYTES = 16 * limits.KIB
+_CHECK_INLINE_BLOBS = 32
+_CHECK_INLINE_BYTES = 64 * limits.KIB  # a thread costs more than checking so much
+_SPACE_FRESH_S = 0.01
 _QUOTA_STEPS = 256  # laptops hear how much is left whenever it changes by one
 _VERIFIED_UNASKED_BYTES = 64 * limits.MIB
 _MOST_VERIFIED_BYTES = 4 * limits.GIB
@@ -102,6 +104,8 @@ class ServedVolume:
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
         self._locks = LockTable(env.clock, volume.folder / LOCKED_FILE)
+        self._space_seen = 0, 0
+        self._space_stale_at_s = -math.inf
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
 
     def is_on_disk(self) -> bool:
@@ -293,7 +297,8 @@ class ServedVolume:
             raise Invalid("a batch has origins for only some of its records")
         self._expect_space(request.blobs, is_small=True)
         checked = await self._check(request.blobs, compress=True)
-        await session.wait_for_batch(request.after)
+        if request.after:
+            await session.wait_for_batch(request.after)
         self.consistency.announce(session, request.announce)
         outcome: Result = Outcome(request.token, 0)
         if request.records:
@@ -343,16 +348,24 @@ class ServedVolume:
                     raise Invalid("a message holds too many manifest pages")
             return checked
 
-        if len(blobs) <= 4 and sum(map(len, blobs.values())) <= _CHECK_INLINE_BYTES:
+        if len(blobs) <= _CHECK_INLINE_BLOBS and sum(map(chunks.expanded_bytes, blobs.values())) <= _CHECK_INLINE_BYTES:
             return check_all()
         return await self._env.disk.run(check_all)
 
     def _expect_space(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
-        if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self.volume.space(), is_small=is_small):
+        if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self._disk_space(), is_small=is_small):
             raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
 
+    def _disk_space(self) -> tuple[int, int]:
+        """Every save and every poll asks. Those that come together share one look, unless a commit is between."""
+        now_s = self._env.clock.monotonic()
+        if now_s >= self._space_stale_at_s:
+            self._space_seen = self.volume.space()
+            self._space_stale_at_s = now_s + _SPACE_FRESH_S
+        return self._space_seen
+
     def _space(self) -> Space:
-        free_bytes, total_bytes = self.volume.space()
+        free_bytes, total_bytes = self._disk_space()
         quota_bytes = self.home.quota_bytes
         free_bytes = for_data_bytes(free_bytes, total_bytes)
         if quota_bytes is None:
@@ -363,6 +376,7 @@ class ServedVolume:
     def _publish(self, committed: Committed) -> None:
         before_bytes = self._used_bytes
         self._used_bytes = committed.used_bytes
+        self._space_stale_at_s = -math.inf
         quota_bytes = self.home.quota_bytes
         step_bytes = None if quota_bytes is None else quota_bytes // _QUOTA_STEPS + 1
         has_moved = bool(step_bytes and before_bytes // step_bytes != self._used_bytes // step_bytes)

@@ -19,6 +19,7 @@ _EIGHT_BYTE_LENGTH = 127
 _LENGTH_BYTES = {_TWO_BYTE_LENGTH: 2, _EIGHT_BYTE_LENGTH: 8}
 _MASK_BYTES = 4
 _NO_MASK = bytes(_MASK_BYTES)
+_NOTHING = memoryview(b"")
 _LEAST_READ_BYTES = limits.KIB
 _MOST_READ_BYTES = 32 * limits.KIB  # before it is known how long a message is
 
@@ -42,7 +43,7 @@ class Reader:
     """Cuts a stream into messages. They are views of its buffers, so it never uses a buffer twice."""
 
     def __init__(self) -> None:
-        self._buffer = memoryview(b"")  # it starts where a message does
+        self._buffer = _NOTHING  # it starts where a message does
         self._filled_bytes = 0
 
     def room(self, hint_bytes: int) -> memoryview:
@@ -55,16 +56,20 @@ class Reader:
         """So many bytes have been put in the room. Returns the messages that they end, each with its kind."""
         messages = []
         rest = self._buffer[: self._filled_bytes + size_bytes]
-        start, end = _payload_span(rest)
-        while end <= len(rest):
+        while rest:
+            start, end = _payload_span(rest)
+            if end > len(rest):
+                break
             payload = rest[start:end]
             if rest[1] & _MASKED and (mask := rest[start - _MASK_BYTES : start]) != _NO_MASK:
                 _unmask(payload, mask)
             messages.append((rest[0], payload))
             rest = rest[end:]
-            start, end = _payload_span(rest)
-        if messages or end > len(self._buffer):
-            self._move(rest, end if rest else 0)
+        if not rest:
+            self._buffer = _NOTHING
+            self._filled_bytes = 0
+        elif messages or end > len(self._buffer):
+            self._move(rest, end)
         else:
             self._filled_bytes = len(rest)
         return messages
