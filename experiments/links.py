@@ -10,6 +10,7 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.transport import PACKET_BYTES, Connection, Listener
 from roamfs.storage.errors import InUse, Invalid, Unreachable
+from roamfs.storage.io.disk import Buffer
 
 _OVERHEAD_BYTES = 80
 _MTU_BYTES = 1448
@@ -126,10 +127,10 @@ class _End:
         self._last_arrival_s = 0.0
         self._woken = Signal()
 
-    async def send(self, packet: bytes) -> None:
+    async def send(self, *parts: Buffer) -> None:
         if self.closed:
             raise Unreachable("the connection was lost")
-        self._post(packet)
+        self._post(b"".join(parts))
 
     async def receive(self) -> bytes:
         await self._woken.until(lambda: self.closed or (self._arrived and not (self._link.is_cut or self.is_lost)))

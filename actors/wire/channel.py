@@ -77,8 +77,8 @@ class Channel:
         """If not, `next_packet` has one only on request."""
         return bool(self.outbox or self.signals or self._must_acknowledge())
 
-    def next_packet(self, now_s: float, *, acknowledge: bool = False) -> bytes | None:
-        """Whole messages are acknowledged only on request, since another usually comes to carry that."""
+    def next_packet(self, now_s: float, *, acknowledge: bool = False) -> tuple[Buffer, ...] | None:
+        """In parts. Whole messages are acknowledged only on request, since another usually comes to carry that."""
         pacer = self.pacer
         sending = []
         if self.signals:
@@ -94,14 +94,14 @@ class Channel:
                 sending += self.outbox.take_express(now_s)
         if not (sending or self._must_acknowledge() or (acknowledge and self.owes_acknowledgement)):
             return None
-        packet = frames.encode(Packet(self._received, self._arrival_us, sending))
+        parts = frames.encode_in_parts(Packet(self._received, self._arrival_us, sending))
         self._acknowledged = self._received
         self._unacknowledged_bytes = 0
         if sending:
-            pacer.sent(len(packet), now_s)
+            pacer.sent(sum(map(len, parts)), now_s)
         for frame in sending:
             self._tally.sent_bytes[frame.priority] += len(frame.data)
-        return packet
+        return parts
 
     def receive(self, data: Buffer, now_s: float) -> list[Frame]:
         packet = frames.decode_packet(data)

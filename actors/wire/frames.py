@@ -5,6 +5,7 @@ from typing import Annotated
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.errors import Invalid
@@ -13,6 +14,8 @@ from roamfs.storage.tree.model import MALFORMED, Count
 
 PACKET_FRAMES = 256
 _NO_DATA = memoryview(b"")
+_BULK_BYTES = 1 << 16  # from here on, MessagePack writes a mark and four bytes of length
+_BULK_MARK = b"\xc6"
 
 
 class Kind(enum.IntEnum):
@@ -47,6 +50,16 @@ class Failure(Struct, frozen=True, array_like=True):
 
 encode = msgspec.msgpack.Encoder().encode
 _decode_packet = msgspec.msgpack.Decoder(Packet).decode
+
+
+def encode_in_parts(packet: Packet) -> tuple[Buffer, ...]:
+    """The bytes of `encode`. A packet ends with the data of its last frame, so bulk there need not be copied."""
+    data = packet.frames[-1].data if packet.frames else _NO_DATA
+    if len(data) < _BULK_BYTES:
+        return (encode(packet),)
+    hollow = [*packet.frames[:-1], replace(packet.frames[-1], data=_NO_DATA)]
+    start = encode(replace(packet, frames=hollow)).removesuffix(encode(_NO_DATA))
+    return start + _BULK_MARK + len(data).to_bytes(4, "big"), data
 
 
 def decode_packet(data: Buffer) -> Packet:

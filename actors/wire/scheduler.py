@@ -261,10 +261,10 @@ class RpcScheduler(Actor):
         channel = self._channel
         while True:
             await self._woken.wait()
-            while packet := channel.next_packet(self._now(), acknowledge=self._acknowledge_now):
+            while parts := channel.next_packet(self._now(), acknowledge=self._acknowledge_now):
                 if channel.pacer.in_flight_bytes:
                     self._awaiting_peer.set()
-                await self._connection.send(packet)
+                await self._connection.send(*parts)
             self._acknowledge_now = False
             if channel.outbox and not self._uncapping and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
                 self._uncapping = self._loop.call_later(wait_s + 0.002, self._uncap)

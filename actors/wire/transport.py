@@ -14,7 +14,8 @@ PACKET_BYTES = limits.MIB + 64 * limits.KIB
 class Connection(Protocol):
     """`send` and `receive` raise `Unreachable` once the connection is over."""
 
-    async def send(self, packet: bytes) -> None: ...
+    async def send(self, *parts: Buffer) -> None:
+        """One packet, made of these."""
 
     async def receive(self) -> Buffer: ...
 

@@ -38,4 +38,4 @@ class ShapedTransport:
 
 async def _pump(source: Connection, target: Connection) -> NoReturn:
     while True:
-        await target.send(bytes(await source.receive()))
+        await target.send(await source.receive())

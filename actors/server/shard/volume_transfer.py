@@ -208,7 +208,7 @@ async def _with_retries() -> AsyncIterator[None]:
 
 async def _say(connection: Connection, data: bytes, mark: bytes = _FINE) -> None:
     async with _with_retries():
-        await connection.send(mark + data)
+        await connection.send(mark, data)
 
 
 async def _hear(connection: Connection) -> bytes:

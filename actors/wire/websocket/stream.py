@@ -20,7 +20,7 @@ _POLICY_VIOLATION = (1008).to_bytes(2, "big")
 _MOST_REASON_BYTES = 120
 _MOST_UNREAD_BYTES = 2 * PACKET_BYTES
 _PACKET_OVERHEAD_BYTES = 256
-_JOINED_BYTES = 64 * limits.KIB
+_COPIED_BYTES = 64 * limits.KIB
 
 
 class WebSocket(asyncio.BufferedProtocol):
@@ -46,13 +46,13 @@ class WebSocket(asyncio.BufferedProtocol):
         self._usual_control = b""
         transport.set_protocol(self)
 
-    async def send(self, packet: bytes) -> None:
+    async def send(self, *parts: Buffer) -> None:
         if self._has_said_goodbye or self._has_peer_gone or self._transport.is_closing():
             raise Unreachable("the connection was lost")
         if self._on_first_send:
             self._on_first_send()
             self._on_first_send = None
-        self._write(framing.BINARY, packet)
+        self._write(framing.BINARY, *parts)
         if self._is_full:
             await self._changed.until(lambda: not self._is_full or self._has_peer_gone)
 
@@ -121,12 +121,13 @@ class WebSocket(asyncio.BufferedProtocol):
         self._is_full = False
         self._changed.fire()
 
-    def _write(self, kind: int, payload: bytes) -> None:
-        header = framing.header(kind, len(payload), is_client=self._is_client)
-        if len(payload) <= _JOINED_BYTES:
-            self._transport.write(header + payload)
-        else:  # the header gets a TLS record of its own, which costs less than the copy
-            self._transport.writelines((header, payload))
+    def _write(self, kind: int, *parts: Buffer) -> None:
+        """Each write makes a TLS record. That costs more than copying a small part, and less than copying bulk."""
+        header = framing.header(kind, sum(map(len, parts)), is_client=self._is_client)
+        if len(parts[-1]) < _COPIED_BYTES:
+            self._transport.write(b"".join((header, *parts)))
+        else:
+            self._transport.writelines((b"".join((header, *parts[:-1])), parts[-1]))
 
     def _say_goodbye(self, reason: str) -> None:
         if not (self._has_said_goodbye or self._has_peer_gone or self._transport.is_closing()):

@@ -1,9 +1,10 @@
 import pytest
 
-from rig.data import KIB, MIB
+from rig.data import KIB, MIB, noise
 from roamfs.actors.runtime.priority import Priority
+from roamfs.actors.wire import frames
 from roamfs.actors.wire.channel import Channel
-from roamfs.actors.wire.frames import Kind
+from roamfs.actors.wire.frames import Frame, Kind, Packet
 from roamfs.actors.wire.outbox import Outgoing
 
 
@@ -16,8 +17,14 @@ def test_a_prefetch_gives_way_to_data_that_is_waited_for_but_not_to_a_request_fo
     for step in range(6):
         for half, (sender, receiver) in enumerate([(laptop, server), (server, laptop)]):
             now_s = 0.02 * step + 0.01 * half
-            while packet := sender.next_packet(now_s, acknowledge=True):
-                for frame in receiver.receive(packet, now_s + 0.01):
+            while parts := sender.next_packet(now_s, acknowledge=True):
+                for frame in receiver.receive(b"".join(parts), now_s + 0.01):
                     receiver.assemble(frame)
         has_yielded |= server.pacer.is_yielding
     assert has_yielded == yields
+
+
+@pytest.mark.parametrize("sizes", [[], [0], [64 * KIB - 1], [64 * KIB], [MIB, 5], [5, 0, MIB]])
+def test_a_packet_in_parts_has_the_same_bytes(sizes):
+    packet = Packet(1, 2, [Frame(Kind.ANSWER, 3, Priority.FETCH, True, memoryview(noise(size))) for size in sizes])
+    assert b"".join(frames.encode_in_parts(packet)) == frames.encode(packet)
