@@ -16,6 +16,7 @@ from roamfs.storage.limits import KIB
 
 _EXPRESS_HEADROOM_BYTES = 16 * KIB
 _EXPRESS_CREDIT_S = 0.5
+_COMPANY_BYTES = 128  # for the answer to a commit, which comes with the feed's
 _YIELD_FOR_S = 0.12
 _FOREGROUND_FOR_S = 2
 _YIELD_AFTER_BYTES = 32 * KIB
@@ -86,6 +87,9 @@ class Channel:
             self.signals = self.signals[PACKET_FRAMES // 2 :]
         if self.outbox:
             if allowance_bytes := pacer.allowance_bytes(now_s):
+                if allowance_bytes >= SMALLEST_FRAME_BYTES:  # else it is a probe, which has to be tiny
+                    # Nothing could overtake such a message, so cutting it would only make more packets.
+                    allowance_bytes = max(allowance_bytes, self.outbox.uncut_bytes + _COMPANY_BYTES)
                 sending += self.outbox.take(allowance_bytes, now_s)
             elif (
                 now_s + _EXPRESS_CREDIT_S >= pacer.free_at_s

@@ -19,6 +19,7 @@ AGE_S = 0.25
 _AGE_BEHIND_WRITES_S = 0.03  # about a quarter of the link, so that old writes end however many new ones come
 _SHORT_BYTES = 16 * KIB
 _EXPRESS_BYTES = 2 * KIB
+_UNCUT_BYTES = 4 * KIB
 _FRAME_OVERHEAD_BYTES = 12
 _rank_of = operator.attrgetter("rank")
 
@@ -60,6 +61,13 @@ class Outbox:
     @property
     def has_foreground(self) -> bool:
         return any(queue.messages for queue in self._queues[1 : 2 * Priority.STORE_ATTR : 2])
+
+    @property
+    def uncut_bytes(self) -> int:
+        """The size of the next message, if it is small and of the highest priority, and otherwise 0."""
+        messages = self._queues[0].messages
+        size_bytes = len(next(iter(messages)).body) if messages else 0
+        return size_bytes if size_bytes <= _UNCUT_BYTES else 0
 
     def add(self, message: Outgoing, now_s: float) -> None:
         queue = self._queue_of(message)
