@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from roamfs.actors.client import ROOT, Attributes, Handle
 from roamfs.actors.runtime.waiting import Signal
+from roamfs.fuse_frontend.listings import Listings
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ID_END
 from roamfs.storage.tree.model import Place
@@ -55,6 +56,7 @@ class Inode:
 class Inodes:
     def __init__(self) -> None:
         self.crowded = Signal()
+        self.listings = Listings()
         self.directories: dict[KernelPlace, Inode] = {}  # by their `place`
         root = Inode(ROOT, ROOT, ROOT, is_directory=True)
         self._by_number = {ROOT: root}
@@ -141,6 +143,8 @@ class Inodes:
             if inode.lookups <= 0:
                 self.retire(inode)
                 del self._by_number[number]
+                if inode.is_directory:
+                    self.listings.drop(number)
                 if inode.place:
                     self.take(inode.place)
                 if inode in self._twins.get(inode.node, ()):

@@ -98,8 +98,18 @@ class Invalidator:
     def _note_places(self, places: Iterable[Place]) -> None:
         known = self._inodes.as_the_kernel_knows(places)
         self._places.update(place for place in known if not self._moved.takes_over(place))
+        for directory, _ in known:
+            self._note_listing(directory)
+
+    def _note_listing(self, directory: int) -> None:
+        self._inodes.listings.drop(directory)
+        self._numbers[directory] = True  # a listing is cached as the directory's pages
 
     def _note_inode(self, inode: Inode, *, with_names: bool) -> None:
+        if inode.is_directory:
+            self._moved.note(inode)
+            for number in self._inodes.numbers_of(inode.node):
+                self._note_listing(number)
         if inode.is_superseded:
             self._inodes.retire(inode)
         if inode.is_superseded or (with_names and not inode.is_directory):

@@ -52,6 +52,11 @@ class MovedDirectories:
             self._moves.append(Move(inode, place, _SEARCHES))
         return True
 
+    def note(self, directory: Inode) -> None:
+        """It has changed. If it could not be found before, it may be now."""
+        if directory.place is None and directory.node != ROOT:
+            self._moves.append(Move(directory, None, _SEARCHES))
+
     def take(self) -> list[Move]:
         moves = self._moves
         self._moves = []
@@ -113,7 +118,9 @@ class MovedDirectories:
             links = (await self._tree.attributes(node)).links
             if not links or len(path) > limits.TREE_DEPTH:
                 return []
-            await self._tree.lookup(*links[0])  # so that the kernel's lookup will not have to wait
+            found = await self._tree.lookup(*links[0])  # so that the kernel's lookup will not have to wait
+            if found is None or found.node != node:  # the news of where it went is still to come
+                return []
             path.append(links[0])
             node = links[0][0]
         return path[::-1]

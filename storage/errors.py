@@ -10,8 +10,8 @@ class RoamfsError(OSError):
     default_errno = errno.EIO
 
     def __init__(self, message: str, code: int | None = None) -> None:
-        super().__init__(code or self.default_errno, message)
         self.code = code or self.default_errno
+        super().__init__(self.code, message)
         self.message = message
 
     def __str__(self) -> str:

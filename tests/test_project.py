@@ -34,8 +34,8 @@ ORDER = {
     "actors.client": "config devices connection read metadata writeback files pins history prefetch media "
     "maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
-    "fuse_frontend": "kernel mount_table mount_point process_ancestry inodes stat_replies moved_directories "
-    "invalidator calls last_closes session",
+    "fuse_frontend": "kernel mount_table mount_point process_ancestry listings inodes stat_replies "
+    "moved_directories invalidator calls last_closes session",
     "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
 }
 FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes"}  # in storage

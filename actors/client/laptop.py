@@ -47,6 +47,7 @@ from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.readahead import Readahead
 from roamfs.actors.client.read.router import Router
+from roamfs.actors.client.read.sweeps import SweepDetector
 from roamfs.actors.client.space_reclaimer import SpaceReclaimer
 from roamfs.actors.client.writeback.callback_handler import CallbackHandler
 from roamfs.actors.client.writeback.change_log import ChangeLog
@@ -74,6 +75,7 @@ from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.journal import Journal
 from roamfs.storage.logs import get_logger
+from roamfs.storage.tree.model import Delta
 
 log = get_logger()
 
@@ -227,7 +229,8 @@ async def build(
         notify=notify,
         now_ns=now_ns,
     )
-    opener = Opener(handle_parts, feed, open_check, disk_budget, new_id, now)
+    sweeps = SweepDetector(reader.prefetch_stats, now, is_enabled=not options.only_rescues)
+    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id, now)
     namespace = Namespace(feed, handle_parts, opener, queue, new_id)
 
     # Pins, extra devices, history and upkeep.
@@ -299,6 +302,12 @@ async def build(
             tell_pins(changed)
             watchers.notice(changed)
 
+    def tell_of_own_change(delta: Delta) -> None:
+        if pins.is_watching or devices.attached or router.routes:  # else not even the summary is worth making
+            changed = Changed.by(delta)
+            tell_pins(changed)
+            copier.notice(changed)
+
     def take_page(changes: Changes) -> None:
         shared_files.learn(changes.shared)
         mender.hear(changes.damage)
@@ -309,8 +318,7 @@ async def build(
 
     events.external.subscribe(files.notice)
     events.external.subscribe(tell_pins_and_watchers)
-    events.local.subscribe(tell_pins)
-    events.local.subscribe(copier.notice)
+    events.local.subscribe(tell_of_own_change)
     events.cancelled.subscribe(files.keep_data)
     feed.pages.subscribe(take_page)
     change_log.changed.listen(maintenance.wake)

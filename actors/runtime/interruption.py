@@ -1,6 +1,6 @@
 """Lets a call be given up while it waits, but never once it has changed something.
 
-Whoever runs the call makes an `Interruption`. The code that it runs says, through the two functions below, when
+Whoever runs the call makes an `Interruption`. The code that it runs says, through the functions below, when
 giving up is no longer allowed, and which of its later waits may be cut short. With no `Interruption` they do nothing.
 """
 
@@ -13,7 +13,7 @@ _current = contextvars.ContextVar["Interruption | None"]("interruption", default
 
 
 class Interruption:
-    """It covers what the current task does until that task makes another."""
+    """It covers the calls that the current task runs, one after another."""
 
     __slots__ = ("_is_cancelling", "_task", "is_allowed", "was_cut_short")
 
@@ -23,6 +23,10 @@ class Interruption:
         self._is_cancelling = False
         self._task = asyncio.current_task()
         _current.set(self)
+
+    def begin_call(self) -> None:
+        self.is_allowed = True
+        self.was_cut_short = False
 
     def interrupt(self) -> None:
         """It is not remembered if it is not allowed now, so a caller that means it asks again."""

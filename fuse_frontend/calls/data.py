@@ -42,7 +42,9 @@ class DataCalls:
         }
 
     async def read(self, request: Request, number: int, offset: int, size: int) -> bytes:
-        return await self._files[number].handle.read(offset, size)
+        file = self._files[number]
+        file.was_read = True
+        return await file.handle.read(offset, size)
 
     async def write(self, request: Request, number: int, offset: int, size: int, flags: int, data: bytes) -> bytes:
         handle = self._files[number].handle

@@ -10,8 +10,9 @@ from roamfs.actors.client import Client
 from roamfs.fuse_frontend.inodes import Inode, Inodes, st_ino_of
 from roamfs.fuse_frontend.kernel import replies
 from roamfs.fuse_frontend.kernel.channel import Handler
-from roamfs.fuse_frontend.kernel.layouts import OPEN_OUT, Opcode
+from roamfs.fuse_frontend.kernel.layouts import FOPEN_CACHE_DIR, FOPEN_KEEP_CACHE, OPEN_OUT, Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
+from roamfs.fuse_frontend.listings import Snapshot
 from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
 from roamfs.fuse_frontend.stat_replies import StatReplies
 from roamfs.storage.cache.view import Unknown
@@ -24,8 +25,8 @@ _OPENDIR_FLAGS = os.O_DIRECTORY | os.O_NONBLOCK  # as the C library opens a dire
 @dataclass(slots=True)
 class _OpenDirectory:
     program: tuple[int, ...]
-    is_listed: bool = False  # as far as prefetching and traces are concerned
-    names: list[bytes] | None = None  # taken at the first read, so that each position keeps its meaning
+    is_noted: bool  # prefetching and traces have heard that it is being listed
+    snapshot: Snapshot | None  # holding it keeps its positions valid
 
 
 class Directories:
@@ -48,28 +49,32 @@ class Directories:
 
     async def opendir(self, request: Request, flags: int, _: int) -> bytes:
         node = self._inodes[request.nodeid].node
-        directory = _OpenDirectory(self._ancestry.of(request.thread))
-        if flags & _OPENDIR_FLAGS == _OPENDIR_FLAGS and not self._tree.is_listed(node):
+        program = self._ancestry.of(request.thread)
+        is_for_listing = flags & _OPENDIR_FLAGS == _OPENDIR_FLAGS
+        if is_for_listing:
             # During a read the kernel locks the directory, so waiting then would hold up all changes in it.
-            await self._tree.list(node, directory.program)
-            directory.is_listed = True
+            await self._tree.prepare_listing(node, program)
+        snapshot = self._inodes.listings.current(request.nodeid)
         number = next(self._numbers)
-        self.opened[number] = directory
-        return OPEN_OUT.pack(number, 0)
+        self.opened[number] = _OpenDirectory(program, is_for_listing, snapshot)
+        return OPEN_OUT.pack(number, FOPEN_CACHE_DIR | (FOPEN_KEEP_CACHE if snapshot else 0))
 
-    async def readdirplus(self, request: Request, number: int, start: int, room_bytes: int) -> bytes:
+    async def readdirplus(self, request: Request, number: int, position: int, room_bytes: int) -> bytes:
         inode = self._inodes[request.nodeid]
-        names = await self._names(inode.node, number, start)
+        snapshot, start = await self._snapshot_at(inode, number, position)
+        names = snapshot.names
         listing = []
         has_entries = False
-        for position in range(start, len(names)):
-            name = names[position]
+        for index in range(start, len(names)):
+            name = names[index]
             size_bytes = replies.listed_bytes(name)
             if size_bytes > room_bytes:
                 break
-            if position < len(_DOTS):
-                st_ino = self._st_ino_of_parent(inode) if position else inode.st_ino
-                listing.append(replies.listed(replies.NO_ENTRY, name, st_ino, stat.S_IFDIR, position + 1))
+            if index < len(_DOTS):
+                st_ino = self._st_ino_of_parent(inode) if index else inode.st_ino
+                listing.append(
+                    replies.listed(replies.NO_ENTRY, name, st_ino, stat.S_IFDIR, snapshot.position_after(index))
+                )
                 room_bytes -= size_bytes
                 continue
             try:
@@ -80,7 +85,7 @@ class Directories:
                 found = await self._tree.lookup(inode.node, name)
             if found:
                 child, entry = self._replies.entry((inode.number, name), found)
-                listing.append(replies.listed(entry, name, child.st_ino, found.mode, position + 1))
+                listing.append(replies.listed(entry, name, child.st_ino, found.mode, snapshot.position_after(index)))
                 room_bytes -= size_bytes
                 has_entries = True
         return b"".join(listing)
@@ -91,15 +96,18 @@ class Directories:
     async def releasedir(self, request: Request, number: int) -> None:
         self.opened.pop(number, None)
 
-    async def _names(self, node: int, number: int, start: int) -> list[bytes]:
+    async def _snapshot_at(self, inode: Inode, number: int, position: int) -> tuple[Snapshot, int]:
         directory = self.opened.get(number)
         if directory is None:
             raise refused(errno.EBADF)
-        if directory.names is None and directory.is_listed:
-            directory.names = _DOTS + await self._tree.names(node)
-        elif directory.names is None or start == 0:
-            directory.names = _DOTS + await self._tree.list(node, directory.program)
-        return directory.names
+        snapshot, index = self._inodes.listings.find(position)
+        if snapshot is None or not position:
+            if not directory.is_noted:
+                await self._tree.prepare_listing(inode.node, directory.program)
+                directory.is_noted = True
+            snapshot = self._inodes.listings.take(inode.number, _DOTS + await self._tree.names(inode.node))
+        directory.snapshot = snapshot
+        return snapshot, index
 
     def _st_ino_of_parent(self, inode: Inode) -> int:
         if inode.place:

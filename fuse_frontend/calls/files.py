@@ -31,6 +31,7 @@ class KernelFile:
     handle: Handle
     inode: Inode
     is_flushed: bool = False  # a descriptor has been closed, so the next news of it may be its release
+    was_read: bool = False
 
 
 class Files:
@@ -140,6 +141,10 @@ class Files:
         del self.opened[number]
         handle = file.handle
         inode = file.inode
+        if file.was_read:
+            # The kernel now doubts its access time. A fresh listing renews that more cheaply than a `stat` would.
+            for directory, _ in self._inodes.as_the_kernel_knows(inode.links):
+                self._inodes.listings.drop(directory)
         try:
             await handle.close()
         finally:

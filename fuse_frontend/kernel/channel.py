@@ -25,6 +25,7 @@ Handler = Callable[..., Coroutine[Any, Any, bytes | None]]  # takes the request 
 _TURN_S = 0.004  # the longest that requests are served before the rest of the loop gets a turn
 _LINGER_S = 0.0002
 _VAIN_LINGERS = 8
+_ANSWERS = Refused, Unreachable
 _INTERRUPT = int(Opcode.INTERRUPT)
 log = get_logger()
 
@@ -75,9 +76,11 @@ class Channel:
     async def _work(self) -> None:
         self._is_starting = False
         turn_ends_s = time.monotonic() + _TURN_S
+        interruption = Interruption()
+        self._interrupts.watch()
         call = self._unstarted.popleft() if self._unstarted else self._receive()
         while call:
-            await self._serve(call)
+            await self._serve(call, interruption)
             if self._unstarted or time.monotonic() > turn_ends_s:
                 return
             call = self._receive() or self._linger()
@@ -111,18 +114,18 @@ class Channel:
                 return call
         return None
 
-    async def _serve(self, call: Call) -> None:
+    async def _serve(self, call: Call, interruption: Interruption) -> None:
         request = call.request
         handler = self._handlers.get(request.opcode, _unknown)
         code = errno.ENOTCONN  # if this task is ended from outside
         body = None
-        call.interruption = Interruption()
-        self._interrupts.watch()
+        interruption.begin_call()
+        call.interruption = interruption
         try:
             body = await handler(request, *request.arguments)
             code = 0
         except asyncio.CancelledError:
-            if not call.interruption.absorb_cancellation():
+            if not interruption.absorb_cancellation():
                 raise
             if self._is_reading:
                 code = errno.EINTR
@@ -147,7 +150,7 @@ async def _unknown(request: Request, *arguments: object) -> None:
 
 
 def _errno_for(error: Exception, request: Request) -> int:
-    if isinstance(error, Refused | Unreachable):
+    if isinstance(error, _ANSWERS):
         return error.code
     call = Opcode(request.opcode).name.lower()
     if not isinstance(error, OSError):

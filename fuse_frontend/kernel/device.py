@@ -22,6 +22,7 @@ _BUFFER_BYTES = features.MOST_WRITE_BYTES + 4 * KIB
 _FUSE_DEV_IOC_CLONE = 0x8004E500
 _ALLOWED_SLOTS = Path("/sys/module/fuse/parameters/max_user_bgreq")
 _INIT_TIMEOUT_S = 30
+_OUT_HEADER_BYTES = OUT_HEADER.size
 log = get_logger()
 
 
@@ -73,10 +74,10 @@ class Device:
         return None
 
     def reply(self, unique: int, body: bytes) -> None:
-        self._write(OUT_HEADER.pack(OUT_HEADER.size + len(body), 0, unique), body)
+        self._write(OUT_HEADER.pack(_OUT_HEADER_BYTES + len(body), 0, unique), body)
 
     def refuse(self, unique: int, code: int) -> None:
-        self._write(OUT_HEADER.pack(OUT_HEADER.size, -code, unique))
+        self._write(OUT_HEADER.pack(_OUT_HEADER_BYTES, -code, unique))
 
     def invalidate_attributes(self, nodeid: int) -> None:
         """The one notification that takes none of the kernel's locks, and so needs no `Notifier`."""

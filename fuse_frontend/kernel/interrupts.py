@@ -6,7 +6,8 @@ harmless signal would hide a later SIGKILL. So the callers of all waiting reques
 
 import asyncio
 from collections.abc import Mapping
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from roamfs.actors.runtime.interruption import Interruption
 from roamfs.fuse_frontend.kernel import signals
@@ -15,8 +16,7 @@ from roamfs.fuse_frontend.kernel.requests import Request
 _EVERY_S = 0.1
 
 
-@dataclass(slots=True)
-class Call:
+class Call(Struct, gc=False):
     """A request that has been read and not yet answered."""
 
     request: Request

@@ -68,6 +68,7 @@ FATTR_KILL_SUIDGID = 1 << 11
 
 # In the reply to an open.
 FOPEN_KEEP_CACHE = 1 << 1
+FOPEN_CACHE_DIR = 1 << 3
 FOPEN_NOFLUSH = 1 << 5
 
 FUSE_WRITE_CACHE = 1 << 0  # the write is of a cached page, and not a program's call

@@ -14,6 +14,7 @@ from roamfs.fuse_frontend.kernel.features import Feature
 from roamfs.fuse_frontend.kernel.layouts import IN_HEADER, Opcode
 
 UNANSWERED = frozenset({Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT})
+_HEADER_BYTES = IN_HEADER.size
 _NO_FIELDS = struct.Struct("")
 
 
@@ -91,7 +92,7 @@ class Decoder:
 
     def decode(self, message: memoryview) -> Request:
         """Raises only `BadRequest`. The request keeps no view of the message, so its buffer may be used again."""
-        if len(message) < IN_HEADER.size:
+        if len(message) < _HEADER_BYTES:
             raise BadRequest(errno.EINVAL, None)
         length, opcode, unique, nodeid, uid, gid, thread = IN_HEADER.unpack_from(message)
         body = self._bodies.get(opcode)
@@ -109,10 +110,10 @@ class Decoder:
 def _arguments(body: _Body, message: memoryview) -> tuple[Any, ...] | None:
     """None if the message is malformed. What follows the last argument is left, since newer kernels add to some."""
     fields, names, size_at, item_bytes = body
-    end = IN_HEADER.size + fields.size
+    end = _HEADER_BYTES + fields.size
     if len(message) < end:
         return None
-    arguments = fields.unpack_from(message, IN_HEADER.size)
+    arguments = fields.unpack_from(message, _HEADER_BYTES)
     if not names and size_at is None:
         return arguments
     rest = message[end:].tobytes()

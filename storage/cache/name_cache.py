@@ -22,7 +22,7 @@ from roamfs.storage.tree.model import Cursor, Delta, Node, Place
 _TABLES = ("nodes", "entries", "listings", "meta")
 _encode = msgspec.msgpack.encode
 _decode_node = msgspec.msgpack.Decoder(Node).decode
-_ROWS_KEPT = 4096
+_ROWS_KEPT = 16_384
 _Key = TypeVar("_Key")
 _Row = TypeVar("_Row")
 log = get_logger()
@@ -84,10 +84,7 @@ class NameCache:
         for layer in self._layers:
             if directory in layer.listings or layer.wipes:
                 return layer.listings.get(directory, Listing.NONE)
-        if listing := self._read_listings.get(directory):
-            return listing
-        data = self._get(self._listings, to_key(directory))
-        return _kept(self._read_listings, directory, Listing(data[0])) if data else Listing.NONE
+        return self._saved_listing(directory)
 
     def entry(self, place: Place) -> int | None:
         """None if unknown, `NOTHING` if known to be absent."""
@@ -98,8 +95,10 @@ class NameCache:
                 break
         else:
             child = self._read_entries.get(place)
-            if child is None and (data := self._get(self._entries, to_key(directory) + name)):
-                child = _kept(self._read_entries, place, from_key(data))
+            # No name is saved without its directory's listing, so new directories cost no look at the file.
+            if child is None and self._saved_listing(directory):
+                data = self._get(self._entries, to_key(directory) + name)
+                child = _kept(self._read_entries, place, from_key(data)) if data else None
         return NOTHING if child is None and self.listing(directory) is Listing.ALL else child
 
     def children(self, directory: int) -> dict[bytes, int]:
@@ -189,6 +188,13 @@ class NameCache:
         self._forget_reads()
         self._saved = marks
         self.size_bytes = 0 if self._layers[0].wipes else self._database.used_bytes()
+
+    def _saved_listing(self, directory: int) -> Listing:
+        listing = self._read_listings.get(directory)
+        if listing is None:
+            data = self._get(self._listings, to_key(directory))
+            listing = _kept(self._read_listings, directory, Listing(data[0]) if data else Listing.NONE)
+        return listing
 
     def _keys(self, table: Table, unsaved: str) -> list[int]:
         with self._database.reading() as txn:

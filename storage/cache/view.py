@@ -41,6 +41,10 @@ class Changed:
     everything: bool = False
     merged: dict[int, int] = field(default_factory=dict)  # directories, old to new
 
+    @staticmethod
+    def by(delta: Delta) -> "Changed":
+        return Changed({node.id for node in delta.nodes}, {(directory, name) for directory, name, _ in delta.entries})
+
 
 class View:
     """It never waits and never guesses: what this laptop does not know raises `Unknown`.
@@ -210,10 +214,12 @@ class View:
         self._targets = set(self._merged.values())
 
     def apply_overlay(self, entry: Entry) -> None:
+        nodes = self._nodes
         for node in entry.delta.nodes:
             if node.id not in self._merged:
-                self._nodes[node.id] = self._nodes.get(node.id, (0,))[0] + 1, node
-                if node.id == entry.record.node and node.is_dir and isinstance(entry.record, Create):
+                before = nodes.get(node.id)
+                nodes[node.id] = before[0] + 1 if before else 1, node
+                if node.id == entry.record.node and type(entry.record) is Create and node.is_dir:
                     self._new_directories.add(node.id)
         for directory, name, child in entry.delta.entries:
             names = self._entries.setdefault(self.resolve(directory), {})

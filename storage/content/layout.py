@@ -6,9 +6,10 @@ folded until someone looks inside, which keeps the cost of an edit apart from th
 
 import itertools
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from roamfs.storage.content.manifest import is_page
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.model import HOLE, Extent, holes_of
 
 Piece = Extent | bytes
@@ -16,6 +17,17 @@ Piece = Extent | bytes
 
 def length_of(piece: Piece) -> int:
     return piece.length if isinstance(piece, Extent) else len(piece)
+
+
+def joined_holes(pieces: Iterable[Piece]) -> list[Extent]:
+    extents: list[Extent] = []
+    for piece in pieces:
+        assert isinstance(piece, Extent)
+        if not piece.chunk and extents and not extents[-1].chunk:
+            extents[-1] = Extent(HOLE, extents[-1].length + piece.length)
+        else:
+            extents.append(piece)
+    return extents
 
 
 def _holes_of(pieces: list[Piece]) -> int:
@@ -33,11 +45,12 @@ def _clip(piece: Piece, start: int, end: int) -> Piece:
 
 
 class Layout:
-    def __init__(self, extents: Iterable[Extent] = ()) -> None:
+    def __init__(self, extents: Sequence[Extent] = ()) -> None:
         self._pieces: list[Piece] = list(extents)
-        # One more than the pieces: the last is the size.
-        self._starts = [0, *itertools.accumulate(map(length_of, self._pieces))]
-        self.hole_bytes = _holes_of(self._pieces)
+        self._starts = [0]  # one more than the pieces: the last is the size
+        for extent in extents:
+            self._starts.append(self._starts[-1] + extent.length)
+        self.hole_bytes = holes_of(extents)
 
     def __len__(self) -> int:
         return len(self._pieces)
@@ -69,6 +82,15 @@ class Layout:
         self._pieces[first:last] = new
         self._starts[first : last + 1] = starts
 
+    def append(self, data: bytes) -> None:
+        self._pieces.append(data)
+        self._starts.append(self._starts[-1] + len(data))
+
+    def only_bytes(self) -> list[Buffer] | None:
+        """The pieces, if none of them is stored yet."""
+        parts: list[Buffer] = [piece for piece in self._pieces if type(piece) is bytes]
+        return parts if len(parts) == len(self._pieces) else None
+
     def truncate(self, size: int) -> None:
         if size > self.size:
             self.hole_bytes += size - self.size
@@ -90,14 +112,7 @@ class Layout:
 
     def extents(self) -> list[Extent]:
         """The whole file, with neighbouring holes joined. Nothing may still be held as bytes."""
-        extents: list[Extent] = []
-        for piece in self._pieces:
-            assert isinstance(piece, Extent)
-            if not piece.chunk and extents and not extents[-1].chunk:
-                extents[-1] = Extent(HOLE, extents[-1].length + piece.length)
-            else:
-                extents.append(piece)
-        return extents
+        return joined_holes(self._pieces)
 
     def _span(self, start: int, end: int) -> tuple[int, int]:
         start = max(start, 0)

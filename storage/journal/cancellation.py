@@ -51,15 +51,23 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
     """The entry with its `cancels` filled in. `history` gives the unfrozen entries that concern an object."""
     record = entry.record
     rule = _RULES.get(type(entry.record))
-    subject = next((n for n in entry.delta.nodes if n.id == getattr(record, rule.subject)), None) if rule else None
-    if rule is None or subject is None or (rule.takes_last_name and subject.links):
+    if rule is None:
+        return entry
+    subject_id = getattr(record, rule.subject)
+    past = history(subject_id)
+    for old in past:  # usually there is nothing of a kind that it could cancel, and that is quick to see
+        if isinstance(old.record, rule.cancels) or isinstance(record, Remove):
+            break
+    else:
+        return entry
+    subject = next((node for node in entry.delta.nodes if node.id == subject_id), None)
+    if subject is None or (rule.takes_last_name and subject.links):
         return entry
     if subject.is_dir and not isinstance(record, Remove):  # what is made in it in between depends on its attributes
         return entry
     if isinstance(record, Rename) and any(n.id == record.node and n.inherits for n in entry.delta.nodes):
         return entry  # the file that takes the name shows this one's content until it has its own
-    past = history(subject.id)
-    if not past or any(not old.delta.nodes or old.fence != entry.fence for old in past):
+    if any(not old.delta.nodes or old.fence != entry.fence for old in past):
         return entry  # one that is bound for a conflict copy is never moot
     if (
         isinstance(record, Remove)

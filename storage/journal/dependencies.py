@@ -14,6 +14,9 @@ from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename
 _EXISTS = 0
 _NAMES = 1 << 62
 _CONTENT = 2 << 62  # added to an id
+# Tuples, since `A | B` would be built anew at each call.
+_CHANGE_NAMES = Create, Link, Remove, Rename, Exchange
+_CHANGE_EXISTENCE = Create, Remove, Exchange
 _DIRECTORY_MOVES = "moves"  # two moves that share nothing can still make a loop if they swap
 
 
@@ -21,9 +24,9 @@ def footprint(entry: Entry) -> dict[Hashable, bool]:
     """What it uses, and whether it writes that."""
     record = entry.record
     node = record.node
-    if not isinstance(record, Create | Link | Remove | Rename | Exchange):
+    if not isinstance(record, _CHANGE_NAMES):
         return {node + _EXISTS: False, node + _CONTENT: True}
-    uses: dict[Hashable, bool] = {node + _EXISTS: isinstance(record, Create | Remove | Exchange), node + _NAMES: True}
+    uses: dict[Hashable, bool] = {node + _EXISTS: isinstance(record, _CHANGE_EXISTENCE), node + _NAMES: True}
     for directory, name, _ in entry.delta.entries:
         uses[directory, name] = True
         uses[directory + _EXISTS] = False
@@ -36,7 +39,7 @@ def footprint(entry: Entry) -> dict[Hashable, bool]:
     elif isinstance(record, Rename) and record.displaced:
         uses[record.displaced + _EXISTS] = True
         uses[node + _CONTENT] = True
-    if isinstance(record, Rename | Exchange):
+    if isinstance(record, (Rename, Exchange)):
         moved = {child for _, _, child in entry.delta.entries}
         if any(changed.is_dir and changed.id in moved for changed in entry.delta.nodes):
             uses[_DIRECTORY_MOVES] = True

@@ -113,12 +113,21 @@ class Cursor(Struct, frozen=True, array_like=True):
 
 
 def size_of(extents: tuple[Extent, ...]) -> int:
-    return extents[0].length if len(extents) == 1 else sum(extent.length for extent in extents)
+    total = 0
+    for extent in extents:
+        total += extent.length
+    return total
 
 
 def holes_of(extents: Iterable[Extent]) -> int:
     """In bytes, without opening any page."""
-    return sum(min(extent.hole_bytes, extent.length) if extent.chunk else extent.length for extent in extents)
+    total = 0
+    for extent in extents:  # a loop, since `stat` comes here and a generator costs more than its few items
+        if not extent.chunk:
+            total += extent.length
+        elif extent.hole_bytes:
+            total += min(extent.hole_bytes, extent.length)
+    return total
 
 
 def new_root(uid: int, gid: int, time_ns: int) -> Node:

@@ -45,7 +45,8 @@ class Tree(Protocol):
 def apply(tree: Tree, record: Record) -> Delta:
     edit = _Edit(tree, record.time_ns)
     _RULES[type(record)](edit, record)
-    return Delta(tuple(edit.nodes.values()), tuple((*place, child) for place, child in edit.entries.items()))
+    entries = [(*place, child) for place, child in edit.entries.items()] if edit.entries else ()
+    return Delta(tuple(edit.nodes.values()), tuple(entries))
 
 
 def check_name(name: bytes) -> None:
@@ -79,6 +80,8 @@ def path_of(find: Callable[[int], Node | None], place: Place) -> bytes:
 
 class _Edit:
     """A tree with one record's changes laid over it."""
+
+    __slots__ = ("entries", "nodes", "time_ns", "tree")
 
     def __init__(self, tree: Tree, time_ns: int) -> None:
         self.tree = tree
@@ -131,17 +134,18 @@ class _Edit:
     def attach(self, node_id: int, place: Place) -> None:
         node = self.get(node_id)
         self.update(node, links=(*node.links, place))
-        self._set_entry(place, node_id, node.is_dir)
+        self.set_entry(place, node_id, node.is_dir)
 
     def detach(self, node_id: int, place: Place) -> None:
         node = self.get(node_id)
         self.update(node, links=tuple(link for link in node.links if link != place))
-        self._set_entry(place, NOTHING, -node.is_dir)
+        self.set_entry(place, NOTHING, -node.is_dir)
 
-    def _set_entry(self, place: Place, child: int, more_subdirs: int) -> None:
+    def set_entry(self, place: Place, child: int, more_subdirs: int) -> None:
         parent = self.get(place[0])
         # A laptop's count lags while its own changes hide a colleague's.
-        self.update(parent, mtime_ns=self.time_ns, subdirs=max(0, parent.subdirs + more_subdirs))
+        subdirs = max(0, parent.subdirs + more_subdirs)
+        self.nodes[parent.id] = replace(parent, ctime_ns=self.time_ns, mtime_ns=self.time_ns, subdirs=subdirs)
         self.entries[place] = child
 
 
@@ -170,13 +174,13 @@ def _create(edit: _Edit, record: Create) -> None:
         atime_ns=now,
         mtime_ns=now,
         ctime_ns=now,
-        links=(),
+        links=(record.place,),
         version=record.version,
         content=content,
         target=record.target,
         rdev=record.rdev,
     )
-    edit.attach(record.node, record.place)
+    edit.set_entry(record.place, record.node, kind == stat.S_IFDIR)
 
 
 def _link(edit: _Edit, record: Link) -> None:
@@ -247,10 +251,16 @@ def _store(edit: _Edit, record: Store) -> None:
 
 def _set_attr(edit: _Edit, record: SetAttr) -> None:
     node = edit.get(record.node)
-    fields = {name: getattr(record, name) for name in ("uid", "gid", "atime_ns", "mtime_ns", "sharing")}
-    if record.mode is not None:
-        fields["mode"] = stat.S_IFMT(node.mode) | stat.S_IMODE(record.mode)
-    edit.update(node, **{name: value for name, value in fields.items() if value is not None})
+    edit.nodes[node.id] = replace(
+        node,
+        ctime_ns=edit.time_ns,
+        mode=node.mode if record.mode is None else stat.S_IFMT(node.mode) | stat.S_IMODE(record.mode),
+        uid=node.uid if record.uid is None else record.uid,
+        gid=node.gid if record.gid is None else record.gid,
+        atime_ns=node.atime_ns if record.atime_ns is None else record.atime_ns,
+        mtime_ns=node.mtime_ns if record.mtime_ns is None else record.mtime_ns,
+        sharing=node.sharing if record.sharing is None else record.sharing,
+    )
 
 
 def _set_xattr(edit: _Edit, record: SetXattr) -> None:

@@ -10,6 +10,8 @@ from roamfs.actors.wire.handshake import Welcome
 from roamfs.actors.wire.pacing import Pacer
 from roamfs.storage.devices.profiles import Profile
 
+_LAN_ROUND_TRIP_S = 0.01
+
 
 class ForegroundWaits:
     """Entered while a program waits for the server."""
@@ -80,6 +82,10 @@ class LinkState:
     @property
     def connected(self) -> bool:
         return self.welcome is not None
+
+    @property
+    def is_lan(self) -> bool:
+        return self.connected and self.pacer.round_trip_s <= _LAN_ROUND_TRIP_S
 
     async def next_connection(self) -> tuple[int, Welcome]:
         await self.changed.until(lambda: self.welcome)

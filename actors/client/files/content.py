@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 from roamfs.actors.client.read.chunk_reader import SMALL_FILE_BYTES, ChunkReader
 from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
-from roamfs.storage.content.layout import Layout, Piece, length_of
+from roamfs.storage.content.layout import Layout, Piece, joined_holes, length_of
 from roamfs.storage.errors import Damaged, Unreachable
 from roamfs.storage.io.disk import Buffer, Disk
 from roamfs.storage.journal.chunking import Run, StagedRun, stage_runs
 from roamfs.storage.journal.staging import Needs, Staging, merged
 from roamfs.storage.tree.model import HOLE, Extent, Manifest
 
-_STAGE_INLINE_BYTES = 256 * limits.KIB
+_STAGE_INLINE_BYTES = limits.MIB  # about a millisecond of work
 _WRITE_OVERHEAD_BYTES = 128
 _MOST_PIECES = 20_000
 _MOST_SPILLED = 20_000
@@ -62,7 +62,7 @@ class Content:
     @property
     def needs(self) -> Needs:
         """The staging packs that it must not lose."""
-        return merged(self._needs_being_sent, self._needs)
+        return merged(self._needs_being_sent, self._needs) if self._needs_being_sent else self._needs.copy()
 
     @property
     def unspilled_bytes(self) -> int:
@@ -100,6 +100,16 @@ class Content:
                 return offset
             offset = at + length_of(piece)
         return self.size
+
+    def append(self, data: bytes) -> None:
+        """`write` at the end, which never has to wait."""
+        layout = self._layout
+        if not self.memory_bytes:
+            self._written_from = layout.size
+        layout.append(data)
+        self._written_to = layout.size
+        self.memory_bytes += len(data) + _WRITE_OVERHEAD_BYTES
+        self._folded = None
 
     async def write(self, start: int, data: bytes) -> None:
         await self._overlay(start, start + len(data), (data,), len(data))
@@ -156,9 +166,26 @@ class Content:
             await self._stage_written(keep_tail=True)
 
     async def stage(self) -> tuple[Extent, ...]:
-        await self._finish_spill()
+        if self._spill:
+            await self._finish_spill()
         self.spilled.clear()
-        return await self._fold_all()
+        if self._folded is None:
+            self._stage_if_small_and_new()
+        return await self._fold_all() if self._folded is None else self._folded
+
+    def _stage_if_small_and_new(self) -> None:
+        """Most files are written whole and then closed. They have no old pieces to be merged with."""
+        parts = self._layout.only_bytes() if self._may_stage_inline() else None
+        if parts:
+            [(_, pieces)] = stage_runs(self._staging, self._needs, [(0, parts)], None)
+            extents = joined_holes(pieces)
+            self._layout = Layout(extents)
+            self.memory_bytes = 0
+            if len(extents) <= limits.INLINE_EXTENTS:
+                self._folded = tuple(extents)
+
+    def _may_stage_inline(self) -> bool:
+        return self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy
 
     async def _overlay(self, start: int, end: int, pieces: Sequence[Piece], memory_bytes: int) -> None:
         await self._finish_spill(before=start)
@@ -207,7 +234,7 @@ class Content:
         ranges = self._layout.written_runs(self._written_from, self._written_to)
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
-        if self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy:
+        if self._may_stage_inline():
             staged = stage_runs(self._staging, self._needs, runs, tail_at)
         else:
             staged = await self._disk.run(stage_runs, self._staging, self._needs, runs, tail_at)

@@ -12,11 +12,11 @@ from roamfs.actors.client.config.policies import WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.writeback.server_queue import BURST_S
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import run_all
 
-_LAN_ROUND_TRIP_S = 0.01
 _STEP_CHUNKS = 80
 _STEPS_AT_ONCE = 3
 _PAUSE_AFTER_FAILURE_S = 10
@@ -37,6 +37,7 @@ class EarlyUpload:
     async def _send_steps(self) -> NoReturn:
         while True:
             await self._files.spilled.until(self._waiting)
+            await asyncio.sleep(BURST_S)  # a shorter write is over by then, and has had the processor to itself
             while content := self._waiting():
                 step = [content.spilled.popleft() for _ in range(min(len(content.spilled), _STEP_CHUNKS))]
                 try:
@@ -45,6 +46,6 @@ class EarlyUpload:
                     await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
 
     def _waiting(self) -> Content | None:
-        if not self._link.connected or self._link.pacer.round_trip_s > _LAN_ROUND_TRIP_S:
+        if not self._link.is_lan:
             return None
         return next((file.content for file in self._files.changing if file.content.spilled and not file.unlinked), None)

@@ -51,7 +51,9 @@ class Handle:
         self._wrote = False
         self._closed = False
         node = file.node
-        self._reading = Reading(node, parts.notify.place_of(node)) if node.content and node.links else None
+        # The kernel's cache serves most handles, so a `Reading` is made only at the first read that comes here.
+        self._unread = (node, parts.notify.place_of(node)) if node.content and node.links else None
+        self._reading: Reading | None = None
         file.handles += 1
         file.writers += writable
 
@@ -87,6 +89,9 @@ class Handle:
 
     async def read(self, offset: int, size: int) -> bytes:
         self._check(min(offset, size))
+        if self._unread:
+            self._reading = Reading(*self._unread)
+            self._unread = None
         end = min(offset + size, self.file.content.size)
         readahead = self._parts.readahead
         if offset >= end or not self._reading or self._reading.run_bytes < LONG_RUN_BYTES or self.file.unpublished:
@@ -100,16 +105,28 @@ class Handle:
 
     async def write(self, offset: int, data: bytes) -> None:
         self._check(offset, offset + len(data))
-        if data:
-            try:
-                await self._parts.quota.admit(self.file, offset + len(data))
-                await self._parts.reserver.admit(len(data))
-                await self._parts.files.bound_memory(self.file, len(data))
-            except OSError:
-                self.file.note_refusal(offset)
-                raise
-            if self.file.refused_at == offset:
-                self.file.refused_at = None
+        if not data:
+            return
+        file = self.file
+        parts = self._parts
+        try:
+            # Each check is made at once, and awaited only if it may have to wait. Most writes then await nothing.
+            if parts.quota.is_limited:
+                await parts.quota.admit(file, offset + len(data))
+            if not parts.reserver.admit_now(len(data)):
+                await parts.reserver.admit(len(data))
+            if parts.files.count_write(file, len(data)):
+                await parts.files.bound_memory(file)
+        except OSError:
+            file.note_refusal(offset)
+            raise
+        if file.refused_at == offset:
+            file.refused_at = None
+        content = file.content
+        if offset == content.size and not content.lock.locked():
+            content.append(bytes(data))
+            self._note_change(len(data))
+        else:
             await self._change(lambda content: content.write(offset, bytes(data)), len(data))
 
     async def truncate(self, size: int) -> None:
@@ -122,6 +139,7 @@ class Handle:
         if not size:
             self.file.is_rewrite = True
             self.file.refused_at = None
+            self._unread = None
             self._reading = None
 
     async def zero(self, offset: int, size: int) -> None:
@@ -129,7 +147,8 @@ class Handle:
         self._check(min(offset, size), offset + size)
         if size:
             await self._parts.quota.admit(self.file, offset + size)
-            await self._parts.files.bound_memory(self.file, 0)
+            if self._parts.files.count_write(self.file, 0):
+                await self._parts.files.bound_memory(self.file)
             await self._change(lambda content: content.zero(offset, size), 0)
 
     async def seek(self, offset: int, *, to_hole: bool) -> int:
@@ -156,7 +175,8 @@ class Handle:
         extents = await stored.extents(source_offset, source_offset + size)
         await self._parts.quota.admit(self.file, offset + size)
         await self._parts.reserver.admit()
-        await files.bound_memory(self.file, 0)
+        if files.count_write(self.file, 0):
+            await files.bound_memory(self.file)
         content = self.file.content
         async with content.lock:
             files.loose.add(content)  # so that the packs which it takes on stay, though it is not `changing` yet
@@ -185,8 +205,8 @@ class Handle:
             return
         file = self.file
         self._closed = True
-        self._parts.readahead.forget((self, file.version))
         if self._reading and self._reading.read:
+            self._parts.readahead.forget((self, file.version))
             self._parts.notify(Closed(self._reading))
         if self._wrote or (self.is_writable and file.unpublished):
             self._parts.recorder.used("write", file.node, size_bytes=file.content.size)

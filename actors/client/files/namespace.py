@@ -18,6 +18,7 @@ from roamfs.actors.client.read.access_events import Entered, Program
 from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
+from roamfs.storage.cache.view import Unknown
 from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import NOTHING, IdAllocator
 from roamfs.storage.lru import Lru
@@ -66,6 +67,11 @@ class Namespace:
         if directory != self._notify.directory:
             self._notify.directory = directory
             self._notify(Entered(directory, not self._view.knows((directory, name))))
+        if not self._view.offline_snapshots:
+            try:
+                return self._lookup((directory, name))
+            except Unknown:
+                pass
         return await self._read_with_fallback(lambda: self._lookup((directory, name)))
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
@@ -76,6 +82,11 @@ class Namespace:
             return self._lookup((directory, name))
 
     async def attributes(self, subject: Subject) -> Attributes:
+        if not self._view.offline_snapshots:
+            try:
+                return self._attributes(subject)
+            except Unknown:
+                pass
         return await self._read_with_fallback(lambda: self._attributes(subject))
 
     async def names(self, directory: int) -> list[bytes]:
@@ -84,16 +95,19 @@ class Namespace:
             lambda: self._view.names(directory) if self._directory(directory).links else []
         )
 
-    def is_listed(self, directory: int) -> bool:
-        return self._view.is_listed(directory)
+    async def prepare_listing(self, directory: int, program: Program = ()) -> None:
+        """A program is about to list the directory. Its names are fetched if this laptop lacks them."""
+        is_cold = not self._view.is_listed(directory)
+        self._notify.directory = directory
+        self._notify(Entered(directory, is_cold, program))
+        if is_cold:
+            await self.names(directory)
+        self._recorder.used("list", self._view.peek(directory), program)
 
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
-        self._notify.directory = directory
-        self._notify(Entered(directory, not self._view.is_listed(directory), program))
-        names = await self.names(directory)
-        self._recorder.used("list", self._view.peek(directory), program)
-        return names
+        await self.prepare_listing(directory, program)
+        return await self.names(directory)
 
     async def readlink(self, node: int) -> bytes:
         target = (await self._read_with_fallback(lambda: self._node(node))).target
@@ -348,7 +362,8 @@ class Namespace:
         await self._change(lambda: self._submit_now(record(self._now_ns())))
 
     async def _change(self, change_now: Callable[[], None]) -> None:
-        await self._reserver.admit()
+        if not self._reserver.admit_now():
+            await self._reserver.admit()
         await self._retry_on_miss(change_now)
         await self._waits.after_change(to_content=False)
 
@@ -437,8 +452,9 @@ def _checked_owner(owner: Owner | None) -> Owner:
 
 def _check_words(*values: int) -> None:
     """A value that the formats cannot hold must never get into the journal."""
-    if not all(0 <= value < 1 << 32 for value in values):
-        raise refused(errno.EINVAL)
+    for value in values:
+        if not 0 <= value < 1 << 32:
+            raise refused(errno.EINVAL)
 
 
 def _clamped(time_ns: int | None) -> int | None:

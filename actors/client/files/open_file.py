@@ -5,6 +5,7 @@ A program may close a descriptor many times before it has done (a shell does so 
 draft is published instead.
 """
 
+import functools
 from collections.abc import Awaitable, Callable
 
 from msgspec.structs import replace
@@ -20,9 +21,12 @@ from roamfs.storage.tree.records import Store
 
 
 class OpenFile:
-    def __init__(self, node: Node, content: Content, change_log: ChangeLog, new_id: IdAllocator) -> None:
+    def __init__(
+        self, node: Node, content_of: Callable[[Manifest | None], Content], change_log: ChangeLog, new_id: IdAllocator
+    ) -> None:
         self.node = node
-        self.content = content
+        self._content_of = content_of
+        self._opened_content = node.content
         self.key = new_id()  # of its draft
         self.version = version_of(node)
         self.handles = 0
@@ -44,6 +48,11 @@ class OpenFile:
         self._written_bytes = 0
         self._last_fence = 0
         self.unsent_packs: set[int] = set()  # of its versions that were cancelled before the server had them
+
+    @functools.cached_property
+    def content(self) -> Content:
+        """Made when first used. The kernel's cache serves most opens for reading, and those never need it."""
+        return self._content_of(self._opened_content)
 
     @property
     def is_orphan(self) -> bool:

@@ -46,6 +46,8 @@ class OpenFiles:
         self.spilled = Signal()
         self.read = Signal()
         self._memory_limit_bytes = memory_limit_bytes
+        self._spill_bytes = min(_SPILL_FILE_BYTES, memory_limit_bytes // 2)
+        self._count_every_bytes = memory_limit_bytes // 16
         self._written_since_count_bytes = 0
         self._spills = SideTasks()
 
@@ -86,13 +88,18 @@ class OpenFiles:
         contents = *self.loose, *(file.content for file in self.changing)
         return unsent | {pack for content in contents for pack in content.needs}
 
-    async def bound_memory(self, file: OpenFile, written_bytes: int) -> None:
-        if file.content.unspilled_bytes >= min(_SPILL_FILE_BYTES, self._memory_limit_bytes // 2):
+    def count_write(self, file: OpenFile, written_bytes: int) -> bool:
+        """Whether `bound_memory` is due before it."""
+        self._written_since_count_bytes += written_bytes + limits.KIB
+        is_count_due = self._written_since_count_bytes >= self._count_every_bytes
+        return is_count_due or file.content.unspilled_bytes >= self._spill_bytes
+
+    async def bound_memory(self, file: OpenFile) -> None:
+        if file.content.unspilled_bytes >= self._spill_bytes:
             async with file.content.lock:
                 await file.content.spill(self._spills.start)
             self.spilled.fire()
-        self._written_since_count_bytes += written_bytes + limits.KIB
-        if self._written_since_count_bytes >= self._memory_limit_bytes // 16:
+        if self._written_since_count_bytes >= self._count_every_bytes:
             self._written_since_count_bytes = 0
             if sum(other.content.memory_bytes for other in self.changing) >= self._memory_limit_bytes:
                 for other in list(self.changing):
@@ -155,7 +162,7 @@ class OpenFiles:
             file.unsent_packs.update(cancelled.needs)
 
     def new_file(self, node: Node) -> OpenFile:
-        return OpenFile(node, self.content_of(node.content), self._change_log, self._new_id)
+        return OpenFile(node, self.content_of, self._change_log, self._new_id)
 
     def content_of(self, extents: Manifest | None) -> Content:
         return Content(extents or (), self._reader, self._change_log.journal.staging, self._disk)

@@ -11,6 +11,7 @@ from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.read.access_events import Opened, Program
+from roamfs.actors.client.read.sweeps import SweepDetector
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.storage.errors import InUse, refused
 from roamfs.storage.ids import IdAllocator
@@ -29,6 +30,7 @@ class Opener:
         feed: ChangeFeed,
         open_check: OpenCheck,
         disk_budget: DiskBudget,
+        sweeps: SweepDetector,
         new_id: IdAllocator,
         now: Callable[[], float],
     ) -> None:
@@ -36,6 +38,7 @@ class Opener:
         self._feed = feed
         self._open_check = open_check
         self._disk_budget = disk_budget
+        self._sweeps = sweeps
         self._new_id = new_id
         self._now = now
         self._files = parts.files
@@ -53,7 +56,8 @@ class Opener:
             self._submit_creation(file, place, file.begin_blank())
             return Handle(self._parts, file, writable=True)
 
-        await self._reserver.admit()
+        if not self._reserver.admit_now():
+            await self._reserver.admit()
         return await self._feed.retry_on_miss(create_now)
 
     async def create_unnamed(self, directory: int, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
@@ -83,6 +87,8 @@ class Opener:
         if writable or truncate:
             self._change_log.expect_writable()
             self._change_log.expect_unshadowed(node_id)
+        elif handle := self._open_at_once(node_id, program):
+            return handle
         began_s = self._now()
         file = self._files.current.get(node_id)
         if not truncate and not (file and (file.unpublished or file.unlinked)):
@@ -93,9 +99,7 @@ class Opener:
                 return await Handle.open(self._parts, self._borrow(node), flags)
             to_read = flags & os.O_ACCMODE != os.O_WRONLY
             if to_read and node.is_file and node.links:
-                self._disk_budget.note_use(node.content or ())
-                self._recorder.used("read", node, program)
-                self._notify(Opened(node, self._notify.place_of(node), program))
+                self._note_read(node, program)
             if await self._open_check.before_open(node, to_read=to_read):
                 await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
         wait_s = 0 if truncate else max(began_s + _CONTENT_WAIT_S - self._now(), 0)
@@ -103,6 +107,25 @@ class Opener:
             node_id, writable or truncate, wait_s, needs_content=not truncate
         )
         return await Handle.open(self._parts, file, flags)
+
+    def _open_at_once(self, node_id: int, program: Program) -> Handle | None:
+        """For reading, in the usual case in which none of the steps of `open` would have anything to wait for."""
+        view = self._change_log.view
+        node = view.peek(node_id)
+        if not (node and node.links and node.content is not None) or view.has_borrowed:
+            return None
+        if node_id in self._files.current or not self._open_check.is_checked(node):
+            return None
+        self._note_read(node, program)
+        file = self._files.new_file(node)
+        self._files.current[node_id] = file
+        return Handle(self._parts, file, writable=False)
+
+    def _note_read(self, node: Node, program: Program) -> None:
+        self._recorder.used("read", node, program)
+        if not self._sweeps.counts_open():
+            self._disk_budget.note_use(node.content or ())
+            self._notify(Opened(node, self._notify.place_of(node), program))
 
     def _new_node(
         self, directory: int, mode: int, uid: int, gid: int, umask: int | None, *, links: tuple[Place, ...]

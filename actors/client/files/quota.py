@@ -16,6 +16,11 @@ class Quota:
         self._feed = feed
         self._changing = changing
 
+    @property
+    def is_limited(self) -> bool:
+        space = self._feed.space
+        return space is not None and space.quota_left_bytes is not None
+
     def left_bytes(self) -> int | None:
         """Counting what is still on this laptop."""
         if self._feed.quota_left_bytes is None:

@@ -50,6 +50,12 @@ class OpenCheck:
         self._used: list[int] = []
         self._reporting: asyncio.Task[None] | None = None
 
+    def is_checked(self, node: Node) -> bool:
+        """Whether this version is the server's, has been opened before, and has not been put in doubt since."""
+        if self._view.has_unsent(node.id) or node.id in self._asking or node.id in self._feed.announced:
+            return False
+        return self._accessed.get(node.id) == node.version
+
     async def before_open(self, node: Node, *, to_read: bool) -> bool:
         """Whether it had to ask."""
         if self._view.has_unsent(node.id) or not node.is_file or not node.links:

@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.journal.items import Entry
+from roamfs.storage.tree.model import Delta
 
 Event = TypeVar("Event")
 
@@ -26,7 +27,7 @@ class Publisher(Generic[Event]):
 class ViewEvents:
     def __init__(self) -> None:
         self.external = Publisher[Changed]()  # not made by a call of the kernel's, so its caches are stale
-        self.local = Publisher[Changed]()  # made by a program on this laptop
+        self.local = Publisher[Delta]()  # made by a program on this laptop
         self.cancelled = Publisher[Entry]()  # unsent changes that a later one has made needless
 
 

@@ -83,8 +83,12 @@ class Pins:
         self._is_closed = True
         self._changed.fire()
 
+    @property
+    def is_watching(self) -> bool:
+        return bool(self._pins or self._covered.parts)  # the first pin is surveyed before it is saved
+
     def notice(self, changed: Changed) -> None:
-        if self._pins or self._covered.parts:  # the first pin is surveyed before it is saved
+        if self.is_watching:
             nodes = filter(None, map(self._view.peek, changed.nodes))
             places: list[Place] = [*changed.places, *(link for node in nodes if not node.is_dir for link in node.links)]
             directories = {directory for directory, _ in places} | changed.merged.keys()

@@ -85,6 +85,8 @@ class Notifier:
 
     def place_of(self, node: Node) -> Place:
         """The kernel does not say by which of its names a file was opened."""
+        if len(node.links) == 1:
+            return node.links[0]
         return next((link for link in node.links if link[0] == self.directory), node.links[0])
 
     def __call__(self, note: Note) -> None:

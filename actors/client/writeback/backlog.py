@@ -7,9 +7,9 @@ data is there and all that it depends on is frozen; ready records go in order.
 import enum
 import heapq
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.storage import limits
@@ -17,7 +17,7 @@ from roamfs.storage.journal import cancellation
 from roamfs.storage.journal.dependencies import Dependencies
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.model import Node
-from roamfs.storage.tree.records import Exchange, Remove, Rename, SetXattr, Store
+from roamfs.storage.tree.records import Exchange, Record, Remove, Rename, SetXattr, Store
 
 SMALL_BYTES = limits.CHUNK_BYTES
 UploadClass = tuple[Priority, bool]  # and whether it is for small files
@@ -31,35 +31,42 @@ class Stage(enum.Enum):
     OVER = enum.auto()
 
 
-@dataclass(slots=True, eq=False)
-class PendingChange:
+class PendingChange(Struct, eq=False):
     entry: Entry
     age: int  # the seq of the oldest change that it stands for
     made_at_s: float
     priority: Priority
-    stage: Stage = Stage.READY
+    has_data: bool
+    subjects: tuple[int, ...]  # the files whose readers get something else once this is applied
+    stage: Stage
     urgency: Urgency | None = None  # of the transfer that it is part of
     done_bytes: int = 0
     growth_bytes: int = 0  # what it adds to the volume's size
 
     @property
-    def has_data(self) -> bool:
-        record = self.entry.record
-        return isinstance(record, Store) and any(extent.chunk for extent in record.content)
-
-    @property
     def upload_class(self) -> UploadClass:
         return self.priority, self.entry.data_bytes <= SMALL_BYTES
 
-    @property
-    def subjects(self) -> tuple[int, ...]:
-        """The files whose readers get something else once this is applied."""
-        record = self.entry.record
-        if isinstance(record, Store | Remove):
-            return (record.node,)
-        if isinstance(record, Exchange):
-            return record.node, record.other
-        return (record.displaced,) if isinstance(record, Rename) and record.displaced else ()
+
+def _has_data(record: Record) -> bool:
+    if isinstance(record, Store):
+        for extent in record.content:
+            if extent.chunk:
+                return True
+    return False
+
+
+def _subjects_of(record: Record) -> tuple[int, ...]:
+    if isinstance(record, (Store, Remove)):
+        return (record.node,)
+    if isinstance(record, Exchange):
+        return record.node, record.other
+    return (record.displaced,) if isinstance(record, Rename) and record.displaced else ()
+
+
+def _is_save(record: Record) -> bool:
+    """For a record that has subjects."""
+    return bool(record.base) if isinstance(record, Store) else not isinstance(record, Remove)
 
 
 class _BegunUploads:
@@ -84,12 +91,14 @@ class Backlog:
         self.data_bytes = 0
         self.growth_bytes = 0
         self.frozen_growth_bytes = 0
+        self.last_save_seq = 0  # of the latest change that gave an existing name other content
         self._parked: dict[int, None] = {}  # stores for which the quota had no room
         self._least_parked_bytes = math.inf
-        self.unsent_subjects = Counter[int]()  # of those that are not frozen
+        self.unsent_subjects: dict[int, int] = {}  # of those that are not frozen
         self.touched_subjects: dict[int, None] = {}  # since someone last emptied this
         self._by_subject: dict[int, list[PendingChange]] = {}
         self._dependencies = Dependencies()
+        self._begun_uploads = _BegunUploads(self.changes)
         self._ages: list[tuple[int, int]] = []
         self._free: list[int] = []  # heaps, in which what has moved on is dropped when it surfaces
         self._upload_classes: dict[UploadClass, list[tuple[int, int]]] = {}
@@ -102,24 +111,30 @@ class Backlog:
         return bool(self._parked)
 
     def trim(self, entry: Entry) -> Entry:
-        def history(node: int) -> list[Entry]:
-            return [self.changes[seq].entry for seq in self._dependencies.concerning(node)]
-
-        return cancellation.trim(entry, history, _BegunUploads(self.changes))
+        return cancellation.trim(entry, self._history, self._begun_uploads)
 
     def add(self, entry: Entry, now_s: float, growth_bytes: int = 0, *, frozen: bool = False) -> list[Entry]:
         """Returns the entries that it cancels, which may include itself."""
+        has_data = _has_data(entry.record)
         change = PendingChange(
-            entry=entry, age=entry.seq, made_at_s=now_s, priority=Priority.STORE_ATTR, stage=Stage.FROZEN
+            entry=entry,
+            age=entry.seq,
+            made_at_s=now_s,
+            priority=Priority.STORE_DATA if has_data else Priority.STORE_ATTR,
+            has_data=has_data,
+            subjects=_subjects_of(entry.record),
+            stage=Stage.FROZEN,
         )
         self.changes[entry.seq] = change
-        moot = [self.changes[seq] for seq in entry.cancels if seq in self.changes]
-        change.priority = Priority.STORE_DATA if change.has_data else Priority.STORE_ATTR
+        if change.subjects and _is_save(entry.record):
+            self.last_save_seq = entry.seq
+        moot = [self.changes[seq] for seq in entry.cancels if seq in self.changes] if entry.cancels else []
         for old in moot:
             change.age = min(change.age, old.age)
             change.made_at_s = min(change.made_at_s, old.made_at_s)
             change.priority = min(change.priority, old.priority) if old.has_data else change.priority
-        change.growth_bytes = growth_bytes + sum(old.growth_bytes for old in moot)
+            growth_bytes += old.growth_bytes
+        change.growth_bytes = growth_bytes
         self.data_bytes += entry.data_bytes
         self.growth_bytes += change.growth_bytes
         self.frozen_growth_bytes += change.growth_bytes  # until it is counted as unsent
@@ -135,7 +150,7 @@ class Backlog:
             self.finish(old)
         if len(self._ages) > 2 * len(self.changes) + limits.BATCH_RECORDS:
             self._compact()
-        return [old.entry for old in moot]
+        return [old.entry for old in moot] if moot else []
 
     def restart(self) -> None:
         """On a new connection, nothing is assumed about what the server has been sent or told."""
@@ -266,6 +281,9 @@ class Backlog:
             if not self._by_subject[subject]:
                 del self._by_subject[subject]
 
+    def _history(self, node: int) -> list[Entry]:
+        return [self.changes[seq].entry for seq in self._dependencies.concerning(node)]
+
     def _exceeds(self, change: PendingChange, quota_left_bytes: float) -> bool:
         is_growing = isinstance(change.entry.record, Store) and change.growth_bytes > 0
         return is_growing and change.growth_bytes > quota_left_bytes - self.frozen_growth_bytes
@@ -286,8 +304,10 @@ class Backlog:
         self.frozen_growth_bytes -= step * change.growth_bytes
         for subject in change.subjects:
             self.touched_subjects[subject] = None
-            self.unsent_subjects[subject] += step
-            if not self.unsent_subjects[subject]:
+            count = self.unsent_subjects.get(subject, 0) + step
+            if count:
+                self.unsent_subjects[subject] = count
+            else:
                 del self.unsent_subjects[subject]
 
     def _compact(self) -> None:

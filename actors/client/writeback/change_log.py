@@ -27,6 +27,7 @@ from roamfs.storage.tree.model import Delta, Place, size_of
 from roamfs.storage.tree.records import Create, Dismiss, Origin, Record, SetAttr, SetXattr, Store
 from roamfs.storage.tree.shared_types import Outcome
 
+_CHANGE_NO_SIZE = Create, SetAttr, SetXattr
 _PLACES = ("place", "source", "other_place", "was_at")
 
 _is_external = contextvars.ContextVar("is_external", default=False)
@@ -98,17 +99,17 @@ class ChangeLog:
             record = replace(record, **{name: (self.view.resolve(at[0]), at[1]) for name, at in places.items()})
         delta = tree_rules.apply(self.view, record)
         if delta.nodes or isinstance(record, Dismiss):
-            fence = self.fence_for(record)
+            seq = self.journal.last_seq + 1
             self._add(
                 Entry(
-                    seq=self.journal.last_seq + 1,
+                    seq=seq,
                     record=record,
                     delta=delta,
                     needs=starts_draft.needs if starts_draft else {},
-                    data_bytes=0,
                     starts_draft=starts_draft,
                     ends_draft=ends_draft,
-                    fence=fence,
+                    fence=self.fence_for(record),
+                    origin=(self._run, seq),
                 )
             )
         return delta
@@ -116,7 +117,8 @@ class ChangeLog:
     def submit_late(self, record: Record) -> None:
         """One that the view has refused, for the server's conflict rules. Nothing else may be unsent meanwhile."""
         self.expect_writable()
-        self._add(Entry(self.journal.last_seq + 1, record, Delta(), {}))
+        seq = self.journal.last_seq + 1
+        self._add(Entry(seq, record, Delta(), {}, origin=(self._run, seq)))
 
     @contextlib.contextmanager
     def as_external(self) -> Iterator[None]:
@@ -159,8 +161,8 @@ class ChangeLog:
                 data_bytes=data_bytes,
                 ends_draft=ends_draft,
                 fence=fence,
-            ),
-            origin,
+                origin=origin or (self._run, seq),
+            )
         )
 
     def origin_of_draft(self, record: Store) -> Origin:
@@ -207,32 +209,43 @@ class ChangeLog:
         oldest = self.backlog.oldest()
         return oldest is None or oldest.age > seq
 
-    def _add(self, entry: Entry, origin: Origin | None = None) -> None:
-        entry = self.backlog.trim(replace(entry, origin=origin or (self._run, entry.seq)))
+    def _add(self, entry: Entry) -> None:
+        entry = self.backlog.trim(entry)
         self.journal.append(entry)
         interruption.run_to_the_end()
         growth_bytes = self._growth_bytes(entry)
         self.view.apply_overlay(entry)
+        if cancelled := self.backlog.add(entry, self._now(), growth_bytes):
+            self._drop_cancelled(cancelled, entry)
+        if _is_external.get():
+            self.report_external(Changed.by(entry.delta))
+        else:
+            self._events.local.emit(entry.delta)
+        if change := self.backlog.changes.get(entry.seq):
+            for node in change.subjects:
+                if self._shared_files.includes(node):
+                    self.backlog.raise_for(node, Priority.STORE_FAST)
+        self.changed.fire()
+
+    def _drop_cancelled(self, cancelled: list[Entry], by: Entry) -> None:
         changed = Changed()
-        for moot in self.backlog.add(entry, self._now(), growth_bytes):
+        for moot in cancelled:
             self.view.drop_overlay(moot, changed)
             self._events.cancelled.emit(moot)
         if changed.nodes:  # directories whose times go back to the server's
-            self.report_external(Changed(changed.nodes - {entry.record.node}))
-        own = Changed({node.id for node in entry.delta.nodes}, {(d, name) for d, name, _ in entry.delta.entries})
-        topic = self._events.external if _is_external.get() else self._events.local
-        topic.emit(own)
-        if change := self.backlog.changes.get(entry.seq):
-            for node in filter(self._shared_files.includes, change.subjects):
-                self.backlog.raise_for(node, Priority.STORE_FAST)
-        self.changed.fire()
+            self.report_external(Changed(changed.nodes - {by.record.node}))
 
     def _growth_bytes(self, entry: Entry) -> int:
+        if isinstance(entry.record, _CHANGE_NO_SIZE):
+            return 0
         if isinstance(entry.record, Store) and not entry.delta.nodes:  # it will be a conflict copy
             return size_of(entry.record.content)
-        files = [] if isinstance(entry.record, Create) else [node for node in entry.delta.nodes if node.is_file]
-        before = filter(None, (self.view.peek(node.id) for node in files))
-        return sum(node.counted_bytes for node in files) - sum(node.counted_bytes for node in before)
+        growth_bytes = 0
+        for node in entry.delta.nodes:
+            if node.is_file:
+                before = self.view.peek(node.id)
+                growth_bytes += node.counted_bytes - (before.counted_bytes if before else 0)
+        return growth_bytes
 
     def _promote(self, draft: Draft) -> None:
         """The process that had the file open is gone, so what it last closed is the file's next version."""

@@ -118,6 +118,13 @@ class DiskReserver:
         if spare_bytes - reserve_bytes < size_bytes:
             raise RoamfsError("the laptop's disk has no room for what is pinned; free some, or pin less", errno.ENOSPC)
 
+    def admit_now(self, size_bytes: int = _RECORD_BYTES) -> bool:
+        """False if only `admit` can tell."""
+        if size_bytes > self._credit_bytes or len(self._change_log.backlog.changes) >= limits.UNSENT_RECORDS:
+            return False
+        self._credit_bytes -= size_bytes
+        return True
+
     async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
         """Refuse new work now, while there is a caller to tell, if it could not be kept."""
         if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
@@ -140,7 +147,7 @@ class DiskReserver:
             spare_bytes, _ = self._budget.disk_space()
         if spare_bytes < size_bytes:
             return False
-        self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16))
         return True
 
     async def _wait_for_room(self) -> bool:

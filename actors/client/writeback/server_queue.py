@@ -38,6 +38,9 @@ from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
+BURST_S = 1.5  # the longest that sending gives way to a burst of local work
+_MOST_GATHERS_IN_A_BURST = round(BURST_S / _GATHER_S)
+_BURST_CHANGES = 10  # in each gathering, on average
 _INLINE_S = 0.1
 _BATCH_S = 0.25
 _GROUP_S = 1  # of the link's time
@@ -173,12 +176,7 @@ class ServerQueue(Actor):
         journal = self._change_log.journal
         seen_seq = 0
         while self._link.generation == generation:
-            for _ in range(_MOST_GATHERS):  # for as long as changes keep coming
-                if seen_seq == journal.last_seq:
-                    break
-                seen_seq = journal.last_seq
-                if await _consume(self._flush_requested, _GATHER_S):
-                    break
+            await self._gather(seen_seq)
             seen_seq = journal.last_seq
             self._accept_wake_ups()
             if records.collect() or not self._backlog:
@@ -191,6 +189,26 @@ class ServerQueue(Actor):
             may_be_delayed = (self._writeback.delay_s or self._energy_weight) and self._backlog
             await _consume(self._woken, 1 if may_be_delayed else None)
         raise Unreachable("the connection to the server was lost")
+
+    async def _gather(self, since_seq: int) -> None:
+        """Wait a little for as long as changes keep coming, so that they share a batch."""
+        journal = self._change_log.journal
+        seen_seq = since_seq
+        for count in range(_MOST_GATHERS_IN_A_BURST):
+            if seen_seq == journal.last_seq or (count >= _MOST_GATHERS and not self._is_burst(since_seq, count)):
+                return
+            seen_seq = journal.last_seq
+            if await _consume(self._flush_requested, _GATHER_S):
+                return
+
+    def _is_burst(self, since_seq: int, gathers: int) -> bool:
+        """Whether a program is making or removing files as fast as it can, as `tar` and `rm -r` do.
+
+        On a LAN the processor is the limit, and sending would slow that program down. A save of an existing file ends
+        the burst, since a colleague may be waiting to see it.
+        """
+        is_rapid = self._change_log.journal.last_seq - since_seq >= gathers * _BURST_CHANGES
+        return is_rapid and self._link.is_lan and self._backlog.last_save_seq <= since_seq
 
     def _send_what_can_go(self, data: UploadSlots, records: BatchPipeline, announcer: Announcer) -> None:
         def send(changes: list[PendingChange], inline_changes: list[PendingChange]) -> None:

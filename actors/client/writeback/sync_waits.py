@@ -27,13 +27,12 @@ class SyncWaits:
         self._link = parts.link
         self._writeback = WRITEBACK[options.writeback]
         self._invalidation = INVALIDATION[options.invalidation]
-
-    @property
-    def callers_wait(self) -> bool:
-        return self._writeback.caller_waits or self._invalidation.caller_waits
+        self.callers_wait = self._writeback.caller_waits or self._invalidation.caller_waits
 
     async def after_change(self, *, to_content: bool) -> None:
         """With no server there is nothing to wait for: the change is in the journal, as under any policy."""
+        if not self.callers_wait:
+            return
         change_log = self._change_log
         generation = self._link.generation
         seq = self._change_log.journal.last_seq
