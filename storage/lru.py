@@ -45,7 +45,8 @@ class Lru(Mapping[Key, Value]):
         return reversed(self._items.values())
 
     def put(self, key: Key, value: Value) -> None:
-        self.pop(key)
+        if key in self._items:
+            self.pop(key)
         self._items[key] = value
         self.weight += self._weigh(value)
         while self.weight > self.limit and self._items:

@@ -23,7 +23,6 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import describe
-from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.logs import get_logger
 
@@ -142,11 +141,11 @@ class Maintenance:
             return
         with contextlib.suppress(OSError):  # on a full disk, this step is what makes room
             await self._journal.sync()  # what cancelled their changes must not be lost while they are
-        for pack, contents in (await self._disk.run(staging.contents, unneeded)).items():
+        for pack in unneeded:
+            contents = []
             try:
-                if contents and files.exists(
-                    staging.packs.path(pack)
-                ):  # a release that was cut short may have moved it
+                contents = await self._disk.run(staging.contents, pack)
+                if contents:  # else a release that was cut short may have moved it
                     await self._disk_device.ask(Adopt(staging.packs.path(pack), contents), Priority.STORE_DATA)
             finally:
                 await self._disk.run(staging.drop, pack, [chunk for chunk, _ in contents])

@@ -12,6 +12,7 @@ from roamfs.fuse_frontend.kernel.channel import Handler
 from roamfs.fuse_frontend.kernel.layouts import FUSE_WRITE_CACHE, FUSE_WRITE_KILL_SUIDGID, LSEEK_OUT, WRITE_OUT, Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.storage.errors import refused
+from roamfs.storage.io.disk import Buffer
 
 _FALLOC_FL_KEEP_SIZE = 0x01
 _FALLOC_FL_PUNCH_HOLE = 0x02
@@ -41,10 +42,10 @@ class DataCalls:
             Opcode.SYNCFS: self.syncfs,
         }
 
-    async def read(self, request: Request, number: int, offset: int, size: int) -> bytes:
+    async def read(self, request: Request, number: int, offset: int, size: int) -> Buffer:
         file = self._files[number]
         file.was_read = True
-        return await file.handle.read(offset, size)
+        return await file.handle.read_uncopied(offset, size)
 
     async def write(self, request: Request, number: int, offset: int, size: int, flags: int, data: bytes) -> bytes:
         handle = self._files[number].handle

@@ -18,9 +18,10 @@ from roamfs.fuse_frontend.kernel.interrupts import Call, Interrupts
 from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import UNANSWERED, Request
 from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.logs import get_logger
 
-Handler = Callable[..., Coroutine[Any, Any, bytes | None]]  # takes the request and its arguments, and gives the reply
+Handler = Callable[..., Coroutine[Any, Any, Buffer | None]]  # takes the request and its arguments, and gives the reply
 
 _TURN_S = 0.004  # the longest that requests are served before the rest of the loop gets a turn
 _LINGER_S = 0.0002
@@ -44,6 +45,7 @@ class Channel:
         self._answered = Signal()
         self._workers = SideTasks()
         self._is_starting = False
+        self._is_lingering = False
         self._is_reading = True
         self._vain_lingers = 0
         self._loop.add_reader(device.fd, self._on_readable)
@@ -69,7 +71,7 @@ class Channel:
         await self._workers.end()
 
     def _on_readable(self) -> None:
-        if not self._is_starting:
+        if not self._is_starting and not self._is_lingering:
             self._is_starting = True
             self._workers.start(self._work())
 
@@ -81,9 +83,12 @@ class Channel:
         call = self._unstarted.popleft() if self._unstarted else self._receive()
         while call:
             await self._serve(call, interruption)
-            if self._unstarted or time.monotonic() > turn_ends_s:
+            if self._unstarted or self._is_lingering:  # another task is there to go on
                 return
-            call = self._receive() or self._linger()
+            call = self._receive() if time.monotonic() < turn_ends_s else None
+            if call is None:
+                call = await self._linger()
+                turn_ends_s = time.monotonic() + _TURN_S
 
     def _receive(self) -> Call | None:
         while self._is_reading:
@@ -102,16 +107,26 @@ class Channel:
             return call
         return None
 
-    def _linger(self) -> Call | None:
-        """A program that was just answered usually asks again sooner than the loop could sleep and wake."""
+    async def _linger(self) -> Call | None:
+        """A program that was just answered usually asks again sooner than the loop could sleep and wake.
+
+        So the loop is kept turning for a moment. That also lets other work run while the program wakes up.
+        """
         self._vain_lingers += 1
         if self._vain_lingers > _VAIN_LINGERS and self._vain_lingers % _VAIN_LINGERS:  # it has other things to do
             return None
         give_up_s = time.monotonic() + _LINGER_S
-        while time.monotonic() < give_up_s:
-            if call := self._receive():
-                self._vain_lingers = 0
-                return call
+        self._is_lingering = True
+        try:
+            while time.monotonic() < give_up_s:
+                await asyncio.sleep(0)
+                if self._unstarted:
+                    return None
+                if call := self._receive():
+                    self._vain_lingers = 0
+                    return call
+        finally:
+            self._is_lingering = False
         return None
 
     async def _serve(self, call: Call, interruption: Interruption) -> None:

@@ -14,6 +14,7 @@ from roamfs.fuse_frontend.kernel.features import Feature, Offer
 from roamfs.fuse_frontend.kernel.layouts import OUT_HEADER, Opcode
 from roamfs.fuse_frontend.kernel.requests import BadRequest, Decoder, Request
 from roamfs.storage.errors import RoamfsError, describe
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB
 from roamfs.storage.logs import get_logger
 
@@ -73,7 +74,7 @@ class Device:
                     self.refuse(bad.unique, bad.code)
         return None
 
-    def reply(self, unique: int, body: bytes) -> None:
+    def reply(self, unique: int, body: Buffer) -> None:
         self._write(OUT_HEADER.pack(_OUT_HEADER_BYTES + len(body), 0, unique), body)
 
     def refuse(self, unique: int, code: int) -> None:
@@ -97,7 +98,7 @@ class Device:
         self.is_connected = False
         self._file.close()
 
-    def _write(self, *parts: bytes) -> None:
+    def _write(self, *parts: Buffer) -> None:
         if not self.is_connected:
             return
         try:

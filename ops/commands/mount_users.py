@@ -23,12 +23,13 @@ class Program(NamedTuple):
 def programs_using(point: Path) -> list[Program]:
     """Those that work in it, or have one of its files open or mapped. Only root sees other users' programs."""
     found: list[Program] = []
+    prefix = os.fsencode(point) + b"/"  # as bytes, since making a `Path` of every mapping takes seconds
 
     def search() -> None:
         for pid in sorted(int(name) for name in files.names_in(Path("/proc")) if name.isdigit()):
             process = Path("/proc", str(pid))
             with contextlib.suppress(OSError):  # it has ended, or is another user's
-                if any(path.is_relative_to(point) for path in _paths_held(process)):
+                if any((path + b"/").startswith(prefix) for path in _paths_held(process)):
                     name = os.fsdecode((process / "comm").read_bytes()).removesuffix("\n")
                     found.append(Program(name, pid))
 
@@ -39,12 +40,12 @@ def programs_using(point: Path) -> list[Program]:
     return list(found)
 
 
-def _paths_held(process: Path) -> Iterator[Path]:
+def _paths_held(process: Path) -> Iterator[bytes]:
     descriptors = [process / "fd" / name for name in files.names_in(process / "fd")]
     for link in (process / "cwd", process / "root", *descriptors):
         with contextlib.suppress(FileNotFoundError):  # closed meanwhile
-            yield link.readlink()
+            yield os.readlink(bytes(link))  # noqa: PTH115
     for mapping in (process / "maps").read_bytes().split(b"\n"):
         _, slash, rest = mapping.partition(b"/")  # the path comes last, and no other column has a slash
         if slash:
-            yield Path(os.fsdecode(slash + rest))
+            yield slash + rest

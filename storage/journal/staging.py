@@ -12,6 +12,7 @@ from roamfs.storage import limits
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.packs import Location, Packs
 from roamfs.storage.io.disk import Buffer, Disk
+from roamfs.storage.journal.chunk_index import ChunkIndex
 from roamfs.storage.tree.model import Extent
 
 Needs = dict[int, int]  # pack -> how many of its bytes must be there
@@ -27,7 +28,7 @@ class Staging:
 
     def __init__(self, disk: Disk, folder: Path, pack_bytes: int) -> None:
         self.packs = Packs(disk, folder, "staging", pack_bytes, _MEMORY_BYTES)
-        self._index: dict[bytes, Location] = {}
+        self._index = ChunkIndex()
         self._leaving: set[int] = set()
         self._lock = threading.Lock()
 
@@ -50,23 +51,20 @@ class Staging:
                 if not chunks.sound(self.packs.read({chunk_id: location})):
                     break
                 sound = location.end
-            self._index[chunk_id] = location
+            self._index.put(chunk_id, location)
         return sound
 
     def add(self, new: Mapping[bytes, Buffer], needs: Needs) -> None:
         """Store chunks by id, and note in `needs` the packs that they are in."""
         with self._lock:
-            absent = [
-                (chunk_id, data)
-                for chunk_id, data in new.items()
-                if chunk_id not in self._index or self._index[chunk_id].pack in self._leaving
-            ]
+            located = self._staying(new)
+            absent = [(chunk_id, data) for chunk_id, data in new.items() if chunk_id not in located]
             if absent:
                 for (chunk_id, _), location in zip(absent, self.packs.append(absent, chunks.PLAIN), strict=True):
-                    self._index[chunk_id] = location
-            for chunk_id in new:
-                location = self._index[chunk_id]
-                needs[location.pack] = max(needs.get(location.pack, 0), location.end)
+                    self._index.put(chunk_id, location)
+                    located[chunk_id] = location
+            for pack, offset, length in located.values():
+                needs[pack] = max(needs.get(pack, 0), offset + length)
 
     def share(self, extents: Iterable[Extent], needs: Needs) -> int:
         """Note in `needs` the packs that hold any of their chunks, and return how many bytes those chunks are.
@@ -77,7 +75,7 @@ class Staging:
         level = {extent.chunk for extent in extents}
         while level:
             with self._lock:
-                found = {chunk: at for chunk, at in self.locate(level).items() if at.pack not in self._leaving}
+                found = self._staying(level)
                 for location in found.values():
                     needs[location.pack] = max(needs.get(location.pack, 0), location.end)
                     size_bytes += location.length
@@ -86,7 +84,13 @@ class Staging:
         return size_bytes
 
     def locate(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
-        return {chunk_id: location for chunk_id in chunk_ids if (location := self._index.get(chunk_id))}
+        found = {}
+        present = self.packs.sizes
+        for chunk_id in chunk_ids if present else ():
+            location = self._index.get(chunk_id)
+            if location and location.pack in present:  # rows may outlive a pack that was damaged
+                found[chunk_id] = location
+        return found
 
     def read(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Buffer]:
         """Verified chunks by id. Those not here, or damaged, are left out."""
@@ -95,7 +99,7 @@ class Staging:
         with self._lock:
             for chunk_id in located.keys() - found.keys():  # so that writing the same bytes again mends it
                 if self._index.get(chunk_id) == located[chunk_id]:
-                    del self._index[chunk_id]
+                    self._index.remove(chunk_id)
         return found
 
     def read_to_send(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Buffer]:
@@ -108,23 +112,25 @@ class Staging:
             self._leaving = self.packs.sizes.keys() - needed() - {self.packs.active}
             return sorted(self._leaving)
 
-    def contents(self, packs: Collection[int]) -> dict[int, list[tuple[bytes, Location]]]:
-        found: dict[int, list[tuple[bytes, Location]]] = {pack: [] for pack in packs}
-        with self._lock:
-            for chunk_id, location in self._index.items():
-                if location.pack in found:
-                    found[location.pack].append((chunk_id, location))
-        return found
+    def contents(self, pack: int) -> list[tuple[bytes, Location]]:
+        """Without those that were found damaged, or have since been staged again."""
+        return [(chunk_id, at) for chunk_id, at in self.packs.contents(pack) if self._index.get(chunk_id) == at]
 
     def drop(self, pack: int, chunk_ids: Iterable[bytes]) -> None:
         with self._lock:
-            for chunk_id in chunk_ids:
-                if chunk_id in self._index and self._index[chunk_id].pack == pack:
-                    del self._index[chunk_id]
+            for chunk_id, location in self.locate(chunk_ids).items():
+                if location.pack == pack:
+                    self._index.remove(chunk_id)
             self.packs.remove(pack)
-            if len(self.packs.sizes) <= 1:
-                self._index = dict(self._index.items())  # a dictionary never shrinks by itself
+            if not self.packs.sizes:
+                self._index = ChunkIndex()
 
     def close(self) -> None:
         with self._lock:
             self.packs.close()
+
+    def _staying(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Location]:
+        located = self.locate(chunk_ids)
+        if not self._leaving:
+            return located
+        return {chunk_id: at for chunk_id, at in located.items() if at.pack not in self._leaving}

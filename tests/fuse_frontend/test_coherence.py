@@ -133,3 +133,32 @@ def test_a_shell_keeps_its_directory_while_another_laptop_changes_it(pair):
         ann.chmod(0o700)
         settle()
         assert shell.communicate("\n", timeout=60)[0].split() == [str(bob), "new"]
+
+
+def test_a_listing_that_the_kernel_has_cached_follows_changes_from_both_laptops(pair):
+    ann, bob, settle = pair
+    (ann / "one").touch()
+    settle()
+    held = os.open(bob, os.O_RDONLY)
+    assert os.listdir(held) == os.listdir(bob) == ["one"]  # noqa: PTH208
+    (bob / "mine").touch()  # until it is confirmed, it hides what else happens to the directory itself
+    (ann / "one").rename(ann / "two")
+    wait_until(lambda: os.listdir(bob) == ["mine", "two"])  # noqa: PTH208
+    (ann / "three").touch()
+    settle()
+    assert os.listdir(held) == ["mine", "three", "two"]  # noqa: PTH208
+    os.close(held)
+
+
+def test_a_listing_goes_on_from_the_right_place_when_the_kernel_loses_its_copy(pair):
+    folder = pair[0]
+    names = [f"{number:0200}" for number in range(600)]
+    for name in names:
+        (folder / name).symlink_to("x")
+    assert len(list(folder.iterdir())) == len(names)
+    with os.scandir(folder) as entries:
+        first = [next(entries).name for _ in range(100)]
+        for name in first:
+            (folder / name).unlink()
+        assert len(list(folder.iterdir())) == len(names) - 100  # this replaces the kernel's copy
+        assert first + [entry.name for entry in entries] == names

@@ -5,6 +5,7 @@ done only where bytes cost nothing, and behind all else. Whatever it leaves out 
 """
 
 import asyncio
+import math
 from typing import NoReturn
 
 from roamfs.actors.client.config.options import Options
@@ -35,15 +36,19 @@ class EarlyUpload:
             await run_all(*(self._send_steps() for _ in range(_STEPS_AT_ONCE)))
 
     async def _send_steps(self) -> NoReturn:
+        loop = asyncio.get_running_loop()
+        sent_at_s = -math.inf
         while True:
             await self._files.spilled.until(self._waiting)
-            await asyncio.sleep(BURST_S)  # a shorter write is over by then, and has had the processor to itself
+            if loop.time() - sent_at_s > BURST_S:  # a shorter write then has the processor to itself
+                await asyncio.sleep(BURST_S)
             while content := self._waiting():
                 step = [content.spilled.popleft() for _ in range(min(len(content.spilled), _STEP_CHUNKS))]
                 try:
                     await self._uploader.send_chunks(step, Upload(Urgency(Priority.PREFETCH), self._link.generation))
                 except OSError:  # the ordinary upload reports it
                     await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+                sent_at_s = loop.time()
 
     def _waiting(self) -> Content | None:
         if not self._link.is_lan:

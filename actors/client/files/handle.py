@@ -20,6 +20,7 @@ from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.actors.runtime import interruption
 from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, refused
+from roamfs.storage.io.disk import Buffer
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -88,6 +89,9 @@ class Handle:
         return await Handle.open(self._parts, self.file, flags)
 
     async def read(self, offset: int, size: int) -> bytes:
+        return bytes(await self.read_uncopied(offset, size))
+
+    async def read_uncopied(self, offset: int, size: int) -> Buffer:
         self._check(min(offset, size))
         if self._unread:
             self._reading = Reading(*self._unread)

@@ -124,7 +124,8 @@ class Opener:
     def _note_read(self, node: Node, program: Program) -> None:
         self._recorder.used("read", node, program)
         if not self._sweeps.counts_open():
-            self._disk_budget.note_use(node.content or ())
+            if not self._open_check.is_fetched_ahead(node):  # else it has only just gone into the cache
+                self._disk_budget.note_use(node.content or ())
             self._notify(Opened(node, self._notify.place_of(node), program))
 
     def _new_node(

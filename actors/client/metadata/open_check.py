@@ -56,6 +56,9 @@ class OpenCheck:
             return False
         return self._accessed.get(node.id) == node.version
 
+    def is_fetched_ahead(self, node: Node) -> bool:
+        return node.content is not None and all(extent.chunk in self._prefetch_stats for extent in node.content)
+
     async def before_open(self, node: Node, *, to_read: bool) -> bool:
         """Whether it had to ask."""
         if self._view.has_unsent(node.id) or not node.is_file or not node.links:

@@ -79,7 +79,10 @@ class AccessGraph:
         if self.score.has_backed_off and not hits and next(self._turns) % _TRY_EVERY:
             return None
         hints = (Hint(place, read) for place, read in self._graph.predict(recent))
-        stream = Stream(self._fetcher, self.score, hints, _POLICY, hits)
+        first = next(hints, None)
+        if first is None:  # as at every open of a first run
+            return None
+        stream = Stream(self._fetcher, self.score, itertools.chain([first], hints), _POLICY, hits)
         if not stream.window.ahead:
             return None
         self._streams.put(stream.start(), program)

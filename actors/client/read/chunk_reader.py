@@ -27,6 +27,7 @@ from roamfs.storage.tree.model import Manifest
 
 _MEMORY_BYTES = 32 * limits.MIB  # what is fetched ahead must still be here when it is read
 _MEMORY_ITEM_BYTES = 400
+_UNCOPIED_BYTES = 512 * limits.KIB
 _ABANDONED_S = 1  # a read that a signal has interrupted is often made again at once
 SMALL_FILE_BYTES = 32 * limits.KIB  # reads of bigger files are bulk
 STALL_S = 10  # for a guess
@@ -84,7 +85,9 @@ class ChunkReader:
     async def read(
         self, wanted: Sequence[bytes], *, is_following: bool = False, is_bulk: bool = False
     ) -> dict[bytes, Buffer]:
-        found = await self._read_own(wanted, is_for_a_program=True)
+        found = self._recall(wanted)
+        if len(found) < len(wanted):
+            found = await self._read_own(wanted, is_for_a_program=True)
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in found]
         if missing:
             found |= self._recall(missing)  # a transfer may have ended meanwhile
@@ -270,15 +273,18 @@ class ChunkReader:
         for chunk in wanted:
             data = self._memory.get(chunk)
             if data is not None:
-                self._memory.touch(chunk)
+                if isinstance(data, bytes):  # see `_keep`
+                    self._memory.touch(chunk)
                 found[chunk] = data
         return found
 
     def _keep(self, blobs: Mapping[bytes, Buffer]) -> dict[bytes, Buffer]:
         found = chunks.sound(blobs)
+        # A view keeps its whole message alive. Those of a big one are kept uncopied, and so must leave together.
+        is_big = _size_of(found) >= _UNCOPIED_BYTES
         for chunk, data in found.items():
             if chunk not in self._memory:
-                self._memory.put(chunk, bytes(data))  # a view would keep a whole message alive
+                self._memory.put(chunk, data if is_big else bytes(data))
         return found
 
 

@@ -9,6 +9,7 @@ import contextlib
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass, field
 
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB, MIB
 from roamfs.storage.lru import Lru
 
@@ -17,6 +18,7 @@ _LEAST_BYTES = 64 * KIB
 _MOST_BYTES = 2 * MIB
 _QUICK_S = 0.02
 _READERS_KEPT = 4
+_NO_DATA = memoryview(b"")
 
 
 @dataclass(slots=True)
@@ -24,7 +26,7 @@ class _Span:
     start: int
     end: int
     next_bytes: int
-    data: bytes = b""  # stays empty if the read fails
+    data: memoryview = _NO_DATA  # stays empty if the read fails
     is_read: asyncio.Event = field(default_factory=asyncio.Event)
 
 
@@ -33,7 +35,7 @@ class Readahead:
         self._now = now
         self._spans: Lru[Hashable, _Span] = Lru(_READERS_KEPT)
 
-    async def held(self, reader: Hashable, start: int, end: int) -> bytes | None:
+    async def held(self, reader: Hashable, start: int, end: int) -> Buffer | None:
         span = self._spans.get(reader)
         if not (span and span.start <= start and end <= span.end):
             return None
@@ -42,7 +44,7 @@ class Readahead:
 
     async def read(
         self, reader: Hashable, start: int, end: int, read_exactly: Callable[[int, int], Awaitable[bytes]]
-    ) -> bytes:
+    ) -> Buffer:
         """`reader` stands for one handle and one state of its content."""
         before = self._spans.pop(reader)
         size_bytes = before.next_bytes if before else _LEAST_BYTES
@@ -51,7 +53,7 @@ class Readahead:
         self._spans.put(reader, span)
         try:
             with contextlib.suppress(OSError) if span.end > end else contextlib.nullcontext():
-                span.data = await read_exactly(start, span.end)
+                span.data = memoryview(await read_exactly(start, span.end))
         finally:
             span.is_read.set()
         is_quick = span.data and self._now() - began_s < _QUICK_S
