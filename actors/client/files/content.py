@@ -104,7 +104,7 @@ class Content:
     def append(self, data: bytes) -> None:
         """`write` at the end, which never has to wait."""
         layout = self._layout
-        if not self.memory_bytes:
+        if not self.memory_bytes or layout.size < self._written_from:  # it may have been truncated since
             self._written_from = layout.size
         layout.append(data)
         self._written_to = layout.size

@@ -147,7 +147,7 @@ class DiskReserver:
             spare_bytes, _ = self._budget.disk_space()
         if spare_bytes < size_bytes:
             return False
-        self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16))
+        self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
         return True
 
     async def _wait_for_room(self) -> bool:

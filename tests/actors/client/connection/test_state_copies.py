@@ -5,6 +5,7 @@ import errno
 import stat
 
 import pytest
+from msgspec.structs import replace
 
 from rig.data import MIB, fails_with, flip, noise
 from rig.world import Laptop
@@ -73,7 +74,7 @@ async def laptops(world):
 async def test_nothing_is_applied_twice_and_new_work_is_kept(world, monkeypatch, variant):
     if variant == "with no origins":
         add = ChangeLog._add
-        monkeypatch.setattr(ChangeLog, "_add", lambda self, entry, origin=None: add(self, entry, (0, 0)))
+        monkeypatch.setattr(ChangeLog, "_add", lambda self, entry: add(self, replace(entry, origin=(0, 0))))
     async with world:
         ann = await with_three_unsent(world, frozen=variant == "frozen")
         if variant == "frozen":
