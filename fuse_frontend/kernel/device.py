@@ -14,6 +14,7 @@ from roamfs.fuse_frontend.kernel.features import Feature, Offer
 from roamfs.fuse_frontend.kernel.layouts import OUT_HEADER, Opcode
 from roamfs.fuse_frontend.kernel.requests import BadRequest, Decoder, Request
 from roamfs.storage.errors import RoamfsError, describe
+from roamfs.storage.io.disk import Buffer
 from roamfs.storage.limits import KIB
 from roamfs.storage.logs import get_logger
 
@@ -22,6 +23,7 @@ _BUFFER_BYTES = features.MOST_WRITE_BYTES + 4 * KIB
 _FUSE_DEV_IOC_CLONE = 0x8004E500
 _ALLOWED_SLOTS = Path("/sys/module/fuse/parameters/max_user_bgreq")
 _INIT_TIMEOUT_S = 30
+_OUT_HEADER_BYTES = OUT_HEADER.size
 log = get_logger()
 
 
@@ -72,11 +74,11 @@ class Device:
                     self.refuse(bad.unique, bad.code)
         return None
 
-    def reply(self, unique: int, body: bytes) -> None:
-        self._write(OUT_HEADER.pack(OUT_HEADER.size + len(body), 0, unique), body)
+    def reply(self, unique: int, body: Buffer) -> None:
+        self._write(OUT_HEADER.pack(_OUT_HEADER_BYTES + len(body), 0, unique), body)
 
     def refuse(self, unique: int, code: int) -> None:
-        self._write(OUT_HEADER.pack(OUT_HEADER.size, -code, unique))
+        self._write(OUT_HEADER.pack(_OUT_HEADER_BYTES, -code, unique))
 
     def invalidate_attributes(self, nodeid: int) -> None:
         """The one notification that takes none of the kernel's locks, and so needs no `Notifier`."""
@@ -96,7 +98,7 @@ class Device:
         self.is_connected = False
         self._file.close()
 
-    def _write(self, *parts: bytes) -> None:
+    def _write(self, *parts: Buffer) -> None:
         if not self.is_connected:
             return
         try:

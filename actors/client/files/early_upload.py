@@ -5,6 +5,7 @@ done only where bytes cost nothing, and behind all else. Whatever it leaves out 
 """
 
 import asyncio
+import math
 from typing import NoReturn
 
 from roamfs.actors.client.config.options import Options
@@ -12,11 +13,11 @@ from roamfs.actors.client.config.policies import WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.writeback.server_queue import BURST_S
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import run_all
 
-_LAN_ROUND_TRIP_S = 0.01
 _STEP_CHUNKS = 80
 _STEPS_AT_ONCE = 3
 _PAUSE_AFTER_FAILURE_S = 10
@@ -35,16 +36,21 @@ class EarlyUpload:
             await run_all(*(self._send_steps() for _ in range(_STEPS_AT_ONCE)))
 
     async def _send_steps(self) -> NoReturn:
+        loop = asyncio.get_running_loop()
+        sent_at_s = -math.inf
         while True:
             await self._files.spilled.until(self._waiting)
+            if loop.time() - sent_at_s > BURST_S:  # a shorter write then has the processor to itself
+                await asyncio.sleep(BURST_S)
             while content := self._waiting():
                 step = [content.spilled.popleft() for _ in range(min(len(content.spilled), _STEP_CHUNKS))]
                 try:
                     await self._uploader.send_chunks(step, Upload(Urgency(Priority.PREFETCH), self._link.generation))
                 except OSError:  # the ordinary upload reports it
                     await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+                sent_at_s = loop.time()
 
     def _waiting(self) -> Content | None:
-        if not self._link.connected or self._link.pacer.round_trip_s > _LAN_ROUND_TRIP_S:
+        if not self._link.is_lan:
             return None
         return next((file.content for file in self._files.changing if file.content.spilled and not file.unlinked), None)
