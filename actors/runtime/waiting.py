@@ -1,6 +1,7 @@
 """Ways of waiting: for a condition, longer after each failure, and for several things at once."""
 
 import asyncio
+import math
 import operator
 import random
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
@@ -78,6 +79,59 @@ class Bell:
             await self._rung
         finally:
             self._rung = self._loop.create_future()
+
+
+class Alarm:
+    """A timer that is mostly called off, or set again, before it rings.
+
+    Making and cancelling one of the loop's timers is dear. So this leaves it running, and looks again when it ends.
+    """
+
+    def __init__(self, ring: Callable[[], None]) -> None:
+        self._due_s: float | None = None  # by the loop's clock
+        self._ring = ring
+        self._loop = asyncio.get_running_loop()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due_s = math.inf
+
+    @property
+    def is_set(self) -> bool:
+        return self._due_s is not None
+
+    def set(self, wait_s: float) -> None:
+        self._due_s = self._loop.time() + wait_s
+        if self._due_s < self._timer_due_s:
+            self._start_timer(self._due_s)
+
+    def call_off(self) -> None:
+        self._due_s = None
+
+    def close(self) -> None:
+        self.call_off()
+        self._stop_timer()
+
+    def _start_timer(self, due_s: float) -> None:
+        self._stop_timer()
+        self._timer = self._loop.call_at(due_s, self._look)
+        self._timer_due_s = due_s
+
+    def _stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+        self._timer_due_s = math.inf
+
+    def _look(self) -> None:
+        ended_s = self._timer_due_s
+        self._timer = None
+        self._timer_due_s = math.inf
+        if self._due_s is None:
+            return
+        if self._due_s > ended_s:
+            self._start_timer(self._due_s)
+        else:
+            self._due_s = None
+            self._ring()
 
 
 class Backoff:

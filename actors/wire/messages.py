@@ -6,6 +6,7 @@ from typing import Annotated, Any, Generic, TypeVar, get_args
 import msgspec
 from msgspec import Meta, Struct
 
+from roamfs.actors.wire import compression
 from roamfs.storage import limits
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.content import chunks
@@ -34,7 +35,6 @@ VOUCHED_NAMES = 20_000
 OFFERED_NODES = 512
 EPOCHS_TOLD = 64
 _MOST_SUPERSEDED = limits.BATCH_RECORDS * limits.SUPERSEDED_CHANGES
-_WORTH_COMPRESSING_BYTES = 400
 _BLOB_OVERHEAD_BYTES = 48
 
 Answer = TypeVar("Answer")
@@ -326,9 +326,10 @@ def encode(message: object, may_compress: bool = True) -> Buffer:
     if isinstance(message, Put) and not (message.plain and may_compress):
         return _encode_with_blobs(message, message.blobs)
     data = _encoder.encode(message)
-    if may_compress and len(data) >= _WORTH_COMPRESSING_BYTES:
-        return chunks.compress(data, always_try=True)
-    return chunks.PLAIN + data
+    if not may_compress:
+        return chunks.PLAIN + data
+    # A server makes an answer from the feed for each laptop that a change concerns.
+    return compression.quickly(data) if isinstance(message, Changes) else compression.well(data)
 
 
 def _encode_with_blobs(message: object, blobs: Blobs) -> Buffer:

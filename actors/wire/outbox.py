@@ -30,7 +30,7 @@ class Outgoing:
     call: int
     priority: Priority
     body: memoryview
-    when_sent: Callable[[], object] | None = None
+    when_sent: Callable[[int], object] | None = None  # it is told the call
     sent_bytes: int = 0
 
     @property
@@ -131,7 +131,7 @@ class Outbox:
         if is_last:
             self._drop(queue, message)
             if message.when_sent:
-                message.when_sent()
+                message.when_sent(message.call)
         elif message.priority <= Priority.FETCH and len(message.body) > _SHORT_BYTES:
             queue.messages.move_to_end(message)
         return Frame(message.kind, message.call, message.priority, is_last, data)

@@ -15,7 +15,7 @@ from typing import Any
 from roamfs.actors.runtime.actor import Actor, Message, Supervision
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority, Urgency
-from roamfs.actors.runtime.waiting import Bell
+from roamfs.actors.runtime.waiting import Alarm, Bell
 from roamfs.actors.wire import frames
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.frames import Failure, Frame, Kind
@@ -28,7 +28,8 @@ from roamfs.storage.logs import get_logger
 SUPERVISION = Supervision(mailbox_capacity=64, restarts=0)
 _MOST_SERVED = 2 * SUPERVISION.mailbox_capacity * len(Priority)
 _ACKNOWLEDGE_WITHIN_S = 0.014
-_BUSY_LATENESS_S = 0.002  # of a timer
+_BUSY_LATENESS_S = 0.004  # of a timer
+_BUSY_FOR_S = 1
 _ACKNOWLEDGE_IF_BUSY_S = 0.1
 _WATCH_S = 0.25
 _PROBE_AFTER_S = 3 * _WATCH_S  # a probe tells a slow answer from a dead link
@@ -93,7 +94,9 @@ class RpcScheduler(Actor):
         self._packets_heard = 0
         self._woken = Bell()
         self._awaiting_peer = asyncio.Event()
-        self._acknowledging: asyncio.TimerHandle | None = None
+        self._acknowledging = Alarm(self._acknowledge)
+        self._acknowledge_at_s = 0.0
+        self._busy_until_s = -math.inf
         self._uncapping: asyncio.TimerHandle | None = None
         self._acknowledge_now = False
         self._competing = False
@@ -135,8 +138,9 @@ class RpcScheduler(Actor):
         return calling.answer
 
     async def stop(self) -> None:
-        for timer in filter(None, (self._acknowledging, self._uncapping)):
-            timer.cancel()
+        self._acknowledging.close()
+        if self._uncapping:
+            self._uncapping.cancel()
         working = [serving.work for serving in self._serving.values() if serving.work]
         for work in working:
             work.cancel()
@@ -203,13 +207,7 @@ class RpcScheduler(Actor):
             log.exception("a call failed")
             kind = Kind.FAILURE
             body = frames.encode(Failure(errno.EIO, "an internal error; see its log"))
-        serving.answer = Outgoing(
-            kind=kind,
-            call=call,
-            priority=serving.priority,
-            body=memoryview(body),
-            when_sent=lambda: self._serving.pop(call),
-        )
+        serving.answer = Outgoing(kind, call, serving.priority, memoryview(body), when_sent=self._serving.pop)
         self._send(serving.answer)
 
     def _on_signal(self, frame: Frame) -> None:
@@ -275,23 +273,24 @@ class RpcScheduler(Actor):
         self._woken.ring()
 
     def _time_acknowledgement(self) -> None:
-        is_owed = self._channel.owes_acknowledgement
-        if self._acknowledging and not is_owed:
-            self._acknowledging.cancel()
-            self._acknowledging = None
-        elif is_owed and not self._acknowledging:
-            due_s = self._now() + _ACKNOWLEDGE_WITHIN_S
-            self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_WITHIN_S, self._acknowledge, due_s)
-
-    def _acknowledge(self, due_s: float = math.inf) -> None:
         """A busy server is slow to answer, and would get busier by acknowledging each call first.
 
-        So if even this timer is late, and too little is owed to hold the caller up, it waits once more for an answer.
+        So while too little is owed to hold the caller up, it waits longer for an answer to carry that.
         """
-        if self._serving and self._now() - due_s > _BUSY_LATENESS_S and self._channel.owes_little:
-            self._acknowledging = self._loop.call_later(_ACKNOWLEDGE_IF_BUSY_S, self._acknowledge)
+        if not self._channel.owes_acknowledgement:
+            self._acknowledging.call_off()
             return
-        self._acknowledging = None
+        now_s = self._now()
+        may_wait = now_s < self._busy_until_s and self._serving and self._channel.owes_little
+        wait_s = _ACKNOWLEDGE_IF_BUSY_S if may_wait else _ACKNOWLEDGE_WITHIN_S
+        if not self._acknowledging.is_set or now_s + wait_s < self._acknowledge_at_s:
+            self._acknowledge_at_s = now_s + wait_s
+            self._acknowledging.set(wait_s)
+
+    def _acknowledge(self) -> None:
+        now_s = self._now()
+        if now_s - self._acknowledge_at_s > _BUSY_LATENESS_S:
+            self._busy_until_s = now_s + _BUSY_FOR_S
         self._acknowledge_now = True
         self._woken.ring()
 

@@ -47,7 +47,7 @@ class Holdings:
     def lacking(self, chunk_ids: Iterable[bytes]) -> list[int]:
         """By position."""
         with self._reading() as tables:
-            asked = [(chunk_id, tables.locate(chunk_id) is not None) for chunk_id in chunk_ids]
+            asked = [(chunk_id, tables.has_chunk(chunk_id)) for chunk_id in chunk_ids]
         return [
             position
             for position, (chunk_id, is_indexed) in enumerate(asked)

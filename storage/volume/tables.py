@@ -216,6 +216,9 @@ class Tables:
         data = self._txn.get(chunk_id, db=self._chunks)
         return Location.decode(data) if data else None
 
+    def has_chunk(self, chunk_id: bytes) -> bool:
+        return self._txn.get(chunk_id, db=self._chunks) is not None
+
     def indexes(self, extents: tuple[Extent, ...]) -> bool:
         """Whether they are there, damaged or not. A page is only ever indexed after all that it names."""
         for extent in extents:

@@ -32,6 +32,7 @@ from roamfs.storage.volume.tables import TABLES, LaptopRecord, LogEntry, Tables,
 DATABASE_FILE = "tree.lmdb"
 LOCKED_FILE = "locked"
 _PACK_BYTES = 256 * limits.MIB
+_WORTH_COMPRESSING_BYTES = 400  # a file's rows in the tree and the log take more
 
 
 class CheckedChunk(Struct, frozen=True):
@@ -44,7 +45,7 @@ class CheckedChunk(Struct, frozen=True):
     def of(chunk_id: bytes, blob: Buffer, *, compress: bool = False) -> "CheckedChunk":
         data = chunks.verified(chunk_id, blob)
         if compress:
-            blob = chunks.compress(data)
+            blob = chunks.compress(data) if len(data) >= _WORTH_COMPRESSING_BYTES else chunks.PLAIN + data
         children = manifest.read_page(chunk_id, data) if chunks.level_of(chunk_id) else ()
         return CheckedChunk(chunk_id, blob, size_of(children) if children else len(data), children)
 

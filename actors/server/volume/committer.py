@@ -46,14 +46,14 @@ class Committer:
         self._is_over = False
         self._series = env.rng.getrandbits(62 - STAMP_BITS) << STAMP_BITS
 
-    async def commit(self, laptop: int, work: Work) -> Result:
+    def commit(self, laptop: int, work: Work) -> asyncio.Future[Result]:
         if self._is_paused:
             raise _closed()
         done: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
         jobs = self._resting[laptop][0] if laptop in self._resting else self._waiting.setdefault(laptop, deque())
         jobs.append((work, done))
         self._woken.fire()
-        return await done
+        return done
 
     async def collect(self, retention_ns: int) -> Collected:
         """Its steps and the commits take turns."""

@@ -74,7 +74,7 @@ class Consistency:
     def tell_of(self, session: Session, nodes: Iterable[Node]) -> None:
         """For nodes that a laptop is about to be sent."""
         for node in nodes:
-            if self._is_announced_to(node.id, session) and not session.is_over:
+            if node.id in self._writers and self._is_announced_to(node.id, session) and not session.is_over:
                 self._invalidated_for.setdefault(node.id, {})[session] = None
                 session.invalidate(node.id, announced=True)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from roamfs.actors.runtime.environment import Clock
-from roamfs.actors.runtime.waiting import Signal
+from roamfs.actors.runtime.waiting import Alarm, Signal
 from roamfs.actors.server.volume.feed_cursor import FeedCursor
 from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Callback, Changes, Progress, Space
@@ -58,6 +58,8 @@ class Session:
         self._owed_seq = head.seq  # a poll from before this point is answered at once
         self._last_batch = 0
         self._is_woken = False
+        self._holding = Alarm(self._end_hold)
+        self._holds_ended = 0
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
         self.is_over = False
         self.features = features
@@ -84,6 +86,7 @@ class Session:
 
     def end(self) -> None:
         self.is_over = True
+        self._holding.close()
         self._news.fire()
 
     def invalidate(self, node: int, *, announced: bool) -> None:
@@ -171,11 +174,11 @@ class Session:
 
     async def poll(self, after: int) -> Changes:
         self._feed_cursor.wait_at(after)
-        await self._news.until(
-            lambda: self._owed_seq > after or self._invalidation_news or self._callbacks or self._is_woken, POLL_HOLD_S
-        )
-        # A query may have seen a commit that is only about to be published.
-        await self._subscribers.advanced.until(lambda: self._subscribers.head.seq >= self._owed_seq, 1)
+        holds_ended = self._holds_ended
+        self._holding.set(POLL_HOLD_S)
+        await self._news.until(lambda: self._has_news(after) or self._holds_ended > holds_ended)
+        if self._subscribers.head.seq < self._owed_seq:  # a query has seen a commit that is about to be published
+            await self._subscribers.advanced.until(lambda: self._subscribers.head.seq >= self._owed_seq, 1)
         deadline_s = self._clock.monotonic() + 1
         self._is_woken = False
         while True:
@@ -187,8 +190,17 @@ class Session:
             after = changes.cursor.seq
             await asyncio.sleep(0)
 
+    def _has_news(self, after: int) -> bool:
+        return bool(self._owed_seq > after or self._invalidation_news or self._callbacks or self._is_woken)
+
+    def _end_hold(self) -> None:
+        self._holds_ended += 1
+        self._news.fire()
+
     def _with_news(self, changes: Changes, *, more: bool) -> Changes:
         """An announcement goes no later than what overtook it, and its withdrawal no sooner than its update."""
+        if not (self._invalidation_news or self._shared_news or self._callbacks or self.damage):
+            return changes
         announced = {node: is_on for node, is_on in self._invalidation_news.items() if is_on or not more}
         for node in announced:
             del self._invalidation_news[node]

@@ -23,7 +23,7 @@ class _Upgrading(asyncio.Protocol):
     def __init__(self) -> None:
         self.key = upgrade.new_key()
         self.outcome: asyncio.Future[WebSocket | str] = asyncio.get_running_loop().create_future()
-        self._head = b""
+        self._received = b""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         self._transport = transport
@@ -31,10 +31,16 @@ class _Upgrading(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self.outcome.done():
             return
-        self._head += data
-        if upgrade.END_OF_HEAD in self._head or len(self._head) > upgrade.MOST_HEAD_BYTES:
-            objection = upgrade.objection_in(self._head, self.key)
-            self.outcome.set_result(objection or WebSocket(self._transport, is_client=True))
+        self._received += data
+        head, end, early = self._received.partition(upgrade.END_OF_HEAD)
+        if not end and len(head) <= upgrade.MOST_HEAD_BYTES:
+            return
+        if objection := upgrade.objection_in(head, self.key):
+            self.outcome.set_result(objection)
+        else:
+            socket = WebSocket(self._transport, is_client=True)
+            socket.take_early(early)
+            self.outcome.set_result(socket)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.outcome.done():

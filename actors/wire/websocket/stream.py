@@ -86,6 +86,14 @@ class WebSocket(asyncio.BufferedProtocol):
         finally:
             abort(self._transport)
 
+    def take_early(self, data: bytes) -> None:
+        """Bytes that came with the end of the upgrade."""
+        while data and not self._end:
+            room = self.get_buffer(len(data))[: len(data)]
+            room[:] = data[: len(room)]
+            data = data[len(room) :]
+            self.buffer_updated(len(room))
+
     # What the transport calls.
 
     def get_buffer(self, sizehint: int) -> memoryview:

@@ -17,6 +17,10 @@ class Do(Message):
     action: object
 
 
+class DoHere(Do):
+    lends_task = True
+
+
 class Doer(Actor):
     def __init__(self):
         self.notes = []
@@ -54,14 +58,15 @@ async def test_slow_background_work_fills_only_its_own_room():
     await actor.stop()
 
 
-async def test_an_expected_error_goes_to_the_asker_and_the_actor_lives_on():
+@pytest.mark.parametrize("kind", [Do, DoHere])
+async def test_an_expected_error_goes_to_the_asker_and_the_actor_lives_on(kind):
     def refuse(_):
         raise Invalid("no")
 
     actor = await LocalHost().start("doer", Doer)
     await actor.ask(note(1))
     with pytest.raises(Invalid):
-        await actor.ask(Do(refuse))
+        await actor.ask(kind(refuse))
     assert await actor.ask(NOTES) == [1]
     await actor.stop()
 
@@ -89,4 +94,24 @@ async def test_giving_up_on_an_ask_cancels_its_work():
         await asyncio.wait_for(actor.ask(Do(slow)), 1)
     await asyncio.sleep(10)
     assert await actor.ask(NOTES) == []
+    await actor.stop()
+
+
+async def test_work_in_a_lent_task_keeps_its_place_and_ends_with_the_actor(logged):
+    async def slow():
+        workers.append(asyncio.current_task())
+        await asyncio.sleep(10)
+
+    logged.allow("an actor crashed")
+    actor, workers = await LocalHost().start("doer", Doer, Supervision(mailbox_capacity=1)), []
+    await actor.ask(NOTES)
+    asking = asyncio.create_task(actor.ask(DoHere(lambda _: slow()), Priority.FETCH))
+    await asyncio.sleep(1)
+    assert workers == [asking]
+    with pytest.raises(MailboxFull):
+        actor.tell(note(1), Priority.FETCH)
+    with pytest.raises(ActorGone):
+        await actor.ask(DoHere(CRASH.action))
+    assert await actor.ask(NOTES, Priority.FETCH) == []
+    assert asking.cancelled()
     await actor.stop()

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from roamfs.actors.runtime.waiting import SideTasks, run_all
+from roamfs.actors.runtime.waiting import Alarm, SideTasks, run_all
 from roamfs.storage.errors import Unreachable
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
@@ -40,3 +40,18 @@ async def test_side_tasks_end_with_their_owner_and_report_only_bugs():
     await side.end()
     assert endless.cancelled()
     assert reported == [KeyError]
+
+
+@pytest.mark.looptime(noop_cycles=0)
+async def test_an_alarm_rings_once_when_it_was_last_set_for():
+    now, rung = asyncio.get_running_loop().time, []
+    alarm = Alarm(lambda: rung.append(now()))
+    for first_s, second_s in ((2, 5), (5, 2), (2, None)):
+        alarm.set(first_s)
+        await asyncio.sleep(1)
+        if second_s:
+            alarm.set(second_s)
+        else:
+            alarm.call_off()
+        await asyncio.sleep(9)
+    assert rung == [6, 13]

@@ -28,3 +28,15 @@ def test_a_prefetch_gives_way_to_data_that_is_waited_for_but_not_to_a_request_fo
 def test_a_packet_in_parts_has_the_same_bytes(sizes):
     packet = Packet(1, 2, [Frame(Kind.ANSWER, 3, Priority.FETCH, True, memoryview(noise(size))) for size in sizes])
     assert b"".join(frames.encode_in_parts(packet)) == frames.encode(packet)
+
+
+@pytest.mark.parametrize(
+    ("priority", "size", "is_whole"),
+    [(Priority.VALIDATE, 4 * KIB, True), (Priority.VALIDATE, 5 * KIB, False), (Priority.FETCH, 4 * KIB, False)],
+)
+def test_only_a_small_message_that_nothing_can_overtake_is_spared_the_cut(priority, size, is_whole):
+    channel = Channel()
+    channel.pacer.window_bytes = 2 * KIB
+    channel.outbox.add(Outgoing(Kind.ANSWER, 1, priority, memoryview(bytes(size))), 0)
+    (frame,) = frames.decode_packet(b"".join(channel.next_packet(0))).frames
+    assert frame.last == is_whole

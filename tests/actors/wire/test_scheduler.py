@@ -21,11 +21,19 @@ pytestmark = pytest.mark.looptime(noop_cycles=0)
 now = LoopClock().monotonic
 
 
+class JumpingClock(LoopClock):
+    ahead_s = 0
+
+    def monotonic(self):
+        return super().monotonic() + self.ahead_s
+
+
 class Wire:
     """A request is an order, such as `send 100` or `sleep 5`, padded to any size."""
 
     def __init__(self, link):
         self.link, self.finished = link, []
+        self.channel, self.far_clock = Channel(), JumpingClock()
 
     async def serve(self, body, priority):
         verb, number = bytes(body[:32]).split()
@@ -48,17 +56,15 @@ class Wire:
 
 @contextlib.asynccontextmanager
 async def wired(rate=MIB, round_trip_s=0.06, **shape):
-    async def start(connection, **more):
-        return await LocalHost().start(
-            "rpc", lambda: RpcScheduler(connection, Channel(), LoopClock(), **more), SUPERVISION
-        )
+    async def start(connection, channel, clock, **more):
+        return await LocalHost().start("rpc", lambda: RpcScheduler(connection, channel, clock, **more), SUPERVISION)
 
     async def attend(connection):
-        wire.far = await start(connection, least_silence_s=45, serve=wire.serve)
+        wire.far = await start(connection, Channel(), wire.far_clock, least_silence_s=45, serve=wire.serve)
 
     wire, address = Wire(Link(Network(), rate, round_trip_s, **shape)), Address("server", 1)
     await wire.link.listen(address, None, attend)
-    wire.near = await start(await wire.link.connect(address, b""), least_silence_s=4)
+    wire.near = await start(await wire.link.connect(address, b""), wire.channel, LoopClock(), least_silence_s=4)
     try:
         yield wire
     finally:
@@ -155,3 +161,18 @@ async def test_equal_priorities_share_the_link():
     async with wired() as wire:
         large, small = await asyncio.gather(wire.call(f"send {4 * MIB}"), wire.call(f"send {MIB}"))
         assert 2 < small < 2.7 < 5 < large
+
+
+@pytest.mark.parametrize(("lateness_s", "size", "waits"), [(0, 32, False), (0.01, 32, True), (0.01, 4 * KIB, False)])
+async def test_only_a_busy_server_lets_a_small_call_wait_for_its_acknowledgement(lateness_s, size, waits):
+    async with wired(100 * MIB, 0.002) as wire:
+        calls = [asyncio.create_task(wire.call("sleep 1"))]
+        await asyncio.sleep(0.005)
+        wire.far_clock.ahead_s = lateness_s
+        await asyncio.sleep(0.1)
+        calls.append(asyncio.create_task(wire.call("sleep 1", size=size)))
+        await asyncio.sleep(0.05)
+        assert bool(wire.channel.pacer.in_flight_bytes) == waits
+        await asyncio.sleep(0.1)
+        assert not wire.channel.pacer.in_flight_bytes
+        await asyncio.gather(*calls)

@@ -158,6 +158,34 @@ async def test_a_connection_too_many_is_told_so(invite, monkeypatch):
             pass
 
 
+async def test_an_upgrade_that_is_not_one_and_any_other_request_get_an_answer_in_http(invite):
+    for path, status in ((b"/roamfs", b" 400 "), (b"/roam", b" 404 ")):
+        reader, writer = await stranger(invite().address, b"GET %s HTTP/1.1\r\nHost: x\r\n\r\n" % path)
+        with contextlib.closing(writer):
+            assert status in await reader.readline()
+
+
+async def test_a_peer_that_does_not_read_holds_the_sender_back_and_then_gets_all_and_the_reason(invite, tmp_path):
+    async def serve(connection):
+        for number in range(64):
+            await connection.send(bytes([number]), bytes(MIB))
+            sent.append(number)
+        await connection.receive()
+        await connection.close("that was all")
+
+    transport, sent = WebSocketTransport(), []
+    port = await transport.listen(Address("127.0.0.1", 0), DataFolder(tmp_path / "data").certificate, serve)
+    connection = await transport.connect(port.address, invite().fingerprint)
+    await asyncio.sleep(0.2)
+    assert len(sent) < 32
+    assert [(await connection.receive())[0] for _ in range(64)] == list(range(64))
+    await connection.send(b"thanks")
+    with pytest.raises(Unreachable, match="that was all"):
+        await connection.receive()
+    await connection.close()
+    await port.close()
+
+
 async def test_a_malformed_request_fails_alone(invite):
     async with connected(invite()) as connection:
         await connection.send(request(b"\0\x92\x06\x91\xa1x"))

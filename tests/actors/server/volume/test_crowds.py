@@ -74,6 +74,20 @@ async def test_a_flood_of_commits_takes_turns_with_everybody_else(world):
         await flood
 
 
+async def test_a_flooder_rests_between_its_batches_so_that_most_saves_wait_for_none(world):
+    async with world, bare(world) as flooder, bare(world) as ann:
+        loop, waits_s = asyncio.get_running_loop(), []
+        world.server.disk.latency_s = 0.1
+        flood = asyncio.gather(*(flooder.commit(flooder.new_directories(ROOT, 513)) for _ in range(23)))
+        for _ in range(5):
+            await asyncio.sleep(0.17)
+            began_s = loop.time()
+            await ann.commit(ann.new_directories(ROOT, 1))
+            waits_s.append(loop.time() - began_s)
+        assert sorted(waits_s)[2] < 0.12 and not flood.done()
+        await flood
+
+
 async def test_a_laptop_that_asks_and_never_reads_holds_a_bounded_amount(world, monkeypatch):
     def counted(*arguments):
         channels.append(Channel(*arguments))
