@@ -76,7 +76,7 @@ class Channel:
     @property
     def may_have_packet(self) -> bool:
         """If not, `next_packet` has one only on request."""
-        return bool(self.outbox or self.signals or self._must_acknowledge())
+        return not self.outbox.is_empty or bool(self.signals) or self._must_acknowledge()
 
     def next_packet(self, now_s: float, *, acknowledge: bool = False) -> tuple[Buffer, ...] | None:
         """In parts. Whole messages are acknowledged only on request, since another usually comes to carry that."""
@@ -85,7 +85,7 @@ class Channel:
         if self.signals:
             sending = self.signals[: PACKET_FRAMES // 2]
             self.signals = self.signals[PACKET_FRAMES // 2 :]
-        if self.outbox:
+        if not self.outbox.is_empty:
             if allowance_bytes := pacer.allowance_bytes(now_s):
                 if allowance_bytes >= SMALLEST_FRAME_BYTES:  # else it is a probe, which has to be tiny
                     # Nothing could overtake such a message, so cutting it would only make more packets.

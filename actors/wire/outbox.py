@@ -51,12 +51,10 @@ class Outbox:
     def __init__(self) -> None:
         self._queues = [_Queue(rank) for rank in range(2 * len(Priority))]  # short, then long
         self._waiting: list[_Queue] = []  # those that hold a message, in the same order
+        self.is_empty = True
         self.size_bytes = 0
         self._turns = 0
         self._last_was_starved = False
-
-    def __bool__(self) -> bool:
-        return bool(self._waiting)
 
     @property
     def has_foreground(self) -> bool:
@@ -74,6 +72,7 @@ class Outbox:
         if not queue.messages:
             queue.waiting_since_s = now_s
             bisect.insort(self._waiting, queue, key=_rank_of)
+            self.is_empty = False
         queue.messages[message] = None
         self.size_bytes += len(message.body)
 
@@ -141,6 +140,7 @@ class Outbox:
         self.size_bytes -= len(message.body)
         if not queue.messages:
             self._waiting.remove(queue)
+            self.is_empty = not self._waiting
 
     def _queue_of(self, message: Outgoing) -> _Queue:
         return self._queues[2 * message.priority + (len(message.body) > _SHORT_BYTES)]

@@ -49,25 +49,24 @@ class _Sent(Struct, frozen=True, gc=False):
 
 class _RecentLeast:
     def __init__(self) -> None:
-        self._older = math.inf
-        self._newer = math.inf
-
-    @property
-    def value(self) -> float:
-        return min(self._older, self._newer)
+        self.value = math.inf
+        self._since_aged = math.inf
 
     def add(self, sample: float) -> None:
-        self._newer = min(self._newer, sample)
+        if sample < self._since_aged:
+            self._since_aged = sample
+            self.value = min(self.value, sample)
 
     def age(self) -> None:
-        self._older = self._newer
-        self._newer = math.inf
+        self.value = self._since_aged
+        self._since_aged = math.inf
 
 
 class Pacer:
     def __init__(self, most_bytes_per_s: int | None = None) -> None:
         self.window_bytes: float = _FIRST_WINDOW_BYTES
         self.in_flight_bytes = 0
+        self.sent_count = 0
         self.acknowledged = 0
         self.delivered_bytes = 0
         self.round_trip_s = 0.0
@@ -79,6 +78,7 @@ class Pacer:
         self._in_flight: deque[_Sent] = deque()
         self._delay = _RecentLeast()
         self._round_trip = _RecentLeast()
+        self._target_s = TARGET_QUEUE_S
         self._queue_s = 0.0
         self._foreign_queue_s = 0.0
         self._unyielded_bytes = 0.0
@@ -86,10 +86,6 @@ class Pacer:
         self._aged_at_s = math.inf
         self._probe_at_s = math.inf
         self._drain_to_bytes: float | None = None
-
-    @property
-    def sent_count(self) -> int:
-        return self.acknowledged + len(self._in_flight)
 
     @property
     def rate_bytes_per_s(self) -> float:
@@ -106,10 +102,6 @@ class Pacer:
         longest_s = max(_LONGEST_USUAL_SILENCE_S, 4 * self.round_trip_s)
         return min(max(6 * self._lately_s, _SHORTEST_SILENCE_S), longest_s) if self._lately_s else longest_s
 
-    @property
-    def _target_s(self) -> float:
-        return _YIELDING_QUEUE_S if self.is_yielding else TARGET_QUEUE_S
-
     def set_yielding(self, is_yielding: bool, peer_bytes_per_s: int) -> None:
         """A window that was pressed right down shares a medium with the peer, and takes over the peer's rate."""
         if is_yielding and not self.is_yielding:
@@ -117,6 +109,7 @@ class Pacer:
         elif self.is_yielding and not is_yielding and self.window_bytes < self._unyielded_bytes / 4:
             self._set_window(max(self._unyielded_bytes, peer_bytes_per_s * (self.round_trip_s + TARGET_QUEUE_S)))
         self.is_yielding = is_yielding
+        self._target_s = _YIELDING_QUEUE_S if is_yielding else TARGET_QUEUE_S
 
     def allowance_bytes(self, now_s: float) -> int:
         """How much bulk the next packet may carry."""
@@ -144,6 +137,7 @@ class Pacer:
         path_s = self._lately_s if self.peer_is_sending else self.round_trip_s
         pace = _PACE * self.window_bytes / self._lately_s if path_s > _TIMER_SLACK_S else math.inf
         self.free_at_s = max(self.free_at_s, now_s - _TIMER_SLACK_S) + size_bytes / min(pace, self._most_bytes_per_s)
+        self.sent_count += 1
         self.in_flight_bytes += size_bytes
         filled = 2 * self.in_flight_bytes >= self.window_bytes
         self._in_flight.append(

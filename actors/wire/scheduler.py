@@ -264,7 +264,8 @@ class RpcScheduler(Actor):
                     self._awaiting_peer.set()
                 await self._connection.send(*parts)
             self._acknowledge_now = False
-            if channel.outbox and not self._uncapping and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
+            is_held_back = not (channel.outbox.is_empty or self._uncapping)
+            if is_held_back and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:
                 self._uncapping = self._loop.call_later(wait_s + 0.002, self._uncap)
             self._time_acknowledgement()
 

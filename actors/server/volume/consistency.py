@@ -80,7 +80,8 @@ class Consistency:
 
     def committed(self, session: Session, records: Sequence[Record]) -> None:
         # Some may only now exist, or have come into a directory that others cache.
-        self._tell([record.node for record in records if record.node in self._writers])
+        if self._writers:
+            self._tell([record.node for record in records if record.node in self._writers])
         noted = NOTHING  # a new file's two records mostly come together
         for record in records:
             if isinstance(record, Rename) and record.displaced:

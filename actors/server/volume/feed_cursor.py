@@ -91,12 +91,16 @@ class FeedCursor:
         is_own = entry.laptop == self._laptop
         record = entry.record
         delta = entry.delta if is_own else self._interest.select(entry.delta)
-        self._interest.cover(delta)
+        # As `Interest.cover` would, the laptop is promised word of every directory that the change names.
+        promise = self._interest.add
         for node in delta.nodes:
             page.nodes[node.id] = node
+            for parent, _ in node.links:
+                promise(parent)
             if is_own and isinstance(record, Create) and node.id == record.node and node.is_dir:
                 page.own_directories.append(node.id)
-                self._interest.add(node.id)
+                promise(node.id)
         for directory, name, child in delta.entries:
             page.entries[directory, name] = child
+            promise(directory)
         page.size_bytes += size_bytes
