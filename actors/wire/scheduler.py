@@ -263,6 +263,8 @@ class RpcScheduler(Actor):
                 if channel.pacer.in_flight_bytes:
                     self._awaiting_peer.set()
                 await self._connection.send(*parts)
+                if len(parts) > 1:  # bulk; a whole window of it would keep the loop for tens of milliseconds
+                    await asyncio.sleep(0)
             self._acknowledge_now = False
             is_held_back = not (channel.outbox.is_empty or self._uncapping)
             if is_held_back and (wait_s := channel.pacer.free_at_s - self._now()) > -0.001:

@@ -16,8 +16,9 @@ _MOST_UNSENT_BYTES = 48 * limits.MIB
 _MOST_IN_SERVICE_BYTES = 192 * limits.MIB
 _FETCHES_AT_ONCE = 4
 _LOOK_AGAIN_S = 0.05
-_FLOOD_CALLS = 48
-_FLOOD_PAUSE_S = 0.05  # more than a mount's readahead and revalidation together
+_FLOOD_CALLS = 48  # more than a mount's readahead and revalidation together
+_FLOOD_PAUSE_S = 0.05
+_FLOOD_PAUSE_PER_CHUNK_S = 0.004  # which still lets the largest chunks through at the rate of gigabit Ethernet
 _TAKE_TURNS = {
     messages.Fetch,
     messages.Lookup,
@@ -71,9 +72,14 @@ class RateLimiter:
         try:
             async with self._fetching if isinstance(request, messages.Fetch) else self._answering:
                 # Work that never waits would otherwise keep the loop for the whole flood.
-                await asyncio.sleep(_FLOOD_PAUSE_S if self._in_line > _FLOOD_CALLS else 0)
+                await asyncio.sleep(_flood_pause_s(request) if self._in_line > _FLOOD_CALLS else 0)
                 while self._outbox.size_bytes > _MOST_UNSENT_BYTES:
                     await asyncio.sleep(_LOOK_AGAIN_S)
                 return messages.encode(await self._ask(request, priority))
         finally:
             self._in_line -= 1
+
+
+def _flood_pause_s(request: messages.AnyRequest) -> float:
+    chunk_count = len(request.chunks) if isinstance(request, messages.Fetch) else 0
+    return max(_FLOOD_PAUSE_S, chunk_count * _FLOOD_PAUSE_PER_CHUNK_S)
