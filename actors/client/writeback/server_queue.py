@@ -38,7 +38,7 @@ from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
-BURST_S = 1.5  # the longest that sending gives way to a burst of local work
+BURST_S = 3  # the longest that sending gives way to a burst of local work
 _MOST_GATHERS_IN_A_BURST = round(BURST_S / _GATHER_S)
 _BURST_CHANGES = 10  # in each gathering, on average
 _INLINE_S = 0.1
