@@ -21,6 +21,8 @@ from roamfs.actors.runtime import interruption
 from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, refused
 
+_COPY_BYTES = 4 * limits.KIB  # what the list of chunks may take on the disk
+
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class HandleParts:
@@ -101,15 +103,7 @@ class Handle:
     async def write(self, offset: int, data: bytes) -> None:
         self._check(offset, offset + len(data))
         if data:
-            try:
-                await self._parts.quota.admit(self.file, offset + len(data))
-                await self._parts.reserver.admit(len(data))
-                await self._parts.files.bound_memory(self.file, len(data))
-            except OSError:
-                self.file.note_refusal(offset)
-                raise
-            if self.file.refused_at == offset:
-                self.file.refused_at = None
+            await self._admit(offset, offset + len(data), len(data))
             await self._change(lambda content: content.write(offset, bytes(data)), len(data))
 
     async def truncate(self, size: int) -> None:
@@ -154,9 +148,7 @@ class Handle:
         if not size:
             return 0
         extents = await stored.extents(source_offset, source_offset + size)
-        await self._parts.quota.admit(self.file, offset + size)
-        await self._parts.reserver.admit()
-        await files.bound_memory(self.file, 0)
+        await self._admit(offset, offset + size, _COPY_BYTES)
         content = self.file.content
         async with content.lock:
             files.loose.add(content)  # so that the packs which it takes on stay, though it is not `changing` yet
@@ -215,6 +207,17 @@ class Handle:
             if was_on_a_run or reading.is_on_a_run:
                 self._parts.notify(ReadOn(reading))
         return await self.file.content.read(offset, end)
+
+    async def _admit(self, offset: int, end: int, disk_bytes: int) -> None:
+        try:
+            await self._parts.quota.admit(self.file, end)
+            await self._parts.reserver.admit(disk_bytes)
+            await self._parts.files.bound_memory(self.file, disk_bytes)
+        except OSError:
+            self.file.note_refusal(offset)
+            raise
+        if self.file.refused_at == offset:
+            self.file.refused_at = None
 
     async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
         file = self.file

@@ -175,6 +175,20 @@ async def test_writes_past_the_quota_fail_at_once_and_removing_makes_room_at_onc
         await bob.write_file("c", noise(MIB, 4))
 
 
+async def test_a_copy_that_the_quota_refuses_leaves_the_file_that_it_was_to_replace(world):
+    async with world:
+        await world.server.ask(SetQuota("main", MIB))
+        ann = await world.laptop("ann")
+        await ann.write_file("big", noise(600 * KIB))
+        await ann.write_file("thesis", b"whole")
+        await ann.sync()
+        async with await ann.open("big") as source, await ann.open("thesis", os.O_WRONLY | os.O_TRUNC) as copy:
+            with fails_with(errno.EDQUOT):
+                await copy.copy_from(source, 0, 0, MIB)
+        await ann.sync()
+        assert await ann.read_file("thesis") == b"whole"
+
+
 @pytest.mark.parametrize("cure", ["raise it", "remove another", "remove that one"])
 async def test_offline_work_that_no_longer_fits_waits_without_holding_up_the_rest(world, cure):
     async with world:
