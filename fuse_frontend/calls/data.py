@@ -10,6 +10,7 @@ from roamfs.fuse_frontend.calls.set_id import SetIdBits
 from roamfs.fuse_frontend.invalidator import Invalidator
 from roamfs.fuse_frontend.kernel.channel import Handler
 from roamfs.fuse_frontend.kernel.layouts import FUSE_WRITE_CACHE, FUSE_WRITE_KILL_SUIDGID, LSEEK_OUT, WRITE_OUT, Opcode
+from roamfs.fuse_frontend.kernel.mappings import has_mapped
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.storage.errors import refused
 
@@ -72,7 +73,7 @@ class DataCalls:
         size = file.handle.attributes().size
         if offset >= size:
             raise refused(errno.ENXIO)
-        if not await self._take_in_mapped_pages(file):  # then nothing is known to be a hole
+        if not await self._take_in_mapped_pages(request, file):  # then nothing is known to be a hole
             return LSEEK_OUT.pack(offset if whence == os.SEEK_DATA else size)
         return LSEEK_OUT.pack(await file.handle.seek(offset, to_hole=whence == os.SEEK_HOLE))
 
@@ -113,9 +114,10 @@ class DataCalls:
         if request.uid:
             await self._set_id_bits.clear(file.handle, file.inode.number)
 
-    async def _take_in_mapped_pages(self, file: KernelFile) -> bool:
-        """Whether it worked. Another program may have filled a hole through a mapping, and a copy must see that."""
-        if all(other is file.handle or not other.is_writable for other in file.inode.handles):
+    async def _take_in_mapped_pages(self, request: Request, file: KernelFile) -> bool:
+        """Whether it worked. A program may have filled a hole through a mapping, and a copy must see that."""
+        is_alone = all(other is file.handle or not other.is_writable for other in file.inode.handles)
+        if is_alone and not (file.handle.is_writable and await has_mapped(request.thread, file.inode.st_ino)):
             return True
         self._invalidator.write_out_pages(file.inode)
         return await self._invalidator.settled(_MAPPED_PAGES_TIMEOUT_S)

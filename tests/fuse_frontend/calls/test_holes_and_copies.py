@@ -82,6 +82,8 @@ def test_what_a_mapping_has_written_is_not_a_hole(pair):
             mapped[8 * KIB] = 1
             [(start, end)] = data_ranges(path)
             assert start <= 8 * KIB < end
+            mapped[64 * KIB] = 1
+            assert os.lseek(file.fileno(), 64 * KIB, os.SEEK_DATA) == 64 * KIB
 
 
 def test_a_copy_of_an_uncached_file_moves_only_its_manifest(lab):
