@@ -28,7 +28,7 @@ class LastCloses:
         # Releases come in order. So once the slots have been freed and no older one comes, the rest are still open.
         while not in_doubt.isdisjoint(opened):
             before = len(files) + len(directories)
-            await self._channel.catch_up((Opcode.READ, *_RELEASES))
+            await self._channel.await_reads(in_doubt)
             await self._channel.catch_up(_RELEASES)
             files &= opened.keys()
             directories &= self._directories.opened.keys()

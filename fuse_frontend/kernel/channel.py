@@ -14,6 +14,7 @@ from typing import Any
 from roamfs.actors.runtime.interruption import Interruption
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.fuse_frontend.kernel.device import Device
+from roamfs.fuse_frontend.kernel.features import SLOTS_FOR_READAHEAD
 from roamfs.fuse_frontend.kernel.interrupts import Call, Interrupts
 from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import UNANSWERED, Request
@@ -54,6 +55,13 @@ class Channel:
             self._workers.start(self._work())
         awaited = [unique for unique, call in self._calls.items() if call.request.opcode in opcodes]
         for unique in awaited:
+            await self._answered.until(lambda: unique not in self._calls)  # noqa: B023 - used at once
+
+    async def await_reads(self, numbers: Collection[int]) -> None:
+        """Those in progress on these open files. All of them, if they could be filling the background slots."""
+        reads = [call.request for call in self._calls.values() if call.request.opcode == Opcode.READ]
+        is_crowded = len(self._calls) >= SLOTS_FOR_READAHEAD
+        for unique in [read.unique for read in reads if is_crowded or read.arguments[0] in numbers]:
             await self._answered.until(lambda: unique not in self._calls)  # noqa: B023 - used at once
 
     async def close(self, timeout_s: float) -> None:

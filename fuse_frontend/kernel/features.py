@@ -11,7 +11,7 @@ from roamfs.storage.limits import MIB
 MOST_WRITE_BYTES = MIB
 _OLDEST_MINOR = 31  # that of Linux 5.4
 _MOST_BACKGROUND_SLOTS = 0xFFFF
-_SLOTS_FOR_READAHEAD = 1024  # enough for a few hundred programs that each wait for three reads
+SLOTS_FOR_READAHEAD = 1024  # enough for a few hundred programs that each wait for three reads
 
 
 class Feature(enum.IntFlag):
@@ -47,7 +47,7 @@ def agree(offer: Offer, allowed_slots: int) -> tuple[Feature, bytes]:
             f"this kernel's FUSE, version {offer.major}.{offer.minor}, is too old; use Linux 5.4 or later"
         )
     features = Feature(offer.flags & sum(Feature))
-    if allowed_slots < _SLOTS_FOR_READAHEAD:  # reads that wait for the link would take them all
+    if allowed_slots < SLOTS_FOR_READAHEAD:  # reads that wait for the link would take them all
         features &= ~Feature.ASYNC_READ
     time_granularity_ns = 1
     reply = layouts.INIT_OUT.pack(

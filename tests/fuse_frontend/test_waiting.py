@@ -97,7 +97,12 @@ def test_local_work_sync_and_lock_go_on_while_200_programs_wait(stocked, slow):
 
     before = int((source.point / "counter").read_text())
     read = ["dd", f"if={slow.point}/big", "of=/dev/null", "bs=128K", "count=1"]
-    with running(*([*read, f"skip={number}"] for number in range(READERS))) as readers:
+    with (
+        running(*([*read, f"skip={number}"] for number in range(READERS))) as readers,
+        (slow.point / f"{slow.name}.log").open("wb", buffering=0) as log,
+    ):
+        log.write(b"still open")
+        os.close(os.dup(log.fileno()))  # as a shell does, so that it might have been closed for good
         wait_until_blocked(readers[-1])
         assert (slow.point / "pinned").read_bytes() == noise(MIB, 1)
         with ThreadPoolExecutor(2) as pool:
