@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 from roamfs.actors.runtime.interruption import Interruption
 from roamfs.fuse_frontend.kernel import signals
+from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 
 _EVERY_S = 0.1
+_RETRIED = (Opcode.READ, Opcode.WRITE)  # programs make these again after EINTR
 
 
 @dataclass(slots=True)
@@ -65,7 +67,7 @@ class Interrupts:
             return True
         patience_s: float | None = _EVERY_S if call.is_signalled else None
         if masks:
-            patience_s = signals.patience_s(*masks)
+            patience_s = signals.patience_s(*masks, is_retried=call.request.opcode in _RETRIED)
         if patience_s is None:
             if masks:  # threads that cannot be seen all share the id 0
                 self._pending_since_s.pop(thread, None)

@@ -26,13 +26,16 @@ _STOP_REQUESTS = _mask("HUP", "INT", "QUIT", "TERM")
 _TIMEOUTS = _mask("ALRM", "USR1", "USR2")  # some programs use them only to show progress
 
 
-def patience_s(pending: int, caught: int) -> float | None:
-    """How long a call may go on waiting with these signals pending. None if they are no reason to give up."""
+def patience_s(pending: int, caught: int, *, is_retried: bool = True) -> float | None:
+    """How long a call may go on waiting with these signals pending. None if they are no reason to give up.
+
+    A timer may be only a progress meter's, so it ends no call but one that programs know to make again.
+    """
     if pending & ~caught & ~_HARMLESS_BY_DEFAULT:  # the program is going to die
         return 0
     if pending & _STOP_REQUESTS:
         return _STOP_REQUEST_S
-    if pending & _TIMEOUTS:
+    if pending & _TIMEOUTS and is_retried:
         return _TIMEOUT_S
     return None
 

@@ -123,3 +123,4 @@ def test_a_listed_name_takes_the_room_that_was_counted_for_it(length):
 def test_a_signal_ends_a_wait_only_if_it_is_meant_to(name, unhandled, handled):
     bit = 1 << (signal.Signals[f"SIG{name}"] - 1)
     assert (signals.patience_s(bit, 0), signals.patience_s(bit, bit)) == (unhandled, handled)
+    assert signals.patience_s(bit, bit, is_retried=False) == (None if name == "ALRM" else handled)
