@@ -43,12 +43,17 @@ class SpaceReclaimer:
         while True:
             shortage = await self.reserver.next_shortage()
             has_progressed = False
+            before = self._position()
             try:
-                has_progressed = await self._release_sent() or await self._send_more()
+                has_progressed = await self._release_sent() or await self._send_more() or self._position() != before
             except OSError:  # the server is away, or refuses
                 pass
             finally:
                 shortage.set_result(has_progressed)
+
+    def _position(self) -> tuple[int, int]:
+        """A file that is closed during a round, or a batch that is confirmed, gives the next round more to do."""
+        return self.change_log.journal.last_seq, self.change_log.confirmed_batch
 
     async def _release_sent(self) -> bool:
         staging = self.change_log.journal.staging

@@ -186,3 +186,19 @@ async def test_more_than_the_disk_holds_is_copied_in_at_the_links_pace(world, fi
         await ann.sync(600)
         assert await (await world.laptop("bob")).contents() == written
         assert ann.conflicts() == []
+
+
+async def test_a_save_still_waits_for_room_when_the_file_that_was_being_sent_ahead_is_closed(world):
+    async with world:
+        ann = await world.laptop("ann", rate_bytes_per_s=MIB)
+        await ann.stop()
+        ann.disk.capacity = ann.folder, 8 * MIB
+        await ann.start()
+        async with await ann.tree.create(ROOT, b"given up") as handle:
+            with pytest.raises(TimeoutError):
+                async with asyncio.timeout(1):
+                    for number in range(48):
+                        await handle.write(number * 400 * KIB, noise(400 * KIB, number))
+        await ann.write_file("next", noise(MIB))
+        await ann.sync(600)
+        assert await (await world.laptop("bob")).read_file("next") == noise(MIB)
