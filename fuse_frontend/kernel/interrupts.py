@@ -60,12 +60,12 @@ class Interrupts:
 
     def _should_give_up(self, call: Call) -> bool:
         thread = call.request.thread
-        masks = signals.pending_and_caught(thread)
+        masks = signals.of_thread(thread)
         if not masks and thread and signals.has_ended(thread):  # it has left its readahead behind
             return True
         patience_s: float | None = _EVERY_S if call.is_signalled else None
         if masks:
-            patience_s = signals.patience_s(*masks)
+            patience_s = signals.patience_s(masks)
         if patience_s is None:
             if masks:  # threads that cannot be seen all share the id 0
                 self._pending_since_s.pop(thread, None)

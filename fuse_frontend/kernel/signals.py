@@ -7,6 +7,7 @@ SA_RESTART. A local disk never does that. So the choice is made here, from the s
 import os
 import re
 import signal
+from typing import NamedTuple
 
 from roamfs.storage.io.descriptors import opened
 
@@ -23,16 +24,27 @@ def _mask(*names: str) -> int:
 
 _HARMLESS_BY_DEFAULT = _mask("CHLD", "CONT", "STOP", "TSTP", "TTIN", "TTOU", "URG", "WINCH")
 _STOP_REQUESTS = _mask("HUP", "INT", "QUIT", "TERM")
-_TIMEOUTS = _mask("ALRM", "USR1", "USR2")  # some programs use them only to show progress
+_TIMEOUTS = _mask("ALRM", "USR1", "USR2")
+# Their alarm only redraws a progress meter, and they take EINTR for a missing file.
+_PROGRESS_METERS = (b"git",)
 
 
-def patience_s(pending: int, caught: int) -> float | None:
+class Signals(NamedTuple):
+    """Masks of the signals that a thread is about to get, and of those that it handles."""
+
+    pending: int
+    caught: int
+    program: bytes = b""
+
+
+def patience_s(signals: Signals) -> float | None:
     """How long a call may go on waiting with these signals pending. None if they are no reason to give up."""
+    pending, caught, program = signals
     if pending & ~caught & ~_HARMLESS_BY_DEFAULT:  # the program is going to die
         return 0
     if pending & _STOP_REQUESTS:
         return _STOP_REQUEST_S
-    if pending & _TIMEOUTS:
+    if pending & _TIMEOUTS and not program.startswith(_PROGRESS_METERS):
         return _TIMEOUT_S
     return None
 
@@ -45,14 +57,16 @@ def has_ended(thread: int) -> bool:
     return False
 
 
-def pending_and_caught(thread: int) -> tuple[int, int] | None:
-    """Masks of the signals that the thread is about to get, and of those that it handles. None if it cannot be seen."""
+def of_thread(thread: int) -> Signals | None:
+    """None if it cannot be seen."""
     try:
         with opened(f"/proc/{thread}/status", os.O_RDONLY) as fd:
-            match = _MASKS.search(os.read(fd, _STATUS_BYTES))
+            status = os.read(fd, _STATUS_BYTES)
     except OSError:
         return None
+    match = _MASKS.search(status)
     if not match:
         return None
     own, shared, blocked, ignored, caught = (int(mask, 16) for mask in match.groups())
-    return (own | shared) & ~blocked & ~ignored, caught
+    program, _, _ = status.removeprefix(b"Name:\t").partition(b"\n")
+    return Signals((own | shared) & ~blocked & ~ignored, caught, program)

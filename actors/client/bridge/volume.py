@@ -161,7 +161,7 @@ class BridgedVolume:
             loose.discard(content)
 
     async def stage(self, content: Content, data: bytes) -> None:
-        await self._parts.reserver.admit(len(data))
+        await self._parts.reserver.admit(len(data), is_small=False)
         if content.memory_bytes >= PIECE_BYTES:
             await content.spill()
         if data:

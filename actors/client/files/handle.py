@@ -22,6 +22,9 @@ from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, refused
 from roamfs.storage.io.disk import Buffer
 
+_SMALL_FILE_BYTES = 256 * limits.KIB
+_COPY_BYTES = 4 * limits.KIB  # what the list of chunks may take on the disk
+
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class HandleParts:
@@ -112,20 +115,8 @@ class Handle:
         if not data:
             return
         file = self.file
-        parts = self._parts
-        try:
-            # Each check is made at once, and awaited only if it may have to wait. Most writes then await nothing.
-            if parts.quota.is_limited:
-                await parts.quota.admit(file, offset + len(data))
-            if not parts.reserver.admit_now(len(data)):
-                await parts.reserver.admit(len(data))
-            if parts.files.count_write(file, len(data)):
-                await parts.files.bound_memory(file)
-        except OSError:
-            file.note_refusal(offset)
-            raise
-        if file.refused_at == offset:
-            file.refused_at = None
+        if not self._admit_now(len(data)):
+            await self._admit(offset, offset + len(data), len(data))
         content = file.content
         if offset == content.size and not content.lock.locked():
             content.append(bytes(data))
@@ -151,8 +142,7 @@ class Handle:
         self._check(min(offset, size), offset + size)
         if size:
             await self._parts.quota.admit(self.file, offset + size)
-            if self._parts.files.count_write(self.file, 0):
-                await self._parts.files.bound_memory(self.file)
+            await self._parts.files.bound_memory(self.file)
             await self._change(lambda content: content.zero(offset, size), 0)
 
     async def seek(self, offset: int, *, to_hole: bool) -> int:
@@ -177,10 +167,7 @@ class Handle:
         if not size:
             return 0
         extents = await stored.extents(source_offset, source_offset + size)
-        await self._parts.quota.admit(self.file, offset + size)
-        await self._parts.reserver.admit()
-        if files.count_write(self.file, 0):
-            await files.bound_memory(self.file)
+        await self._admit(offset, offset + size, _COPY_BYTES)
         content = self.file.content
         async with content.lock:
             files.loose.add(content)  # so that the packs which it takes on stay, though it is not `changing` yet
@@ -240,6 +227,24 @@ class Handle:
                 self._parts.notify(ReadOn(reading))
         return await self.file.content.read(offset, end)
 
+    def _admit_now(self, size_bytes: int) -> bool:
+        """Whether `_admit` would have nothing to wait for or to note, as for most writes."""
+        parts = self._parts
+        if parts.quota.is_limited or self.file.refused_at is not None or parts.files.must_bound_memory(self.file):
+            return False
+        return parts.reserver.admit_now(size_bytes)
+
+    async def _admit(self, offset: int, end: int, disk_bytes: int) -> None:
+        try:
+            await self._parts.quota.admit(self.file, end)
+            await self._parts.reserver.admit(disk_bytes, is_small=end <= _SMALL_FILE_BYTES)
+            await self._parts.files.bound_memory(self.file)
+        except OSError:
+            self.file.note_refusal(offset)
+            raise
+        if self.file.refused_at == offset:
+            self.file.refused_at = None
+
     async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
         file = self.file
         async with file.content.lock:
@@ -249,7 +254,7 @@ class Handle:
     def _note_change(self, written_bytes: int) -> None:
         interruption.run_to_the_end()
         self.file.note_change(self._parts.now_ns(), written_bytes)
-        self._parts.files.changing[self.file] = None
+        self._parts.files.note_change(self.file, written_bytes)
         self._wrote = True
 
     def _check(self, least: int, new_end: int | None = None) -> None:

@@ -125,12 +125,16 @@ class DiskReserver:
         self._credit_bytes -= size_bytes
         return True
 
-    async def admit(self, size_bytes: int = _RECORD_BYTES) -> None:
+    async def admit(self, size_bytes: int = _RECORD_BYTES, *, is_small: bool = True) -> None:
         """Refuse new work now, while there is a caller to tell, if it could not be kept."""
         if len(self._change_log.backlog) >= limits.UNSENT_RECORDS:
             await self._wait_for_backlog()
         while size_bytes > self._credit_bytes:
-            if not await self._renew_credit(size_bytes) and not await self._wait_for_room():
+            if await self._renew_credit(size_bytes):
+                break
+            if is_small and self._may_pass(size_bytes):
+                return
+            if not await self._wait_for_room():
                 raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
         self._credit_bytes -= size_bytes
 
@@ -149,6 +153,12 @@ class DiskReserver:
             return False
         self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
         return True
+
+    def _may_pass(self, size_bytes: int) -> bool:
+        """While a big copy waits for the link, small saves go ahead of it, into a part of the reserve."""
+        spare_bytes, reserve_bytes = self._budget.disk_space()
+        is_one_waiting = self._shortage is not None and not self._shortage.done()
+        return is_one_waiting and size_bytes <= spare_bytes + reserve_bytes // 8
 
     async def _wait_for_room(self) -> bool:
         if self._shortage is None or self._shortage.done():
