@@ -65,6 +65,15 @@ def of_state(state: Path) -> Mounted | None:
     return next((mounted for mounted in mounts() if mounted.state == state), None)
 
 
+def background_slots(state: Path) -> int | None:
+    """How many the kernel gives the mount now, where it says. An administrator can change that at any time."""
+    for mounted, connection in _table():
+        if mounted.state == state:
+            with contextlib.suppress(OSError, ValueError):
+                return int((_CONNECTIONS / str(connection) / "max_background").read_text())
+    return None
+
+
 def is_dead(point: Path) -> bool:
     """Whether nothing answers there. It is asked from a thread, since that may never return."""
     has_answered = threading.Event()

@@ -128,7 +128,7 @@ def serve(
         | DataCalls(client, files, set_id_bits, invalidator).handlers()
         | directories.handlers(),
     )
-    last_closes = LastCloses(channel, files, directories)
+    last_closes = LastCloses(channel, files, directories, state)
     client.watch(
         invalidator.note,
         caught_up=lambda: invalidator.settled(_STOP_TIMEOUT_S),

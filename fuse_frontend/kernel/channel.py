@@ -59,6 +59,13 @@ class Channel:
         for unique in awaited:
             await self._answered.until(lambda: unique not in self._calls)  # noqa: B023 - used at once
 
+    async def await_reads(self, numbers: Collection[int], slots: int) -> None:
+        """Those in progress on these open files. All of them, if they could be filling the background slots."""
+        reads = [call.request for call in self._calls.values() if call.request.opcode == Opcode.READ]
+        is_crowded = len(self._calls) >= slots
+        for unique in [read.unique for read in reads if is_crowded or read.arguments[0] in numbers]:
+            await self._answered.until(lambda: unique not in self._calls)  # noqa: B023 - used at once
+
     async def close(self, timeout_s: float) -> None:
         """Take no more requests. Those that have changed nothing fail, and the rest get some time to finish."""
         self._stop_reading()

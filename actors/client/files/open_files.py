@@ -88,9 +88,11 @@ class OpenFiles:
         contents = *self.loose, *(file.content for file in self.changing)
         return unsent | {pack for content in contents for pack in content.needs}
 
-    def count_write(self, file: OpenFile, written_bytes: int) -> bool:
-        """Whether `bound_memory` is due before it."""
+    def note_change(self, file: OpenFile, written_bytes: int) -> None:
+        self.changing[file] = None
         self._written_since_count_bytes += written_bytes + limits.KIB
+
+    def must_bound_memory(self, file: OpenFile) -> bool:
         is_count_due = self._written_since_count_bytes >= self._count_every_bytes
         return is_count_due or file.content.unspilled_bytes >= self._spill_bytes
 
@@ -117,7 +119,7 @@ class OpenFiles:
         file = self.new_file(node)
         size_bytes = len(whole) if isinstance(whole, bytes) else 0
         self._change_log.expect_writable()
-        await self._reserver.admit(size_bytes)
+        await self._reserver.admit(size_bytes, is_small=False)
         file.content.replace(whole)
         file.note_change(self._now_ns(), size_bytes)
         self.changing[file] = None

@@ -14,6 +14,7 @@ from roamfs.fuse_frontend.kernel import features, layouts, replies, signals
 from roamfs.fuse_frontend.kernel.features import Feature, Offer
 from roamfs.fuse_frontend.kernel.layouts import IN_HEADER, Opcode
 from roamfs.fuse_frontend.kernel.requests import BadRequest, Decoder
+from roamfs.fuse_frontend.kernel.signals import Signals
 from roamfs.storage.errors import RoamfsError
 
 HEADER = re.sub(r"(?s)/\*.*?\*/", "", Path("/usr/include/linux/fuse.h").read_text())
@@ -122,4 +123,6 @@ def test_a_listed_name_takes_the_room_that_was_counted_for_it(length):
 )
 def test_a_signal_ends_a_wait_only_if_it_is_meant_to(name, unhandled, handled):
     bit = 1 << (signal.Signals[f"SIG{name}"] - 1)
-    assert (signals.patience_s(bit, 0), signals.patience_s(bit, bit)) == (unhandled, handled)
+    assert signals.patience_s(Signals(bit, 0)) == signals.patience_s(Signals(bit, 0, b"git")) == unhandled
+    assert signals.patience_s(Signals(bit, bit)) == handled
+    assert signals.patience_s(Signals(bit, bit, b"git")) == (None if name == "ALRM" else handled)
