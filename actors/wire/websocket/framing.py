@@ -4,6 +4,7 @@ A library's reader copies a packet up to four times between TLS and its caller. 
 the caller gets.
 """
 
+import functools
 import struct
 
 from roamfs.actors.wire.transport import PACKET_BYTES
@@ -102,7 +103,13 @@ def _payload_span(data: memoryview) -> tuple[int, int]:
 
 
 def _unmask(payload: memoryview, mask: memoryview) -> None:
-    """For laptops of the first release, whose masks are random."""
-    size_bytes = len(payload)
-    repeated = (bytes(mask) * (size_bytes // _MASK_BYTES + 1))[:size_bytes]
-    payload[:] = (int.from_bytes(payload, "little") ^ int.from_bytes(repeated, "little")).to_bytes(size_bytes, "little")
+    """For laptops of the first release, whose masks are random. `translate` is the quickest XOR that Python has."""
+    data = bytearray(payload)
+    for at, key in enumerate(mask):
+        data[at::_MASK_BYTES] = data[at::_MASK_BYTES].translate(_xor_table(key))
+    payload[:] = data
+
+
+@functools.cache
+def _xor_table(key: int) -> bytes:
+    return bytes(byte ^ key for byte in range(256))
