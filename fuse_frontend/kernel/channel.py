@@ -45,7 +45,6 @@ class Channel:
         self._answered = Signal()
         self._workers = SideTasks()
         self._is_starting = False
-        self._is_lingering = False
         self._is_reading = True
         self._vain_lingers = 0
         self._loop.add_reader(device.fd, self._on_readable)
@@ -78,7 +77,7 @@ class Channel:
         await self._workers.end()
 
     def _on_readable(self) -> None:
-        if not self._is_starting and not self._is_lingering:
+        if not self._is_starting:
             self._is_starting = True
             self._workers.start(self._work())
 
@@ -90,12 +89,9 @@ class Channel:
         call = self._unstarted.popleft() if self._unstarted else self._receive()
         while call:
             await self._serve(call, interruption)
-            if self._unstarted or self._is_lingering:  # another task is there to go on
+            if self._unstarted or time.monotonic() > turn_ends_s:
                 return
-            call = self._receive() if time.monotonic() < turn_ends_s else None
-            if call is None:
-                call = await self._linger()
-                turn_ends_s = time.monotonic() + _TURN_S
+            call = self._receive() or self._linger()
 
     def _receive(self) -> Call | None:
         while self._is_reading:
@@ -114,26 +110,16 @@ class Channel:
             return call
         return None
 
-    async def _linger(self) -> Call | None:
-        """A program that was just answered usually asks again sooner than the loop could sleep and wake.
-
-        So the loop is kept turning for a moment. That also lets other work run while the program wakes up.
-        """
+    def _linger(self) -> Call | None:
+        """A program that was just answered usually asks again sooner than the loop could sleep and wake."""
         self._vain_lingers += 1
         if self._vain_lingers > _VAIN_LINGERS and self._vain_lingers % _VAIN_LINGERS:  # it has other things to do
             return None
         give_up_s = time.monotonic() + _LINGER_S
-        self._is_lingering = True
-        try:
-            while time.monotonic() < give_up_s:
-                await asyncio.sleep(0)
-                if self._unstarted:
-                    return None
-                if call := self._receive():
-                    self._vain_lingers = 0
-                    return call
-        finally:
-            self._is_lingering = False
+        while time.monotonic() < give_up_s:
+            if call := self._receive():
+                self._vain_lingers = 0
+                return call
         return None
 
     async def _serve(self, call: Call, interruption: Interruption) -> None:

@@ -109,6 +109,7 @@ class DiskReserver:
         self._link = link
         self._credit_bytes = 0  # may be used without looking at the disk again
         self._shortage: asyncio.Future[bool] | None = None
+        self._passed_bytes = 0  # of small saves, since there was last room
         self._is_short = Signal()
 
     async def make_room_for_pins(self, size_bytes: int) -> None:
@@ -133,6 +134,7 @@ class DiskReserver:
             if await self._renew_credit(size_bytes):
                 break
             if is_small and self._may_pass(size_bytes):
+                self._passed_bytes += size_bytes
                 return
             if not await self._wait_for_room():
                 raise RoamfsError("the laptop's disk is full; free some space, or let changes drain", errno.ENOSPC)
@@ -152,13 +154,14 @@ class DiskReserver:
         if spare_bytes < size_bytes:
             return False
         self._credit_bytes = max(size_bytes, min(spare_bytes, reserve_bytes // 16, limits.MIB))
+        self._passed_bytes = 0
         return True
 
     def _may_pass(self, size_bytes: int) -> bool:
         """While a big copy waits for the link, small saves go ahead of it, into a part of the reserve."""
-        spare_bytes, reserve_bytes = self._budget.disk_space()
+        _, reserve_bytes = self._budget.disk_space()
         is_one_waiting = self._shortage is not None and not self._shortage.done()
-        return is_one_waiting and size_bytes <= spare_bytes + reserve_bytes // 8
+        return is_one_waiting and self._passed_bytes + size_bytes <= reserve_bytes // 8
 
     async def _wait_for_room(self) -> bool:
         if self._shortage is None or self._shortage.done():
