@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
-import os
 import socket
 import ssl
 from collections.abc import Callable
@@ -11,8 +9,6 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from roamfs.actors.runtime.waiting import SideTasks, Signal
-from roamfs.actors.wire.address import Address
-from roamfs.storage.errors import InUse, Invalid
 
 MOST_PENDING_HANDSHAKES = 256
 PENDING_HANDSHAKE_S = 20
@@ -89,26 +85,3 @@ class TlsListener:
 def abort(transport: asyncio.Transport) -> None:
     with contextlib.suppress(AttributeError):  # from Python 3.11.2, if it has been closed twice
         transport.abort()
-
-
-def bind(address: Address) -> socket.socket:
-    """A socket that holds the port and does not listen yet."""
-    try:
-        family, kind, protocol, _, where = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
-        with contextlib.ExitStack() as on_failure:
-            bound = on_failure.enter_context(socket.socket(family, kind, protocol))
-            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            bound.bind(where)
-            on_failure.pop_all()
-    except (OSError, UnicodeError) as error:
-        if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
-            raise InUse(f"{address} is already in use; stop what listens there, or pass another --listen") from None
-        raise Invalid(f"cannot listen on {address} ({cause_of(error)}); pass another --listen") from None
-    return bound
-
-
-def cause_of(error: BaseException) -> str:
-    """In a few words, why a socket could not be bound or connected."""
-    if isinstance(error, OSError) and error.errno:
-        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
-    return str(error) or type(error).__name__

@@ -15,8 +15,7 @@ from roamfs.actors.server.placement.cluster import Plan
 from roamfs.actors.server.placement.placement import start_server
 from roamfs.actors.wire.address import DEFAULT_PORT, Address
 from roamfs.actors.wire.invite import Invite
-from roamfs.actors.wire.listener import bind
-from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.actors.wire.websocket import WebSocketTransport, bind
 from roamfs.ops.control.admin_server import administering
 from roamfs.ops.daemons import process
 from roamfs.ops.terminal.logs import LogSettings

@@ -89,8 +89,12 @@ class Node(Struct, frozen=True, array_like=True, gc=False):
     @property
     def variable_bytes(self) -> int:
         """What it takes in a message, beyond what every node does."""
-        xattr_bytes = sum(len(name) + len(value) for name, value in self.xattrs)
-        return len(self.target) + xattr_bytes + sum(len(name) for _, name in self.links)
+        total = len(self.target)
+        for name, value in self.xattrs:
+            total += len(name) + len(value)
+        for _, name in self.links:
+            total += len(name)
+        return total
 
     @property
     def nlink(self) -> int:

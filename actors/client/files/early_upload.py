@@ -13,11 +13,11 @@ from roamfs.actors.client.config.policies import WRITEBACK
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.open_files import OpenFiles
-from roamfs.actors.client.writeback.server_queue import BURST_S
 from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.priority import Priority, Urgency
 from roamfs.actors.runtime.waiting import run_all
 
+_HEAD_START_S = 1
 _STEP_CHUNKS = 80
 _STEPS_AT_ONCE = 3
 _PAUSE_AFTER_FAILURE_S = 10
@@ -40,8 +40,8 @@ class EarlyUpload:
         sent_at_s = -math.inf
         while True:
             await self._files.spilled.until(self._waiting)
-            if loop.time() - sent_at_s > BURST_S:  # a shorter write then has the processor to itself
-                await asyncio.sleep(BURST_S)
+            if loop.time() - sent_at_s > _HEAD_START_S:  # a shorter write then has the processor to itself
+                await asyncio.sleep(_HEAD_START_S)
             while content := self._waiting():
                 step = [content.spilled.popleft() for _ in range(min(len(content.spilled), _STEP_CHUNKS))]
                 try:

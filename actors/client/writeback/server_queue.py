@@ -38,8 +38,8 @@ from roamfs.storage.logs import get_logger
 
 _GATHER_S = 0.01
 _MOST_GATHERS = 10
-BURST_S = 3  # the longest that sending gives way to a burst of local work
-_MOST_GATHERS_IN_A_BURST = round(BURST_S / _GATHER_S)
+_BURST_S = 3  # the longest that sending gives way to a burst of local work
+_MOST_GATHERS_IN_A_BURST = round(_BURST_S / _GATHER_S)
 _BURST_CHANGES = 10  # in each gathering, on average
 _INLINE_S = 0.1
 _BATCH_S = 0.25

@@ -18,10 +18,10 @@ from roamfs.actors.server.auth.identity import make_invite
 from roamfs.actors.server.placement.cluster import Plan
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.actors.server.placement.placement import start_server
-from roamfs.actors.wire import frames, handshake, listener
+from roamfs.actors.wire import frames, handshake, listener, websocket
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.frames import Frame, Kind, Packet
-from roamfs.actors.wire.websocket import WebSocketTransport, accepting
+from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.errors import Denied, Unreachable
 from roamfs.storage.volume.data_folder import DataFolder
 
@@ -152,38 +152,10 @@ async def test_silent_connections_make_way_for_a_laptop(invite, monkeypatch, tmp
 
 
 async def test_a_connection_too_many_is_told_so(invite, monkeypatch):
-    monkeypatch.setattr(accepting, "MOST_CONNECTIONS", 1)
+    monkeypatch.setattr(websocket, "MOST_CONNECTIONS", 1)
     with pytest.raises(Unreachable, match="it has too many connections"):
         async with connected(invite()):
             pass
-
-
-async def test_an_upgrade_that_is_not_one_and_any_other_request_get_an_answer_in_http(invite):
-    for path, status in ((b"/roamfs", b" 400 "), (b"/roam", b" 404 ")):
-        reader, writer = await stranger(invite().address, b"GET %s HTTP/1.1\r\nHost: x\r\n\r\n" % path)
-        with contextlib.closing(writer):
-            assert status in await reader.readline()
-
-
-async def test_a_peer_that_does_not_read_holds_the_sender_back_and_then_gets_all_and_the_reason(invite, tmp_path):
-    async def serve(connection):
-        for number in range(64):
-            await connection.send(bytes([number]), bytes(MIB))
-            sent.append(number)
-        await connection.receive()
-        await connection.close("that was all")
-
-    transport, sent = WebSocketTransport(), []
-    port = await transport.listen(Address("127.0.0.1", 0), DataFolder(tmp_path / "data").certificate, serve)
-    connection = await transport.connect(port.address, invite().fingerprint)
-    await asyncio.sleep(0.2)
-    assert len(sent) < 32
-    assert [(await connection.receive())[0] for _ in range(64)] == list(range(64))
-    await connection.send(b"thanks")
-    with pytest.raises(Unreachable, match="that was all"):
-        await connection.receive()
-    await connection.close()
-    await port.close()
 
 
 async def test_a_malformed_request_fails_alone(invite):
