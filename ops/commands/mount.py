@@ -129,7 +129,7 @@ def unmount(path: Path, timeout_s: float | None) -> None:
                 control.ask(requests.Drain(timeout_s))
         ending = requests.AwaitEnd()
         control.send(ending)
-        _detach(mounted.point)
+        _detach(mounted.point, control.pid)
         stats = control.receive(ending, _EXIT_TIMEOUT_S)
         has_exited = _await_exit(control.pid)
     if stats.failure:
@@ -147,7 +147,7 @@ def unmount(path: Path, timeout_s: float | None) -> None:
         remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
 
 
-def _detach(point: Path) -> None:
+def _detach(point: Path, mount_pid: int) -> None:
     for tries_left in reversed(range(_DETACH_TRIES)):
         try:
             fusermount.detach(point)
@@ -155,7 +155,7 @@ def _detach(point: Path) -> None:
         except InUse:
             from roamfs.ops.commands.mount_users import programs_using
 
-            programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point)]
+            programs = [f"{program.name} (pid {program.pid})" for program in programs_using(point, mount_pid=mount_pid)]
             if programs:
                 raise InUse(
                     f"{point} is busy: it is in use by {some_names(programs)}; "

@@ -20,8 +20,11 @@ class Program(NamedTuple):
     pid: int
 
 
-def programs_using(point: Path) -> list[Program]:
-    """Those that work in it, or have one of its files open or mapped. Only root sees other users' programs."""
+def programs_using(point: Path, *, mount_pid: int) -> list[Program]:
+    """Those that work in it, or have one of its files open or mapped. Only root sees other users' programs.
+
+    The mount's own process is left out. It holds the folder beneath, which has the same path.
+    """
     found: list[Program] = []
     prefix = os.fsencode(point) + b"/"  # as bytes, since making a `Path` of every mapping takes seconds
 
@@ -29,7 +32,7 @@ def programs_using(point: Path) -> list[Program]:
         for pid in sorted(int(name) for name in files.names_in(Path("/proc")) if name.isdigit()):
             process = Path("/proc", str(pid))
             with contextlib.suppress(OSError):  # it has ended, or is another user's
-                if any((path + b"/").startswith(prefix) for path in _paths_held(process)):
+                if pid != mount_pid and any((path + b"/").startswith(prefix) for path in _paths_held(process)):
                     name = os.fsdecode((process / "comm").read_bytes()).removesuffix("\n")
                     found.append(Program(name, pid))
 

@@ -100,6 +100,7 @@ class ServedVolume:
         with volume.reading() as tables:
             self._subscribers = Subscribers[Session](tables.head(), tables.history.conflict_mark())
             self._used_bytes = tables.used_bytes()
+        self._putting_bytes = 0  # accepted, and perhaps not on the disk yet
         self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
@@ -290,7 +291,12 @@ class ServedVolume:
 
     async def _put(self, laptop: LaptopRecord, request: Put) -> None:
         self._expect_space(request.blobs, is_small=request.plain)
-        await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
+        size_bytes = sum(map(len, request.blobs.values()))
+        self._putting_bytes += size_bytes
+        try:
+            await self.committer.commit(laptop.id, Work(await self._check(request.blobs, compress=request.plain)))
+        finally:
+            self._putting_bytes -= size_bytes
 
     async def _commit(self, session: Session, request: Commit) -> Outcome | None:
         if len(request.origins) not in (0, len(request.records)):
@@ -353,7 +359,10 @@ class ServedVolume:
         return await self._env.disk.run(check_all)
 
     def _expect_space(self, blobs: Mapping[bytes, Buffer], *, is_small: bool) -> None:
-        if blobs and sum(map(len, blobs.values())) > for_data_bytes(*self._disk_space(), is_small=is_small):
+        if not blobs:
+            return
+        room_bytes = for_data_bytes(*self._disk_space(), is_small=is_small) - self._putting_bytes
+        if sum(map(len, blobs.values())) > room_bytes:
             raise Refused("its disk is full; have space freed there, or `roamfs gc` run", errno.ENOSPC)
 
     def _disk_space(self) -> tuple[int, int]:

@@ -88,7 +88,7 @@ def test_the_programs_that_use_a_mount_are_found_even_while_it_is_stuck(lab):
         lab.refuses("unmount", ann.point, saying=f"is busy: it is in use by cat (pid {inside.pid});")
         ann.process.send_signal(signal.SIGSTOP)
         try:
-            assert programs_using(ann.point) == [("cat", inside.pid)]
+            assert programs_using(ann.point, mount_pid=ann.process.pid) == [("cat", inside.pid)]
         finally:
             ann.process.send_signal(signal.SIGCONT)
 
