@@ -148,6 +148,10 @@ class Laptop(Machine):
     options = Options()
     _running: contextlib.AsyncExitStack | None = None
 
+    @property
+    def is_running(self) -> bool:
+        return self._running is not None and not self.is_dead
+
     async def start(self, invite: str | None = None) -> None:
         running = contextlib.AsyncExitStack()
         starting = Client.start(self.folder, invite, self.options, transport=self.link, env=self.env)

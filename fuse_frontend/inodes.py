@@ -2,7 +2,7 @@
 
 A node's number is its id. The kernel keeps one page cache for an inode, so when another laptop replaces a
 file that is open here, the old number is retired with its handles and the node gets a fresh one. Programs never see
-these numbers: they get `st_ino`, which stays the same.
+these numbers: they get `st_ino`, which stays the same. A lock brings a retired inode up to date, and back into use.
 """
 
 import errno
@@ -61,11 +61,11 @@ class Inodes:
         root = Inode(ROOT, ROOT, ROOT, is_directory=True)
         self._by_number = {ROOT: root}
         self._by_node = {ROOT: root}
-        self._twins: dict[int, list[Inode]] = {}  # where the kernel knew both sides of a merge
+        self.twins: dict[int, list[Inode]] = {}  # a node's further inodes: after a merge, or a lock on a retired one
         self._fresh_numbers = itertools.count(ID_END)
 
     def __iter__(self) -> Iterator[Inode]:
-        return iter(self._by_node.values())
+        return itertools.chain(self._by_node.values(), *self.twins.values())
 
     def __contains__(self, number: int) -> bool:
         return number in self._by_number
@@ -78,6 +78,9 @@ class Inodes:
 
     def of_node(self, node: int) -> Inode | None:
         return self._by_node.get(node)
+
+    def all_of_node(self, node: int) -> list[Inode]:
+        return [inode for inode in (self._by_node.get(node), *self.twins.get(node, ())) if inode]
 
     def looked_up(self, attributes: Attributes) -> Inode:
         """Count one more reference of the kernel's."""
@@ -116,16 +119,20 @@ class Inodes:
 
     def merge(self, old: int, new: int) -> None:
         """A directory that was merged into another keeps its number, so programs that are in it notice nothing."""
-        for inode in self._twins.pop(old, []) + list(filter(None, [self._by_node.pop(old, None)])):
+        for inode in self.twins.pop(old, []) + list(filter(None, [self._by_node.pop(old, None)])):
             inode.node = new
-            if self._by_node.setdefault(new, inode) is not inode:
-                self._twins.setdefault(new, []).append(inode)
+            self.use_again(inode)
+
+    def use_again(self, inode: Inode) -> None:
+        inode.retired_as = None
+        if inode not in self.all_of_node(inode.node) and self._by_node.setdefault(inode.node, inode) is not inode:
+            self.twins.setdefault(inode.node, []).append(inode)
 
     def numbers_of(self, directory: int) -> list[int]:
         merged = self._by_number.get(directory)
         if merged and merged.node != directory:
             directory = merged.node
-        return [inode.number for inode in (self.of_node(directory), *self._twins.get(directory, ())) if inode]
+        return [inode.number for inode in self.all_of_node(directory)]
 
     def as_the_kernel_knows(self, places: Iterable[Place]) -> set[KernelPlace]:
         return {(number, name) for at, name in places for number in self.numbers_of(at)}
@@ -135,6 +142,10 @@ class Inodes:
             inode.retired_as = inode.handles[0]
         if self._by_node.get(inode.node) is inode:
             del self._by_node[inode.node]
+        elif inode in self.twins.get(inode.node, ()):
+            self.twins[inode.node].remove(inode)
+            if not self.twins[inode.node]:
+                del self.twins[inode.node]
 
     def forget(self, number: int, count: int) -> None:
         inode = self._by_number.get(number)
@@ -147,5 +158,3 @@ class Inodes:
                     self.listings.drop(number)
                 if inode.place:
                     self.take(inode.place)
-                if inode in self._twins.get(inode.node, ()):
-                    self._twins[inode.node].remove(inode)

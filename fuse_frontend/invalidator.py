@@ -1,6 +1,7 @@
 """Tells the kernel to forget what other laptops have changed, and the oldest files when it holds too many."""
 
 import asyncio
+import itertools
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -15,6 +16,7 @@ from roamfs.storage.tree.model import Place
 _MOST_PLACES = 500_000
 _SHED_AT_ONCE = 256
 _SHED_AFTER_S = 0.5
+_REFRESH_TIMEOUT_S = 30
 _NO_SUCH_NAME = b"/"
 
 
@@ -28,6 +30,7 @@ class Invalidator:
         self._numbers: dict[int, bool] = {}  # whether its pages go too
         self._noted = 0
         self._done = 0
+        self._last_refresh = 0
         self._changed = Signal()
         self._surplus: list[Inode] = []
         self._will_look = False
@@ -38,7 +41,8 @@ class Invalidator:
         for old, new in changed.merged.items():
             inodes.merge(old, new)
         everything = changed.everything or len(self._places) > _MOST_PLACES
-        for inode in list(inodes) if everything else filter(None, map(inodes.of_node, changed.nodes)):
+        affected = itertools.chain.from_iterable(map(inodes.all_of_node, changed.nodes | changed.previewed))
+        for inode in list(inodes if everything else affected):
             self._note_inode(inode, with_names=everything)
         if everything:
             for place in list(inodes.directories):
@@ -50,10 +54,33 @@ class Invalidator:
             self._changed.fire()
 
     def write_out_pages(self, inode: Inode) -> None:
-        """Have the kernel send what programs have changed through mappings of the file."""
+        """Have the kernel send what programs have changed through mappings of the file, and then forget its pages."""
         self._numbers[inode.number] = True
         self._noted += 1
         self._changed.fire()
+
+    def refresh(self, inode: Inode) -> None:
+        """Its file has changed by other means than a call on this inode. `refreshed` waits until the kernel knows."""
+        self.write_out_pages(inode)
+        self._last_refresh = self._noted
+
+    def refresh_twins(self, inode: Inode) -> None:
+        """After a change through it."""
+        if inode.node in self._inodes.twins:
+            for twin in self._inodes.all_of_node(inode.node):
+                if twin is not inode:
+                    self.refresh(twin)
+
+    async def refreshed(self) -> None:
+        needed = self._last_refresh
+        if self._done < needed:
+            await self._changed.until(lambda: self._done >= needed, _REFRESH_TIMEOUT_S)
+
+    async def take_in_mapped_pages(self, node: int) -> None:
+        for inode in self._inodes.all_of_node(node):
+            if any(handle.is_writable for handle in inode.handles):
+                self.refresh(inode)
+        await self.refreshed()
 
     async def settled(self, timeout_s: float) -> bool:
         noted = self._noted
@@ -115,7 +142,8 @@ class Invalidator:
         if inode.is_superseded or (with_names and not inode.is_directory):
             self._note_places(link for link in inode.links if link[1])
         self._parents.update(number for at, _ in inode.links for number in self._inodes.numbers_of(at))
-        self._numbers[inode.number] = self._numbers.get(inode.number) or not inode.handles
+        holds_its_version = inode.handles and not inode.handles[0].file.has_followed
+        self._numbers[inode.number] = self._numbers.get(inode.number) or not holds_its_version
 
 
 def _notifications(places: set[KernelPlace], parents: set[int], numbers: dict[int, bool]) -> list[bytes]:

@@ -14,6 +14,7 @@ from roamfs.fuse_frontend.calls.attributes import AttributeCalls
 from roamfs.fuse_frontend.calls.data import DataCalls
 from roamfs.fuse_frontend.calls.directories import Directories
 from roamfs.fuse_frontend.calls.files import Files
+from roamfs.fuse_frontend.calls.locks import LockCalls
 from roamfs.fuse_frontend.calls.names import NameCalls
 from roamfs.fuse_frontend.calls.set_id import SetIdBits
 from roamfs.fuse_frontend.calls.xattrs import XattrCalls
@@ -122,10 +123,11 @@ def serve(
     channel = Channel(
         device,
         NameCalls(client, inodes, replies).handlers()
-        | AttributeCalls(client, inodes, replies, files).handlers()
+        | AttributeCalls(client, inodes, replies, files, invalidator).handlers()
         | XattrCalls(client, inodes).handlers()
         | files.handlers()
         | DataCalls(client, files, set_id_bits, invalidator).handlers()
+        | LockCalls(client, inodes, files, invalidator).handlers()
         | directories.handlers(),
     )
     last_closes = LastCloses(channel, files, directories, state)
@@ -133,6 +135,7 @@ def serve(
         invalidator.note,
         caught_up=lambda: invalidator.settled(_STOP_TIMEOUT_S),
         closes_heard=last_closes.heard,
+        writes_heard=invalidator.take_in_mapped_pages,
     )
     return FuseSession(point=point, channel=channel, files=files, invalidator=invalidator, last_closes=last_closes)
 

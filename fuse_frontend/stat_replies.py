@@ -34,7 +34,8 @@ class StatReplies:
     def attributes(self, inode: Inode, attributes: Attributes) -> bytes:
         st_ino = inode.st_ino
         subject = inode.subject
-        if isinstance(subject, Handle) and subject.is_outdated:  # the number stays with the name
+        # The number stays with the name. SQLite would take a new one for a sign that its database had been moved.
+        if isinstance(subject, Handle) and subject.is_outdated and not subject.file.writers:
             st_ino = st_ino_of(subject.file.key)
         return _ATTR_OUT + self._pack(inode, st_ino, attributes)
 

@@ -31,7 +31,7 @@ MAY_IMPORT = {
 # Within each of these, a package or module may import only those before it.
 ORDER = {
     "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
-    "actors.client": "config devices connection read metadata writeback files pins history prefetch media "
+    "actors.client": "config devices connection read metadata writeback files locks pins history prefetch media "
     "maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
     "fuse_frontend": "kernel mount_table mount_point process_ancestry listings inodes stat_replies "

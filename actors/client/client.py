@@ -49,6 +49,7 @@ class Client:
         self._laptop = laptop
         self.tree = laptop.namespace
         self.devices = laptop.devices
+        self.file_locks = laptop.file_locks
 
     @classmethod
     @contextlib.asynccontextmanager
@@ -92,7 +93,8 @@ class Client:
         *parents, name = names_of(path) or [b""]
         directory = (await self.stat(b"/".join(parents))).node
         found = await self.tree.lookup(directory, name)
-        opening = self.tree.open(found.node, os.O_WRONLY | os.O_TRUNC) if found else self.tree.create(directory, name)
+        flags = os.O_WRONLY | os.O_TRUNC
+        opening = self.tree.open(found.node, flags) if found else self.tree.create(directory, name, flags=flags)
         async with await opening as handle:
             await handle.write(0, data)
 
@@ -124,7 +126,7 @@ class Client:
         return self._laptop.status_source.status()
 
     def being_written(self) -> list[bytes]:
-        """Paths of open files with changes that go to the server only at their last close or `fsync`."""
+        """Paths of open files with changes that are not yet a version."""
         files = self._laptop.files.changing
         peek = self._laptop.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
@@ -266,12 +268,14 @@ class Client:
         watcher: Callable[[Changed], None],
         caught_up: Callable[[], Awaitable[object]] | None = None,
         closes_heard: Callable[[], Awaitable[None]] | None = None,
+        writes_heard: Callable[[int], Awaitable[object]] | None = None,
     ) -> None:
         """Have `watcher` called when other laptops' changes alter what this one sees.
 
         `caught_up` awaits its work. `sync` first awaits `closes_heard`, which closes the handles of all closed files.
+        `writes_heard` passes on what programs have written to a file through mappings.
         """
-        self._laptop.watchers.add(watcher, caught_up, closes_heard)
+        self._laptop.watchers.add(watcher, caught_up, closes_heard, writes_heard)
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""

@@ -19,21 +19,29 @@ from roamfs.actors.client.connection.server_device import ServerDevice
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.devices.disk import DiskDevice, PinnedDevice
 from roamfs.actors.client.devices.write_queue import CacheQueue, WritePool
+from roamfs.actors.client.files.autosave import Autosave
 from roamfs.actors.client.files.early_upload import EarlyUpload
 from roamfs.actors.client.files.handle import HandleParts
+from roamfs.actors.client.files.live import LiveRule
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.opener import Opener
 from roamfs.actors.client.files.quota import Quota
 from roamfs.actors.client.files.trace_recorder import Recorder
+from roamfs.actors.client.files.unfinished import UnfinishedFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
 from roamfs.actors.client.history.restorer import Restorer
+from roamfs.actors.client.locks.catching_up import CatchUp
+from roamfs.actors.client.locks.file_locks import FileLocks
+from roamfs.actors.client.locks.handover import Handover
+from roamfs.actors.client.locks.leases import Leases
 from roamfs.actors.client.maintenance import Maintenance
 from roamfs.actors.client.media.attachment import MediaParts
 from roamfs.actors.client.media.copier import Copier
 from roamfs.actors.client.media.registry import DeviceRegistry
+from roamfs.actors.client.metadata.announcements import Announcements
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.metadata.shared_files import SharedFiles
@@ -53,6 +61,7 @@ from roamfs.actors.client.writeback.callback_handler import CallbackHandler
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.checkpoint import Checkpoint
 from roamfs.actors.client.writeback.disk_budget import DiskBudget, DiskReserver
+from roamfs.actors.client.writeback.left_open import LeftOpen
 from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.client.writeback.queue_messages import Outstanding, QueueSender
 from roamfs.actors.client.writeback.reporter import Reporter
@@ -107,6 +116,7 @@ class Laptop:
     prefetcher: ActorRef
     synchroniser: Synchroniser
     locks: Locks
+    file_locks: FileLocks
     status_source: StatusSource
     inspector: PathInspector
     evictor: Evictor
@@ -149,6 +159,8 @@ async def build(
     shared_files = SharedFiles(view, env.clock)
     change_log = ChangeLog(journal, view, events, shared_files, env.clock, run=new_id(), read_only=member.read_only)
     change_log.replay()
+    left_open = LeftOpen(change_log, member.name)
+    left_open.publish()
     disk_budget = DiskBudget(options, cache, pinned, change_log, disk)
 
     # The devices, and reading from them.
@@ -168,7 +180,7 @@ async def build(
     closing.push_async_callback(reader.close)
 
     # Following the server, and writing back to it.
-    uploader = Uploader(journal.staging, reader, link, server, disk)
+    uploader = Uploader(journal.staging, reader, names, link, server, disk)
     checkpoint = Checkpoint(cache_queue, names, change_log)
     lost = LostVersions(state, names)
 
@@ -186,7 +198,8 @@ async def build(
         assert names.cursor
         state.set_cache_aside(names.cursor)
 
-    feed = ChangeFeed(view, link, server, events.external.emit, resync)
+    announced = Announcements(view, events.external.emit, opens_wait=options.wait_for_writer_s > 0)
+    feed = ChangeFeed(view, link, server, events.external.emit, resync, announced)
     closing.push_async_callback(feed.close)
     mender = Mender(reader, link, server)
     reporter = Reporter(change_log, feed, link, server)
@@ -199,7 +212,6 @@ async def build(
     queue = QueueSender(queue_actor, outstanding)
     waits = SyncWaits(queue_parts, queue, options)
     watchers = Watchers()
-    callback_handler = CallbackHandler(queue_parts, waits, watchers)
 
     def fetcher(kind: type[Fetcher], spawn: Spawn) -> Fetcher:
         return kind(view, feed, reader, disk_budget, link, now, spawn)
@@ -209,9 +221,10 @@ async def build(
     )
 
     # Files and names.
-    open_check = OpenCheck(view, feed, reader, router, reader.prefetch_stats, server)
+    open_check = OpenCheck(view, feed, reader, router, reader.prefetch_stats, server, options.wait_for_writer_s, now)
     closing.push_async_callback(open_check.close)
-    files = OpenFiles(change_log, feed, reader, reserver, new_id, env, disk_budget.unstaged_limit_bytes())
+    live = LiveRule(options, view)
+    files = OpenFiles(change_log, feed, reader, reserver, new_id, live, env, disk_budget.unstaged_limit_bytes())
     closing.push_async_callback(files.close)
     quota = Quota(change_log, feed, files.changing)
     recorder = Recorder(view, link.foreground_waits, now)
@@ -230,8 +243,16 @@ async def build(
         now_ns=now_ns,
     )
     sweeps = SweepDetector(reader.prefetch_stats, now, is_enabled=not options.only_rescues)
-    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id, now)
-    namespace = Namespace(feed, handle_parts, opener, queue, new_id)
+    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id)
+    unfinished = UnfinishedFiles(change_log, files, announced, open_check, now_ns)
+    namespace = Namespace(feed, handle_parts, opener, unfinished, queue, new_id)
+    autosave = Autosave(files, now)
+
+    # Locks, and answering the server.
+    handover = Handover(change_log=change_log, files=files, autosave=autosave, waits=waits, watchers=watchers)
+    leases = Leases(link, server, handover, CatchUp(feed, opener, watchers))
+    file_locks = FileLocks(leases, handover, files, lambda: dialler.member.name)
+    callback_handler = CallbackHandler(queue_parts, waits, watchers, files.is_unsent, leases.answer_recall)
 
     # Pins, extra devices, history and upkeep.
     pin_fetcher = PinFetcher(store, reader, server, disk, disk_device, make_room=reserver.make_room_for_pins)
@@ -301,6 +322,8 @@ async def build(
         if changed.nodes or changed.places or changed.everything:
             tell_pins(changed)
             watchers.notice(changed)
+        elif changed.previewed:
+            watchers.notice(changed)
 
     def tell_of_own_change(delta: Delta) -> None:
         if pins.is_watching or devices.attached or router.routes:  # else not even the summary is worth making
@@ -329,7 +352,10 @@ async def build(
     # The background work. The queue and the prefetcher start early, but must stop before the last tidying.
     await start("maintenance", lambda: SupervisedTask(maintenance.run))
     closing.push_async_callback(queue_actor.stop)
+    closing.push_async_callback(leases.close)
     closing.push_async_callback(callback_handler.close)
+    await start("autosave", lambda: SupervisedTask(autosave.run))
+    await start("leases", lambda: SupervisedTask(leases.run))
     await start("early upload", lambda: SupervisedTask(EarlyUpload(files, uploader, link, options).run))
     await start("space reclaimer", lambda: SupervisedTask(reclaimer.run))
     await start("change feed", lambda: SupervisedTask(feed.run))
@@ -353,6 +379,7 @@ async def build(
         send_error=send_error,
         checkpoint=checkpoint,
         files=files,
+        autosave=autosave,
         pins=pins,
         conflicts=conflicts,
         resolver=resolver,
@@ -375,9 +402,20 @@ async def build(
         conflicts=conflicts,
         devices=devices,
         maintenance=maintenance,
+        left_open=left_open,
     )
     inspector = PathInspector(
-        view=view, reader=reader, router=router, change_log=change_log, files=files, namespace=namespace, pins=pins
+        view=view,
+        reader=reader,
+        router=router,
+        change_log=change_log,
+        files=files,
+        namespace=namespace,
+        pins=pins,
+        announced=announced,
+        unfinished=unfinished,
+        file_locks=file_locks,
+        watchers=watchers,
     )
     evictor = Evictor(
         view=view,
@@ -417,6 +455,7 @@ async def build(
         prefetcher=prefetcher,
         synchroniser=synchroniser,
         locks=Locks(change_log, server, synchroniser.sync, env),
+        file_locks=file_locks,
         status_source=status_source,
         inspector=inspector,
         evictor=evictor,

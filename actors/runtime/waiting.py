@@ -33,6 +33,11 @@ class Signal:
                 if not waiter.done():
                     waiter.set_result(None)
 
+    async def next(self, timeout_s: float) -> None:
+        """Wait until it is fired, or for that long."""
+        has_fired = iter([False, True])
+        await self.until(lambda: next(has_fired), timeout_s)
+
     async def until(self, holds: Callable[[], object], timeout_s: float | None = None) -> bool:
         """Whether the condition came to hold in time."""
         if holds():

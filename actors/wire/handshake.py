@@ -35,6 +35,7 @@ class Feature(enum.StrEnum):
     RECEIPTS = "receipts"  # records come with their origins, and none is applied twice
     TURNS = "turns"  # a copy of a state folder is told from its original, and becomes a laptop of its own
     MENDING = "mending"  # a laptop reports damaged chunks, and sends good copies of them
+    LEASES = "leases"  # `flock` and `fcntl` locks hold across laptops
 
 
 ALL_FEATURES = tuple(feature.value for feature in Feature)
@@ -69,6 +70,7 @@ class Welcome(Struct, frozen=True, tag=True):
     device_key: Annotated[bytes, Meta(max_length=32)] = b""  # signs and encrypts the volume's portable devices
     features: Features = ()
     copy: tuple[Id, LaptopName] | None = None  # the state folder is a copy, and from now on is this laptop
+    has_leases: bool = False  # from an earlier connection, so the server waits for `KeepLeases`
 
 
 class Refusal(Struct, frozen=True, tag=True):

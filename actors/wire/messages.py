@@ -13,7 +13,7 @@ from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.digests import DIGEST_BYTES
-from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place
+from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place, Preview
 from roamfs.storage.tree.records import Origin, Record
 from roamfs.storage.tree.shared_types import DeviceRecord, Outcome, Past
 
@@ -42,6 +42,7 @@ Blobs = Annotated[dict[ChunkId, memoryview], Meta(max_length=QUERY_CHUNKS)]
 NodeIds = Annotated[Sequence[Id], Meta(max_length=MOST_NODES)]
 Ancestry = Annotated[dict[Count, Count], Meta(max_length=EPOCHS_TOLD)]  # where each earlier epoch ended
 Fences = Annotated[dict[Count, Count], Meta(max_length=limits.BATCH_RECORDS)]
+Previews = Annotated[dict[Id, Preview], Meta(max_length=MOST_NODES)]  # of those announced files that have one
 GroupName = Annotated[str, Meta(max_length=64)]
 LockPath = Annotated[bytes, Meta(max_length=4096)]
 
@@ -52,6 +53,13 @@ class Space(Struct, frozen=True, array_like=True):
     quota_left_bytes: int | None = None  # negative when the volume is over it
 
 
+class Recall(Struct, frozen=True, array_like=True):
+    """Another laptop wants a lease on the file. Return yours, or as much of it as is in the way, or say it is busy."""
+
+    grant: Count  # 0 only asks whether it is busy
+    is_exclusive: bool  # of the lease that is wanted
+
+
 class Callback(Struct, frozen=True, array_like=True):
     """From the server: announce what you hold of these files, or with `pull` send it. With none, catch up to `seq`."""
 
@@ -59,6 +67,7 @@ class Callback(Struct, frozen=True, array_like=True):
     nodes: NodeIds
     pull: bool
     seq: Count
+    recall: Recall | None = None  # then it is about the lease on its one file
 
 
 class Changes(Struct, frozen=True, array_like=True):
@@ -74,6 +83,7 @@ class Changes(Struct, frozen=True, array_like=True):
     conflicts: tuple[Count, Count] = (0, 0)  # when the list last changed, and how long it is
     skipped: bool = False  # the log up to `cursor` has been collected, so the laptop must compare what it knows
     damage: Count = 0  # 0 while the volume has no damaged chunk, and otherwise new whenever one more is found
+    previews: dict[Id, Preview] = {}
 
 
 class Found(Struct, frozen=True, array_like=True):
@@ -85,6 +95,8 @@ class Found(Struct, frozen=True, array_like=True):
     announced: Sequence[Id] = ()
     whole: Sequence[Id] = ()  # the directories that an `Explore` lists in full
     changed: Sequence[Id] = ()  # those of a device that are not as it has them
+    previews: dict[Id, Preview] = {}
+    is_busy: bool = False  # for an `Access`: a laptop that was asked has one of the files open or unsent
 
 
 class Member(Struct, frozen=True, array_like=True):
@@ -132,6 +144,7 @@ class Lacking(Request[list[int]], frozen=True, tag=7):
     chunks: Annotated[list[ChunkId], Meta(max_length=QUERY_CHUNKS)]
     announce: NodeIds = ()
     verify_bytes: Count = 0  # of what the server has under them, as much as the laptop would otherwise have sent
+    previews: Previews = {}
 
 
 class Put(Request[None], frozen=True, tag=8):
@@ -156,6 +169,7 @@ class Commit(Request[Outcome | None], frozen=True, tag=9):
     origins: Annotated[Sequence[Origin], Meta(max_length=limits.BATCH_RECORDS)] = ()  # of each record, or of none
     superseded: Annotated[Sequence[Origin], Meta(max_length=_MOST_SUPERSEDED)] = ()
     seen_versions: Annotated[Sequence[Id], Meta(max_length=_MOST_SUPERSEDED)] = ()
+    previews: Previews = {}
 
 
 class Access(Request[Found], frozen=True, tag=10):
@@ -167,6 +181,7 @@ class Access(Request[Found], frozen=True, tag=10):
 
 class Reply(Request[None], frozen=True, tag=11):
     callback: Count
+    is_busy: bool = False  # a program holds a lock that is in the way, or a file is open or unsent
 
 
 class Barrier(Request[None], frozen=True, tag=12):
@@ -282,6 +297,39 @@ class Mend(Request[None], frozen=True, tag=29):
     blobs: Blobs
 
 
+class Grant(Struct, frozen=True, array_like=True):
+    number: Count  # higher than any earlier one on this connection
+    is_exclusive: bool
+    seq: Count  # by then the server had all that the last holder wrote
+
+
+class TakeLease(Request[Grant | str], frozen=True, tag=30):
+    """Answered with the name of the laptop that is in the way, if one still is after `LOCK_HOLD_S` at the most."""
+
+    node: Id
+    is_exclusive: bool
+    waits: bool  # for a program to unlock. A holder that is only sending its changes is waited for in any case.
+
+
+class ReturnLeases(Request[None], frozen=True, tag=31):
+    grants: Annotated[dict[Id, Count], Meta(max_length=MOST_NODES)]  # by file
+    keeps_shared: bool = False
+
+
+class KeepLeases(Request[list[Id]], frozen=True, tag=32):
+    """Of those from earlier connections, keep these and drop the rest. Answered with those that others now have."""
+
+    claims: Annotated[dict[Id, bool], Meta(max_length=limits.LOCKED_FILES)]  # whether each is exclusive
+
+
+class FindLock(Request[str | None], frozen=True, tag=33):
+    """Answered with the name of a laptop on which a program holds a lock that such a lease would have to wait for."""
+
+    node: Id
+    is_exclusive: bool
+    with_own: bool = False  # a `roamfs lock` of the asking laptop counts too
+
+
 AnyRequest = (
     Poll
     | Head
@@ -312,6 +360,10 @@ AnyRequest = (
     | CheckDirectories
     | ListDamaged
     | Mend
+    | TakeLease
+    | ReturnLeases
+    | KeepLeases
+    | FindLock
 )
 _decode_request = msgspec.msgpack.Decoder(AnyRequest).decode
 _ANSWERS: dict[type, msgspec.msgpack.Decoder[Any]] = {

@@ -9,7 +9,7 @@ from roamfs.actors.client import ROOT, Client
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments.simulator.oracle import Violation
 from roamfs.experiments.world import Laptop, Server
-from roamfs.storage.errors import Damaged, InUse
+from roamfs.storage.errors import Damaged
 from roamfs.storage.tree.records import Dismiss
 
 _EXPECTED_WARNINGS = ("the journal is cut short", "a device has gone", "part of a device", "cannot write to the cache")
@@ -51,8 +51,6 @@ async def snapshot(client: Client, directory: int = ROOT, prefix: bytes = b"") -
             content = await client.read_file(prefix + name) if entry.is_file else None
         except Damaged:
             is_damaged = True
-        except InUse:
-            pass  # `check_every_file_has_content` decides whether that may be
         except OSError as error:
             raise Violation(f"{prefix + name!r} cannot be read: {error}") from None
         xattrs = await client.tree.xattrs(entry.node)
@@ -70,11 +68,13 @@ async def snapshot(client: Client, directory: int = ROOT, prefix: bytes = b"") -
     return found
 
 
-def check_every_file_has_content(found: Snapshot) -> None:
+async def check_no_name_is_hidden(client: Client, found: Snapshot) -> None:
     """Not after a rollback, which may take with it the content of a new file whose name has been sent."""
-    for path, facts in found.items():
-        if stat.S_ISREG(facts.mode) and facts.content is None and not facts.is_damaged:
-            raise Violation(f"{path!r} has a name and no content")
+    directories = {path + b"/": facts.node for path, facts in found.items() if stat.S_ISDIR(facts.mode)}
+    for prefix, directory in {b"": ROOT, **directories}.items():
+        for name in await client.tree.names(directory):
+            if prefix + name not in found:
+                raise Violation(f"{prefix + name!r} has a name and no content")
 
 
 async def check_damage_is_reported(server: Server, found: Snapshot, *, has_rotted: bool) -> None:

@@ -19,6 +19,7 @@ from roamfs.actors.runtime.waiting import cancel_all, run_all
 from roamfs.actors.server.placement.commands import Recheck
 from roamfs.experiments.links import Link
 from roamfs.experiments.simulator import checks, faults
+from roamfs.experiments.simulator.jobs import Jobs, is_of_jobs
 from roamfs.experiments.simulator.oracle import Oracle, Violation
 from roamfs.experiments.simulator.state_copies import StateCopy
 from roamfs.experiments.simulator.sticks import Sticks
@@ -83,6 +84,11 @@ class _Run:
         self._read_odds = rng.choice([0, 0, 0.1, 0.3])
         self._rot_odds = rng.choice([0, 0, 0.1, 0.4])
         self._copy_odds = rng.choice([0, 0, 0.1, 0.25])
+        self._jobs = Jobs(self._oracle, self._fork())
+        if self._jobs and rng.random() < 0.6:  # these hide most of what locks and logs promise
+            self._read_odds = 0
+            self._rot_odds = 0
+            self._copy_odds = 0
         self._users: list[User] = []
         self._clones: list[asyncio.Task[None]] = []
         self._has_rotted = False
@@ -98,16 +104,17 @@ class _Run:
             async with asyncio.timeout(_LONGEST_S):
                 await self._server.start()
                 users = [
-                    User(await self._join(f"l{n}"), self._oracle, self._fork())
+                    User(await self._join(f"l{n}"), self._oracle, self._jobs, self._fork())
                     for n in range(self._rng.choice([1, 2, 2, 2, 3, 3, 4]))
                 ]
                 self._users = users
                 await self._begin(users)
                 await run_all(self._work_all(users), self._upset_server(self._fork()))
+                await cancel_all(self._jobs.watchers)
                 await self._heal(users)
                 await self._check(is_alone=len(users) == 1 and not self.was_copied)
         finally:
-            await cancel_all(self._clones)
+            await cancel_all([*self._clones, *self._jobs.watchers])
             for machine in (*self._laptops, self._server):
                 await machine.stop()
         checks.check_server(self._server, has_rotted=self._has_rotted)
@@ -132,6 +139,8 @@ class _Run:
     async def _begin(self, users: list[User]) -> None:
         """Something to share, which each has read or not."""
         first = users[0]
+        if self._jobs:
+            await self._jobs.begin(first.laptop.client)
         for action in (*3 * [first.mkdir], *6 * [first.write], first.sync):
             self._note(first.laptop.name, await first.act(action))
         for user in users:
@@ -163,7 +172,9 @@ class _Run:
         for _ in range(rng.randint(8, 32)):
             await asyncio.sleep(rng.choice([1e-6, 1e-6, 0.003, 0.03, 0.3, 2]))
             if rng.random() < self._link_odds:
-                self._note(laptop.name, faults.upset_link(laptop, rng))
+                fault = faults.upset_link(laptop, rng)
+                self._note(laptop.name, fault)
+                user.jobs.presence.note_fault(fault)
             if rng.random() < self._sticks.odds:
                 self._note(laptop.name, await self._sticks.handle(laptop))
             if rng.random() < self._read_odds:
@@ -190,6 +201,7 @@ class _Run:
             self._note(laptop.name, "copy-state")
             return StateCopy(user, self._root / f"{laptop.name}-copy")
         self.was_copied = True
+        self._jobs.locks.was_copied = True
         if rng.random() < 0.6 or len(self._clones) == _MOST_CLONES:
             self._note(laptop.name, "roll-back")
             self._was_rolled_back = True
@@ -209,7 +221,7 @@ class _Run:
         if rng.random() < 0.4:
             link.cut()
         self._laptops.append(laptop)
-        self._users.append(User(laptop, self._oracle, self._fork()))
+        self._users.append(User(laptop, self._oracle, self._jobs, self._fork()))
         return self._users[-1]
 
     async def _work_on_clone(self, user: User, rng: random.Random) -> None:
@@ -242,7 +254,7 @@ class _Run:
         server = self._server
         chores = list[asyncio.Task[None]]()
         crash_odds = rng.choice([0, 0.1, 0.3])
-        collect_odds = rng.choice([0, 0, 0.1, 0.4])
+        collect_odds = rng.choice([0, 0, 0.1, 0.4] + [0, 0, 0] * bool(self._jobs))
         try:
             while self._is_working:
                 await asyncio.sleep(rng.choice([0.05, 0.5, 2]))
@@ -304,14 +316,17 @@ class _Run:
             expected = await checks.snapshot(newcomer.client)
         await checks.check_damage_is_reported(self._server, expected, has_rotted=self._has_rotted)
         if not self._was_rolled_back:
-            checks.check_every_file_has_content(expected)
+            await checks.check_no_name_is_hidden(newcomer.client, expected)
         for path, facts in expected.items():
             state = "damaged" if facts.is_damaged else "holds"
             self._note("tree", f"{state} {path!r} {facts.node} {facts.mode:o} {facts.size}")
         for conflict in newcomer.client.conflicts():
             self._note("tree", f"conflict-{conflict.kind} {conflict.path!r} {conflict.copy!r}")
-        contents = [facts.content for facts in expected.values() if facts.content is not None]
-        self._oracle.check_survivors(contents, [facts.size for facts in expected.values() if facts.is_damaged])
+        of_users = [facts for path, facts in expected.items() if not is_of_jobs(path)]
+        contents = [facts.content for facts in of_users if facts.content is not None]
+        self._oracle.check_survivors(contents, [facts.size for facts in of_users if facts.is_damaged])
+        of_jobs = {path: facts.content for path, facts in expected.items() if is_of_jobs(path) and facts.content}
+        await self._jobs.check(newcomer.client, of_jobs)
         checks.check_conflicts(newcomer, expected, is_alone=is_alone)
         for laptop in laptops:
             await self._sticks.put_away(laptop)

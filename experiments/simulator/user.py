@@ -8,6 +8,7 @@ import stat
 from collections.abc import Awaitable, Callable
 
 from roamfs.actors.client import ROOT, Client, Handle
+from roamfs.experiments.simulator.jobs import Jobs, LaptopJobs, is_of_jobs
 from roamfs.experiments.simulator.oracle import Oracle, Violation
 from roamfs.experiments.simulator.witness import Witness
 from roamfs.experiments.world import Laptop
@@ -22,8 +23,9 @@ Action = Callable[[], Awaitable[object]]
 
 
 class User:
-    def __init__(self, laptop: Laptop, oracle: Oracle, rng: random.Random) -> None:
+    def __init__(self, laptop: Laptop, oracle: Oracle, jobs: Jobs, rng: random.Random) -> None:
         self.laptop = laptop
+        self.jobs = LaptopJobs(jobs, laptop, rng)
         self._oracle = oracle
         self._rng = rng
         self.witness = Witness(laptop, oracle, rng)
@@ -54,6 +56,12 @@ class User:
         # Each user has habits, so that rare pairs of operations meet in some runs.
         self._weights = {action: weight * rng.choice([0, 1, 1, 3]) for action, weight in usual.items()}
         self._weights[self.write] += 1
+        self._weights |= {
+            self.jobs.locker.lock: jobs.lock_weight,
+            self.jobs.locker.unlock: jobs.lock_weight // 3,
+            self.jobs.logger.log: jobs.log_weight,
+            self.jobs.watch: jobs.log_weight,
+        }
 
     @property
     def _client(self) -> Client:
@@ -72,10 +80,12 @@ class User:
 
     def note_death(self, *, power_loss: bool) -> None:
         self._held = []
+        self.jobs.note_death(power_loss=power_loss)
         if power_loss:
             self.witness.note_power_loss()
 
     async def close_all(self) -> None:
+        await self.jobs.close()
         while self._held:
             await self._held.pop().close()
 
@@ -132,7 +142,7 @@ class User:
     async def walk(self) -> object:
         directories = [ROOT]
         for directory in directories:
-            for name in await self._client.tree.list(directory):
+            for name in await self._names(directory):
                 found = await self._client.tree.lookup(directory, name)
                 if found and found.is_dir and found.node not in directories:
                     directories.append(found.node)
@@ -191,7 +201,7 @@ class User:
         return None
 
     async def resolve(self) -> object:
-        conflicts = self._client.conflicts()
+        conflicts = [conflict for conflict in self._client.conflicts() if not is_of_jobs(conflict.path)]
         if not conflicts:
             return None
         conflict = self._rng.choice(conflicts)
@@ -230,6 +240,9 @@ class User:
         names = (*_FILE_NAMES, *_DIRECTORY_NAMES)
         return self._rng.choice([b"", b"", b"d/", b"e/"]) + self._rng.choice(names)
 
+    async def _names(self, directory: int) -> list[bytes]:
+        return [name for name in await self._client.tree.list(directory) if not is_of_jobs(name)]
+
     async def _pause(self) -> None:
         await asyncio.sleep(self._rng.choice([1e-6, 1e-6, 0.03, 0.5]))
 
@@ -242,5 +255,5 @@ class User:
             found = await tree.lookup(directory, self._rng.choice(_DIRECTORY_NAMES))
             directory = found.node if found and found.is_dir else directory
         if dice < 0.2:
-            names = tuple(await tree.list(directory)) or names
+            names = tuple(await self._names(directory)) or names
         return directory, self._rng.choice((*_FILE_NAMES, *_DIRECTORY_NAMES) if dice > 0.93 else names)

@@ -87,7 +87,7 @@ class Witness:
         moved = await self.look(source)
         displaced = await tree.lookup(*target)
         is_same = displaced and displaced.node == moved.node
-        heir = self._oracle.of_size(moved.size) if moved.is_file else None
+        heir = self._oracle.of_size(tree.arrived_size(moved)) if moved.is_file else None
         while heir and heir.base and not heir.is_promised:  # a patch that was never saved may leave the file as it was
             heir = heir.base
         with self.losing(None if is_same else displaced, heir):
@@ -105,7 +105,7 @@ class Witness:
     def losing(self, found: Attributes | None, heir: Version | None, *, whole_file: bool = False) -> Iterator[None]:
         """Counts before the call, since a crash may come in the middle of it, and not at all if it is refused."""
         is_lost = found and found.is_file and (whole_file or found.nlink == 1)
-        heirs = self._oracle.of_size(found.size).heirs if found and is_lost else []
+        heirs = self._oracle.of_size(self._laptop.client.tree.arrived_size(found)).heirs if found and is_lost else []
         heirs.append(heir)
         try:
             yield

@@ -4,6 +4,7 @@ from roamfs.actors.client import Client
 from roamfs.fuse_frontend.calls.files import Files
 from roamfs.fuse_frontend.calls.set_id import without_set_id
 from roamfs.fuse_frontend.inodes import Inodes
+from roamfs.fuse_frontend.invalidator import Invalidator
 from roamfs.fuse_frontend.kernel import layouts
 from roamfs.fuse_frontend.kernel.channel import Handler
 from roamfs.fuse_frontend.kernel.layouts import Opcode
@@ -16,7 +17,10 @@ _NS = 10**9
 
 
 class AttributeCalls:
-    def __init__(self, client: Client, inodes: Inodes, replies: StatReplies, files: Files) -> None:
+    def __init__(
+        self, client: Client, inodes: Inodes, replies: StatReplies, files: Files, invalidator: Invalidator
+    ) -> None:
+        self._invalidator = invalidator
         self._client = client
         self._tree = client.tree
         self._inodes = inodes
@@ -63,6 +67,7 @@ class AttributeCalls:
             changes["mtime_ns"] = mtime_s * _NS + mtime_ns
         if truncates:
             await self._files.truncate(inode, number if valid & layouts.FATTR_FH else None, size)
+        self._invalidator.refresh_twins(inode)
         if truncates and not changes:
             return await self.getattr(request)
         return self._replies.attributes(inode, await self._tree.set_attributes(inode.subject, **changes))

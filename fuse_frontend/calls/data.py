@@ -4,13 +4,14 @@ import errno
 import os
 
 from roamfs.actors.client import Client
+from roamfs.actors.client.locks.ranges import FileLock
 from roamfs.actors.runtime import interruption
 from roamfs.fuse_frontend.calls.files import Files, KernelFile
 from roamfs.fuse_frontend.calls.set_id import SetIdBits
 from roamfs.fuse_frontend.invalidator import Invalidator
 from roamfs.fuse_frontend.kernel.channel import Handler
+from roamfs.fuse_frontend.kernel.file_users import has_mapped, is_writing
 from roamfs.fuse_frontend.kernel.layouts import FUSE_WRITE_CACHE, FUSE_WRITE_KILL_SUIDGID, LSEEK_OUT, WRITE_OUT, Opcode
-from roamfs.fuse_frontend.kernel.mappings import has_mapped
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.storage.errors import refused
 from roamfs.storage.io.disk import Buffer
@@ -26,6 +27,7 @@ _MAPPED_PAGES_TIMEOUT_S = 1
 class DataCalls:
     def __init__(self, client: Client, files: Files, set_id_bits: SetIdBits, invalidator: Invalidator) -> None:
         self._client = client
+        self._locks = client.file_locks
         self._files = files
         self._set_id_bits = set_id_bits
         self._invalidator = invalidator
@@ -48,11 +50,21 @@ class DataCalls:
         file.was_read = True
         return await file.handle.read_uncopied(offset, size)
 
-    async def write(self, request: Request, number: int, offset: int, size: int, flags: int, data: bytes) -> bytes:
-        handle = self._files[number].handle
+    async def write(
+        self, request: Request, number: int, offset: int, size: int, flags: int, open_flags: int, data: bytes
+    ) -> bytes:
+        file = self._files[number]
+        handle = file.handle
         if flags & FUSE_WRITE_CACHE:  # of a mapping's page, which the kernel would not send again
             interruption.run_to_the_end()
-        await handle.write(offset, data)
+            await handle.write(offset, data)
+        elif open_flags & os.O_APPEND and (handle.file.has_followed or not handle.file.unpublished):
+            # The kernel chose the offset by the size that it last saw, and another laptop may have added to the file.
+            if await handle.append(data) != offset:
+                self._invalidator.refresh(file.inode)
+        else:
+            await handle.write(offset, data)
+        self._invalidator.refresh_twins(file.inode)
         if flags & FUSE_WRITE_KILL_SUIDGID:
             await self._set_id_bits.clear(handle, request.nodeid)
         return WRITE_OUT.pack(size)
@@ -67,6 +79,7 @@ class DataCalls:
         start = offset if mode & _ZEROES else size
         if start < end:
             await file.handle.zero(start, end - start)
+            self._invalidator.refresh_twins(file.inode)
             await self._clear_set_id(request, file)
 
     async def lseek(self, request: Request, number: int, offset: int, whence: int) -> bytes:
@@ -90,17 +103,27 @@ class DataCalls:
         source = self._files[source_number].handle
         copied_bytes = await file.handle.copy_from(source, source_offset, offset, min(size, _MOST_COPIED_BYTES))
         if copied_bytes:
+            self._invalidator.refresh_twins(file.inode)
             await self._clear_set_id(request, file)
         return WRITE_OUT.pack(copied_bytes)
 
     async def ioctl(self, request: Request) -> None:
         raise refused(errno.ENOTTY)
 
-    async def flush(self, request: Request, number: int) -> None:
+    async def flush(self, request: Request, number: int, lock_owner: int) -> None:
         file = self._files[number]
+        handle = file.handle
         file.is_flushed = True
         interruption.run_to_the_end()
-        await file.handle.flush()
+        try:
+            # A shell's commands each close their copy of its output, while the shell is still rewriting that.
+            is_inherited = request.thread != file.opener and handle.file.is_replacing
+            is_kept_open = is_inherited and await is_writing(file.opener, file.inode.st_ino)
+            await handle.flush(may_be_last=not is_kept_open)
+        finally:
+            if self._locks.is_known(file.inode.node):
+                await self._locks.unlock(FileLock(handle=handle, owner=lock_owner, is_exclusive=False))
+                await self._invalidator.refreshed()
         _expect_not_cut_short()
 
     async def fsync(self, request: Request, number: int) -> None:

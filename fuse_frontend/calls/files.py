@@ -30,6 +30,8 @@ class KernelFile:
 
     handle: Handle
     inode: Inode
+    flags: int
+    opener: int  # the thread
     is_flushed: bool = False  # a descriptor has been closed, so the next news of it may be its release
     was_read: bool = False
 
@@ -47,6 +49,7 @@ class Files:
         self.opened: dict[int, KernelFile] = {}
         self.changed = Signal()  # one has been opened or released
         self._tree = client.tree
+        self._locks = client.file_locks
         self._device = device
         self._inodes = inodes
         self._replies = replies
@@ -72,17 +75,19 @@ class Files:
     async def create(self, request: Request, flags: int, mode: int, umask: int, name: bytes) -> bytes:
         directory = self._inodes[request.nodeid].node
         try:
-            handle = await self._tree.create(directory, name, mode, (request.uid, request.gid), umask=umask)
+            handle = await self._tree.create(
+                directory, name, mode, (request.uid, request.gid), umask=umask, flags=flags
+            )
         except OSError as error:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
                 raise refused(errno.ESTALE) from None  # it has just appeared; the kernel looks again and opens it
             raise
-        return self._register_new(handle)
+        return self._register_new(handle, flags, request.thread)
 
-    async def tmpfile(self, request: Request, _: int, mode: int, umask: int) -> bytes:
+    async def tmpfile(self, request: Request, flags: int, mode: int, umask: int) -> bytes:
         directory = self._inodes[request.nodeid].node
         handle = await self._tree.create_unnamed(directory, mode, (request.uid, request.gid), umask=umask)
-        return self._register_new(handle)
+        return self._register_new(handle, flags, request.thread)
 
     async def open(self, request: Request, flags: int, open_flags: int) -> bytes:
         """If the name has just come to mean something else, ESTALE makes the kernel look again, but only once."""
@@ -100,7 +105,7 @@ class Files:
             if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
                 self._retrying.add(thread)
             raise
-        reply = self._register(handle, inode)
+        reply = self._register(KernelFile(handle, inode, flags, thread))
         if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID or (flags & os.O_TRUNC and request.uid):  # for older kernels
             with contextlib.suppress(OSError):  # the file is empty, and the first write tries again
                 await self._set_id_bits.clear(handle, inode.number)
@@ -123,16 +128,18 @@ class Files:
         async with await self._handle_on(inode, os.O_WRONLY | (0 if size else os.O_TRUNC), may_retry=False) as handle:
             await handle.truncate(size)
 
-    def _register_new(self, handle: Handle) -> bytes:
+    def _register_new(self, handle: Handle, flags: int, thread: int) -> bytes:
         inode, entry = self._replies.entry(None, handle.attributes())
-        return entry + self._register(handle, inode)
+        return entry + self._register(KernelFile(handle, inode, flags, thread))
 
-    def _register(self, handle: Handle, inode: Inode) -> bytes:
+    def _register(self, file: KernelFile) -> bytes:
         number = next(self._numbers)
-        self.opened[number] = KernelFile(handle, inode)
-        inode.handles += (handle,)
+        inode = file.inode
+        self.opened[number] = file
+        inode.handles += (file.handle,)
         self.changed.fire()
-        flags = 0 if handle.is_writable else layouts.FOPEN_NOFLUSH
+        # Only a flush says who has closed it, which ends that program's `fcntl` locks on the file.
+        flags = 0 if file.handle.is_writable or self._locks.is_known(inode.node) else layouts.FOPEN_NOFLUSH
         if inode.pages_are_current:
             flags |= layouts.FOPEN_KEEP_CACHE
         return layouts.OPEN_OUT.pack(number, flags)
@@ -145,6 +152,7 @@ class Files:
             # The kernel now doubts its access time. A fresh listing renews that more cheaply than a `stat` would.
             for directory, _ in self._inodes.as_the_kernel_knows(inode.links):
                 self._inodes.listings.drop(directory)
+        self._locks.release_handle(handle)
         try:
             await handle.close()
         finally:

@@ -18,9 +18,11 @@ class Feature(enum.IntFlag):
     """All that a mount takes, if the kernel offers it."""
 
     ASYNC_READ = 1 << 0  # readahead goes on while the program runs
+    POSIX_LOCKS = 1 << 1
     ATOMIC_O_TRUNC = 1 << 3  # so that an open which truncates fetches nothing
     BIG_WRITES = 1 << 5
     DONT_MASK = 1 << 6  # the umask is ours to apply, since a default ACL overrides it
+    FLOCK_LOCKS = 1 << 10
     DO_READDIRPLUS = 1 << 13
     PARALLEL_DIROPS = 1 << 18  # a lookup that waits does not hold up others in its directory
     POSIX_ACL = 1 << 20

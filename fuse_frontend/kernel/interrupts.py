@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from roamfs.actors.runtime.interruption import Interruption
 from roamfs.fuse_frontend.kernel import signals
+from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 
 _EVERY_S = 0.1
@@ -59,6 +60,8 @@ class Interrupts:
             call.interruption.interrupt()
 
     def _should_give_up(self, call: Call) -> bool:
+        if call.request.opcode == Opcode.SETLKW:  # the one call that the kernel restarts, so any signal may end it
+            return call.is_signalled
         thread = call.request.thread
         masks = signals.of_thread(thread)
         if not masks and thread and signals.has_ended(thread):  # it has left its readahead behind

@@ -43,6 +43,9 @@ class Opcode(enum.IntEnum):
     OPENDIR = 27
     RELEASEDIR = 29
     FSYNCDIR = 30
+    GETLK = 31
+    SETLK = 32
+    SETLKW = 33
     CREATE = 35
     INTERRUPT = 36
     IOCTL = 39
@@ -77,6 +80,8 @@ FUSE_WRITE_CACHE = 1 << 0  # the write is of a cached page, and not a program's 
 FUSE_WRITE_KILL_SUIDGID = 1 << 2
 FUSE_OPEN_KILL_SUIDGID = 1 << 0
 FUSE_SETXATTR_ACL_KILL_SGID = 1 << 0
+
+FUSE_LK_FLOCK = 1 << 0
 
 FUSE_NOTIFY_INVAL_INODE = 2
 FUSE_NOTIFY_INVAL_ENTRY = 3
@@ -137,8 +142,21 @@ SETATTR_IN = _layout(
 OPEN_IN = _layout("fuse_open_in", flags=_U32, open_flags=_U32)
 CREATE_IN = _layout("fuse_create_in", flags=_U32, mode=_U32, umask=_U32, open_flags=_unused(4))
 READ_IN = _layout("fuse_read_in", fh=_U64, offset=_U64, size=_U32, read_flags=_unused(20))
-WRITE_IN = _layout("fuse_write_in", fh=_U64, offset=_U64, size=_U32, write_flags=_U32, lock_owner=_unused(16))
-FLUSH_IN = _layout("fuse_flush_in", fh=_U64, unused=_unused(16))
+WRITE_IN = _layout(
+    "fuse_write_in",
+    fh=_U64,
+    offset=_U64,
+    size=_U32,
+    write_flags=_U32,
+    lock_owner=_unused(8),
+    flags=_U32,
+    padding=_unused(4),
+)
+FLUSH_IN = _layout("fuse_flush_in", fh=_U64, unused=_unused(8), lock_owner=_U64)
+FILE_LOCK = _layout("fuse_file_lock", start=_U64, end=_U64, type=_U32, pid=_U32)  # also the reply to GETLK
+LK_IN = _layout(
+    "fuse_lk_in", fh=_U64, owner=_U64, lk=FILE_LOCK.format.removeprefix("="), lk_flags=_U32, padding=_unused(4)
+)
 FSYNC_IN = _layout("fuse_fsync_in", fh=_U64, fsync_flags=_unused(8))
 RELEASE_IN = _layout("fuse_release_in", fh=_U64, flags=_unused(16))
 GETXATTR_IN = _layout("fuse_getxattr_in", size=_U32, padding=_unused(4))

@@ -32,6 +32,7 @@ _WITH_VALUES = (
     ("queue-memory", _SIZE, "64M", "The most memory for writes that wait for a device."),
     ("max-upload", _RATE, "off", "A cap on sending, in bytes a second, such as 500K."),
     ("max-download", _RATE, "off", "A cap on receiving, in bytes a second."),
+    ("wait-for-writer", ValueType("SECONDS"), "120", "How long an open waits for a version that is still being sent."),
 )
 _OTHERS = (
     click.option("--metered/--no-metered", default=None, help="Fetch nothing that has not been asked for."),
@@ -40,6 +41,13 @@ _OTHERS = (
         metavar="PATTERN",
         multiple=True,
         help="Merge conflicts on text files such as '*.md', when that is clean. May be repeated.",
+    ),
+    click.option(
+        "--live",
+        metavar="PATTERN|off",
+        multiple=True,
+        help="Share such files while they are open and growing, even if they were emptied first. May be repeated. "
+        "With off, no open file is shared.  [default: *.log, *.out, *.err]",
     ),
     click.option("--foreground", is_flag=True, help="Stay attached, and log to standard error. Ctrl-C unmounts."),
     click.option("--allow-other", is_flag=True, help="Let other users in, and enforce stored owners."),

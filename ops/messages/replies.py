@@ -105,6 +105,7 @@ class PathInfo(Struct, frozen=True):
     files: int
     files_offline: int
     size_bytes: int
+    locked_by: str | None = None
 
 
 class Unsent(Struct, frozen=True):

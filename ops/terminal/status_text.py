@@ -30,6 +30,7 @@ def describe_path(found: PathInfo, stats: MountStatus, point: Path, elsewhere: S
         ("Your work", safety),
         ("Offline", _availability(found)),
         ("Pinned", "Yes." if found.pinned else "No."),
+        ("Locked", _lock(found, stats)),
         ("Server", _connection(stats)),
         *_attention_rows(stats, point, elsewhere),
     ]
@@ -123,6 +124,12 @@ def _sentence(words: str) -> str:
 def _attached_devices(stats: MountStatus) -> list[Device]:
     """The laptop's own disk and the server are listed as devices too, but not by a path."""
     return [device for device in stats.devices if device.name.startswith("/")]
+
+
+def _lock(found: PathInfo, stats: MountStatus) -> str:
+    if found.locked_by is None:
+        return ""
+    return f"By {found.locked_by}, which is this laptop." if found.locked_by == stats.name else f"By {found.locked_by}."
 
 
 def _availability(found: PathInfo) -> str:

@@ -40,6 +40,8 @@ class Changed:
     places: set[Place] = field(default_factory=set)
     everything: bool = False
     merged: dict[int, int] = field(default_factory=dict)  # directories, old to new
+    previewed: set[int] = field(default_factory=set)  # files that are the same, but for the size and time shown
+    diverted: set[int] = field(default_factory=set)  # this laptop's versions that their own file did not take
 
     @staticmethod
     def by(delta: Delta) -> "Changed":
@@ -269,6 +271,11 @@ class View:
 
     def follow(self, delta: Delta, changed: Changed) -> None:
         """Take in a page of the change feed."""
+        named = {child for _, _, child in delta.entries}
+        for node in delta.nodes:
+            before = self.base.node(node.id) if node.is_file and node.id not in named else None
+            if before and before.content is None and node.content is not None:  # its names were hidden until now
+                changed.places.update(node.links)
         self.base.absorb(delta, wanted=False)
         for node in delta.nodes:
             if not node.links:

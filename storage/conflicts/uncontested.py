@@ -29,7 +29,8 @@ def _is_plain(context: Context, record: Record) -> bool:
     if isinstance(record, Store):
         node = context.node(record.node)
         is_in_place = node is not None and (not node.version or record.place in node.links)
-        return is_in_place and not record.incomplete and not context.conflict_count()  # a store may settle a conflict
+        is_ordinary = not (record.incomplete or record.database)
+        return is_in_place and is_ordinary and not context.conflict_count()  # a store may settle a conflict
     if isinstance(record, SetAttr):
         node = context.node(record.node)
         return node is not None and record.version in (0, node.version)

@@ -22,6 +22,8 @@ def store(scratch: ScratchTree, record: Store) -> None:
         scratch.remember((Topic.HOLEY, record.version))
     if record.incomplete and is_over_whole:  # the holes may be the server's damage, which can still be mended
         _keep_late_version(scratch, record, node_id, base)
+    elif node_id == record.node and _has_lost_its_database(scratch, record):
+        _set_journal_aside(scratch, record, node)
     elif node and node.version == base and _may_overwrite(scratch, node, record):
         scratch.do(
             record if (node_id, base) == (record.node, record.base) else replace(record, node=node_id, base=base)
@@ -50,6 +52,31 @@ def _refuse_damaged(scratch: ScratchTree, record: Store, node: Node | None, star
         placing.settle(scratch, place, lambda at: placing.revive(scratch, kept, at), cause=Cause.DAMAGED)
     else:
         scratch.report(Cause.DAMAGED, place)
+
+
+def _has_lost_its_database(scratch: ScratchTree, record: Store) -> bool:
+    """Whether it is a database's journal, and the file of that name now holds another laptop's work."""
+    if record.database is None:
+        return False
+    database_id, version = record.database
+    if scratch.lost_lock or forwarding.holder(scratch, database_id, version)[0] != database_id:
+        return True
+    database = scratch.node(database_id) or forwarding.replaced_by(scratch, database_id)
+    if database is None or (database.id, database.version) == record.database:
+        return False
+    return scratch.context.author(database.id) != scratch.laptop
+
+
+def _set_journal_aside(scratch: ScratchTree, record: Store, node: Node | None) -> None:
+    """The next program to open the database would apply it there, and ruin that."""
+    if node and any(forwarding.own_detour(scratch, link) for link in node.links) and node.version == record.base:
+        scratch.do(record)  # it has a copy's name already
+        return
+    if node and node.content is None:
+        for link in node.links:
+            scratch.do(Remove(record.time_ns, node.id, link, 0))
+    scratch.lost_lock = True
+    _keep_late_version(scratch, record, record.node, record.base)
 
 
 def _node_of(record: Store, node_id: int, source: Node | None) -> Node:

@@ -87,6 +87,14 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
         if isinstance(earlier, Store) and rule.expects:
             if earlier.version != getattr(record, rule.expects) or (old.seq in uploading and not rule.ends_uploads):
                 break
+            if isinstance(record, Store):
+                if earlier.database != record.database:  # the database's next version must not arrive without it
+                    break
+                record = replace(
+                    record,
+                    is_append=record.is_append and earlier.is_append,
+                    is_locked=record.is_locked or earlier.is_locked,
+                )
             record = replace(record, **{rule.expects: earlier.base})
         if isinstance(earlier, rule.cancels) and (not isinstance(record, SetAttr) or _covers(record, earlier)):
             moot.append(old)

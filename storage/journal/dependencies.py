@@ -9,7 +9,7 @@ from bisect import bisect_left, insort
 from collections.abc import Hashable, Iterator
 
 from roamfs.storage.journal.items import Entry
-from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename
+from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename, Store
 
 _EXISTS = 0
 _NAMES = 1 << 62
@@ -25,6 +25,9 @@ def footprint(entry: Entry) -> dict[Hashable, bool]:
     record = entry.record
     node = record.node
     if not isinstance(record, _CHANGE_NAMES):
+        if isinstance(record, Store) and record.database:  # a journal is harmful beside any other version
+            database, _ = record.database
+            return {database + _EXISTS: False, database + _CONTENT: False, node + _EXISTS: False, node + _CONTENT: True}
         return {node + _EXISTS: False, node + _CONTENT: True}
     uses: dict[Hashable, bool] = {node + _EXISTS: isinstance(record, _CHANGE_EXISTENCE), node + _NAMES: True}
     for directory, name, _ in entry.delta.entries:

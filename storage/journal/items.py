@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from roamfs.storage.io.framing import bodies, framed
 from roamfs.storage.journal.staging import Needs
-from roamfs.storage.tree.model import MALFORMED, Count, Delta
+from roamfs.storage.tree.model import MALFORMED, Count, Delta, Id
 from roamfs.storage.tree.records import NO_ORIGIN, Origin, Record, Store
 
 SEGMENT_NAME = re.compile(r"[0-9a-f]{12}\.log")
@@ -31,6 +31,7 @@ class Draft(_Item, frozen=True, tag=1):
     blank: bool = False  # nothing written: the file keeps what it shows, and a new one is empty
     fence: int = 0
     origin: Origin = NO_ORIGIN  # of the version that it becomes
+    aside: Id = 0  # if it is part of a rewrite: the new file that keeps it, so that the last whole version stands
 
 
 class Entry(_Item, frozen=True, tag=2):

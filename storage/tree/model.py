@@ -39,6 +39,7 @@ class Extent(Struct, frozen=True, array_like=True, gc=False):
 
 Manifest = Annotated[tuple[Extent, ...], Meta(max_length=limits.INLINE_EXTENTS)]
 Place = tuple[Id, Name]  # a directory and a name in it
+Preview = tuple[Annotated[int, Meta(ge=0, le=limits.FILE_BYTES)], Nanoseconds]  # an unsent version's size and time
 
 
 class SharingChoice(enum.IntEnum):
@@ -68,6 +69,11 @@ class Node(Struct, frozen=True, array_like=True, gc=False):
     xattrs: Annotated[tuple[tuple[Name, bytes], ...], Meta(max_length=limits.XATTRS_PER_FILE)] = ()
     sharing: SharingChoice = SharingChoice.GUESS
     inherits: bool = False  # the content is that of the file it replaced, until its own is stored
+    follows: Id = 0  # the first of a series of versions, such as a log's, that an open handle goes along with
+
+    @property
+    def series(self) -> int:
+        return self.follows or self.version
 
     @property
     def is_dir(self) -> bool:

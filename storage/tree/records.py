@@ -73,6 +73,11 @@ class Store(_Change, frozen=True, tag=6):
     uid: Word
     gid: Word
     incomplete: bool = False  # holes stand for data that neither side has
+    follows: Id = 0  # as in `Node`
+    is_append: bool = False  # it starts with all of `base`
+    is_step: bool = False  # of a growing file: history drops it for a later version that is an append
+    is_locked: bool = False  # written under `flock` or `fcntl`
+    database: tuple[Id, Id] | None = None  # for a `-journal` or `-wal`: the file, and the version, that it belongs to
 
 
 class SetAttr(_Change, frozen=True, tag=7):

@@ -246,7 +246,14 @@ def _store(edit: _Edit, record: Store) -> None:
         raise refused(errno.EINVAL)
     if node.version != record.base:
         raise refused(errno.ESTALE)
-    edit.update(node, version=record.version, content=record.content, mtime_ns=record.mtime_ns, inherits=False)
+    edit.update(
+        node,
+        version=record.version,
+        content=record.content,
+        mtime_ns=record.mtime_ns,
+        inherits=False,
+        follows=record.follows,
+    )
 
 
 def _set_attr(edit: _Edit, record: SetAttr) -> None:

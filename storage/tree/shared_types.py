@@ -15,6 +15,7 @@ class Outcome(Struct, frozen=True, array_like=True):
     seq: Count
     homes: tuple[tuple[Id, Id], ...] = ()  # directories that came back or were merged, each with its id now
     lost_lock: bool = False
+    diverted: tuple[Id, ...] | None = None  # versions that their own file did not take. The first release does not say.
 
 
 class Turn(Struct, frozen=True, array_like=True):

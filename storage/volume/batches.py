@@ -124,6 +124,7 @@ class Applier:
         if is_full and any(_grows(tables, record) for record in stores):
             return Lacks.QUOTA
         homes: dict[int, int] = {}
+        diverted = []
         for position, sent in new.items():
             record = self._held_part(sent) if unheld and isinstance(sent, Store) and sent in unheld else sent
             if receipts.has_in_part(record):
@@ -135,9 +136,17 @@ class Applier:
             self._log(laptop, record, decision)
             receipts.keep(record, origins[position], now_ns=self._now_ns)
             homes |= decision.homes
+            if isinstance(record, Store) and _is_diverted(record, decision):
+                diverted.append(record.version)
         receipts.save(batch.superseded)
         self.done.repeated += len(batch.records) - len(new)
-        outcome = Outcome(batch.token, self.done.head.seq, tuple(homes.items()), bool(batch.lost_locks))
+        outcome = Outcome(
+            token=batch.token,
+            seq=self.done.head.seq,
+            homes=tuple(homes.items()),
+            lost_lock=bool(batch.lost_locks),
+            diverted=tuple(diverted),
+        )
         tables.keep_outcome(laptop.id, batch.number, outcome, batch.settled)
         return outcome
 
@@ -164,7 +173,24 @@ class Applier:
                 done.used += conflict_row.base or ()
         entry = LogEntry(stamp=self._stamp, time_ns=self._now_ns, laptop=laptop.id, record=record, delta=decision.delta)
         done.logged.append(self._tables.append(seq, entry))
-        self._tables.history.keep(seq, decision, laptop.id, self._now_ns)
+        if isinstance(record, Store) and record.is_append:
+            self._drop_earlier_step(laptop, record, decision)
+        is_step = isinstance(record, Store) and record.is_step
+        self._tables.history.keep(seq, decision, laptop.id, self._now_ns, is_step=is_step)
+
+    def _drop_earlier_step(self, laptop: LaptopRecord, record: Store, decision: Decision) -> None:
+        """The new version starts with all of it, so nothing is lost, and a day of logging is one entry in history."""
+        for node in decision.stored:
+            if seq := self._tables.history.drop_step(node.id, record.base, laptop.id):
+                self._tables.blank(seq)
+
+
+def _is_diverted(record: Store, decision: Decision) -> bool:
+    """Whether its file does not hold its bytes: they went to a conflict copy, or were refused."""
+    for node in decision.stored:
+        if node.id == record.node:
+            return False
+    return bool(decision.stored) or any(decision.conflict_rows.values())
 
 
 def _known_first(tables: Tables, nodes: Sequence[Node]) -> Iterator[int]:

@@ -5,13 +5,14 @@ is read once in a transaction, and a node is written once, by `save`.
 """
 
 import msgspec
+from msgspec.structs import replace
 
 from roamfs.storage.ids import to_key
 from roamfs.storage.io.database import Database, Transaction
 from roamfs.storage.tree import groups
-from roamfs.storage.tree.model import Node, Place
+from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.volume.history_tables import Departure
-from roamfs.storage.volume.tables import LogEntry, Logged, Tables
+from roamfs.storage.volume.tables import LogEntry, Logged, Tables, decode_log_entry
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -59,6 +60,13 @@ class ChangingTables(Tables):
         for directory, name, child in entry.delta.entries:
             self._set_entry((directory, name), child, seq, entry)
         return seq, entry, len(data)
+
+    def blank(self, seq: int) -> None:
+        """Empty a log entry about one file, which a later entry repeats in full. Its stamp stays, for cursors."""
+        data = self._txn.get(to_key(seq), db=self._log)
+        entry = decode_log_entry(data) if data else None
+        if entry and len(entry.delta.nodes) == 1 and not entry.delta.entries:
+            self._txn.put(to_key(seq), _encode(replace(entry, record=None, delta=Delta())), db=self._log)
 
     def save(self) -> None:
         for node in self._unsaved_nodes.values():

@@ -28,6 +28,7 @@ class VersionRow(Struct, frozen=True, array_like=True, gc=False):
     mtime_ns: int
     laptop: int
     time_ns: int
+    is_step: bool = False  # as in `Store`
 
 
 class Departure(Struct, frozen=True, array_like=True, gc=False):
@@ -66,11 +67,16 @@ class HistoryTables:
         self._marks = tables["marks"]
         self._conflict_count: int | None = None  # once known, since every store asks
 
-    def keep(self, seq: int, decision: Decision, laptop: int, now_ns: int) -> None:
+    def keep(self, seq: int, decision: Decision, laptop: int, now_ns: int, *, is_step: bool = False) -> None:
         txn = self._txn
         for node in decision.stored:
             row = VersionRow(
-                version=node.version, content=node.content or (), mtime_ns=node.mtime_ns, laptop=laptop, time_ns=now_ns
+                version=node.version,
+                content=node.content or (),
+                mtime_ns=node.mtime_ns,
+                laptop=laptop,
+                time_ns=now_ns,
+                is_step=is_step,
             )
             txn.put(to_key(node.id) + to_key(seq), _encode(row), db=self._versions)
         for tombstone in decision.tombstones:
@@ -85,6 +91,14 @@ class HistoryTables:
         if decision.conflict_rows:
             txn.put(_CONFLICTS_CHANGED, to_key(seq), db=self._marks)
             self._conflict_count = None
+
+    def drop_step(self, node_id: int, version: int, laptop: int) -> int:
+        """If the file's latest row is that step, by that laptop, remove it. Returns its log number, or 0."""
+        seq, row = next(self.versions(node_id), (0, None))
+        if not (row and row.is_step and (row.version, row.laptop) == (version, laptop)):
+            return 0
+        self._txn.delete(to_key(node_id) + to_key(seq), db=self._versions)
+        return seq
 
     def keep_note(self, key: NoteKey, note: Note) -> None:
         self._txn.put(_encode(key), _encode(note), db=self._notes)

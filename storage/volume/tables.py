@@ -27,7 +27,7 @@ class LogEntry(Struct, frozen=True, array_like=True, gc=False):
     stamp: int
     time_ns: int
     laptop: int
-    record: Record | None  # None for the start of an epoch, and for an offer
+    record: Record | None  # None for the start of an epoch, an offer, and a step that a later one has replaced
     delta: Delta
 
 

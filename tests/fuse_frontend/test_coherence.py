@@ -1,12 +1,11 @@
 """What one laptop's kernel shows while another laptop changes things."""
 
-import errno
 import mmap
 import os
 import subprocess
 import threading
 
-from rig.data import KIB, MIB, fails_with, noise
+from rig.data import KIB, MIB, noise
 from rig.real.lab import wait_until
 
 
@@ -70,19 +69,6 @@ def test_renaming_a_still_open_file_over_the_original_never_shows_it_missing_or_
         file.write(b"whole")
     settle()
     assert (bob / "doc").read_bytes() == b"new, whole"
-
-
-def test_a_new_file_is_never_read_as_empty(lab):
-    lab.allowed = ["a call failed"]
-    lab.serve()
-    ann, bob = lab.mount("ann"), lab.mount("bob")
-    with (ann.point / "new").open("wb", buffering=0) as file:
-        file.write(b"content")
-        lab.settle(ann, bob)
-        with fails_with(errno.EBUSY):
-            (bob.point / "new").read_bytes()
-        waiting = subprocess.Popen(["cat", bob.point / "new"], stdout=subprocess.PIPE)
-    assert waiting.communicate(timeout=60)[0] == b"content"
 
 
 def test_readers_racing_a_writer_see_only_whole_versions(pair):

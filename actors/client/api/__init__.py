@@ -1,5 +1,5 @@
 """What `Client` calls, one file for each family of calls.
 
-It may use `config`, `devices`, `connection`, `read`, `metadata`, `writeback`, `files`, `pins`, `history`, `media` and
-`maintenance`.
+It may use `config`, `devices`, `connection`, `read`, `metadata`, `writeback`, `files`, `locks`, `pins`, `history`,
+`media` and `maintenance`.
 """

@@ -9,6 +9,10 @@ from roamfs.actors.client.api.known_nodes import known_under, unsent_nodes
 from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.files.unfinished import UnfinishedFiles
+from roamfs.actors.client.locks.file_locks import FileLocks
+from roamfs.actors.client.metadata.announcements import Announcements
+from roamfs.actors.client.metadata.view_events import Watchers
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.router import Router
@@ -24,6 +28,7 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     files: int  # as far as this laptop knows
     files_offline: int
     size_bytes: int
+    locked_by: str | None = None  # the name of a laptop
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -35,6 +40,10 @@ class PathInspector:
     files: OpenFiles
     namespace: Namespace
     pins: Pins
+    announced: Announcements
+    unfinished: UnfinishedFiles
+    file_locks: FileLocks
+    watchers: Watchers
 
     async def status(self, names: Sequence[bytes]) -> PathStatus:
         view = self.view
@@ -44,9 +53,12 @@ class PathInspector:
         files_offline = 0
         size_bytes = 0
         is_listed = True
+        has_all_content = True
         async for node in known_under(view, top):
             if node is None:
                 is_listed = False
+            elif self.unfinished.is_hidden(node):
+                has_all_content = False
             elif node.is_file:
                 wanted, is_all = await reader.chunks_under(node.content or ())
                 has_content = node.content is not None or node.id in self.files.current
@@ -54,12 +66,18 @@ class PathInspector:
                 size_bytes += node.size
                 absent = await self.router.lacking(await reader.absent(wanted, on_disk=True))
                 files_offline += has_content and is_all and not absent
+        locked_by = await self.file_locks.holder(top)
+        for file in list(self.files.current.values()):
+            if file.writers and view.is_inside(file.node, top):
+                await self.watchers.pass_on_writes(file.node.id)
+        unsent = unsent_nodes(self.change_log, self.files) + list(filter(None, map(view.peek, self.announced)))
         return PathStatus(
             path=b"/".join(names),
             available_offline=is_listed and files == files_offline,
-            on_server=not any(view.is_inside(node, top) for node in unsent_nodes(self.change_log, self.files)),
+            on_server=has_all_content and not any(view.is_inside(node, top) for node in unsent),
             pinned=self.pins.covering(names) is not None,
             files=files,
             files_offline=files_offline,
             size_bytes=size_bytes,
+            locked_by=locked_by,
         )

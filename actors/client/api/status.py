@@ -20,6 +20,7 @@ from roamfs.actors.client.read.prefetch_stats import PrefetchSummary
 from roamfs.actors.client.writeback.backlog import Backlog, Stage
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
+from roamfs.actors.client.writeback.left_open import LeftOpen
 from roamfs.actors.client.writeback.reporter import Phase, Reporter
 from roamfs.actors.client.writeback.server_queue import SendError
 from roamfs.actors.runtime.environment import Environment
@@ -89,6 +90,7 @@ class StatusSource:
     conflicts: ConflictList
     devices: DeviceRegistry
     maintenance: Maintenance
+    left_open: LeftOpen
 
     def status(self) -> Status:
         change_log = self.change_log
@@ -130,7 +132,7 @@ class StatusSource:
             volume=member.volume,
             read_only=member.read_only,
             problem=describe(problem) if problem else self._lasting_problem(),
-            notices=self._notices(),
+            notices=self._notices() + list(filter(None, [self.left_open.notice()])),
             round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
             upload_bytes_per_s=upload_rate,
             download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,

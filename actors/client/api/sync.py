@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from roamfs.actors.client.connection.server_device import Reach
 from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.files.autosave import Autosave
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
@@ -33,6 +34,7 @@ class Synchroniser:
     checkpoint: Checkpoint
     watchers: Watchers
     files: OpenFiles
+    autosave: Autosave
     pins: Pins
     conflicts: ConflictList
     resolver: ConflictResolver
@@ -63,6 +65,7 @@ class Synchroniser:
 
     async def _await_last_closes(self) -> None:
         await self.watchers.pass_on_closes()
+        await self.autosave.share_logs()
         for file in [file for file in self.files.changing if not file.writers]:
             await self.files.publish(file)
 

@@ -58,6 +58,22 @@ def _patterns(value: object) -> tuple[str, ...]:
     return tuple(map(as_text, value if isinstance(value, list | tuple) else [value]))
 
 
+def _live(value: object) -> tuple[str, ...] | str:
+    patterns = ("off",) if value is False else _patterns(value)
+    if "off" not in map(str.lower, patterns):
+        return patterns
+    if len(patterns) > 1:
+        raise Invalid("off cannot be given beside patterns; give one or the other")
+    return "off"
+
+
+def _seconds(value: object) -> float:
+    match = re.fullmatch(r"([0-9]{1,9}\.?[0-9]{0,17}|\.[0-9]{1,17}) ?s?", str(value).strip())
+    if not match:
+        raise Invalid(f"{value!r} is not a time to wait; give a number of seconds, such as 10")
+    return float(match[1])
+
+
 # Each key, with its field in `Options` and its reader.
 SETTINGS: dict[str, tuple[str, Callable[[Any], object]]] = {
     "name": ("name", as_text),
@@ -76,6 +92,8 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], object]]] = {
     "max-download": ("max_download_bytes_per_s", lambda value: parse_rate(str(value))),
     "metered": ("metered", as_switch),
     "auto-merge": ("auto_merge", _patterns),
+    "live": ("live", _live),
+    "wait-for-writer": ("wait_for_writer_s", _seconds),
 }
 
 

@@ -12,6 +12,7 @@ from roamfs.storage.limits import GIB, KIB, MIB
 
 SMALLEST_CACHE_BYTES = MIB
 SLOWEST_BYTES_PER_S = 8 * KIB
+_LONGEST_WAIT_S = 86_400
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,9 @@ class Options:
     link_profile: str = "wifi"
     queue_memory_bytes: int = 64 * MIB  # for the write queues of extra devices
     auto_merge: tuple[str, ...] = ()  # patterns of the text files whose conflicts are merged when that is clean
+    # Patterns of the files that are shared while open even if they were emptied first. With "off", none is shared so.
+    live: tuple[str, ...] | Literal["off"] = ("*.log", "*.out", "*.err")
+    wait_for_writer_s: float = 120  # for a version that another laptop is still sending
 
     @property
     def guesses(self) -> bool:
@@ -63,8 +67,16 @@ class Options:
         for kind, choices in (("writeback", WRITEBACK), ("priorities", PRIORITIES), ("invalidation", INVALIDATION)):
             if getattr(self, kind) not in choices:
                 raise Invalid(f"{getattr(self, kind)!r} is not a choice for {kind}; use one of {', '.join(choices)}")
-        if isinstance(self.auto_merge, str) or not all(isinstance(p, str) and p.strip("/") for p in self.auto_merge):
-            raise Invalid(f'{self.auto_merge!r} is not a list of patterns; write one like ["*.md", "notes/*"]')
+        _check_patterns(self.auto_merge)
+        if self.live != "off":
+            _check_patterns(self.live)
+        if not 0 <= self.wait_for_writer_s <= _LONGEST_WAIT_S:
+            raise Invalid(f"{self.wait_for_writer_s!r} is not a time to wait; give 0 to {_LONGEST_WAIT_S} seconds")
         for rate in (self.max_upload_bytes_per_s, self.max_download_bytes_per_s):
             if rate is not None and not SLOWEST_BYTES_PER_S <= rate <= 1024 * GIB:
                 raise Invalid(f"a cap of {rate} bytes a second is out of range; give at least 8K")
+
+
+def _check_patterns(patterns: tuple[str, ...]) -> None:
+    if isinstance(patterns, str) or not all(isinstance(pattern, str) and pattern.strip("/") for pattern in patterns):
+        raise Invalid(f'{patterns!r} is not a list of patterns; write one like ["*.md", "notes/*"]')

@@ -23,6 +23,7 @@ _STAGE_INLINE_BYTES = limits.MIB  # about a millisecond of work
 _WRITE_OVERHEAD_BYTES = 128
 _MOST_PIECES = 20_000
 _MOST_SPILLED = 20_000
+_WORTH_RESENDING_BYTES = 512
 
 
 class _Spill(NamedTuple):
@@ -44,6 +45,7 @@ class Content:
         self._needs_being_sent: Needs = {}
         self._layout = Layout(extents)
         self._folded: tuple[Extent, ...] | None = extents  # None once changed
+        self._published_bytes = self._layout.size
         self._written_from = 0
         self._written_to = 0
         self._spill: _Spill | None = None
@@ -136,6 +138,7 @@ class Content:
         """The journal holds them now."""
         self._needs = {}
         self._needs_being_sent = {}
+        self._published_bytes = self.size
 
     def replace(self, whole: bytes | tuple[Extent, ...]) -> None:
         data = whole if isinstance(whole, bytes) else b""
@@ -165,10 +168,11 @@ class Content:
         else:
             await self._stage_written(keep_tail=True)
 
-    async def stage(self) -> tuple[Extent, ...]:
+    async def stage(self, *, is_still_growing: bool = False) -> tuple[Extent, ...]:
         if self._spill:
             await self._finish_spill()
-        self.spilled.clear()
+        if not is_still_growing:
+            self.spilled.clear()
         if self._folded is None:
             self._stage_if_small_and_new()
         return await self._fold_all() if self._folded is None else self._folded
@@ -246,11 +250,15 @@ class Content:
         self._written_to = self.size
 
     async def _with_small_neighbour(self, start: int, end: int) -> Run:
-        """Take in a small piece just before, so that a file that grows by a line at a time is not all tiny chunks."""
+        """Take in a small piece just before, so that a file that grows by a line at a time is not all tiny chunks.
+
+        One that is part of a version would have to be sent again, so it must be smaller still.
+        """
         parts: list[Buffer] = [piece for piece in self._layout.slice(start, end) if isinstance(piece, bytes)]
         if end == self.size:
             for at, piece in self._layout.overlapping(start - 1, start):
-                small = isinstance(piece, Extent) and piece.chunk and piece.length < chunks.SMALLEST_BYTES
+                most_bytes = _WORTH_RESENDING_BYTES if at < self._published_bytes else chunks.SMALLEST_BYTES
+                small = isinstance(piece, Extent) and piece.chunk and piece.length < most_bytes
                 if small and isinstance(piece, Extent) and not manifest.is_page(piece):
                     found = await self._reader.read_local([piece.chunk], with_devices=False)
                     if found:

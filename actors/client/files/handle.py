@@ -1,13 +1,14 @@
 """What a program holds while it has a file open."""
 
+import contextlib
 import errno
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
-from roamfs.actors.client.files.open_file import OpenFile
+from roamfs.actors.client.files.open_file import Drafted, OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.quota import Quota
 from roamfs.actors.client.files.trace_recorder import Recorder
@@ -21,6 +22,7 @@ from roamfs.actors.runtime import interruption
 from roamfs.storage import limits
 from roamfs.storage.errors import Unreachable, refused
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.tree.model import Node, Place
 
 _SMALL_FILE_BYTES = 256 * limits.KIB
 _COPY_BYTES = 4 * limits.KIB  # what the list of chunks may take on the disk
@@ -43,29 +45,28 @@ class HandleParts:
 
 
 class Handle:
-    """An open file. It keeps the version that it opened, whatever other laptops do.
+    """An open file. It keeps the version that it opened, unless the file only grows or the handle takes a lock.
 
     It counts once in `file.handles`, and in `file.writers` if it may write, until it is closed.
     """
 
-    def __init__(self, parts: HandleParts, file: OpenFile, *, writable: bool) -> None:
+    def __init__(self, parts: HandleParts, file: OpenFile, *, writable: bool, appends: bool = False) -> None:
         self._parts = parts
-        self.file = file
         self.is_writable = writable
+        self._appends = writable and appends
         self._wrote = False
         self._closed = False
-        node = file.node
-        # The kernel's cache serves most handles, so a `Reading` is made only at the first read that comes here.
-        self._unread = (node, parts.notify.place_of(node)) if node.content and node.links else None
-        self._reading: Reading | None = None
-        file.handles += 1
-        file.writers += writable
+        self._unread: tuple[Node, Place] | None
+        self._reading: Reading | None
+        self._attach(file)
 
     @staticmethod
     async def open(parts: HandleParts, file: OpenFile, flags: int) -> "Handle":
         if file.is_borrowed and flags & (os.O_ACCMODE | os.O_TRUNC):
             raise Unreachable("this file is known only from a device; it can be changed once the server is back")
-        handle = Handle(parts, file, writable=bool(flags & (os.O_ACCMODE | os.O_TRUNC)))
+        handle = Handle(
+            parts, file, writable=bool(flags & (os.O_ACCMODE | os.O_TRUNC)), appends=bool(flags & os.O_APPEND)
+        )
         if flags & os.O_TRUNC:
             try:
                 await handle.truncate(0)
@@ -86,6 +87,16 @@ class Handle:
 
     def attributes(self) -> Attributes:
         return self.file.attributes()
+
+    def move_to(self, file: OpenFile) -> None:
+        """Go on with another version of the same file."""
+        old = self.file
+        if file is not old and not self._closed:
+            self._stop_reading()
+            self._stop_writing()
+            old.handles -= 1
+            self._attach(file)
+            self._parts.files.let_go(old)
 
     async def reopen(self, flags: int) -> "Handle":
         """Another handle on the same version."""
@@ -114,15 +125,26 @@ class Handle:
         self._check(offset, offset + len(data))
         if not data:
             return
-        file = self.file
         if not self._admit_now(len(data)):
             await self._admit(offset, offset + len(data), len(data))
-        content = file.content
+        content = self.file.content
         if offset == content.size and not content.lock.locked():
             content.append(bytes(data))
             self._note_change(len(data))
         else:
-            await self._change(lambda content: content.write(offset, bytes(data)), len(data))
+            await self._change(lambda content: content.write(offset, bytes(data)), len(data), at=offset)
+
+    async def append(self, data: bytes) -> int:
+        """Write at the end, wherever other laptops have moved that by now. Returns the offset."""
+        size = self.file.content.size
+        self._check(size, size + len(data))
+        if not data:
+            return size
+        await self._admit(size, size + len(data), len(data))
+        async with self._locked_content() as content:
+            content.append(bytes(data))
+            self._note_change(len(data))
+            return content.size - len(data)
 
     async def truncate(self, size: int) -> None:
         self._check(size, size)
@@ -130,10 +152,9 @@ class Handle:
             await self._parts.files.touch(self.file)
             return
         await self._parts.quota.admit(self.file, size)
-        await self._change(lambda content: content.truncate(size), 0)
+        await self._change(lambda content: content.truncate(size), 0, at=size if size == self.file.content.size else -1)
         if not size:
-            self.file.is_rewrite = True
-            self.file.refused_at = None
+            self.file.note_emptied()
             self._unread = None
             self._reading = None
 
@@ -143,7 +164,7 @@ class Handle:
         if size:
             await self._parts.quota.admit(self.file, offset + size)
             await self._parts.files.bound_memory(self.file)
-            await self._change(lambda content: content.zero(offset, size), 0)
+            await self._change(lambda content: content.zero(offset, size), 0, at=-1)
 
     async def seek(self, offset: int, *, to_hole: bool) -> int:
         """As `lseek` with `SEEK_HOLE` or `SEEK_DATA`. The end of the file counts as a hole."""
@@ -168,26 +189,31 @@ class Handle:
             return 0
         extents = await stored.extents(source_offset, source_offset + size)
         await self._admit(offset, offset + size, _COPY_BYTES)
-        content = self.file.content
-        async with content.lock:
+        async with self._locked_content() as content:
             files.loose.add(content)  # so that the packs which it takes on stay, though it is not `changing` yet
             try:
+                if offset != content.size:
+                    self.file.note_patch()
                 self._note_change(await content.paste(offset, extents))
             finally:
                 files.loose.discard(content)
         return size
 
-    async def flush(self) -> None:
+    async def flush(self, *, may_be_last: bool = True) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
-        if self.is_writable and self._parts.waits.callers_wait and self.file.unpublished:
-            await self._parts.files.publish(self.file)
+        file = self.file
+        if self.is_writable and self._parts.waits.callers_wait and file.unpublished:
+            await self._parts.files.publish(file)
             await self._parts.waits.after_change(to_content=True)
         elif self.is_writable:
-            await self.file.draft()
+            is_part = not may_be_last and file.is_replacing and not self._parts.files.live.is_log(file)
+            await file.draft(Drafted.AS_PART if is_part else Drafted.AS_NEXT_VERSION)
+            self._parts.files.written.fire()
 
     async def fsync(self) -> None:
         """Publish what was written, and make it survive power loss on this laptop."""
-        await self._parts.files.publish(self.file)
+        files = self._parts.files
+        await files.publish(self.file, is_step=self.file.unpublished and files.live.is_log(self.file))
         await self._parts.change_log.make_durable()
         await self._parts.waits.after_change(to_content=True)
 
@@ -195,26 +221,49 @@ class Handle:
         if self._closed:
             return
         file = self.file
+        files = self._parts.files
         self._closed = True
-        if self._reading and self._reading.read:
-            self._parts.readahead.forget((self, file.version))
-            self._parts.notify(Closed(self._reading))
+        self._stop_reading()
         if self._wrote or (self.is_writable and file.unpublished):
             self._parts.recorder.used("write", file.node, size_bytes=file.content.size)
-        file.writers -= self.is_writable
+        self._stop_writing()
         try:
             if file.unpublished and (self._wrote or not file.writers):
-                await file.publish()
+                # As for `echo line >> job.log`, which would otherwise fill the history.
+                is_step = (self._appends or file.writers > 0) and files.live.is_named_as_log(file)
+                await (file.draft() if file.is_held_back else file.publish(is_step=is_step))
                 await self._parts.waits.after_change(to_content=True)
         finally:
             file.handles -= 1
-            self._parts.files.let_go(file)
+            files.let_go(file)
 
     async def __aenter__(self) -> "Handle":
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _attach(self, file: OpenFile) -> None:
+        self.file = file
+        node = file.node
+        # The kernel's cache serves most handles, so a `Reading` is made only at the first read that comes here.
+        self._unread = (node, self._parts.notify.place_of(node)) if node.content and node.links else None
+        self._reading = None
+        file.handles += 1
+        if self.is_writable:
+            file.writers += 1
+            file.appenders += self._appends
+            self._parts.files.note_writer(file)
+
+    def _stop_reading(self) -> None:
+        if self._reading and self._reading.read:
+            self._parts.readahead.forget((self, self.file.version))
+            self._parts.notify(Closed(self._reading))
+
+    def _stop_writing(self) -> None:
+        if self.is_writable:
+            self.file.writers -= 1
+            self.file.appenders -= self._appends
 
     async def _read_exactly(self, offset: int, end: int) -> bytes:
         end = min(end, self.file.content.size)
@@ -245,11 +294,24 @@ class Handle:
         if self.file.refused_at == offset:
             self.file.refused_at = None
 
-    async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int) -> None:
-        file = self.file
-        async with file.content.lock:
-            await change(file.content)
+    async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int, *, at: int) -> None:
+        """It is an append if `at` is the end of the file."""
+        async with self._locked_content() as content:
+            is_append = at == content.size
+            await change(content)
+            if not is_append:
+                self.file.note_patch()
             self._note_change(written_bytes)
+
+    @contextlib.asynccontextmanager
+    async def _locked_content(self) -> AsyncIterator[Content]:
+        """The handle may go on to another version while it waits its turn."""
+        while True:
+            content = self.file.content
+            async with content.lock:
+                if content is self.file.content:
+                    yield content
+                    return
 
     def _note_change(self, written_bytes: int) -> None:
         interruption.run_to_the_end()

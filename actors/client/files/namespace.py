@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 from msgspec import structs
@@ -12,14 +12,15 @@ from msgspec import structs
 from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.opener import Opener
-from roamfs.actors.client.metadata.attributes import Attributes, attributes_of
+from roamfs.actors.client.files.unfinished import UnfinishedFiles
+from roamfs.actors.client.metadata.attributes import PREVIEWED, Attributes, attributes_of
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.access_events import Entered, Program
 from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.runtime.priority import Priority
 from roamfs.storage import limits
 from roamfs.storage.cache.view import Unknown
-from roamfs.storage.errors import Invalid, refused
+from roamfs.storage.errors import Invalid, Refused, refused
 from roamfs.storage.ids import NOTHING, IdAllocator
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree import acls, groups
@@ -44,8 +45,16 @@ class _Origin(NamedTuple):
 
 class Namespace:
     def __init__(
-        self, feed: ChangeFeed, parts: HandleParts, opener: Opener, queue: QueueSender, new_id: IdAllocator
+        self,
+        feed: ChangeFeed,
+        parts: HandleParts,
+        opener: Opener,
+        unfinished: UnfinishedFiles,
+        queue: QueueSender,
+        new_id: IdAllocator,
     ) -> None:
+        self._announced = feed.announced
+        self._unfinished = unfinished
         self._retry_on_miss = feed.retry_on_miss
         self._read_with_fallback = feed.read_with_fallback
         self._opener = opener
@@ -67,12 +76,16 @@ class Namespace:
         if directory != self._notify.directory:
             self._notify.directory = directory
             self._notify(Entered(directory, not self._view.knows((directory, name))))
-        if not self._view.offline_snapshots:
+        place = directory, name
+        if not (self._view.offline_snapshots or self._announced):
             try:
-                return self._lookup((directory, name))
+                return self._lookup(place)
             except Unknown:
                 pass
-        return await self._read_with_fallback(lambda: self._lookup((directory, name)))
+        found = await self._read_with_fallback(lambda: self._lookup(place))
+        if found is None and await self._unfinished.pull(place):
+            return await self._read_with_fallback(lambda: self._lookup(place))
+        return found
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
         """Raises `Unknown` if only the server could say."""
@@ -89,8 +102,12 @@ class Namespace:
                 pass
         return await self._read_with_fallback(lambda: self._attributes(subject))
 
+    def arrived_size(self, found: Attributes) -> int:
+        """Of the version that a change would replace, which is not the one previewed."""
+        return self._node(found.node).size if found.version == PREVIEWED else found.size
+
     async def names(self, directory: int) -> list[bytes]:
-        """As `list`, but it does not count as a use of the directory."""
+        """As `list`, but with names that a lookup may not find, and it does not count as a use of the directory."""
         return await self._read_with_fallback(
             lambda: self._view.names(directory) if self._directory(directory).links else []
         )
@@ -107,7 +124,7 @@ class Namespace:
     async def list(self, directory: int, program: Program = ()) -> list[bytes]:
         """The names, sorted. Their attributes come with them, so looking each up costs no round trip."""
         await self.prepare_listing(directory, program)
-        return await self.names(directory)
+        return [name for name in await self.names(directory) if not self._unfinished.hidden_at((directory, name))]
 
     async def readlink(self, node: int) -> bytes:
         target = (await self._read_with_fallback(lambda: self._node(node))).target
@@ -124,10 +141,32 @@ class Namespace:
         return acl.encode() if acl else None
 
     async def create(
-        self, directory: int, name: bytes, mode: int = 0o644, owner: Owner | None = None, *, umask: int | None = None
+        self,
+        directory: int,
+        name: bytes,
+        mode: int = 0o644,
+        owner: Owner | None = None,
+        *,
+        umask: int | None = None,
+        flags: int = os.O_EXCL,
     ) -> Handle:
-        """A new regular file, open for writing. With a `umask`, that or the directory's default ACL limits the mode."""
-        handle = await self._opener.create((directory, name), mode, *_checked_owner(owner), umask)
+        """A new regular file, open for writing. With a `umask`, that or the directory's default ACL limits the mode.
+
+        Without `O_EXCL`, it may instead be one that another laptop has just made, and that is not shown yet.
+        """
+        place = directory, name
+        uid, gid = _checked_owner(owner)
+        try:
+            handle = await self._opener.create(place, mode, uid, gid, umask, flags)
+        except Refused as error:
+            if error.errno != errno.EEXIST:
+                raise
+            if not await self._unfinished.clear_name(place):
+                theirs = self._unfinished.hidden_at(place)
+                if theirs is None or flags & os.O_EXCL:
+                    raise
+                return await self._opener.join(theirs, flags)
+            handle = await self._opener.create(place, mode, uid, gid, umask, flags)
         self._note_origin(handle.file.node.id, None)
         return handle
 
@@ -138,7 +177,7 @@ class Namespace:
         return await self._opener.create_unnamed(directory, mode, *_checked_owner(owner), umask)
 
     async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
-        """Of the flags, the access mode and `O_TRUNC` count."""
+        """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
         return await self._opener.open(node, flags, program)
 
     async def make(
@@ -179,7 +218,7 @@ class Namespace:
             for xattr_name, value in xattrs:
                 self._submit_now(SetXattr(now_ns, node, xattr_name, value, version))
 
-        await self._change(make_now)
+        await self._naming((directory, name), lambda: self._change(make_now))
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
@@ -195,11 +234,11 @@ class Namespace:
 
         file = self._files.current.get(node)
         if file and file.is_unnamed:
-            await self._opener.give_name(file, (directory, name))
+            await self._naming((directory, name), lambda: self._opener.give_name(file, (directory, name)))
             self._note_origin(node, None)
             await self._waits.after_change(to_content=True)
         else:
-            await self._submit(record)
+            await self._naming((directory, name), lambda: self._submit(record))
         return await self.attributes(node)
 
     async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
@@ -226,6 +265,8 @@ class Namespace:
 
         def remove_now() -> None:
             removal = record(self._now_ns())
+            if is_directory:
+                self._unfinished.clear_directory(removal.node)
             member = groups.membership_of(self._view.peek(removal.node))
             self._submit_now(removal)
             replaced_by = self._view.peek(removal.successor) if member else None
@@ -267,6 +308,8 @@ class Namespace:
             if not replace:
                 raise refused(errno.EEXIST)
             displaced = self._occupant(target)
+            if displaced.is_dir and moved.is_dir and displaced.id != moved.id:
+                self._unfinished.clear_directory(displaced.id)
             file = self._files.current.get(moved.id)
             return structs.replace(
                 plain,
@@ -276,7 +319,7 @@ class Namespace:
                 last_name=len(displaced.links) == 1,
             )
 
-        await self._submit(record)
+        await self._naming(target, lambda: self._submit(record))
 
     async def exchange(self, one: Place, other: Place) -> None:
         await self._submit(
@@ -358,6 +401,15 @@ class Namespace:
         else:
             await self._submit(lambda now: record(now, self._live(subject)))
 
+    async def _naming(self, place: Place, change: Callable[[], Awaitable[None]]) -> None:
+        """Make a change that gives something that name, though a file that is not shown may have it."""
+        try:
+            await change()
+        except Refused as error:
+            if error.errno not in (errno.EEXIST, errno.ENOTDIR) or not await self._unfinished.clear_name(place):
+                raise
+            await change()
+
     async def _submit(self, record: Callable[[int], Record]) -> None:
         await self._change(lambda: self._submit_now(record(self._now_ns())))
 
@@ -390,11 +442,23 @@ class Namespace:
 
     def _lookup(self, place: Place) -> Attributes | None:
         child = self._view.entry(place)
-        return self._attributes(child) if child else None
+        if not child:
+            return None
+        found = self._attributes(child)
+        if not found.version and found.is_file and self._unfinished.is_hidden(self._node(child)):
+            return None
+        return found
 
     def _attributes(self, subject: Subject) -> Attributes:
-        file = self._open_file(subject)
-        return file.attributes() if file else attributes_of(self._node(subject))
+        if file := self._open_file(subject):
+            return file.attributes()
+        found = attributes_of(self._node(subject))
+        preview = self._announced.previews.get(found.node)
+        if preview and not self._change_log.backlog.about(found.node):  # an open would wait for that version
+            found.size, found.mtime_ns = preview
+            found.stored_bytes = found.size
+            found.version = PREVIEWED
+        return found
 
     def _open_file(self, subject: Subject) -> OpenFile | None:
         return subject.file if isinstance(subject, Handle) else self._files.current.get(subject)

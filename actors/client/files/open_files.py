@@ -1,7 +1,8 @@
 """The table of open files."""
 
 from roamfs.actors.client.files.content import Content
-from roamfs.actors.client.files.open_file import OpenFile
+from roamfs.actors.client.files.live import LiveRule
+from roamfs.actors.client.files.open_file import Drafted, OpenFile
 from roamfs.actors.client.metadata.attributes import version_of
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.read.chunk_reader import ChunkReader
@@ -11,6 +12,7 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.storage import limits
 from roamfs.storage.cache.view import Changed
+from roamfs.storage.conflicts.names import SHARED_MEMORY, split_companion
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.model import Delta, Manifest, Node
@@ -29,6 +31,7 @@ class OpenFiles:
         reader: ChunkReader,
         reserver: DiskReserver,
         new_id: IdAllocator,
+        live: LiveRule,
         env: Environment,
         memory_limit_bytes: int,
     ) -> None:
@@ -42,7 +45,9 @@ class OpenFiles:
         self.changing: dict[OpenFile, None] = {}  # all that hold something unpublished
         self.loose: set[Content] = set()  # being staged, outside `changing`
         self._disk = env.disk
-        self.news = Signal()
+        self.live = live
+        self.locked: dict[int, OpenFile] = {}  # by node, while a program holds a lock on it
+        self.written = Signal()
         self.spilled = Signal()
         self.read = Signal()
         self._memory_limit_bytes = memory_limit_bytes
@@ -57,22 +62,59 @@ class OpenFiles:
             if file := self.current.get(node.id):
                 file.follow(node)
                 file.unlinked = not node.links
+                if file.unlinked and not file.handles:  # a journal that was held back
+                    self.let_go(file)
 
     def notice(self, changed: Changed) -> None:
         """Take in changes made elsewhere."""
+        for file in self.current.values() if changed.diverted else ():
+            file.has_diverged |= file.version in changed.diverted
         for node_id in list(self.current) if changed.everything else changed.nodes & self.current.keys():
             file = self.current[node_id]
             node = self._change_log.view.peek(node_id)
             if file.unlinked and not (node and node.links):  # else another laptop has saved it from the remove
                 continue
-            # One that is still being written here may be showing others what it was renamed over.
-            versions = (version_of(node), node.version if file.unpublished else None) if node and node.links else ()
-            if node and file.version in versions and not file.is_orphan and not file.is_borrowed:
-                file.follow(node)
-            else:
-                file.superseded = True
-                del self.current[node_id]
-        self.news.fire()
+            if node and node.links and not file.is_orphan and not file.is_borrowed:
+                # One that is still being written here may be showing others what it was renamed over.
+                if file.version == version_of(node) or (file.unpublished and file.version == node.version):
+                    file.follow(node)
+                    continue
+                if self.live.is_on and file.can_go_on_to(node):
+                    file.go_on_to(node)
+                    continue
+            file.superseded = True
+            del self.current[node_id]
+
+    def database_of(self, file: OpenFile) -> OpenFile | None:
+        """The locked file that this one goes with, by its name."""
+        directory, name = file.place
+        stem, ending = split_companion(name) if self.locked else (name, b"")
+        view = self._change_log.view
+        return self.locked.get(view.entry((directory, stem))) if ending and view.knows((directory, stem)) else None
+
+    def note_writer(self, file: OpenFile) -> None:
+        if self.locked and not file.place[1].endswith(SHARED_MEMORY):
+            file.database = self.database_of(file)
+        self.written.fire()
+
+    def latest(self, file: OpenFile) -> OpenFile:
+        """What a handle on it is to use once it has a lock. Itself, if it holds work that the file does not."""
+        if not file.is_outdated or file.has_diverged or file.is_locked or (file.unpublished and not file.is_blank):
+            return file
+        node = self._change_log.view.known(file.node.id)
+        latest = self.current.get(node.id) or self.new_file(node)
+        if node.content is None or (file.unpublished and latest.content.lock.locked()):
+            return file
+        if file.unpublished:
+            file.give_up_changes()
+            if file.is_rewrite and latest.content.size:  # it was opened with O_TRUNC, and then locked
+                latest.content.replace(b"")
+                latest.note_change(self._now_ns(), 0)
+                latest.note_emptied()
+                self.changing[latest] = None
+        latest.has_followed = True
+        self.current[node.id] = latest
+        return latest
 
     def is_unsent(self, node_id: int) -> bool:
         """Whether the server lacks the file's content, or its last change of name."""
@@ -90,6 +132,7 @@ class OpenFiles:
 
     def note_change(self, file: OpenFile, written_bytes: int) -> None:
         self.changing[file] = None
+        self.written.fire()
         self._written_since_count_bytes += written_bytes + limits.KIB
 
     def must_bound_memory(self, file: OpenFile) -> bool:
@@ -108,9 +151,9 @@ class OpenFiles:
                     async with other.content.lock:
                         await other.content.stage()
 
-    async def publish(self, file: OpenFile) -> None:
+    async def publish(self, file: OpenFile, *, is_step: bool = False) -> None:
         try:
-            await file.publish()
+            await (file.draft() if file.is_held_back else file.publish(is_step=is_step))
         finally:
             self.let_go(file)
 
@@ -122,6 +165,7 @@ class OpenFiles:
         await self._reserver.admit(size_bytes, is_small=False)
         file.content.replace(whole)
         file.note_change(self._now_ns(), size_bytes)
+        file.note_patch()
         self.changing[file] = None
         try:
             await file.publish()
@@ -139,12 +183,13 @@ class OpenFiles:
     async def draft_all(self) -> None:
         """At an orderly stop, keep what programs have written to files that they still hold."""
         for file in list(self.changing):
-            if not file.is_rewrite and not file.node.inherits:  # half of a new version must not replace a whole one
-                await file.draft()
+            if file.drafted is not Drafted.AS_NEXT_VERSION:
+                is_part = file.is_replacing and not file.database and not self.live.is_log(file)
+                await file.draft(Drafted.AS_PART if is_part else Drafted.AS_NEXT_VERSION)
 
     async def publish_lingering(self) -> None:
         """A last close has nobody to report to, so a file that could not be published then is kept until it can."""
-        for file in [file for file in self.changing if not file.handles]:
+        for file in [file for file in self.changing if not file.handles and not file.is_held_back]:
             await self.publish(file)
 
     async def close(self) -> None:

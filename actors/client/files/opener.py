@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Callable
 
 from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
@@ -13,14 +12,12 @@ from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.read.access_events import Opened, Program
 from roamfs.actors.client.read.sweeps import SweepDetector
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
-from roamfs.storage.errors import InUse, refused
+from roamfs.storage.errors import Refused, refused
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.items import Draft
 from roamfs.storage.tree import acls
 from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.records import Create, SetXattr
-
-_CONTENT_WAIT_S = 4.5
 
 
 class Opener:
@@ -32,7 +29,6 @@ class Opener:
         disk_budget: DiskBudget,
         sweeps: SweepDetector,
         new_id: IdAllocator,
-        now: Callable[[], float],
     ) -> None:
         self._parts = parts
         self._feed = feed
@@ -40,7 +36,6 @@ class Opener:
         self._disk_budget = disk_budget
         self._sweeps = sweeps
         self._new_id = new_id
-        self._now = now
         self._files = parts.files
         self._change_log = parts.change_log
         self._reserver = parts.reserver
@@ -49,16 +44,21 @@ class Opener:
         self._notify = parts.notify
         self._now_ns = parts.now_ns
 
-    async def create(self, place: Place, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
+    async def create(self, place: Place, mode: int, uid: int, gid: int, umask: int | None, flags: int) -> Handle:
         def create_now() -> Handle:
             node = self._new_node(place[0], mode, uid, gid, umask, links=(place,))
             file = self._files.new_file(node)
             self._submit_creation(file, place, file.begin_blank())
-            return Handle(self._parts, file, writable=True)
+            return Handle(self._parts, file, writable=True, appends=bool(flags & os.O_APPEND))
 
         if not self._reserver.admit_now():
             await self._reserver.admit()
         return await self._feed.retry_on_miss(create_now)
+
+    async def join(self, node: Node, flags: int) -> Handle:
+        """Open a new file that another laptop is still writing. Here it is empty, and what is written may conflict."""
+        file = self._files.current.setdefault(node.id, self._files.new_file(node))
+        return await Handle.open(self._parts, file, flags & os.O_APPEND | os.O_RDWR)
 
     async def create_unnamed(self, directory: int, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
         """Nothing is journalled until it gets a name, so after a crash it has never been."""
@@ -81,7 +81,7 @@ class Opener:
             await self._files.publish(file)
 
     async def open(self, node_id: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
-        """Of the flags, the access mode and `O_TRUNC` count."""
+        """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
         writable = flags & os.O_ACCMODE != os.O_RDONLY
         truncate = bool(flags & os.O_TRUNC)
         if writable or truncate:
@@ -89,7 +89,6 @@ class Opener:
             self._change_log.expect_unshadowed(node_id)
         elif handle := self._open_at_once(node_id, program):
             return handle
-        began_s = self._now()
         file = self._files.current.get(node_id)
         if not truncate and not (file and (file.unpublished or file.unlinked)):
             if self._hides_newer_content(node_id):
@@ -102,11 +101,19 @@ class Opener:
                 self._note_read(node, program)
             if await self._open_check.before_open(node, to_read=to_read):
                 await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
-        wait_s = 0 if truncate else max(began_s + _CONTENT_WAIT_S - self._now(), 0)
         file = self._files.current.get(node_id) or await self._load(
-            node_id, writable or truncate, wait_s, needs_content=not truncate
+            node_id, writable or truncate, needs_content=not truncate
         )
         return await Handle.open(self._parts, file, flags)
+
+    async def bring_up_to_date(self, node_id: int) -> None:
+        """Have the view show the last version that was closed anywhere, as for an open."""
+        with contextlib.suppress(Refused):  # it has been removed
+            if self._hides_newer_content(node_id):
+                await self._waits.send_changes_to(node_id)
+            node = await self._feed.retry_on_miss(lambda: self._change_log.view.known(node_id))
+            if node_id in self._feed.announced:
+                await self._open_check.before_open(node, to_read=False)
 
     def _open_at_once(self, node_id: int, program: Program) -> Handle | None:
         """For reading, in the usual case in which none of the steps of `open` would have anything to wait for."""
@@ -157,18 +164,8 @@ class Opener:
         for name, value in node.xattrs:
             self._files.follow(self._change_log.submit(SetXattr(now_ns, node.id, name, value)))
 
-    async def _load(self, node_id: int, writable: bool, wait_s: float, *, needs_content: bool) -> OpenFile:
-        def find() -> Node:
-            return self._change_log.view.known(node_id)
-
-        def has_content() -> bool:
-            node = self._change_log.view.peek(node_id)
-            return node_id in self._files.current or node is None or node.content is not None or not node.links
-
-        node = await self._feed.retry_on_miss(find)
-        if node.is_file and node.content is None and needs_content:
-            await self._files.news.until(has_content, wait_s)
-            node = await self._feed.retry_on_miss(find)
+    async def _load(self, node_id: int, writable: bool, *, needs_content: bool) -> OpenFile:
+        node = await self._feed.retry_on_miss(lambda: self._change_log.view.known(node_id))
         if node_id in self._files.current:
             return self._files.current[node_id]
         if not node.is_file:
@@ -178,7 +175,7 @@ class Opener:
                 raise refused(errno.ESTALE)
             return self._files.new_file(node)  # as if it had been opened a moment before it went
         if node.content is None and needs_content:
-            raise InUse("another laptop is still writing or sending this new file; try again later")
+            raise Refused("another laptop has yet to send this new file; try again later", errno.ESTALE)
         file = self._files.new_file(node)
         self._files.current[node_id] = file
         return file

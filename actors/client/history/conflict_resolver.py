@@ -3,12 +3,11 @@
 import asyncio
 import contextlib
 import errno
-import fnmatch
-import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Literal, NoReturn, get_args
 
+from roamfs.actors.client.config.patterns import Patterns
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_file import OpenFile
@@ -51,7 +50,7 @@ class ConflictResolver:
         self._change_log = change_log
         self._waits = waits
         self._now_ns = now_ns
-        self._patterns = [os.fsencode(pattern) for pattern in patterns]
+        self._patterns = Patterns(patterns)
         self._disk = disk
         self._scratch = scratch
         self._not_clean: dict[Place, tuple[int, int]] = {}  # each with the versions that were tried
@@ -116,12 +115,8 @@ class ConflictResolver:
                 yield
 
     def _matching(self) -> list[Conflict]:
-        def matches(path: bytes) -> bool:
-            name = path.rpartition(b"/")[2]
-            return any(fnmatch.fnmatchcase(path if b"/" in p else name, p.lstrip(b"/")) for p in self._patterns)
-
         candidates = self._conflicts.items() if self._patterns else []
-        return [c for c in candidates if c.conflict_row.cause is Cause.BOTH_WROTE and matches(c.path)]
+        return [c for c in candidates if c.conflict_row.cause is Cause.BOTH_WROTE and self._patterns.match(c.path)]
 
     def _chosen(self, names: Sequence[bytes], keep: Choice) -> list[Conflict]:
         path = b"/".join(names)

@@ -6,6 +6,8 @@ from msgspec import Struct
 
 from roamfs.storage.tree.model import Node, Place, holes_of
 
+PREVIEWED = -(1 << 63)  # the version of a file whose size and time are those that another laptop has announced
+
 
 class Attributes(Struct, gc=False):
     node: int

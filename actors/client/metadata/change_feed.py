@@ -14,6 +14,7 @@ from typing import NoReturn, TypeVar
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.metadata.announcements import Announcements
 from roamfs.actors.client.metadata.revalidation import Revalidation
 from roamfs.actors.client.metadata.single_flight import SingleFlight
 from roamfs.actors.client.metadata.view_events import Publisher
@@ -62,11 +63,12 @@ class ChangeFeed:
         server: ActorRef,
         report_external: Callable[[Changed], None],
         resync: Callable[[int], Awaitable[None]],
+        announced: Announcements,
     ) -> None:
         """`resync` is given the connection to a server that has gone back in time, before anything is forgotten."""
         self.space: Space | None = None
         self.conflicts: tuple[int, int] | None = None  # when the volume's list last changed, and its length
-        self.announced: set[int] = set()  # files of which another laptop holds a newer version
+        self.announced = announced
         self.pages = Publisher[Changes]()  # each is emitted before it is applied
         self._resync = resync
         self._is_resyncing = False
@@ -201,6 +203,8 @@ class ChangeFeed:
                 if not isinstance(error, Unreachable):
                     log.warning("cannot follow the server's changes", cause=describe(error))
                 await link.changed.until(lambda: link.generation != generation, _RETRY_S)  # noqa: B023 - used at once
+            if link.generation != generation:
+                self.announced.remove(self.announced)
 
     async def close(self) -> None:
         await self._learning.cancel()
@@ -212,7 +216,6 @@ class ChangeFeed:
     async def _begin(self, generation: int, welcome: Welcome) -> None:
         self.space = welcome.space
         self.conflicts = welcome.conflicts
-        self.announced.clear()
         if not welcome.knows_cursor:
             if self._names.cursor:
                 await self._go_back(generation)
@@ -244,8 +247,7 @@ class ChangeFeed:
         tree_rules.check_names(changes.delta)
         self.space = changes.space
         self.conflicts = changes.conflicts
-        for node, is_announced in changes.announced.items():
-            (self.announced.add if is_announced else self.announced.discard)(node)
+        self.announced.add((node for node, is_on in changes.announced.items() if is_on), changes.previews)
         self.pages.emit(changes)
         if changes.skipped:
             await Revalidation(self._view, self._server, generation, self._report_external).run()
@@ -255,10 +257,11 @@ class ChangeFeed:
                 self._names.know(directory, Listing.ALL)
             self._view.follow(changes.delta, changed)
             self._names.cursor = changes.cursor
-            for pages in self._recent.values():
-                pages.append(changes)
             self._report_external(changed)
             self._link.changed.fire()
+        for pages in self._recent.values():
+            pages.append(changes)
+        self.announced.remove(node for node, is_on in changes.announced.items() if not is_on)
 
     async def _learn(self, node: int, name: bytes | None, listing: bool) -> None:
         generation = await self._server.ask(Reach())
@@ -305,7 +308,10 @@ class ChangeFeed:
         self._recent[key] = pages
         try:
             found = await call(self._server, request, urgency, generation=generation, timeout_s=timeout_s)
-            self.announced.update(found.announced)
+            if generation == self._link.generation:
+                known = {node for page in pages for node in page.announced}  # the feed's word may be newer
+                news = [node for node in found.announced if node not in known and node not in self.announced]
+                self.announced.add(news, found.previews)
             await self.reach(found.seq, generation)
         finally:
             del self._recent[key]

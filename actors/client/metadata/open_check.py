@@ -1,7 +1,8 @@
 """The reader's side of invalidation: when an open must ask the server first.
 
 It asks about a file that another laptop has announced, one that has no content yet, and one that it has
-never read. The server then pulls from whoever may hold a newer version. With no server, the open goes ahead.
+never read. The server then pulls from whoever may hold a newer version. With no server, or once the wait for a slow
+writer is over, the open goes ahead with the last whole version.
 
 A file that was fetched ahead, or is on a device, is as good as cached. The server hears of it only once it is opened,
 and nobody waits for that, so a guess alone never makes a file count as shared.
@@ -9,6 +10,9 @@ and nobody waits for that, so a guess alone never makes a file count as shared.
 
 import asyncio
 import contextlib
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from roamfs.actors.client.connection.server_device import CALL_TIMEOUT_S, Reach, call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
@@ -26,7 +30,13 @@ from roamfs.storage.tree.model import Node
 
 _FILES_REMEMBERED = 20_000
 _GATHER_USES_S = 1
+_SAME_OPEN_S = 1  # the kernel repeats an open that got another version than `stat` had shown
 _FIRST_READ_BYTES = 16 * limits.KIB
+
+
+class _Question(NamedTuple):
+    task: asyncio.Task[None]
+    give_up_s: float  # the pull goes on after that, but no open waits for it
 
 
 class OpenCheck:
@@ -38,6 +48,8 @@ class OpenCheck:
         router: Router,
         prefetch_stats: PrefetchStats,
         server: ActorRef,
+        wait_s: float,
+        now: Callable[[], float],
     ) -> None:
         self._view = view
         self._feed = feed
@@ -46,7 +58,10 @@ class OpenCheck:
         self._prefetch_stats = prefetch_stats
         self._server = server
         self._accessed: Lru[int, int] = Lru(_FILES_REMEMBERED)  # each with the version that it had
-        self._asking: dict[int, asyncio.Task[None]] = {}
+        self._wait_s = wait_s
+        self._now = now
+        self._asking: dict[int, _Question] = {}
+        self._gave_up_at_s: Lru[int, float] = Lru(MOST_NODES)
         self._used: list[int] = []
         self._reporting: asyncio.Task[None] | None = None
 
@@ -65,7 +80,7 @@ class OpenCheck:
             return False
         asked = node.id in self._asking
         if asked:
-            await asyncio.shield(self._asking[node.id])
+            await self._await_answer(node.id)
         doubtful = node.id in self._feed.announced or node.content is None
         if not doubtful and self._accessed.get(node.id) == node.version:
             return asked
@@ -81,11 +96,23 @@ class OpenCheck:
                 if is_carried or any(chunk in self._prefetch_stats for chunk in first):
                     self._note_use(node.id)
                 return asked
-        await asyncio.shield(self._ask(node.id))
+        if self._gave_up_at_s.get(node.id, -math.inf) + _SAME_OPEN_S < self._now():
+            self._ask(node.id)
+            await self._await_answer(node.id)
         return True
 
+    async def has_writer(self, node: int) -> bool:
+        """Whether another laptop that is connected has this new file open, or has yet to send it."""
+        try:
+            generation = await self._server.ask(Reach())
+            found = await call(self._server, Access([node], False), Priority.FETCH, generation=generation)
+            await self._feed.reach(found.seq, generation)
+        except OSError:
+            return False
+        return found.is_busy or node in found.announced
+
     async def close(self) -> None:
-        await cancel_all([*self._asking.values(), *filter(None, [self._reporting])])
+        await cancel_all([*(question.task for question in self._asking.values()), *filter(None, [self._reporting])])
 
     def _note_use(self, node: int) -> None:
         async def report() -> None:
@@ -104,27 +131,47 @@ class OpenCheck:
     def _remember(self, node: Node) -> None:
         self._accessed.put(node.id, node.version)
 
-    def _ask(self, node: int) -> asyncio.Task[None]:
+    async def _await_answer(self, node: int) -> None:
+        task, give_up_s = self._asking[node]
+        await asyncio.wait([task], timeout=max(give_up_s - self._now(), 0))
+        if not task.done() or self._now() >= give_up_s:
+            self._gave_up_at_s.put(node, self._now())
+            self._feed.announced.give_up(node)
+
+    def _ask(self, node: int) -> None:
         async def ask() -> None:
             try:
                 with contextlib.suppress(OSError):
-                    generation = await self._server.ask(Reach())
-                    timeout_s = PULL_S + CALL_TIMEOUT_S
-                    # Each holds a place in a mailbox while it waits, and must not keep lookups out.
-                    priority = Priority.STORE_ATTR if node in self._feed.announced else Priority.FETCH
-                    found = await call(
-                        self._server, Access([node], True), priority, generation=generation, timeout_s=timeout_s
-                    )
-                    await self._feed.reach(found.seq, generation)
-                    if node not in found.announced:
-                        self._feed.announced.discard(node)
+                    while await self._pull(node) and self._now() < question.give_up_s:
+                        pass
             finally:
-                if self._asking.get(node) is task:
+                if self._asking.get(node) is question:
                     del self._asking[node]
 
-        task = asyncio.create_task(ask())
-        self._asking[node] = task
-        return task
+        earlier = self._asking.get(node)
+        if earlier is None or earlier.give_up_s > self._now():
+            question = _Question(asyncio.create_task(ask()), self._now() + self._wait_s)
+            self._asking[node] = question
+
+    async def _pull(self, node: int) -> bool:
+        """Whether the writer is still sending."""
+        announced = self._feed.announced
+        generation = await self._server.ask(Reach())
+        began_s = self._now()
+        preview = announced.previews.get(node)
+        # Each holds a place in a mailbox while it waits, and must not keep lookups out.
+        priority = Priority.STORE_ATTR if node in announced else Priority.FETCH
+        timeout_s = PULL_S + CALL_TIMEOUT_S
+        found = await call(self._server, Access([node], True), priority, generation=generation, timeout_s=timeout_s)
+        await self._feed.reach(found.seq, generation)
+        if node not in found.announced:
+            announced.remove([node])
+            return False
+        if self._now() - began_s >= PULL_S - 1:
+            return True
+        if announced.previews.get(node) == preview:  # else that version has come, and there is a newer one
+            announced.give_up(node)
+        return False
 
 
 def _first_chunks(node: Node) -> list[bytes]:

@@ -37,6 +37,7 @@ class Watchers:
     def __init__(self) -> None:
         self.caught_up: Callable[[], Awaitable[object]] | None = None  # the latest that was given
         self._closes_heard: list[Callable[[], Awaitable[None]]] = []
+        self._writes_heard: Callable[[int], Awaitable[object]] | None = None
         self._changes = Publisher[Changed]()
 
     def add(
@@ -44,7 +45,9 @@ class Watchers:
         watcher: Callable[[Changed], None],
         caught_up: Callable[[], Awaitable[object]] | None = None,
         closes_heard: Callable[[], Awaitable[None]] | None = None,
+        writes_heard: Callable[[int], Awaitable[object]] | None = None,
     ) -> None:
+        self._writes_heard = writes_heard or self._writes_heard
         self._changes.subscribe(watcher)
         self.caught_up = caught_up or self.caught_up
         if closes_heard:
@@ -54,6 +57,11 @@ class Watchers:
         """A mount hears of a file's last close only after `close` has returned."""
         for closes_heard in self._closes_heard:
             await closes_heard()
+
+    async def pass_on_writes(self, node: int) -> None:
+        """The kernel keeps what is written through a mapping for half a minute."""
+        if self._writes_heard:
+            await self._writes_heard(node)
 
     def notice(self, changed: Changed) -> None:
         self._changes.emit(changed)

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
+from roamfs.actors.client.writeback.announcer import News, previews_in
 from roamfs.actors.client.writeback.backlog import PendingChange
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.uploader import STORE_TIMEOUT_S, Upload, Uploader
@@ -82,7 +83,7 @@ class BatchPipeline:
         self,
         batch: Frozen,
         inline_changes: Sequence[PendingChange],
-        news: tuple[list[int], list[int]],
+        news: News,
         announced_through: int,
     ) -> None:
         changes = [self._change_log.backlog.changes[seq] for seq in batch.seqs]
@@ -92,7 +93,7 @@ class BatchPipeline:
             (p.priority if p in inline else min(p.priority, Priority.STORE_ATTR) for p in changes),
             default=Priority.VALIDATE,
         )
-        urgency = Urgency(min(priority, Priority.STORE_ATTR) if news[0] else priority)
+        urgency = Urgency(min(priority, Priority.STORE_ATTR) if news.announce else priority)
         ahead = list(self._flights)
 
         def lend() -> None:
@@ -136,7 +137,7 @@ class BatchPipeline:
         batch: Frozen,
         changes: Sequence[PendingChange],
         inline_changes: Sequence[PendingChange],
-        news: tuple[list[int], list[int]],
+        news: News,
         after: int,
         urgency: Urgency,
     ) -> Outcome:
@@ -164,8 +165,9 @@ class BatchPipeline:
             settled=journal.settled,
             records=records,
             blobs=blobs,
-            announce=news[0],
-            withdraw=news[1],
+            announce=list(news.announce),
+            withdraw=news.withdraw,
+            previews=previews_in(news.announce),
             fences=fences,
             locks=locks,
             cached_nodes=cached_nodes,

@@ -75,8 +75,6 @@ class ChangeLog:
             self.backlog.add(entry, self._now(), growth_bytes, frozen=entry.seq in frozen)
         for old, new in view.base.merged.items():
             self.backlog.merge(old, new)
-        for draft in list(journal.drafts.values()):
-            self._promote(draft)
 
     def report_external(self, changed: Changed) -> None:
         """Tell the open files and the kernel of a change that they did not make."""
@@ -90,7 +88,9 @@ class ChangeLog:
         if any(map(self.view.is_shadowed, subjects)):
             raise Unreachable("a device has a newer version of that; it can be changed once the server is back")
 
-    def submit(self, record: Record, *, starts_draft: Draft | None = None, ends_draft: int = 0) -> Delta:
+    def submit(
+        self, record: Record, *, starts_draft: Draft | None = None, ends_draft: int = 0, origin: Origin | None = None
+    ) -> Delta:
         self.expect_writable()
         if self.view.offline_snapshots and not isinstance(record, Dismiss):
             self.expect_unshadowed(record.node, *filter(None, (getattr(record, name, None) for name in _PLACES)))
@@ -109,7 +109,7 @@ class ChangeLog:
                     starts_draft=starts_draft,
                     ends_draft=ends_draft,
                     fence=self.fence_for(record),
-                    origin=(self._run, seq),
+                    origin=origin or (self._run, seq),
                 )
             )
         return delta
@@ -183,7 +183,7 @@ class ChangeLog:
         return batch
 
     def confirm(self, batch: Frozen, outcome: Outcome) -> None:
-        changed = Changed()
+        changed = Changed(diverted=set(outcome.diverted or ()))
         for old, new in outcome.homes:
             self.view.merge(old, new, changed)
         for old, new in changed.merged.items():
@@ -192,6 +192,8 @@ class ChangeLog:
             change = self.backlog.changes[seq]
             self.backlog.finish(change)
             self.view.drop_overlay(change.entry, changed)
+            if outcome.diverted is None and isinstance(change.entry.record, Store):  # it may have been
+                changed.diverted.add(change.entry.record.version)
             if outcome.lost_lock:
                 self.broken_fences.update({change.entry.fence} & self.fences.keys())
         self.view.forget_old_merges()
@@ -246,14 +248,3 @@ class ChangeLog:
                 before = self.view.peek(node.id)
                 growth_bytes += node.counted_bytes - (before.counted_bytes if before else 0)
         return growth_bytes
-
-    def _promote(self, draft: Draft) -> None:
-        """The process that had the file open is gone, so what it last closed is the file's next version."""
-        record = draft.store
-        node = self.view.peek(draft.store.node)
-        if draft.blank and record.base and not (node and node.inherits):
-            self.discard(draft.key)
-            return
-        if draft.blank and node:
-            record = replace(record, content=node.content or (), mtime_ns=node.mtime_ns)
-        self.store(record, draft.needs, draft.data_bytes, draft.key, draft.fence, draft.origin)

@@ -215,7 +215,7 @@ class ServerQueue(Actor):
             batch = self._change_log.freeze(changes, self._rng.getrandbits(62))
             complete = not announcer.is_behind()
             news = announcer.take_news()
-            self._link.invalidations_sent += len(news[0])
+            self._link.invalidations_sent += len(news.announce)
             records.send(batch, inline_changes, news, self._change_log.journal.last_seq if complete else 0)
 
         # Nothing may overtake an update that the server has not been told of.

@@ -1,10 +1,12 @@
 """Makes a caller wait until the server has a change, or has been told of it."""
 
 import contextlib
+from collections.abc import Callable
 
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.policies import INVALIDATION, WRITEBACK
 from roamfs.actors.client.connection.server_device import call
+from roamfs.actors.client.writeback.backlog import PendingChange, Stage
 from roamfs.actors.client.writeback.queue_messages import QueueSender
 from roamfs.actors.client.writeback.server_queue import QueueParts
 from roamfs.actors.runtime import interruption
@@ -76,6 +78,35 @@ class SyncWaits:
             await self.deliver(Callback(0, [node], True, 0), self._link.generation)
         if self._change_log.view.has_unsent(node):
             await self.send_changes_to(node)
+
+    async def send_name_of(self, node: int) -> None:
+        """If it is a new file, give its name a moment to reach the server. Its content may take much longer."""
+        generation = self._link.generation
+        view = self._change_log.view
+
+        def is_over() -> bool:
+            return not view.has_unsent(node) or view.base.node(node) is not None or self._is_stuck(generation)
+
+        if not is_over():
+            self._queue.flush_now()
+            await self._change_log.changed.until(is_over, _OWN_S)
+
+    async def send_urgently(self, waiting: Callable[[], list[PendingChange]], generation: int) -> None:
+        """Until none is waiting, and all else is announced. Someone is waiting on the server, which must hear of us."""
+        change_log = self._change_log
+        seq = change_log.journal.last_seq
+        changes = waiting()
+
+        def is_over() -> bool:
+            has_arrived = all(change.stage is Stage.OVER for change in changes)
+            return self._is_stuck(generation) or (has_arrived and change_log.announced_through >= seq)
+
+        while not self._is_stuck(generation) and (changes or change_log.announced_through < seq):
+            self._queue.raise_priority((node for change in changes for node in change.subjects), Priority.FETCH)
+            self._queue.flush_now()
+            if not await change_log.changed.until(is_over, _SIGN_OF_LIFE_S):
+                await call(self._parts.server, Head(), Priority.VALIDATE, generation=generation)
+            changes = waiting()  # a later change may have cancelled one, and stand for it now
 
     async def deliver(self, callback: Callback, generation: int) -> None:
         backlog = self._change_log.backlog

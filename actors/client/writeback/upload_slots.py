@@ -76,5 +76,6 @@ class UploadSlots:
             announce=nodes,
             announced=lambda: self._announcer.arrived(nodes),
             progress=progress,
+            skips_unchanged=True,
             written_bytes=sum(change.entry.data_bytes for change in changes),
         )

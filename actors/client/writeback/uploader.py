@@ -10,11 +10,13 @@ from msgspec.structs import replace
 from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.writeback.announcer import Announced, previews_in
 from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Urgency
 from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.actors.wire.messages import QUERY_CHUNKS, Answer, Lacking, Put, Request
 from roamfs.storage import limits
+from roamfs.storage.cache.name_cache import NameCache
 from roamfs.storage.content import chunks, manifest
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.io.disk import Buffer, Disk
@@ -38,7 +40,8 @@ class Upload:
     urgency: Urgency
     generation: int
     of_small_files: bool = False
-    announce: list[int] = field(default_factory=list)
+    skips_unchanged: bool = False  # what an append keeps of the server's version is not asked about
+    announce: Announced = field(default_factory=dict)
     announced: Callable[[], object] = lambda: None
     progress: Callable[[int], object] = lambda size_bytes: None
     written_bytes: int = 0  # that the server is to verify, if it has them already
@@ -46,7 +49,10 @@ class Upload:
 
 
 class Uploader:
-    def __init__(self, staging: Staging, reader: ChunkReader, link: LinkState, server: ActorRef, disk: Disk) -> None:
+    def __init__(
+        self, staging: Staging, reader: ChunkReader, names: NameCache, link: LinkState, server: ActorRef, disk: Disk
+    ) -> None:
+        self._names = names
         self._staging = staging
         self._reader = reader
         self._link = link
@@ -55,17 +61,17 @@ class Uploader:
 
     def inline_bytes(self, record: Record) -> int | None:
         """What a store would add to its batch. None if it cannot go inline."""
-        wanted = chunks_of([record])
+        wanted = self._changed_chunks([record])
         staged = self._staging.locate(wanted)
         if len(staged) < len(wanted) or any(map(chunks.level_of, wanted)):
             return None
         return sum(location.length for location in staged.values())
 
     async def inline_blobs(self, records: Sequence[Record]) -> dict[bytes, memoryview]:
-        return _plain(await self._load(chunks_of(records), in_slices=True))
+        return _plain(await self._load(self._changed_chunks(records), in_slices=True))
 
     async def send(self, records: Sequence[Record], upload: Upload) -> None:
-        wanted = chunks_of(records)
+        wanted = self._changed_chunks(records) if upload.skips_unchanged else chunks_of(records)
         covered_bytes = sum(size_of(record.content) for record in records if isinstance(record, Store))
         if covered_bytes <= _ASK_AT_ONCE_BYTES and (
             pages := [chunk for chunk in wanted if chunks.level_of(chunk) == 1]
@@ -109,6 +115,16 @@ class Uploader:
             await self._call(Put(_plain({page: data}), plain=True), upload)
         return replace(record, content=content, incomplete=True)
 
+    def _changed_chunks(self, records: Sequence[Record]) -> list[bytes]:
+        """Without what an append keeps, so that a log costs only its new bytes. If that is gone, the server says so."""
+        extents: list[Extent] = []
+        for record in records:
+            if isinstance(record, Store):
+                theirs = self._names.node(record.node) if record.is_append else None
+                kept = set(theirs.content or ()) if theirs else ()
+                extents += [extent for extent in record.content if extent not in kept]
+        return _named_in(extents)
+
     async def _holding_parts(self, extents: Manifest, upload: Upload) -> list[tuple[Extent, bool]]:
         """Each with whether it is as it was."""
         lacking = set(await self._lacking(_named_in(extents), upload))
@@ -125,8 +141,9 @@ class Uploader:
 
     async def _lacking(self, asked: list[bytes], upload: Upload) -> list[bytes]:
         announce = upload.announce
-        upload.announce = []
-        positions = await self._call(Lacking(asked, announce, upload.written_bytes), upload)
+        upload.announce = {}
+        request = Lacking(asked, list(announce), upload.written_bytes, previews_in(announce))
+        positions = await self._call(request, upload)
         upload.announced()
         return [asked[position] for position in positions if 0 <= position < len(asked)]
 

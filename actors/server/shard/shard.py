@@ -300,6 +300,7 @@ class Shard(Actor):
             await self._connections.hang_up(lambda info: info.volume is volume)
             await volume.committer.end()
         finally:
+            volume.locks.close()
             volume.volume.close()
 
     async def _close(self) -> None:

@@ -15,7 +15,7 @@ from roamfs.actors.server.volume.committer import OWN_WORK, Committer
 from roamfs.actors.server.volume.consistency import Consistency
 from roamfs.actors.server.volume.damage import Damage
 from roamfs.actors.server.volume.damaged_files import DamagedFiles
-from roamfs.actors.server.volume.locks import LockTable
+from roamfs.actors.server.volume.locks.manager import LockManager, locked_file_of
 from roamfs.actors.server.volume.session import Session
 from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
@@ -32,10 +32,12 @@ from roamfs.actors.wire.messages import (
     Deleted,
     Explore,
     Fetch,
+    FindLock,
     Found,
     GetNode,
     Head,
     History,
+    KeepLeases,
     Lacking,
     List,
     ListConflicts,
@@ -52,7 +54,9 @@ from roamfs.actors.wire.messages import (
     Register,
     Renew,
     Reply,
+    ReturnLeases,
     Space,
+    TakeLease,
     Unlock,
 )
 from roamfs.storage import limits
@@ -67,7 +71,7 @@ from roamfs.storage.tree.shared_types import Outcome
 from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.volume.cluster_map import VolumeAssignment
 from roamfs.storage.volume.tables import LaptopRecord
-from roamfs.storage.volume.volume import LOCKED_FILE, CheckedChunk, Volume, Work, for_data_bytes
+from roamfs.storage.volume.volume import CheckedChunk, Volume, Work, for_data_bytes
 
 _CHECK_INLINE_BLOBS = 32
 _CHECK_INLINE_BYTES = 64 * limits.KIB  # a thread costs more than checking so much
@@ -104,7 +108,7 @@ class ServedVolume:
         self.consistency = Consistency(volume, self.sessions, self._subscribers, env.clock)
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
-        self._locks = LockTable(env.clock, volume.folder / LOCKED_FILE)
+        self.locks = LockManager(volume, env.clock)
         self._space_seen = 0, 0
         self._space_stale_at_s = -math.inf
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
@@ -181,6 +185,7 @@ class ServedVolume:
             ancestry=ancestry,
             device_key=hmac.digest(self.identity.key, b"devices of " + self.name.encode(), "sha256"),
             copy=None if laptop.id == hello.laptop else (laptop.id, laptop.name),
+            has_leases=self.locks.has_leases(laptop.id),
         )
 
     def join(self, session: Session) -> None:
@@ -191,6 +196,7 @@ class ServedVolume:
     def leave(self, session: Session) -> None:
         self._subscribers.leave(session)
         self.consistency.leave(session)
+        self.locks.leave(session)
         if self.sessions.get(session.laptop.id) is session:
             del self.sessions[session.laptop.id]
             heard_ns = self._env.clock.now_ns() - round(session.silent_s * 1e9)
@@ -221,19 +227,27 @@ class ServedVolume:
                 return self.consistency.access(session, request)
             case Barrier():
                 return self.consistency.barrier(session)
-            case Reply(callback):
-                session.replied(callback)
-            case Lock(path, token, wait_s):
-                return self._locks.acquire(laptop, path, token, wait_s)
+            case Reply():
+                session.replied(request)
+            case Lock():
+                return self.locks.lock_path(session, request)
             case Renew(path, token):
-                return self._locks.renew(laptop, path, token)
+                return self.locks.paths.renew(laptop, path, token)
             case Unlock(token):
-                self._locks.release(laptop, token)
+                self.locks.paths.release(laptop, token)
+            case TakeLease():
+                return self.locks.take(session, request)
+            case ReturnLeases():
+                self.locks.give_back(session, request)
+            case KeepLeases():
+                return self.locks.keep(session, request)
+            case FindLock():
+                return self.locks.find(session, request)
             case Fetch(wanted, verify):
                 # A laptop that cannot report damage has everything verified for it.
                 return self.damage.fetch(wanted, verify=verify or Feature.MENDING not in session.features)
             case Lacking():
-                self.consistency.announce(session, request.announce)
+                self.consistency.announce(session, request.announce, request.previews)
                 return self._lacking(session, request)
             case ListDamaged(after):
                 return self.damage.page(after)
@@ -257,7 +271,8 @@ class ServedVolume:
         with self.volume.reading() as tables:
             found = queries.answer(tables, session, request)
         self.consistency.tell_of(session, found.delta.nodes)
-        return replace(found, announced=[node.id for node in found.delta.nodes if node.id in session.invalidated])
+        announced = [node.id for node in found.delta.nodes if node.id in session.invalidated]
+        return replace(found, announced=announced, previews=session.previews_of(announced))
 
     def _validate_device(self, session: Session, request: Attach | CheckDirectories) -> Found:
         with self.volume.reading() as tables:
@@ -268,7 +283,7 @@ class ServedVolume:
             else:
                 found = device_validation.check_directories(tables, session.interest, request, seq)
         self.consistency.join(session)
-        return replace(found, announced=sorted(session.invalidated))
+        return replace(found, announced=sorted(session.invalidated), previews=session.previews_of(session.invalidated))
 
     async def _lacking(self, session: Session, request: Lacking) -> list[int]:
         """The laptop is about to be told not to send bytes that it has, so this is the time to find rot."""
@@ -305,32 +320,15 @@ class ServedVolume:
         checked = await self._check(request.blobs, compress=True)
         if request.after:
             await session.wait_for_batch(request.after)
-        self.consistency.announce(session, request.announce)
+        self.consistency.announce(session, request.announce, request.previews)
         outcome: Result = Outcome(request.token, 0)
         if request.records:
-            for token, path in request.locks.items():  # this may be the first that a restarted server hears of them
-                self._locks.renew(session.laptop, path, token)
-            lost = {at for at, token in request.fences.items() if not self._locks.is_latest(session.laptop, token)}
-            asked_at = session.asked_for_data.get(request.number)
             sweeps = self.volume.sweeps
-            quota_bytes = self.home.quota_bytes
-            # Laptops keep to the quota themselves. The slack is for those that spend the last of it at the same time.
-            most_bytes = None if quota_bytes is None else quota_bytes + max(quota_bytes // 10, _LEAST_SLACK_BYTES)
-            batch = Batch(
-                laptop=session.laptop,
-                number=request.number,
-                token=request.token,
-                settled=request.settled,
-                records=request.records,
-                lost_locks=lost,
-                cached_nodes=request.cached_nodes,
-                asked_at_sweep=asked_at,
-                most_used_bytes=most_bytes,
-                origins=request.origins,
-                superseded=request.superseded,
-                seen_versions=frozenset(request.seen_versions),
-            )
-            outcome = await self.committer.commit(session.laptop.id, Work(checked, batch))
+            if any(map(locked_file_of, request.records)):
+                async with self.locks.fence(session, request.records) as lost:
+                    outcome = await self._apply(session, request, checked, lost)
+            else:
+                outcome = await self._apply(session, request, checked, set())
             if outcome is Lacks.QUOTA:
                 raise Refused("the volume is far over its quota; have the quota raised", errno.EDQUOT)
             if outcome is Lacks.DATA:
@@ -342,6 +340,31 @@ class ServedVolume:
         self.consistency.withdraw(session, request.withdraw)
         session.applied(request.number, outcome.seq)
         return outcome
+
+    async def _apply(self, session: Session, request: Commit, checked: list[CheckedChunk], lost: set[int]) -> Result:
+        """`lost` has the positions of the records whose `flock` or `fcntl` lock was lost."""
+        paths = self.locks.paths
+        for token, path in request.locks.items():  # this may be the first that a restarted server hears of them
+            paths.renew(session.laptop, path, token)
+        lost |= {at for at, token in request.fences.items() if not paths.is_latest(session.laptop, token)}
+        quota_bytes = self.home.quota_bytes
+        # Laptops keep to the quota themselves. The slack is for those that spend the last of it at the same time.
+        most_bytes = None if quota_bytes is None else quota_bytes + max(quota_bytes // 10, _LEAST_SLACK_BYTES)
+        batch = Batch(
+            laptop=session.laptop,
+            number=request.number,
+            token=request.token,
+            settled=request.settled,
+            records=request.records,
+            lost_locks=lost,
+            cached_nodes=request.cached_nodes,
+            asked_at_sweep=session.asked_for_data.get(request.number),
+            most_used_bytes=most_bytes,
+            origins=request.origins,
+            superseded=request.superseded,
+            seen_versions=frozenset(request.seen_versions),
+        )
+        return await self.committer.commit(session.laptop.id, Work(checked, batch))
 
     async def _check(self, blobs: Mapping[bytes, Buffer], *, compress: bool = False) -> list[CheckedChunk]:
         def check_all() -> list[CheckedChunk]:

@@ -7,7 +7,7 @@ one that stalls or vanishes costs nothing but its session, until the lease runs 
 import asyncio
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from msgspec.structs import replace
 
@@ -15,14 +15,26 @@ from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.waiting import Alarm, Signal
 from roamfs.actors.server.volume.feed_cursor import FeedCursor
 from roamfs.actors.server.volume.subscribers import Subscribers
-from roamfs.actors.wire.messages import LEASE_S, MOST_NODES, POLL_HOLD_S, PULL_S, Callback, Changes, Progress, Space
+from roamfs.actors.wire.messages import (
+    LEASE_S,
+    MOST_NODES,
+    POLL_HOLD_S,
+    PULL_S,
+    Callback,
+    Changes,
+    Progress,
+    Recall,
+    Reply,
+    Space,
+)
 from roamfs.storage.errors import TimedOut
 from roamfs.storage.tree.interest import Interest
+from roamfs.storage.tree.model import Preview
 from roamfs.storage.volume.tables import LaptopRecord, Logged
 from roamfs.storage.volume.volume import Volume
 
 _PREDECESSOR_TIMEOUT_S = 600
-_SILENT_S = 3.5
+SILENT_S = 3.5
 
 
 class Session:
@@ -65,12 +77,12 @@ class Session:
         self.features = features
         self.damage = 0  # as it goes in `Changes`
         self.putting_since_ns = math.inf  # when it first sent data since its last batch
-        self.announced: set[int] = set()  # by this laptop
-        self.invalidated: set[int] = set()  # by others, and told to this one
+        self.announced: dict[int, Preview | None] = {}  # by this laptop
+        self.invalidated: dict[int, Preview | None] = {}  # by others, and told to this one
         self._invalidation_news: dict[int, bool] = {}
         self._shared_news: dict[int, None] = {}
         self._callbacks: list[Callback] = []
-        self._unanswered: set[int] = set()
+        self._replies: dict[int, Reply | None] = {}  # of the callbacks that someone is waiting for
         self._numbers = itertools.count(1)
         self._ignored_at_s = -1.0
         self._told = 0
@@ -84,20 +96,28 @@ class Session:
     def silent_s(self) -> float:
         return self._clock.monotonic() - self._heard_at_s
 
+    @property
+    def is_ignoring(self) -> bool:
+        """Whether a callback went unanswered, and nothing has been heard since."""
+        return self._ignored_at_s >= self._heard_at_s
+
     def end(self) -> None:
         self.is_over = True
         self._holding.close()
         self._news.fire()
 
-    def invalidate(self, node: int, *, announced: bool) -> None:
-        if announced != (node in self.invalidated):
-            if announced:
-                self.invalidated.add(node)
-            else:
-                self.invalidated.remove(node)
-            self._invalidation_news[node] = announced
-            self._told += 1
-            self._news.fire()
+    def invalidate(self, node: int, preview: Preview | None) -> None:
+        if node not in self.invalidated or self.invalidated[node] != preview:
+            self.invalidated[node] = preview
+            self._tell_of(node, is_announced=True)
+
+    def revalidate(self, node: int) -> None:
+        if node in self.invalidated:
+            del self.invalidated[node]
+            self._tell_of(node, is_announced=False)
+
+    def previews_of(self, nodes: Iterable[int]) -> dict[int, Preview]:
+        return {node: preview for node in nodes if (preview := self.invalidated.get(node))}
 
     def tell_shared(self, node: int) -> None:
         """Not worth waking the laptop for: it goes with the next answer."""
@@ -109,34 +129,38 @@ class Session:
         await self.ask([], pull=False, most_s=most_s)
         self._caught_up = max(self._caught_up, told)
 
-    async def ask(self, nodes: list[int], *, pull: bool, most_s: float = PULL_S) -> None:
+    async def ask(
+        self, nodes: list[int], *, pull: bool, most_s: float = PULL_S, recall: Recall | None = None
+    ) -> Reply | None:
         """Wait for the reply for as long as the laptop shows signs of life. One that showed none is not asked again."""
-        if self._ignored_at_s >= self._heard_at_s:
-            return
+        if self.is_ignoring:
+            return None
         now = self._clock.monotonic
-        callback = Callback(next(self._numbers), nodes, pull, self._owed_seq)
+        callback = Callback(next(self._numbers), nodes, pull, self._owed_seq, recall)
         asked_at_s = now()
         self._callbacks.append(callback)
-        self._unanswered.add(callback.number)
+        self._replies[callback.number] = None
         self._news.fire()
         try:
             while True:
-                silent_at_s = max(asked_at_s, self._heard_at_s) + _SILENT_S
+                silent_at_s = max(asked_at_s, self._heard_at_s) + SILENT_S
                 left_s = min(silent_at_s, asked_at_s + most_s) - now()
                 if left_s <= 0.001:
                     break
-                if await self._news.until(lambda: callback.number not in self._unanswered or self.is_over, left_s):
-                    return
-            if self._heard_at_s + _SILENT_S <= now() + 0.001:
+                if await self._news.until(lambda: self._replies[callback.number] or self.is_over, left_s):
+                    return self._replies[callback.number]
+            if max(asked_at_s, self._heard_at_s) + SILENT_S <= now() + 0.001:
                 self._ignored_at_s = now()
+            return None
         finally:
-            self._unanswered.discard(callback.number)
+            del self._replies[callback.number]
             if callback in self._callbacks:
                 self._callbacks.remove(callback)
 
-    def replied(self, callback: int) -> None:
-        self._unanswered.discard(callback)
-        self._news.fire()
+    def replied(self, reply: Reply) -> None:
+        if reply.callback in self._replies:
+            self._replies[reply.callback] = reply
+            self._news.fire()
 
     def renew(self) -> None:
         self._heard_at_s = self._clock.monotonic()
@@ -190,6 +214,11 @@ class Session:
             after = changes.cursor.seq
             await asyncio.sleep(0)
 
+    def _tell_of(self, node: int, *, is_announced: bool) -> None:
+        self._invalidation_news[node] = is_announced
+        self._told += 1
+        self._news.fire()
+
     def _has_news(self, after: int) -> bool:
         return bool(self._owed_seq > after or self._invalidation_news or self._callbacks or self._is_woken)
 
@@ -208,7 +237,14 @@ class Session:
         callbacks = self._callbacks
         self._shared_news = {}
         self._callbacks = []
-        return replace(changes, announced=announced, shared=shared, callbacks=callbacks, damage=self.damage)
+        return replace(
+            changes,
+            announced=announced,
+            shared=shared,
+            callbacks=callbacks,
+            damage=self.damage,
+            previews=self.previews_of(announced),
+        )
 
     def _read_page(self, after: int) -> tuple[Changes, bool]:
         if gathered := self._feed_cursor.from_memory(after):

@@ -80,7 +80,7 @@ async def test_syncfs_keeps_what_was_written_to_a_file_that_is_still_open(lab):
     lab.serve()
     async with served(lab) as (kernel, client):
         nodeid, number = await kernel.create(b"f")
-        await kernel.ask(Opcode.WRITE, layouts.WRITE_IN.pack(number, 0, 4, 0) + b"kept", nodeid)
+        await kernel.ask(Opcode.WRITE, layouts.WRITE_IN.pack(number, 0, 4, 0, 0) + b"kept", nodeid)
         assert client.status().pending_bytes == 0
         assert await kernel.ask(Opcode.SYNCFS, bytes(8)) == (0, b"")
         assert client.status().pending_bytes == 4

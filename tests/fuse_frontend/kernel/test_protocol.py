@@ -77,7 +77,7 @@ def test_fields_names_and_data_come_in_order():
         (message(Opcode.LOOKUP, b"no end"), errno.EINVAL, 8),
         (message(Opcode.LOOKUP, b"name\0", error_bytes=1), errno.EINVAL, 8),
         (message(Opcode.READ, b"short"), errno.EINVAL, 8),
-        (message(Opcode.WRITE, layouts.WRITE_IN.pack(1, 0, 10, 0) + b"five!"), errno.EINVAL, 8),
+        (message(Opcode.WRITE, layouts.WRITE_IN.pack(1, 0, 10, 0, 0) + b"five!"), errno.EINVAL, 8),
         (message(Opcode.BATCH_FORGET, layouts.BATCH_FORGET_IN.pack(2) + bytes(16)), errno.EINVAL, None),
         (memoryview(b"short"), errno.EINVAL, None),
     ],

@@ -201,10 +201,11 @@ async def test_a_link_to_a_new_file_that_is_then_cancelled_leaves_no_empty_name(
         ann, bob = await two_desks(world)
         handle = await ann.laptop.tree.create(ROOT, b"new")
         await world.settle()
-        await apart(world, ann.run(""), bob.ln("new", "link"))
+        new = handle.attributes().node  # Bob is not shown it, but a laptop of the first release would be
+        await apart(world, ann.run(""), bob.laptop.tree.link(new, ROOT, b"link"))
         ann.laptop.link.cut()
         await ann.rm("link")
-        await bob.ln("new", "other")
+        await bob.laptop.tree.link(new, ROOT, b"other")
         await bob.laptop.sync()
         await ann.rm("new")
         await handle.close()

@@ -118,8 +118,9 @@ async def test_a_silent_writer_holds_a_reader_up_once_and_for_under_five_seconds
         (first, first_s), (second, second_s) = [await timed(world, bob.read_file("doc")) for _ in range(2)]
         assert (first, second) == (b"old", b"old")
         assert second_s < 0.1 < first_s < 5
-        with fails_with(errno.EBUSY):
+        with fails_with(errno.ENOENT):
             await bob.read_file("new")
+        assert await bob.contents() == {b"doc": b"old"}
         await asyncio.sleep(60)
         assert await timed(world, bob.read_file("doc")) == (b"old", 0)
 
