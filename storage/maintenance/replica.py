@@ -92,7 +92,7 @@ class Replica:
             if held_bytes:
                 shutil.copyfile(self._folder / name, fresh)
             size_bytes = self._sizes.get(name, 0)
-            os.ftruncate(fd, size_bytes if name == DATABASE_FILE else max(size_bytes, held_bytes))
+            os.ftruncate(fd, max(size_bytes, held_bytes) if is_pack(name) else size_bytes)
         except BaseException:
             os.close(fd)
             raise
@@ -236,9 +236,13 @@ class Replica:
         return self._folder / f"{name}.new"
 
 
-def _is_file_of_a_volume(name: str) -> bool:
+def is_pack(name: str) -> bool:
     folder, _, pack = name.partition("/")
-    return name in (DATABASE_FILE, LOCKED_FILE) or (folder == "packs" and packs.number_of(pack) is not None)
+    return folder == "packs" and packs.number_of(pack) is not None
+
+
+def _is_file_of_a_volume(name: str) -> bool:
+    return name in (DATABASE_FILE, LOCKED_FILE) or is_pack(name)
 
 
 @contextlib.contextmanager

@@ -14,7 +14,6 @@ from blake3 import blake3
 
 from roamfs.storage.content.packs import file_name, ignoring_bad_blocks, numbers_in
 from roamfs.storage.errors import Damaged
-from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.limits import MIB
 from roamfs.storage.maintenance import upgrade
@@ -64,6 +63,7 @@ class Snapshot:
         self._disk = disk
         self._volume = volume
         self._held = contextlib.ExitStack()
+        self._lock_holders = b""
 
     def take(self) -> None:
         volume = self._volume
@@ -76,8 +76,9 @@ class Snapshot:
             size_bytes = self._disk.size_of(volume.packs.path(pack))
             if size_bytes is not None:
                 self.sizes[pack_name(pack)] = size_bytes
-        if files.exists(volume.folder / LOCKED_FILE):
-            self.sizes[LOCKED_FILE] = 0
+        with contextlib.suppress(FileNotFoundError):
+            self._lock_holders = (volume.folder / LOCKED_FILE).read_bytes()
+            self.sizes[LOCKED_FILE] = len(self._lock_holders)
         self.sizes[DATABASE_FILE] = os.fstat(self._tree.fileno()).st_size
 
     def read(self, name: str, offset: int, length: int) -> bytes:
@@ -85,6 +86,8 @@ class Snapshot:
             raise Damaged(f"{name!r} is not one of the volume's files")
         if name == DATABASE_FILE:
             return os.pread(self._tree.fileno(), length, offset)
+        if name == LOCKED_FILE:
+            return self._lock_holders[offset : offset + length]
         with ignoring_bad_blocks():  # the receiver finds the chunks there damaged, and the rest is still copied
             return self._disk.read(str(self._volume.folder / name), [(offset, length)])[0].ljust(length, b"\0")
         return bytes(length)

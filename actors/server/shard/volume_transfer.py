@@ -26,7 +26,7 @@ from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage import limits
 from roamfs.storage.errors import Damaged, RoamfsError, TimedOut, describe
 from roamfs.storage.io.disk import Disk
-from roamfs.storage.maintenance.replica import Copied, Replica, head_of
+from roamfs.storage.maintenance.replica import Copied, Replica, head_of, is_pack
 from roamfs.storage.maintenance.snapshot import Snapshot, digest
 from roamfs.storage.tree.model import ChunkId, Count
 from roamfs.storage.volume.volume import DATABASE_FILE, Volume
@@ -161,7 +161,7 @@ class _Receiver:
         replica = self._replica
         disk = self._disk
         is_tree = name == DATABASE_FILE
-        if may_skip and not is_tree and size_bytes and replica.held_bytes(name) == size_bytes:
+        if may_skip and is_pack(name) and size_bytes and replica.held_bytes(name) == size_bytes:
             length = min(_END_BYTES, size_bytes)  # a pack's number may have been used again
             if not [run async for run in self._differing(name, [(0, length), (size_bytes - length, length)])]:
                 return

@@ -55,7 +55,7 @@ class Grace:
 
 
 def _read(marker: Path) -> set[int]:
-    """The first release, a move of the volume and a torn write all leave a marker that lists nobody."""
+    """The first release and a torn write both leave a marker that lists nobody."""
     if not files.exists(marker):
         return set()
     try:
