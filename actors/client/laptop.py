@@ -275,7 +275,7 @@ async def build(
         ),
         options.queue_memory_bytes,
     )
-    conflicts = ConflictList(state.conflicts(), lost, change_log, feed, server, dialler)
+    conflicts = ConflictList(state.conflicts(), lost, change_log, feed, server, dialler, unfinished)
     closing.push_async_callback(conflicts.close)
     resolver = ConflictResolver(
         conflicts, namespace, files, change_log, waits, now_ns, options.auto_merge, disk, state.path

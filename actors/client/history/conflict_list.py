@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.server_device import Reach, call
+from roamfs.actors.client.files.unfinished import UnfinishedFiles
 from roamfs.actors.client.history.lost_versions import LostVersions
 from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.single_flight import SingleFlight
@@ -30,10 +31,12 @@ class ConflictList:
         feed: ChangeFeed,
         server: ActorRef,
         dialler: Dialler,
+        unfinished: UnfinishedFiles,
     ) -> None:
         self.heard = heard
         self._lost = lost
         self._dialler = dialler
+        self._unfinished = unfinished
         self._change_log = change_log
         self._feed = feed
         self._server = server
@@ -107,6 +110,8 @@ class ConflictList:
 
     def _is_open(self, conflict_row: ConflictRow) -> bool:
         if (conflict_row.place, conflict_row.time_ns) in self._dismissed:
+            return False
+        if conflict_row.is_copy and self._unfinished.hidden_at(conflict_row.place):  # it is listed once it can be read
             return False
         may_be_nameless = conflict_row.cause in (Cause.REFUSED, Cause.DAMAGED)
         return (
