@@ -6,7 +6,10 @@ import subprocess
 import pytest
 
 from rig.real.lab import ROAMFS
+from roamfs.actors.client.files.autosave import Autosave
+from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.writeback.mender import Mender
+from roamfs.actors.server.volume.locks.leases import LeaseTable
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
 from roamfs.storage.conflicts import writes
@@ -31,7 +34,7 @@ def test_a_quick_set_of_seeds():
     tally = run("--seeds", "1-80")
     assert all(
         f"{what} " in tally
-        for what in ("conflict-write", "conflict-remove", "power-loss", "gc", "roam", "move", *FAULTS)
+        for what in ("conflict-write", "conflict-remove", "power-loss", "gc", "roam", "move", "lock", "watch", *FAULTS)
     )
 
 
@@ -68,6 +71,10 @@ def next_unlisted_number(packs):
     return packs.last_number
 
 
+async def do_nothing(*_):
+    pass
+
+
 BUGS = {
     "the laptop skips an fsync": (skipping_sync_of("staging"), "is lost"),
     "the server skips an fsync": (skipping_sync_of("pack"), "fsck finds"),
@@ -81,12 +88,25 @@ BUGS = {
     ),
     "damage is not marked": ((PackTables, "mark", lambda *_: False), "not reported as damaged"),
     "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
+    "two laptops get one lease": ((LeaseTable, "in_the_way", lambda *_, **__: []), "got the lock while"),
+    "a holder keeps its old version": ((OpenFiles, "latest", lambda _, file: file), "holds the lock, and does not see"),
+    "open files are not saved": ((Autosave, "_look_at", do_nothing), "that were promised"),
+}
+# These are tried first, only to save time. A change to the simulator may make others the ones.
+CAUGHT_BY = {
+    "the laptop skips an fsync": [31],
+    "packs are numbered by a listing alone": [52],
+    "laptops do not mend": [9],
+    "two laptops get one lease": [12],
+    "a holder keeps its old version": [29],
+    "open files are not saved": [13],
 }
 
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(monkeypatch, bug):
     *patches, symptom = BUGS[bug]
+    seeds = (*CAUGHT_BY.get(bug, ()), *range(1, 100))
     for patch in patches:
         monkeypatch.setattr(*patch)
-    assert any(symptom in (simulate(seed).failure or "") for seed in range(1, 100))
+    assert any(symptom in (simulate(seed).failure or "") for seed in seeds)
