@@ -40,8 +40,10 @@ def test_a_quick_set_of_seeds():
 
 @pytest.mark.parametrize(
     "number",
-    [2112, 5386, 6165, 6957, 8482, 10061, 10217],
+    [350, 1030, 2112, 5386, 6165, 6957, 8482, 10061, 10217],
     ids=[
+        "a conflict copy never gets its content",
+        "a change that is sent again after a crash hides the last holder's",
         "an unsent change hides a pinned folder's move",
         "a failed fetch outlasts the last pin",
         "a remove waits for the server after a device has answered a look",

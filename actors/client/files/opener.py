@@ -109,7 +109,7 @@ class Opener:
     async def bring_up_to_date(self, node_id: int) -> None:
         """Have the view show the last version that was closed anywhere, as for an open."""
         with contextlib.suppress(Refused):  # it has been removed
-            if self._hides_newer_content(node_id):
+            if self._hides_newer_content(node_id) or self._has_been_overtaken(node_id):
                 await self._waits.send_changes_to(node_id)
             node = await self._feed.retry_on_miss(lambda: self._change_log.view.known(node_id))
             if node_id in self._feed.announced:
@@ -194,6 +194,12 @@ class Opener:
             return False
         theirs = view.base.node(node_id)
         return node_id in self._feed.announced or bool(theirs and theirs.version != view.known(node_id).version)
+
+    def _has_been_overtaken(self, node_id: int) -> bool:
+        """Whether unsent versions hide a later one. After a crash, some that the server has are sent again."""
+        view = self._change_log.view
+        theirs = view.base.node(node_id) if view.has_unsent(node_id) else None
+        return theirs is not None and theirs.version != self._change_log.backlog.base_of(view.known(node_id))
 
     def _expect_linked(self, node_id: int) -> None:
         if not self._change_log.view.node(node_id):
