@@ -10,6 +10,8 @@ from roamfs.storage.errors import Invalid
 from roamfs.storage.io.toml_files import TomlFile
 from roamfs.storage.sizes import parse_rate, parse_size
 
+_SEVERAL_PATTERNS = re.compile(r"[,; ]\*\.|\{[^{}]*,[^{}]*\}")  # such as `*.log,*.csv` and `*.{log,csv}`
+
 
 def as_text(value: object) -> str:
     if not isinstance(value, str):
@@ -59,12 +61,20 @@ def _patterns(value: object) -> tuple[str, ...]:
 
 
 def _live(value: object) -> tuple[str, ...] | str:
-    patterns = ("off",) if value is False else _patterns(value)
-    if "off" not in map(str.lower, patterns):
-        return patterns
-    if len(patterns) > 1:
-        raise Invalid("off cannot be given beside patterns; give one or the other")
-    return "off"
+    if isinstance(value, bool):
+        value = "on" if value else "off"
+    patterns = _patterns(value)
+    switch = next((word for word in map(str.lower, patterns) if word in ("on", "off")), None)
+    if switch and len(patterns) > 1:
+        raise Invalid(f"{switch} cannot be given beside patterns; give one or the other")
+    for pattern in patterns:  # each of these would silently match nothing
+        if _SEVERAL_PATTERNS.search(pattern):
+            raise Invalid(f"{pattern!r} looks like several patterns; repeat the flag, or give a list in the file")
+        if pattern.endswith("/") or pattern.startswith(("./", "~/")):
+            raise Invalid(f"{pattern!r} would match no file; write a path from the volume's root, such as 'logs/*'")
+    if switch == "off":
+        return "off"
+    return Options.live if switch else patterns
 
 
 def _seconds(value: object) -> float:

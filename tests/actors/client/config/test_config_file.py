@@ -5,6 +5,7 @@ from roamfs.storage.errors import Invalid
 
 CLEAN = '# Café\nwriteback = "sync"\ncache-size = "2G"\nmax_upload = "500K/s"\nmax-download = "off"\nmetered = true\n'
 CLEAN += 'prefetch = "off"\nprefetch-lookahead = 2\nprefetch-min-chance = "65%"\n'
+CLEAN += 'live = ["*.log", "runs/*"]\nwait-for-writer = "2.5 s"\n'
 FIELDS = {
     "writeback": "sync",
     "cache_bytes": 2 << 30,
@@ -14,6 +15,8 @@ FIELDS = {
     "prefetch": False,
     "prefetch_lookahead": 2,
     "prefetch_min_chance": 0.65,
+    "live": ("*.log", "runs/*"),
+    "wait_for_writer_s": 2.5,
 }
 
 
@@ -36,6 +39,15 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
         ("prefetch-min-chance = 65", "prefetch-min-chance: 65.0 is not a chance"),
         ("prefetch-lookahead = 0", "prefetch-lookahead: 0 is not a lookahead"),
         ("max-upload = 0", "max-upload: a cap of 0"),
+        ('live = ["off", "*.log"]', "live: off cannot be given beside patterns"),
+        ('live = "*.log, *.csv"', "looks like several patterns"),
+        ('live = "*.{log,csv}"', "looks like several patterns"),
+        ('live = "logs/"', "would match no file"),
+        ('live = ""', "is not a list of patterns"),
+        ("live = 1", "live: 1 is not text"),
+        ("wait-for-writer = -1", "wait-for-writer: -1 is not a time to wait"),
+        ('wait-for-writer = "2m"', "give a number of seconds"),
+        ("wait-for-writer = 86401", "give 0 to 86400 seconds"),
         ('cache-size = "1G"\ncache_size = "2G"', "cache_size: it is set twice"),
         ("\n\nwriteback = sync", "line 3"),
     ],
@@ -44,6 +56,22 @@ def test_a_mistake_is_named_by_its_key_or_line(tmp_path, text, saying):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(Invalid, match=saying):
         read_config(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("value", "live"),
+    [
+        ('"Off"', "off"),
+        ("false", "off"),
+        ('"on"', ("*.log", "*.out", "*.err")),
+        ("true", ("*.log", "*.out", "*.err")),
+        ('"*.csv"', ("*.csv",)),
+        ("[]", ()),
+    ],
+)
+def test_live_is_a_switch_or_patterns(tmp_path, value, live):
+    (tmp_path / "c.toml").write_text(f"live = {value}")
+    assert read_config(tmp_path / "c.toml") == {"live": live}
 
 
 def test_a_mount_takes_the_usual_file_and_flags_win_over_it(lab):
