@@ -31,7 +31,7 @@ def lock(path: Path, timeout_s: float | None, command: Sequence[str]) -> int:
     open_files = answer.being_written if answer else []
     unsent = [name for name in open_files if _is_covered(name, inside)]
     if unsent:
-        remark(f"Still open for writing, and so not sent before the lock was let go: {some_names(unsent)}")
+        remark(f"Still open for writing, with changes not sent before the lock was let go: {some_names(unsent)}")
     return status if status >= 0 else 128 - status
 
 

@@ -97,7 +97,7 @@ def sync(path: Path, timeout_s: float | None) -> None:
     if stats.pinned_missing_bytes and stats.problem:
         remark(f"Not all that is pinned is here: {warnings.pop(0)}.")
     if open_files:
-        remark(f"Still open for writing, and sent when closed or fsynced: {some_names(open_files)}")
+        remark(f"Still open for writing, with changes that are not sent yet: {some_names(open_files)}")
     if stats.conflicts:
         remark(f"{count(stats.conflicts, 'conflict')}; see `{command_line('conflicts', mounted.point)}`.")
     warnings += [unused.sentence() for unused in _unused_states(mounted.state)]

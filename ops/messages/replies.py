@@ -109,7 +109,7 @@ class PathInfo(Struct, frozen=True):
 
 
 class Unsent(Struct, frozen=True):
-    being_written: list[str]  # open files, which are sent at their last close
+    being_written: list[str]  # open files with unsent changes
 
 
 class ListedConflict(Struct, frozen=True):

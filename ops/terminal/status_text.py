@@ -85,7 +85,7 @@ def _waiting_rows(stats: MountStatus, point: Path) -> list[Row]:
             next_step = f"To wait until that is done, run `{command_line('sync', point)}`."
         rows.append(("Waiting", f"{describe_pending(stats)} to send. {next_step}"))
     if stats.files_being_written:
-        rows.append(("Waiting", f"{count(stats.files_being_written, 'open file')} to send once closed."))
+        rows.append(("Waiting", f"{count(stats.files_being_written, 'open file')} to send, once closed at the latest."))
     if stats.pinned_missing_bytes:
         missing = show_size(stats.pinned_missing_bytes)
         rows.append(("Waiting", f"{missing} of pinned files to fetch; see `{command_line('pins', point)}`."))

@@ -71,10 +71,10 @@ def test_a_signal_unmounts_and_drains(lab):
 
 def test_a_busy_mount_stays_and_a_dead_one_is_cleared(lab):
     lab.serve()
-    ann = lab.mount("ann")
+    ann = lab.mount("ann", "--live", "off")  # else the file is sent once it has been open for a while
     with (ann.point / "f").open("w"):
         lab.refuses("unmount", ann.point, saying=f"(pid {os.getpid()})")
-        assert "Still open for writing, and sent when closed or fsynced: f" in ann.lab.run("sync", ann.point).stderr
+        assert "Still open for writing, with changes that are not sent yet: f" in lab.run("sync", ann.point).stderr
     ann.kill()
     lab.refuses("status", ann.point, saying="has died")
     assert "dead mount" in lab.run("unmount", ann.point).stderr
