@@ -113,12 +113,14 @@ class DataCalls:
     async def flush(self, request: Request, number: int, lock_owner: int) -> None:
         file = self._files[number]
         handle = file.handle
+        # Asking whether it is still open doubles the cost of a small save. If it is, autosave soon mends the draft.
+        is_plain_save = request.thread == file.opener and not (file.is_flushed or handle.publishes_at_flush)
         file.is_flushed = True
         interruption.run_to_the_end()
         try:
-            # A shell's commands each close their copy of its output, while the shell is still rewriting that.
-            is_inherited = request.thread != file.opener and handle.file.is_replacing
-            is_kept_open = is_inherited and await is_writing(file.opener, file.inode.st_ino)
+            # A shell and its commands each close copies of its output, while the shell is still rewriting that.
+            may_be_kept_open = handle.file.is_replacing and not is_plain_save
+            is_kept_open = may_be_kept_open and await is_writing(file.opener, file.inode.st_ino)
             await handle.flush(may_be_last=not is_kept_open)
         finally:
             if self._locks.is_known(file.inode.node):

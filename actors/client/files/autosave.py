@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from roamfs.actors.client.files.open_file import Drafted, OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.storage import limits
 from roamfs.storage.errors import describe
 from roamfs.storage.logs import get_logger
@@ -34,6 +35,7 @@ class _Watch:
     unsaved_since_s: float | None = None
     stepped_at_s: float = -math.inf
     has_failed: bool = False
+    look: asyncio.Task[None] | None = None
 
 
 class Autosave:
@@ -45,19 +47,18 @@ class Autosave:
 
     async def run(self) -> NoReturn:
         files = self._files
-        while True:
-            await files.written.until(lambda: any(map(self._has_work, files.changing)))
-            self._watches = {file: watch for file, watch in self._watches.items() if file.writers}
-            for file in [file for file in files.changing if file.writers and not file.unlinked]:
-                watch = self._watches.setdefault(file, _Watch(self._now(), file.content.size))
-                try:
-                    await self._look_at(file, watch)
-                    watch.has_failed = False
-                except OSError as error:
-                    if not watch.has_failed:
-                        log.warning("what was written to an open file is not yet kept", cause=describe(error))
-                    watch.has_failed = True
-            await asyncio.sleep(_LOOK_S)
+        looks = SideTasks()  # one file may be waiting for the network, and must not hold up the rest
+        try:
+            while True:
+                await files.written.until(lambda: any(map(self._has_work, files.changing)))
+                self._watches = {file: watch for file, watch in self._watches.items() if file.writers}
+                for file in [file for file in files.changing if file.writers and not file.unlinked]:
+                    watch = self._watches.setdefault(file, _Watch(self._now(), file.content.size))
+                    if watch.look is None or watch.look.done():
+                        watch.look = looks.start(self._look_or_warn(file, watch))
+                await asyncio.sleep(_LOOK_S)
+        finally:
+            await looks.end()
 
     async def share_logs(self) -> None:
         """Take the next step of each now."""
@@ -68,6 +69,15 @@ class Autosave:
         if not (file.writers and file.unpublished) or file.unlinked:
             return False
         return file.drafted is not self._kind_of_draft(file) or self._may_be_log(file)
+
+    async def _look_or_warn(self, file: OpenFile, watch: _Watch) -> None:
+        try:
+            await self._look_at(file, watch)
+            watch.has_failed = False
+        except OSError as error:
+            if not watch.has_failed:
+                log.warning("what was written to an open file is not yet kept", cause=describe(error))
+            watch.has_failed = True
 
     async def _look_at(self, file: OpenFile, watch: _Watch) -> None:
         now_s = self._now() + _MARGIN_S
@@ -90,11 +100,10 @@ class Autosave:
     async def _step(self, file: OpenFile, *, is_slow: bool = False) -> bool:
         """Whether it is a log, and has been published."""
         watch = self._watches.get(file)
-        has_stepped = watch is not None and watch.stepped_at_s > -math.inf
         async with file.content.lock:  # a write that is under way may be no append
             if not (file.writers and self._may_be_log(file)):
                 return False
-            if not (is_slow or has_stepped or self._live.is_log(file)):
+            if not (is_slow or self._live.is_log(file)):
                 return False
             await file.publish_locked(is_step=True)
         self._files.let_go(file)

@@ -85,6 +85,11 @@ class Handle:
         """Whether it was superseded by a new version of the same file."""
         return self.file.is_outdated
 
+    @property
+    def publishes_at_flush(self) -> bool:
+        """As it must under the policies that make `close` wait."""
+        return self._parts.waits.callers_wait
+
     def attributes(self) -> Attributes:
         return self.file.attributes()
 
@@ -202,13 +207,16 @@ class Handle:
     async def flush(self, *, may_be_last: bool = True) -> None:
         """Make what was written survive the death of this process, without showing it to other laptops."""
         file = self.file
-        if self.is_writable and self._parts.waits.callers_wait and file.unpublished:
-            await self._parts.files.publish(file)
+        files = self._parts.files
+        if not self.is_writable:
+            return
+        is_part = not may_be_last and file.is_replacing and not files.live.is_log(file)
+        if self.publishes_at_flush and file.unpublished and not is_part:
+            await files.publish(file, is_step=self._closes_as_step())
             await self._parts.waits.after_change(to_content=True)
-        elif self.is_writable:
-            is_part = not may_be_last and file.is_replacing and not self._parts.files.live.is_log(file)
+        else:
             await file.draft(Drafted.AS_PART if is_part else Drafted.AS_NEXT_VERSION)
-            self._parts.files.written.fire()
+            files.written.fire()
 
     async def fsync(self) -> None:
         """Publish what was written, and make it survive power loss on this laptop."""
@@ -229,9 +237,7 @@ class Handle:
         self._stop_writing()
         try:
             if file.unpublished and (self._wrote or not file.writers):
-                # As for `echo line >> job.log`, which would otherwise fill the history.
-                is_step = (self._appends or file.writers > 0) and files.live.is_named_as_log(file)
-                await (file.draft() if file.is_held_back else file.publish(is_step=is_step))
+                await (file.draft() if file.is_held_back else file.publish(is_step=self._closes_as_step()))
                 await self._parts.waits.after_change(to_content=True)
         finally:
             file.handles -= 1
@@ -254,6 +260,12 @@ class Handle:
             file.writers += 1
             file.appenders += self._appends
             self._parts.files.note_writer(file)
+
+    def _closes_as_step(self) -> bool:
+        """`echo line >> job.log` must not fill the history, nor a short `job > job.log` leave `tail -f` behind."""
+        file = self.file
+        may_be_step = self._appends or file.writers > 0 or file.is_rewrite
+        return may_be_step and file.has_only_grown and self._parts.files.live.is_named_as_log(file)
 
     def _stop_reading(self) -> None:
         if self._reading and self._reading.read:
@@ -297,7 +309,8 @@ class Handle:
     async def _change(self, change: Callable[[Content], Awaitable[None]], written_bytes: int, *, at: int) -> None:
         """It is an append if `at` is the end of the file."""
         async with self._locked_content() as content:
-            is_append = at == content.size
+            # A job whose log has been emptied under it, as by logrotate, writes on where it was.
+            is_append = at == content.size or (at > content.size and self.file.has_stepped)
             await change(content)
             if not is_append:
                 self.file.note_patch()

@@ -4,6 +4,8 @@ The start of a log is a true state of it, and the start of a rewritten document 
 it has just grown, and there is a sign that it is a log.
 """
 
+import stat
+
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.config.patterns import Patterns
 from roamfs.actors.client.files.open_file import OpenFile
@@ -18,12 +20,15 @@ class LiveRule:
         self._view = view
 
     def is_log(self, file: OpenFile) -> bool:
-        """By its name, even if it was emptied first, or by how it was opened."""
+        """By its name, even if it was emptied first, or by how it was opened, or by having been one so far."""
         if not (self.is_on and file.has_only_grown):
             return False
-        return (file.appenders > 0 and not file.is_replacing) or self.is_named_as_log(file)
+        is_added_to = file.appenders > 0 or file.has_stepped
+        return (is_added_to and not file.is_replacing) or self.is_named_as_log(file)
 
     def is_named_as_log(self, file: OpenFile) -> bool:
+        if file.node.mode & stat.S_IXUSR and file.place[1].endswith(b".out"):  # a compiler's, which may be running
+            return False
         return self._patterns.match(path_of(self._view.peek, file.place))
 
     def is_new_and_growing(self, file: OpenFile) -> bool:

@@ -35,6 +35,7 @@ class OpenFile:
     appenders = 0  # those of the writers that were opened with O_APPEND
     has_only_grown = True  # since its last version, or since it was emptied
     was_patched = False  # ever
+    has_stepped = False  # it has been shared as a log, and stays one under any name
     has_followed = False  # it has gone on to another laptop's version, under handles that were open
     has_diverged = False  # its version is not in the file's history, so it must never go on to another
     is_locked = False  # by a program, through one of its handles
@@ -253,6 +254,7 @@ class OpenFile:
         self.version = store.version
         self.base = store.version
         self._series = store.follows or store.version
+        self.has_stepped |= store.is_step
         self.has_diverged |= self.superseded
         self.was_locked = self.is_locked
         self.is_rewrite = False
@@ -283,7 +285,7 @@ class OpenFile:
     def _store(self, content: tuple[Extent, ...], *, is_step: bool = False) -> Store:
         node = self.node
         is_append = bool(self.base) and self.has_only_grown and not self.is_replacing
-        is_restarted_log = is_step and self.writers > 0 and self.has_only_grown  # `tail -f` is to go on with it
+        is_restarted_log = is_step and self.has_only_grown  # `tail -f` is to go on with it
         database = self.database if content else None
         return Store(
             time_ns=max(node.ctime_ns, self._ctime_ns),
