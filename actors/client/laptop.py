@@ -22,6 +22,7 @@ from roamfs.actors.client.devices.write_queue import CacheQueue, WritePool
 from roamfs.actors.client.files.autosave import Autosave
 from roamfs.actors.client.files.early_upload import EarlyUpload
 from roamfs.actors.client.files.handle import HandleParts
+from roamfs.actors.client.files.left_open import LeftOpen
 from roamfs.actors.client.files.live import LiveRule
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
@@ -61,7 +62,6 @@ from roamfs.actors.client.writeback.callback_handler import CallbackHandler
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.checkpoint import Checkpoint
 from roamfs.actors.client.writeback.disk_budget import DiskBudget, DiskReserver
-from roamfs.actors.client.writeback.left_open import LeftOpen
 from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.client.writeback.queue_messages import Outstanding, QueueSender
 from roamfs.actors.client.writeback.reporter import Reporter

@@ -8,6 +8,7 @@ from msgspec import Struct
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.files.left_open import LeftOpen
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.lost_versions import LostVersions
@@ -20,7 +21,6 @@ from roamfs.actors.client.read.prefetch_stats import PrefetchSummary
 from roamfs.actors.client.writeback.backlog import Backlog, Stage
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
-from roamfs.actors.client.writeback.left_open import LeftOpen
 from roamfs.actors.client.writeback.reporter import Phase, Reporter
 from roamfs.actors.client.writeback.server_queue import SendError
 from roamfs.actors.runtime.environment import Environment

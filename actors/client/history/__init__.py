@@ -1,4 +1,4 @@
 """Conflicts, earlier versions and versions that were lost.
 
-It may use `connection`, `metadata`, `writeback` and `files`.
+It may use `config`, `connection`, `metadata`, `writeback` and `files`.
 """
