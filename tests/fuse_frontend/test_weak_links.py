@@ -20,7 +20,7 @@ def test_saves_reach_a_colleague_while_an_upload_crawls(lab):
     (ann.point / "report.tmp").rename(ann.point / "report")
     (ann.point / "note").write_bytes(b"new")
     wait_until(lambda: (bob.point / "note").read_bytes() == b"new")
-    assert (bob.point / "video0").stat().st_size == 0
+    assert (bob.point / "video0").stat().st_size == 20 * MIB  # as announced
     assert (bob.point / "report").read_bytes() == noise(300 * KIB)  # it was closed before the note
 
     lab.run("share", ann.point / "video3")
