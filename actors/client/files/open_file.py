@@ -35,7 +35,7 @@ class OpenFile:
     appenders = 0  # those of the writers that were opened with O_APPEND
     has_only_grown = True  # since its last version, or since it was emptied
     was_patched = False  # ever
-    has_stepped = False  # it has been shared as a log, and stays one under any name
+    has_stepped = False  # it has been shared as a log, and stays one under any name until it is patched
     has_followed = False  # it has gone on to another laptop's version, under handles that were open
     has_diverged = False  # its version is not in the file's history, so it must never go on to another
     is_locked = False  # by a program, through one of its handles
@@ -171,6 +171,7 @@ class OpenFile:
         """The change is something other than bytes added at the end."""
         self.has_only_grown = False
         self.was_patched = True
+        self.has_stepped = False
 
     def note_emptied(self) -> None:
         self.is_rewrite = True

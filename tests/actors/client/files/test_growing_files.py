@@ -136,6 +136,19 @@ async def test_a_log_is_no_longer_shared_once_it_is_patched(world):
         assert await listing(bob) == {b"job.log": lines}
 
 
+async def test_a_database_that_began_like_a_log_is_not_shared_when_it_grows_later(world):
+    async with world:
+        ann, bob = await colleagues(world)
+        database = await start_job(ann, "data", os.O_RDWR)
+        await database.append(b"....")
+        await asyncio.sleep(WITHIN_S)
+        await database.write(0, b"head")
+        await database.fsync()
+        await database.append(b"half a transaction")
+        await asyncio.sleep(WITHIN_S)
+        assert await listing(bob) == {b"data": b"head"}
+
+
 async def test_a_new_file_that_is_written_fast_is_not_shown_in_part(world):
     async with world:
         ann, bob = await colleagues(world)
