@@ -26,7 +26,7 @@ class FileLocks:
         self._handover = handover
         self._files = files
         self._own_name = own_name
-        self._waits_for: dict[int, int] = {}  # for `fcntl` locks, the owner that each is waiting for
+        self._waiting: dict[int, tuple[FileLease, FileLock]] = {}  # the `fcntl` lock that each owner is waiting for
 
     def is_known(self, node: int) -> bool:
         """Whether the file has been locked here lately."""
@@ -113,17 +113,21 @@ class FileLocks:
         if not wanted.is_flock:
             if self._leads_to(held.owner, wanted.owner):
                 raise refused(errno.EDEADLK)
-            self._waits_for[wanted.owner] = held.owner
+            self._waiting[wanted.owner] = lease, wanted
         try:
             await self._leases.changed.until(lambda: lease.locks.in_the_way(wanted) is not held)
         finally:
-            self._waits_for.pop(wanted.owner, None)
+            self._waiting.pop(wanted.owner, None)
 
     def _leads_to(self, owner: int, goal: int) -> bool:
         for _ in range(_LONGEST_CHAIN):
-            if owner not in self._waits_for:
+            if owner not in self._waiting:
                 break
-            owner = self._waits_for[owner]
+            lease, wanted = self._waiting[owner]
+            held = lease.locks.in_the_way(wanted)
+            if held is None:  # its wait is over, though it has yet to wake
+                break
+            owner = held.owner
             if owner == goal:
                 return True
         return False
