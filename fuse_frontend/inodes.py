@@ -62,6 +62,7 @@ class Inodes:
         self._by_number = {ROOT: root}
         self._by_node = {ROOT: root}
         self.twins: dict[int, list[Inode]] = {}  # a node's further inodes: after a merge, or a lock on a retired one
+        self.retired: dict[int, list[Inode]] = {}  # by node, those that were open when they were retired
         self._fresh_numbers = itertools.count(ID_END)
 
     def __iter__(self) -> Iterator[Inode]:
@@ -125,6 +126,7 @@ class Inodes:
 
     def use_again(self, inode: Inode) -> None:
         inode.retired_as = None
+        _unlist(self.retired, inode)
         if inode not in self.all_of_node(inode.node) and self._by_node.setdefault(inode.node, inode) is not inode:
             self.twins.setdefault(inode.node, []).append(inode)
 
@@ -139,13 +141,13 @@ class Inodes:
 
     def retire(self, inode: Inode) -> None:
         if inode.handles:
+            if inode.retired_as is None:
+                self.retired.setdefault(inode.node, []).append(inode)
             inode.retired_as = inode.handles[0]
         if self._by_node.get(inode.node) is inode:
             del self._by_node[inode.node]
-        elif inode in self.twins.get(inode.node, ()):
-            self.twins[inode.node].remove(inode)
-            if not self.twins[inode.node]:
-                del self.twins[inode.node]
+        else:
+            _unlist(self.twins, inode)
 
     def forget(self, number: int, count: int) -> None:
         inode = self._by_number.get(number)
@@ -153,8 +155,16 @@ class Inodes:
             inode.lookups -= count
             if inode.lookups <= 0:
                 self.retire(inode)
+                _unlist(self.retired, inode)
                 del self._by_number[number]
                 if inode.is_directory:
                     self.listings.drop(number)
                 if inode.place:
                     self.take(inode.place)
+
+
+def _unlist(by_node: dict[int, list[Inode]], inode: Inode) -> None:
+    if inode in by_node.get(inode.node, ()):
+        by_node[inode.node].remove(inode)
+        if not by_node[inode.node]:
+            del by_node[inode.node]

@@ -41,10 +41,19 @@ class LockCalls:
             await self._locks.lock(
                 wanted, waits=request.opcode == Opcode.SETLKW, moved=lambda: self._move(inode, wanted)
             )
+            self._bring_along(inode.node, wanted)
         await self._invalidator.refreshed()
 
+    def _bring_along(self, node: int, lock: FileLock) -> None:
+        """A lock is for all of a program's descriptors: SQLite takes one for all its connections."""
+        for inode in list(self._inodes.retired.get(node, ())):
+            file = inode.handles[0].file if inode.handles else None
+            has_own_work = file is not None and (file.unpublished or file.has_diverged or file.is_locked)
+            if file and not has_own_work and not lock.handle.superseded:
+                self._move(inode, lock)
+
     def _move(self, inode: Inode, lock: FileLock) -> None:
-        """The lock's handle has gone on to the latest version. The inode's others share its page cache, so go too."""
+        """The lock's handle is on the latest version. An inode's handles share its page cache, so they all go."""
         for handle in inode.handles:
             handle.move_to(lock.handle.file)
         self._inodes.use_again(inode)
