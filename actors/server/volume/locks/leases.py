@@ -54,8 +54,13 @@ class LeaseTable:
     def of_laptop(self, laptop: int) -> dict[int, Lease]:
         return self._by_laptop.get(laptop, {})
 
-    def in_the_way(self, laptop: int, key: int, *, is_exclusive: bool) -> list[Lease]:
-        others = (lease for lease in self._by_key.get(key, ()) if lease.session.laptop.id != laptop)
+    def in_the_way(self, laptop: int, key: int, *, is_exclusive: bool, node: int | None = None) -> list[Lease]:
+        """With a `node`, also the laptop's own on other nodes of that key, which it takes for separate files."""
+        others = (
+            lease
+            for lease in self._by_key.get(key, ())
+            if lease.session.laptop.id != laptop or node not in (None, lease.node)
+        )
         return [lease for lease in others if is_exclusive or lease.is_exclusive]
 
     def grant(self, session: Session, node: int, key: int, *, is_exclusive: bool) -> Lease:

@@ -196,7 +196,7 @@ class LockManager:
             elif holder := self._path_holder(request.node, laptop):
                 if not request.waits:
                     return holder
-            elif leases := self._leases.in_the_way(laptop, key, is_exclusive=request.is_exclusive):
+            elif leases := self._leases.in_the_way(laptop, key, is_exclusive=request.is_exclusive, node=request.node):
                 wait_s = left_s if request.waits else 0
                 holder = await self._await_return(leases, is_exclusive=request.is_exclusive, wait_s=wait_s)
                 if holder is None and left_s > 0:
