@@ -37,6 +37,8 @@ class OpenFile:
     was_patched = False  # ever
     has_followed = False  # it has gone on to another laptop's version, under handles that were open
     has_diverged = False  # its version is not in the file's history, so it must never go on to another
+    made_at: Place | None = None  # if the open that it began with made the file,
+    made_with = 0  # and that open's flags
     is_locked = False  # by a program, through one of its handles
     was_locked = False  # at any time since its last version
     database: "OpenFile | None" = None  # that was locked when this, its `-journal` or `-wal`, was opened

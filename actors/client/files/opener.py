@@ -48,6 +48,8 @@ class Opener:
         def create_now() -> Handle:
             node = self._new_node(place[0], mode, uid, gid, umask, links=(place,))
             file = self._files.new_file(node)
+            file.made_at = place
+            file.made_with = flags
             self._submit_creation(file, place, file.begin_blank())
             return Handle(self._parts, file, writable=True, appends=bool(flags & os.O_APPEND))
 
