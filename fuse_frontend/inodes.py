@@ -15,10 +15,12 @@ from roamfs.actors.runtime.waiting import Signal
 from roamfs.fuse_frontend.listings import Listings
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ID_END
+from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Place
 
 MOST_INODES = 200_000  # the kernel keeps all that its memory allows, and each costs half a kilobyte here
 KernelPlace = tuple[int, bytes]  # a directory's number, and a name in it
+_MOST_TAKEN_OVER = 4096
 _ST_INO_BITS = 53  # so that it is exact as a double, which is all that JavaScript has
 _SPREAD = 0x9E3779B97F4A7C15
 
@@ -63,6 +65,7 @@ class Inodes:
         self._by_node = {ROOT: root}
         self.twins: dict[int, list[Inode]] = {}  # a node's further inodes: after a merge, or a lock on a retired one
         self.retired: dict[int, list[Inode]] = {}  # by node, those that were open when they were retired
+        self._taken_over: Lru[int, int] = Lru(_MOST_TAKEN_OVER)  # the `st_ino` of each node that was joined
         self._fresh_numbers = itertools.count(ID_END)
 
     def __iter__(self) -> Iterator[Inode]:
@@ -89,7 +92,8 @@ class Inodes:
         inode = self._by_node.get(node)
         if inode is None or inode.is_superseded:
             number = next(self._fresh_numbers) if node in self._by_number else node
-            inode = Inode(number, node, st_ino_of(node), attributes.is_dir, cached_version=attributes.version)
+            st_ino = self._taken_over.get(node) or st_ino_of(node)
+            inode = Inode(number, node, st_ino, attributes.is_dir, cached_version=attributes.version)
             self._by_node[node] = inode
             self._by_number[number] = inode
             if len(self._by_number) > MOST_INODES:
@@ -123,6 +127,21 @@ class Inodes:
         for inode in self.twins.pop(old, []) + list(filter(None, [self._by_node.pop(old, None)])):
             inode.node = new
             self.use_again(inode)
+
+    def join(self, inode: Inode, node: int) -> None:
+        """An open file goes on as another, which has won its name.
+
+        SQLite will not write once the name has another `st_ino` than it opened. So the winner takes this one over,
+        unless a program has opened it by its own.
+        """
+        others = self.all_of_node(node) + self.retired.get(node, [])
+        if not any(other.handles for other in others):
+            self._taken_over.put(node, inode.st_ino)
+            for other in others:
+                other.st_ino = inode.st_ino
+        self.retire(inode)
+        _unlist(self.retired, inode)
+        inode.node = node
 
     def use_again(self, inode: Inode) -> None:
         inode.retired_as = None

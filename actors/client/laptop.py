@@ -34,9 +34,11 @@ from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
 from roamfs.actors.client.history.restorer import Restorer
 from roamfs.actors.client.locks.catching_up import CatchUp
+from roamfs.actors.client.locks.early_leases import EarlyLeases
 from roamfs.actors.client.locks.file_locks import FileLocks
 from roamfs.actors.client.locks.handover import Handover
 from roamfs.actors.client.locks.leases import Leases
+from roamfs.actors.client.locks.name_races import NameRaces
 from roamfs.actors.client.maintenance import Maintenance
 from roamfs.actors.client.media.attachment import MediaParts
 from roamfs.actors.client.media.copier import Copier
@@ -251,7 +253,9 @@ async def build(
     # Locks, and answering the server.
     handover = Handover(change_log=change_log, files=files, autosave=autosave, waits=waits, watchers=watchers)
     leases = Leases(link, server, handover, CatchUp(feed, opener, watchers))
-    file_locks = FileLocks(leases, handover, files, lambda: dialler.member.name)
+    races = NameRaces(change_log=change_log, feed=feed, files=files, waits=waits)
+    early_leases = EarlyLeases(leases, options.wait_for_writer_s, now)
+    file_locks = FileLocks(leases, handover, files, races, early_leases, lambda: dialler.member.name)
     callback_handler = CallbackHandler(queue_parts, waits, watchers, files.is_unsent, leases.answer_recall)
 
     # Pins, extra devices, history and upkeep.

@@ -96,6 +96,8 @@ class Files:
         may_retry = thread not in self._retrying
         self._retrying.discard(thread)
         try:
+            if self._locks.is_known(inode.node) and not flags & os.O_TRUNC:
+                await self._locks.early.before_open(inode.node, may_write=bool(flags & os.O_ACCMODE))
             if may_retry and inode.is_superseded and flags & _CHANGES and not inode.handles:
                 raise refused(errno.ESTALE)
             handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)

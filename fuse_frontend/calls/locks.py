@@ -56,6 +56,8 @@ class LockCalls:
         """The lock's handle is on the latest version. An inode's handles share its page cache, so they all go."""
         for handle in inode.handles:
             handle.move_to(lock.handle.file)
+        if inode.node != lock.handle.file.node.id:
+            self._inodes.join(inode, lock.handle.file.node.id)
         self._inodes.use_again(inode)
         self._invalidator.refresh(inode)
         self._invalidator.refresh_twins(inode)

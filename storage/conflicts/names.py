@@ -30,6 +30,10 @@ def copy_name(name: bytes, laptop: str, time_s: int, kind: str = "conflict") -> 
     return stem[:end] + tail
 
 
+def is_copy_name(name: bytes) -> bool:
+    return bool(_MARK.search(name))
+
+
 def is_backup_name(name: bytes, of: bytes) -> bool:
     return name.startswith(of) and _BACKUP_ENDINGS.fullmatch(name, len(of)) is not None
 

@@ -11,8 +11,10 @@ from collections.abc import Callable, Iterable
 from roamfs.actors.client.files.handle import Handle
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.locks.early_leases import EarlyLeases
 from roamfs.actors.client.locks.handover import Handover
 from roamfs.actors.client.locks.leases import FileLease, Leases
+from roamfs.actors.client.locks.name_races import NameRaces
 from roamfs.actors.client.locks.ranges import FileLock
 from roamfs.actors.runtime import interruption
 from roamfs.storage.errors import TimedOut, refused
@@ -21,7 +23,17 @@ _LONGEST_CHAIN = 10  # of programs that wait for each other, as in Linux
 
 
 class FileLocks:
-    def __init__(self, leases: Leases, handover: Handover, files: OpenFiles, own_name: Callable[[], str]) -> None:
+    def __init__(
+        self,
+        leases: Leases,
+        handover: Handover,
+        files: OpenFiles,
+        races: NameRaces,
+        early: EarlyLeases,
+        own_name: Callable[[], str],
+    ) -> None:
+        self.early = early
+        self._races = races
         self._leases = leases
         self._handover = handover
         self._files = files
@@ -34,7 +46,11 @@ class FileLocks:
 
     async def lock(self, wanted: FileLock, *, waits: bool, moved: Callable[[], None] = lambda: None) -> None:
         """`EAGAIN` if another's is in the way and it does not wait. `moved` is told if the handle changes version."""
+        if not self.is_known(wanted.handle.file.node.id) and not self._is_private(wanted.handle.file):
+            await self._settle_name(wanted.handle, moved)
         file = wanted.handle.file
+        is_bare_lock_file = not (file.content.size or wanted.may_write)
+        was_busy = wanted.is_flock and not (waits or is_bare_lock_file) and self.early.note_try(file.node.id)
         lease = self._leases.use(file.node.id)
         try:
             if wanted.is_flock and any(_is_other_kind(held, wanted) for held in lease.locks):
@@ -51,6 +67,8 @@ class FileLocks:
                     except TimedOut:  # a server that does not answer is as good as none
                         if not lease.locks.in_the_way(wanted):
                             break
+            if was_busy and wanted.handle.is_outdated:  # the program may have noted the size from before
+                raise refused(errno.EAGAIN)
             self._grant(lease, wanted, moved)
         finally:
             self._leases.done_with(lease)
@@ -97,6 +115,12 @@ class FileLocks:
         if lease and lease.locks:
             return self._own_name()
         return await self._leases.find_holder(node, is_exclusive=True, with_own=True)
+
+    async def _settle_name(self, handle: Handle, moved: Callable[[], None]) -> None:
+        await self._races.await_outcome(handle.file)
+        if not self.is_known(handle.file.node.id) and (winner := self._races.give_way(handle.file)):
+            handle.move_to(winner)
+            moved()
 
     def _is_private(self, file: OpenFile) -> bool:
         """No other laptop can reach it: it has no name, or goes with a database that this one has to itself."""
