@@ -33,6 +33,7 @@ class EarlyLeases:
     async def before_open(self, node: int, *, may_write: bool) -> None:
         if not self._tried.pop(node) or not self._wait_s:
             return
+        self._busy_at_s.pop(node)
         leases = self._leases
         with contextlib.suppress(OSError):  # the lock will find the same, and report it
             lease = leases.use(node)

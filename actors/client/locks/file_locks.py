@@ -49,7 +49,7 @@ class FileLocks:
         if not self.is_known(wanted.handle.file.node.id) and not self._is_private(wanted.handle.file):
             await self._settle_name(wanted.handle, moved)
         file = wanted.handle.file
-        is_bare_lock_file = not (file.content.size or wanted.may_write)
+        is_bare_lock_file = wanted.is_exclusive and not wanted.may_write  # as for flock(1)
         was_busy = wanted.is_flock and not (waits or is_bare_lock_file) and self.early.note_try(file.node.id)
         lease = self._leases.use(file.node.id)
         try:
