@@ -74,12 +74,14 @@ class Files:
 
     async def create(self, request: Request, flags: int, mode: int, umask: int, name: bytes) -> bytes:
         directory = self._inodes[request.nodeid].node
+        self._retrying.discard(request.thread)
         try:
             handle = await self._tree.create(
                 directory, name, mode, (request.uid, request.gid), umask=umask, flags=flags
             )
         except OSError as error:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                self._note_retry(request.thread)
                 raise refused(errno.ESTALE) from None  # it has just appeared; the kernel looks again and opens it
             raise
         return self._register_new(handle, flags, request.thread)
@@ -104,8 +106,8 @@ class Files:
             if not inode.handles:
                 await self._check_kernel_caches(inode, handle, may_retry=may_retry and not flags & os.O_TRUNC)
         except OSError as error:
-            if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
-                self._retrying.add(thread)
+            if error.errno == errno.ESTALE:
+                self._note_retry(thread)
             raise
         reply = self._register(KernelFile(handle, inode, flags, thread))
         if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID or (flags & os.O_TRUNC and request.uid):  # for older kernels
@@ -129,6 +131,10 @@ class Files:
             return
         async with await self._handle_on(inode, os.O_WRONLY | (0 if size else os.O_TRUNC), may_retry=False) as handle:
             await handle.truncate(size)
+
+    def _note_retry(self, thread: int) -> None:
+        if len(self._retrying) < _MOST_RETRYING:
+            self._retrying.add(thread)
 
     def _register_new(self, handle: Handle, flags: int, thread: int) -> bytes:
         inode, entry = self._replies.entry(None, handle.attributes())
