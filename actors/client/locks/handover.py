@@ -14,6 +14,7 @@ from roamfs.actors.client.metadata.view_events import Watchers
 from roamfs.actors.client.writeback.backlog import PendingChange
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.sync_waits import SyncWaits
+from roamfs.storage.tree.records import Store
 
 _MOST_SPANS = 64
 _MOST_CLOSING = 1024
@@ -35,6 +36,17 @@ class Handover:
     autosave: Autosave
     waits: SyncWaits
     watchers: Watchers
+
+    def left_by_a_crash(self, most: int) -> dict[int, LockedWork]:
+        """By locked file. When its locks ended is not known, so all that came after counts as made under them."""
+        journal = self.change_log.journal
+        found: dict[int, LockedWork] = {}
+        for entry in journal.entries.values():
+            record = entry.record
+            if isinstance(record, Store) and (record.database or record.is_locked) and len(found) < most:
+                node = record.database[0] if record.database else record.node
+                found.setdefault(node, LockedWork(spans=[(entry.seq, journal.last_seq)]))
+        return found
 
     def note_locked(self, work: LockedWork) -> None:
         work.locked_at_seq = self.change_log.journal.last_seq

@@ -23,7 +23,6 @@ from roamfs.actors.wire.handshake import Feature
 from roamfs.actors.wire.messages import LOCK_HOLD_S, FindLock, Grant, KeepLeases, Recall, ReturnLeases, TakeLease
 from roamfs.storage import limits
 from roamfs.storage.errors import Refused, Unreachable
-from roamfs.storage.tree.records import Store
 
 _MOST_IDLE = 512
 _WAITING_AT_ONCE = 32  # each call holds a place in a mailbox
@@ -153,9 +152,8 @@ class Leases:
 
     async def run(self) -> NoReturn:
         link = self._link
-        for entry in self._handover.change_log.journal.entries.values():  # from before a crash
-            if isinstance(entry.record, Store) and entry.record.is_locked and len(self._leases) < _MOST_IDLE:
-                self._leases.setdefault(entry.record.node, FileLease(entry.record.node))
+        for node, work in self._handover.left_by_a_crash(_MOST_IDLE).items():
+            self._leases.setdefault(node, FileLease(node, work=work))
         while True:
             generation, welcome = await link.next_connection()
             if Feature.LEASES in welcome.features:
