@@ -1,9 +1,10 @@
 """The locks that this laptop's programs hold on one file, by the rules of Linux. Pure."""
 
-import dataclasses
 import errno
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from roamfs.actors.client.files.handle import Handle
 from roamfs.storage import limits
@@ -12,8 +13,7 @@ from roamfs.storage.errors import refused
 LAST_BYTE = (1 << 63) - 1
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class FileLock:
+class FileLock(Struct, frozen=True, kw_only=True):
     """`flock` and `fcntl` locks take no notice of each other."""
 
     handle: Handle  # through which it was taken
@@ -56,7 +56,7 @@ class LockRanges:
         for held in self.without(new):
             is_alike = (held.owner, held.is_flock, held.is_exclusive) == (new.owner, new.is_flock, new.is_exclusive)
             if is_alike and (held.last + 1 == new.first or new.last + 1 == held.first):
-                new = dataclasses.replace(new, first=min(held.first, new.first), last=max(held.last, new.last))
+                new = replace(new, first=min(held.first, new.first), last=max(held.last, new.last))
             else:
                 kept.append(held)
         self.replace_all([*kept, new])
@@ -69,9 +69,9 @@ class LockRanges:
                 kept.append(held)
                 continue
             if held.first < cut.first:
-                kept.append(dataclasses.replace(held, last=cut.first - 1))
+                kept.append(replace(held, last=cut.first - 1))
             if held.last > cut.last:
-                kept.append(dataclasses.replace(held, first=cut.last + 1))
+                kept.append(replace(held, first=cut.last + 1))
         return kept
 
     def remove_if(self, is_ended: Callable[[FileLock], bool]) -> None:
