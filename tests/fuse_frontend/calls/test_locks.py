@@ -112,14 +112,18 @@ def go_on(program):
 
 
 @contextlib.contextmanager
-def at_the_same_moment(lab, *folders):
-    """Neither laptop hears of what the other makes in its folder meanwhile."""
-    assert not any(list(folder.iterdir()) for folder in folders)
+def stopped_server(lab):
     lab.server.send_signal(signal.SIGSTOP)
     try:
         yield
     finally:
         lab.server.send_signal(signal.SIGCONT)
+
+
+def at_the_same_moment(lab, *folders):
+    """Neither laptop hears of what the other makes meanwhile. With its folder listed, it need not ask."""
+    assert not any(list(folder.iterdir()) for folder in folders)
+    return stopped_server(lab)
 
 
 def rows_of(database):
@@ -355,6 +359,34 @@ pause()
     assert rows_of(connect(ann / "db")) == [0, 1, 2, 3]
     settle()
     assert [path.name for path in ann.iterdir()] == ["db"]
+
+
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_every_committed_row_outlives_a_mount_that_is_killed_in_a_transaction(shared_lab, pair, connect, start, mode):
+    lab, laptop, _ = shared_lab
+    ann, bob, settle = pair
+    script = f"""
+database = sqlite3.connect(path, isolation_level=None)
+database.executescript("pragma journal_mode={mode}; create table t(x, padding); insert into t values (0, '')")
+pause()
+database.executescript("insert into t values (1, randomblob(300000)); pragma cache_size=1; begin")
+database.execute("update t set x = -1, padding = randomblob(60000)")
+pause()
+"""
+    program = start(script, ann / "db")
+    settle()
+    with stopped_server(lab):
+        go_on(program)
+        assert program.stdout.readline() == b"ready\n"
+        laptop.kill()
+        program.kill()
+        program.wait()
+    with ThreadPoolExecutor() as pool:
+        rows = pool.submit(rows_of, connect(bob / "db"))
+        laptop.mount()
+        assert rows.result() == [0, 1]
+    settle()
+    assert not [path for path in bob.iterdir() if "conflict" in path.name]
 
 
 @pytest.mark.parametrize("ending", ["closes", "is killed"])
