@@ -76,9 +76,9 @@ class Invalidator:
         if self._done < needed:
             await self._changed.until(lambda: self._done >= needed, _REFRESH_TIMEOUT_S)
 
-    async def take_in_mapped_pages(self, node: int) -> None:
+    async def take_in_mapped_pages(self, node: int, but_for: Inode | None = None) -> None:
         for inode in self._inodes.all_of_node(node):
-            if any(handle.is_writable for handle in inode.handles):
+            if inode is not but_for and any(handle.is_writable for handle in inode.handles):
                 self.refresh(inode)
         await self.refreshed()
 

@@ -58,6 +58,7 @@ class DataCalls:
         if flags & FUSE_WRITE_CACHE:  # of a mapping's page, which the kernel would not send again
             interruption.run_to_the_end()
             await handle.write(offset, data)
+            self._locks.note_mapped_write(handle)
         elif open_flags & os.O_APPEND and (handle.file.has_followed or not handle.file.unpublished):
             # The kernel chose the offset by the size that it last saw, and another laptop may have added to the file.
             if await handle.append(data) != offset:

@@ -42,6 +42,8 @@ class LockCalls:
                 wanted, waits=request.opcode == Opcode.SETLKW, moved=lambda: self._move(inode, wanted)
             )
             self._bring_along(inode.node, wanted)
+            if inode.node in self._inodes.twins:  # each has its own pages, which the last holder may have written
+                await self._invalidator.take_in_mapped_pages(inode.node, but_for=inode)
         await self._invalidator.refreshed()
 
     def _bring_along(self, node: int, lock: FileLock) -> None:

@@ -96,6 +96,12 @@ class FileLocks:
             lease.locks.remove_if(lambda held: held.handle is handle)
             self._note_released(lease, before)
 
+    def note_mapped_write(self, handle: Handle) -> None:
+        """The kernel sends a mapping's pages long after they were written, so that may have been under a lock."""
+        lease = self._leases.get(handle.file.node.id)
+        if lease and (lease.is_usable or lease.is_assumed):
+            handle.file.was_locked = True
+
     async def in_the_way(self, wanted: FileLock) -> FileLock | None:
         """As `F_GETLK`. Another laptop's lock is on the whole file, and has no pid."""
         file = wanted.handle.file

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import json
+import mmap
 import os
 import signal
 import sqlite3
@@ -272,6 +273,28 @@ def test_a_database_that_two_laptops_make_at_once_is_one_database(shared_lab, pa
     assert [rows_of(database) for database in databases] == [[0, 1, 2, 3]] * 2
     settle()
     assert [path.name for folder in (ann, bob) for path in folder.iterdir()] == ["db", "db"]
+
+
+def test_what_is_written_through_a_mapping_reaches_the_next_holder(pair, files, opened, closing):
+    _, _, settle = pair
+
+    def add_one(file, memory):
+        fcntl.flock(file, fcntl.LOCK_EX)
+        memory[0] += 1
+        fcntl.flock(file, fcntl.LOCK_UN)
+
+    mapped = []
+    for path in (*files, files[0]):  # the last is opened on a later version than the first
+        settle()
+        file = opened(path)
+        mapped.append((file, closing.enter_context(mmap.mmap(file.fileno(), 0))))
+        add_one(*mapped[-1])
+        os.fsync(file.fileno())
+    for turn in (0, 2, 0, 1, 2, 0):
+        add_one(*mapped[turn])
+    with files[1].open("rb") as reader:
+        fcntl.flock(reader, fcntl.LOCK_SH)
+        assert reader.read(1)[0] == ord("f") + 9
 
 
 def test_the_commands_agree_with_a_programs_lock(shared_lab, files, opened):
