@@ -18,7 +18,7 @@ from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
 from roamfs.fuse_frontend.stat_replies import StatReplies
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Refused, refused
 
 _MOST_RETRYING = 4096
 _CHANGES = os.O_ACCMODE | os.O_TRUNC  # an open with none of these bits only reads
@@ -102,7 +102,12 @@ class Files:
                 await self._locks.early.before_open(inode.node, may_write=bool(flags & os.O_ACCMODE))
             if may_retry and inode.is_superseded and flags & _CHANGES and not inode.handles:
                 raise refused(errno.ESTALE)
-            handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)
+            try:
+                handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)
+            except Refused as error:
+                if may_retry or error.errno != errno.ESTALE:
+                    raise
+                handle = await self._handle_on_removed(inode, flags)
             if not inode.handles:
                 await self._check_kernel_caches(inode, handle, may_retry=may_retry and not flags & os.O_TRUNC)
         except OSError as error:
@@ -185,6 +190,11 @@ class Files:
                 raise refused(errno.ESTALE)
             return await self._handle_on(inode, flags, may_retry=False)
         return handle
+
+    async def _handle_on_removed(self, inode: Inode, flags: int) -> Handle:
+        """As if it had been opened a moment before it went. Lock files can come and go faster than the kernel looks."""
+        async with await self._tree.open(inode.node) as reader:
+            return await reader.reopen(flags)
 
     async def _check_kernel_caches(self, inode: Inode, handle: Handle, *, may_retry: bool) -> None:
         version = handle.file.version
