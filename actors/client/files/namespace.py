@@ -161,9 +161,12 @@ class Namespace:
         except Refused as error:
             if error.errno != errno.EEXIST:
                 raise
-            if not await self._unfinished.clear_name(place):
-                theirs = self._unfinished.hidden_at(place)
-                if theirs is None or flags & os.O_EXCL:
+            if not self._unfinished.hidden_at(place):
+                raise
+            await self._unfinished.clear_name(place)  # meanwhile its writer may show it, or remove it
+            theirs = await self._retry_on_miss(lambda: self._view.peek(self._view.entry(place)))
+            if theirs:
+                if flags & os.O_EXCL or theirs.size or not theirs.is_file:
                     raise
                 return await self._opener.join(theirs, flags)
             handle = await self._opener.create(place, mode, uid, gid, umask, flags)
