@@ -40,18 +40,25 @@ class NameRaces:
         if not (place and view.knows(place) and _was_displaced(file, place)):
             return None
         winner = view.peek(view.entry(place))
-        if not (winner and winner.is_file) or winner.id == file.node.id:
+        if winner is None:  # it has been removed already, which on one disk would have left the program with no name
+            self._remove(file)
+            return None
+        if not winner.is_file or winner.id == file.node.id:
             return None
         joined = self.files.current.get(winner.id) or self.files.new_file(winner)
         if file.made_with & os.O_TRUNC and joined.content.size:  # its program counts on an empty file
             return None
+        self._remove(file)
+        self.files.current[winner.id] = joined
+        return joined
+
+    def _remove(self, file: OpenFile) -> None:
+        """As if another laptop had, so that anything that is still written to it is kept."""
         if not file.superseded:  # else the server has dropped it, as equal to the winner
             removal = Remove(file.node.ctime_ns, file.node.id, file.place, file.node.version)
             with self.change_log.as_external():
                 self.change_log.submit(removal, ends_draft=file.key)
         file.give_up_changes()
-        self.files.current[winner.id] = joined
-        return joined
 
     def _occupant(self, place: Place) -> Node | None:
         view = self.change_log.view
