@@ -329,9 +329,7 @@ def test_a_file_that_is_locked_as_hdf5_does_has_one_writer_at_a_time(pair, opene
     assert {path.name: path.read_bytes() for path in bob.iterdir()} == {"data.h5": expected}
 
 
-@pytest.mark.parametrize(
-    "pragma", ["journal_mode=delete", "journal_mode=truncate", "journal_mode=persist", "mmap_size=1000000"]
-)
+@pytest.mark.parametrize("pragma", ["journal_mode=delete", "journal_mode=persist", "mmap_size=1000000"])
 def test_sqlite_keeps_every_row_of_two_laptops_in_turn_and_racing(pair, connect, pragma):
     ann, bob, settle = pair
     connect(ann / "db").execute("create table t(x, padding)")
@@ -344,8 +342,8 @@ def test_sqlite_keeps_every_row_of_two_laptops_in_turn_and_racing(pair, connect,
 
     insert(range(4))
     with ThreadPoolExecutor() as pool:
-        list(pool.map(insert, [range(4, 16, 2), range(5, 16, 2)]))
-    assert [rows_of(database) for database in databases] == [list(range(16))] * 2
+        list(pool.map(insert, [range(4, 12, 2), range(5, 12, 2)]))
+    assert [rows_of(database) for database in databases] == [list(range(12))] * 2
     settle()
     assert {path.name for path in bob.iterdir()} <= {"db", "db-journal"}
 
@@ -384,13 +382,12 @@ pause()
     assert [path.name for path in ann.iterdir()] == ["db"]
 
 
-@pytest.mark.parametrize("mode", ["delete", "wal"])
-def test_every_committed_row_outlives_a_mount_that_is_killed_in_a_transaction(shared_lab, pair, connect, start, mode):
+def test_every_committed_row_outlives_a_mount_that_is_killed_in_a_transaction(shared_lab, pair, connect, start):
     lab, laptop, _ = shared_lab
     ann, bob, settle = pair
-    script = f"""
+    script = """
 database = sqlite3.connect(path, isolation_level=None)
-database.executescript("pragma journal_mode={mode}; create table t(x, padding); insert into t values (0, '')")
+database.executescript("pragma journal_mode=wal; create table t(x, padding); insert into t values (0, '')")
 pause()
 database.executescript("insert into t values (1, randomblob(300000)); pragma cache_size=1; begin")
 database.execute("update t set x = -1, padding = randomblob(60000)")

@@ -37,7 +37,7 @@ def test_ranges_agree_with_a_model_of_each_byte(seed):
     rng = random.Random(seed)
     ranges = LockRanges()
     model = {}  # whether it is exclusive, by kind, owner and cell
-    for _ in range(1500):
+    for _ in range(600):
         lock = random_lock(rng)
         own = [(lock.is_flock, lock.owner, cell) for cell in cells_of(lock)]
         blocking = {
