@@ -18,7 +18,7 @@ from roamfs.fuse_frontend.kernel.layouts import Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
 from roamfs.fuse_frontend.stat_replies import StatReplies
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Refused, refused
 
 _MOST_RETRYING = 4096
 _CHANGES = os.O_ACCMODE | os.O_TRUNC  # an open with none of these bits only reads
@@ -74,12 +74,14 @@ class Files:
 
     async def create(self, request: Request, flags: int, mode: int, umask: int, name: bytes) -> bytes:
         directory = self._inodes[request.nodeid].node
+        self._retrying.discard(request.thread)
         try:
             handle = await self._tree.create(
                 directory, name, mode, (request.uid, request.gid), umask=umask, flags=flags
             )
         except OSError as error:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                self._note_retry(request.thread)
                 raise refused(errno.ESTALE) from None  # it has just appeared; the kernel looks again and opens it
             raise
         return self._register_new(handle, flags, request.thread)
@@ -96,14 +98,21 @@ class Files:
         may_retry = thread not in self._retrying
         self._retrying.discard(thread)
         try:
+            if self._locks.is_known(inode.node) and not flags & os.O_TRUNC:
+                await self._locks.early.before_open(inode.node, may_write=bool(flags & os.O_ACCMODE))
             if may_retry and inode.is_superseded and flags & _CHANGES and not inode.handles:
                 raise refused(errno.ESTALE)
-            handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)
+            try:
+                handle = await self._handle_on(inode, flags, self._ancestry.of(thread), may_retry=may_retry)
+            except Refused as error:
+                if may_retry or error.errno != errno.ESTALE:
+                    raise
+                handle = await self._handle_on_removed(inode, flags)
             if not inode.handles:
                 await self._check_kernel_caches(inode, handle, may_retry=may_retry and not flags & os.O_TRUNC)
         except OSError as error:
-            if error.errno == errno.ESTALE and len(self._retrying) < _MOST_RETRYING:
-                self._retrying.add(thread)
+            if error.errno == errno.ESTALE:
+                self._note_retry(thread)
             raise
         reply = self._register(KernelFile(handle, inode, flags, thread))
         if open_flags & layouts.FUSE_OPEN_KILL_SUIDGID or (flags & os.O_TRUNC and request.uid):  # for older kernels
@@ -127,6 +136,10 @@ class Files:
             return
         async with await self._handle_on(inode, os.O_WRONLY | (0 if size else os.O_TRUNC), may_retry=False) as handle:
             await handle.truncate(size)
+
+    def _note_retry(self, thread: int) -> None:
+        if len(self._retrying) < _MOST_RETRYING:
+            self._retrying.add(thread)
 
     def _register_new(self, handle: Handle, flags: int, thread: int) -> bytes:
         inode, entry = self._replies.entry(None, handle.attributes())
@@ -177,6 +190,11 @@ class Files:
                 raise refused(errno.ESTALE)
             return await self._handle_on(inode, flags, may_retry=False)
         return handle
+
+    async def _handle_on_removed(self, inode: Inode, flags: int) -> Handle:
+        """As if it had been opened a moment before it went. Lock files can come and go faster than the kernel looks."""
+        async with await self._tree.open(inode.node) as reader:
+            return await reader.reopen(flags)
 
     async def _check_kernel_caches(self, inode: Inode, handle: Handle, *, may_retry: bool) -> None:
         version = handle.file.version

@@ -11,8 +11,10 @@ from collections.abc import Callable, Iterable
 from roamfs.actors.client.files.handle import Handle
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.locks.early_leases import EarlyLeases
 from roamfs.actors.client.locks.handover import Handover
 from roamfs.actors.client.locks.leases import FileLease, Leases
+from roamfs.actors.client.locks.name_races import NameRaces
 from roamfs.actors.client.locks.ranges import FileLock
 from roamfs.actors.runtime import interruption
 from roamfs.storage.errors import TimedOut, refused
@@ -21,12 +23,22 @@ _LONGEST_CHAIN = 10  # of programs that wait for each other, as in Linux
 
 
 class FileLocks:
-    def __init__(self, leases: Leases, handover: Handover, files: OpenFiles, own_name: Callable[[], str]) -> None:
+    def __init__(
+        self,
+        leases: Leases,
+        handover: Handover,
+        files: OpenFiles,
+        races: NameRaces,
+        early: EarlyLeases,
+        own_name: Callable[[], str],
+    ) -> None:
+        self.early = early
+        self._races = races
         self._leases = leases
         self._handover = handover
         self._files = files
         self._own_name = own_name
-        self._waits_for: dict[int, int] = {}  # for `fcntl` locks, the owner that each is waiting for
+        self._waiting: dict[int, tuple[FileLease, FileLock]] = {}  # the `fcntl` lock that each owner is waiting for
 
     def is_known(self, node: int) -> bool:
         """Whether the file has been locked here lately."""
@@ -34,7 +46,11 @@ class FileLocks:
 
     async def lock(self, wanted: FileLock, *, waits: bool, moved: Callable[[], None] = lambda: None) -> None:
         """`EAGAIN` if another's is in the way and it does not wait. `moved` is told if the handle changes version."""
+        if not self.is_known(wanted.handle.file.node.id) and not self._is_private(wanted.handle.file):
+            await self._settle_name(wanted.handle, moved)
         file = wanted.handle.file
+        is_bare_lock_file = wanted.is_exclusive and not wanted.may_write  # as for flock(1)
+        was_busy = wanted.is_flock and not (waits or is_bare_lock_file) and self.early.note_try(file.node.id)
         lease = self._leases.use(file.node.id)
         try:
             if wanted.is_flock and any(_is_other_kind(held, wanted) for held in lease.locks):
@@ -51,6 +67,8 @@ class FileLocks:
                     except TimedOut:  # a server that does not answer is as good as none
                         if not lease.locks.in_the_way(wanted):
                             break
+            if was_busy and wanted.handle.is_outdated:  # the program may have noted the size from before
+                raise refused(errno.EAGAIN)
             self._grant(lease, wanted, moved)
         finally:
             self._leases.done_with(lease)
@@ -78,6 +96,12 @@ class FileLocks:
             lease.locks.remove_if(lambda held: held.handle is handle)
             self._note_released(lease, before)
 
+    def note_mapped_write(self, handle: Handle) -> None:
+        """The kernel sends a mapping's pages long after they were written, so that may have been under a lock."""
+        lease = self._leases.get(handle.file.node.id)
+        if lease and (lease.is_usable or lease.is_assumed):
+            handle.file.was_locked = True
+
     async def in_the_way(self, wanted: FileLock) -> FileLock | None:
         """As `F_GETLK`. Another laptop's lock is on the whole file, and has no pid."""
         file = wanted.handle.file
@@ -98,6 +122,12 @@ class FileLocks:
             return self._own_name()
         return await self._leases.find_holder(node, is_exclusive=True, with_own=True)
 
+    async def _settle_name(self, handle: Handle, moved: Callable[[], None]) -> None:
+        await self._races.await_outcome(handle.file)
+        if not self.is_known(handle.file.node.id) and (winner := self._races.give_way(handle.file)):
+            handle.move_to(winner)
+            moved()
+
     def _is_private(self, file: OpenFile) -> bool:
         """No other laptop can reach it: it has no name, or goes with a database that this one has to itself."""
         if file.unlinked:
@@ -113,17 +143,21 @@ class FileLocks:
         if not wanted.is_flock:
             if self._leads_to(held.owner, wanted.owner):
                 raise refused(errno.EDEADLK)
-            self._waits_for[wanted.owner] = held.owner
+            self._waiting[wanted.owner] = lease, wanted
         try:
             await self._leases.changed.until(lambda: lease.locks.in_the_way(wanted) is not held)
         finally:
-            self._waits_for.pop(wanted.owner, None)
+            self._waiting.pop(wanted.owner, None)
 
     def _leads_to(self, owner: int, goal: int) -> bool:
         for _ in range(_LONGEST_CHAIN):
-            if owner not in self._waits_for:
+            if owner not in self._waiting:
                 break
-            owner = self._waits_for[owner]
+            lease, wanted = self._waiting[owner]
+            held = lease.locks.in_the_way(wanted)
+            if held is None:  # its wait is over, though it has yet to wake
+                break
+            owner = held.owner
             if owner == goal:
                 return True
         return False
