@@ -70,7 +70,7 @@ class Client:
         parsed = Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
             closing.callback(folder.claim().release)
-            member = await enrol(folder, parsed, options.name, transport)
+            member = await enrol(folder, parsed, options.name, transport, env.rng)
             client = cls(await build(member, folder, options, transport, env, closing))
             await client._first_contact()
             yield client

@@ -31,6 +31,7 @@ class Clock:
 class Environment:
     clock: Clock = field(default_factory=Clock)
     disk: Disk = field(default_factory=Disk)
+    # Credentials come from it, so only a simulation may seed it.
     rng: random.Random = field(default_factory=random.SystemRandom)
     supply: PowerSupply = field(default_factory=PowerSupply)
     medium_at: Callable[[Path], Medium] = Medium

@@ -46,7 +46,8 @@ class LockOracle:
         return not (self._oracle.may_fail or self._oracle.may_have_holes or self.was_copied)
 
     def check_exclusion(self, new: Hold) -> None:
-        for held in self.holds:
+        # To the server, a copy of a state folder that connects first is the same laptop after a restart.
+        for held in () if self.was_copied else self.holds:
             if (held.lock.is_exclusive or new.lock.is_exclusive) and new.has_lease and held.locker.has_kept(held):
                 raise Violation(f"{new.locker.name} got the lock while {held.locker.name} held it")
         self.holds.append(new)

@@ -2,8 +2,8 @@
 
 import contextlib
 import hmac
+import random
 import re
-import secrets
 import socket
 
 from msgspec.structs import replace
@@ -123,7 +123,9 @@ def hello_from(member: Membership) -> Hello:
     )
 
 
-async def enrol(state: StateFolder, invite: Invite | None, name: str | None, transport: Transport) -> Membership:
+async def enrol(
+    state: StateFolder, invite: Invite | None, name: str | None, transport: Transport, rng: random.Random
+) -> Membership:
     member = state.membership()
     if member and member.enrolled:
         member = replace(member, name=name or member.name)
@@ -136,7 +138,7 @@ async def enrol(state: StateFolder, invite: Invite | None, name: str | None, tra
     else:
         ticket = invite.ticket
         # The credential is ours and is saved first, so a lost answer does not waste the invite.
-        credential = member.credential if member and member.laptop == ticket.laptop else secrets.token_bytes(32)
+        credential = member.credential if member and member.laptop == ticket.laptop else rng.randbytes(32)
         member = Membership(
             *invite.address, invite.fingerprint, ticket.volume, ticket.laptop, name or _host_name(), ticket.read_only,
             credential,

@@ -198,7 +198,7 @@ async def test_work_goes_on_in_a_directory_while_it_is_being_merged(world, resta
 
 async def test_a_link_to_a_new_file_that_is_then_cancelled_leaves_no_empty_name(world):
     async with world:
-        ann, bob = await two_desks(world)
+        ann, bob = await two_desks(world, live="off")  # or else it would be shared, as an empty file
         handle = await ann.laptop.tree.create(ROOT, b"new")
         await world.settle()
         new = handle.attributes().node  # Bob is not shown it, but a laptop of the first release would be
