@@ -336,6 +336,10 @@ class _Run:
                 await laptop.start()
                 await checks.check_pins(laptop, expected)
                 laptop.link.mend()
+                if any(facts.is_damaged for facts in expected.values()):  # a good copy may be back in its cache
+                    await laptop.client.sync(_SYNC_S)
+                    await asyncio.sleep(_MENDING_S)
+                    expected = await checks.snapshot(newcomer.client)
             await laptop.client.sync(_SYNC_S)
             await checks.check_agreement(laptop, newcomer, expected)
             self._note(laptop.name, f"carried {laptop.link.carried_bytes}")
