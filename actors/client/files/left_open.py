@@ -21,7 +21,7 @@ class LeftOpen:
         self._change_log = change_log
         self._view = change_log.view
         self._laptop_name = laptop_name
-        self._set_aside: list[int] = []
+        self._set_aside: dict[int, bytes] = {}  # each with its name
 
     def publish(self) -> None:
         """It is called once, after the journal's replay. A database's journal goes first, as it was written first."""
@@ -32,7 +32,9 @@ class LeftOpen:
                 self._promote(draft)
 
     def notice(self) -> str | None:
+        """One that has been renamed is left out, since it may be the real file by now."""
         nodes = [node for node in map(self._view.peek, self._set_aside) if node and node.links]
+        nodes = [node for node in nodes if node.links[0][1] == self._set_aside[node.id]]
         if not nodes:
             return None
         paths = ", ".join(os.fsdecode(path_of(self._view.peek, node.links[0])) for node in nodes[:_NAMES_SHOWN])
@@ -78,7 +80,7 @@ class LeftOpen:
         with contextlib.suppress(Refused, Unknown):  # the server finds a place for a version of an unknown file
             self._change_log.submit(creation, starts_draft=whole, origin=(draft.origin[0], draft.aside))
         self._promote(whole)
-        self._set_aside.append(draft.aside)
+        self._set_aside[draft.aside] = place[1]
 
     def _is_taken(self, place: tuple[int, bytes]) -> bool:
         return self._view.knows(place) and bool(self._view.entry(place))

@@ -55,7 +55,8 @@ async def test_after_a_crash_in_mid_rewrite_the_old_version_stands_and_the_part_
         assert ann.conflicts() == []
 
 
-async def test_status_names_the_part_until_it_is_removed(world):
+@pytest.mark.parametrize("is_kept", [False, True])
+async def test_status_names_the_part_until_it_is_removed_or_renamed(world, is_kept):
     async with world:
         ann, _ = await colleagues(world, old={"paper": b"old"})
         await log_lines(await ann.open("paper", REWRITE), SAFE_AFTER_S)
@@ -63,7 +64,7 @@ async def test_status_names_the_part_until_it_is_removed(world):
         _, name = await ann.tree.list(ROOT)
         [notice] = ann.status().notices
         assert name.decode() in notice
-        await ann.tree.remove(ROOT, name)
+        await (ann.tree.rename((ROOT, name), (ROOT, b"paper")) if is_kept else ann.tree.remove(ROOT, name))
         assert ann.status().notices == []
 
 
