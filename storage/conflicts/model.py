@@ -1,7 +1,7 @@
 """What the conflict rules know beyond the tree, and what they decide."""
 
 import enum
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 from msgspec import Struct
@@ -135,6 +135,12 @@ class Context(Tree, Protocol):
         """Whether any chunk of the volume has ever been found damaged."""
 
     def same_bytes(self, one: Manifest, other: Manifest) -> bool: ...
+
+    def read(self, content: Manifest, most_bytes: int) -> bytes:
+        """Empty if it is longer than that, or cannot be read."""
+
+    def packed_refs(self, content: Manifest) -> Mapping[bytes, bytes]:
+        """The object ids in a git `packed-refs` file, by ref."""
 
 
 class Decision(Struct, frozen=True):

@@ -12,7 +12,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from roamfs.storage.conflicts import forwarding, placing, removes, renames, uncontested, writes
+from roamfs.storage.conflicts import forwarding, git_rules, placing, removes, renames, uncontested, writes
 from roamfs.storage.conflicts.model import Cause, Context, Decision, Topic
 from roamfs.storage.conflicts.scratch_tree import ScratchTree
 from roamfs.storage.errors import Refused, refused
@@ -38,9 +38,11 @@ def decide(
         return decision
     scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
     try:
-        _RULES[type(record)](scratch, record)
+        if not git_rules.preempt(scratch, record):
+            _RULES[type(record)](scratch, record)
         if scratch.brought_back and not scratch.has_reported:
             scratch.report(Cause.BROUGHT_BACK, scratch.brought_back)
+        git_rules.mend(scratch, record)
     except Refused:
         scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
         placing.give_up(scratch, record, Cause.REFUSED)

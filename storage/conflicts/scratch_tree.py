@@ -103,6 +103,9 @@ class ScratchTree:
     def has_reported(self) -> bool:
         return any(self._conflict_rows.values())
 
+    def reported_places(self) -> list[Place]:
+        return [place for place, conflict_row in self._conflict_rows.items() if conflict_row]
+
     @property
     def may_have_conflicts(self) -> bool:
         return bool(self._conflict_rows or self.context.conflict_count())

@@ -5,6 +5,9 @@ never reach the server.
 
 What an earlier run of the mount made may have been sent by a copy of the state folder. So its creates never vanish, and
 a record that cancels its versions names them, in case the server has one.
+
+In a git directory, the steps between the cancelled record and the new one may rely on the former: a commit needs the
+loose objects that `gc` later removes. So there, only what nothing relies on is skipped.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -15,6 +18,7 @@ from msgspec.structs import astuple, replace
 from roamfs.storage import limits
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.journal.staging import merged
+from roamfs.storage.tree.git_files import INDEX, is_temporary_name
 from roamfs.storage.tree.model import size_of
 from roamfs.storage.tree.records import (
     NO_ORIGIN,
@@ -116,6 +120,21 @@ def trim(entry: Entry, history: Callable[[int], Sequence[Entry]], uploading: Con
         superseded=_origins_of(moot) if isinstance(record, SetAttr) else (),
         seen_versions=_versions_of_earlier_runs(moot, entry),
     )
+
+
+def removes_from_repository(entry: Entry) -> bool:
+    record = entry.record
+    return bool(entry.repository) and isinstance(record, Remove) and not is_temporary_name(record.place[1])
+
+
+def is_safe_for_git(entry: Entry, moot: Sequence[Entry], last_removal_seq: int) -> bool:
+    """Whether it cancels only a file that never left its temporary name, or an index with no removal after it."""
+    record = entry.record
+    if isinstance(record, Rename):
+        return record.place[1] == INDEX and min(entry.cancels) > last_removal_seq
+    if not isinstance(record, Store | Remove) or not is_temporary_name(record.place[1]):
+        return False
+    return all(getattr(old.record, "place", record.place) == record.place for old in moot)
 
 
 def _is_of_one_run(old: Entry, entry: Entry) -> bool:

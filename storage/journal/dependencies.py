@@ -2,7 +2,8 @@
 
 A record reads and writes a few things: that an object exists, its names, its content and attributes, a
 place. Two records may swap unless one writes what the other uses. So a file can get its final name while its
-content is still on the way, but cannot replace another file until it is whole.
+content is still on the way, but cannot replace another file until it is whole. The records of one git directory all
+write one more thing, so they never swap.
 """
 
 from bisect import bisect_left, insort
@@ -13,7 +14,9 @@ from roamfs.storage.tree.records import Create, Exchange, Link, Remove, Rename, 
 
 _EXISTS = 0
 _NAMES = 1 << 62
-_CONTENT = 2 << 62  # added to an id
+_CONTENT = 2 << 62
+_REPOSITORY = 3 << 62  # each is added to an id
+_PARTS = _EXISTS, _NAMES, _CONTENT, _REPOSITORY
 # Tuples, since `A | B` would be built anew at each call.
 _CHANGE_NAMES = Create, Link, Remove, Rename, Exchange
 _CHANGE_EXISTENCE = Create, Remove, Exchange
@@ -22,6 +25,13 @@ _DIRECTORY_MOVES = "moves"  # two moves that share nothing can still make a loop
 
 def footprint(entry: Entry) -> dict[Hashable, bool]:
     """What it uses, and whether it writes that."""
+    uses = _footprint_in_tree(entry)
+    if entry.repository:
+        uses[entry.repository + _REPOSITORY] = True
+    return uses
+
+
+def _footprint_in_tree(entry: Entry) -> dict[Hashable, bool]:
     record = entry.record
     node = record.node
     if not isinstance(record, _CHANGE_NAMES):
@@ -80,9 +90,9 @@ class Dependencies:
 
     def merge(self, old: int, new: int) -> None:
         """What is to be done in a directory is now done in the one that it was merged into."""
-        for seq in list(self.concerning(old)):
+        for seq in sorted({*self.concerning(old), *self._users.get(old + _REPOSITORY, ())}):
             uses = self._uses[seq]
-            moved: dict[Hashable, Hashable] = {old + part: new + part for part in (_EXISTS, _NAMES, _CONTENT)}
+            moved: dict[Hashable, Hashable] = {old + part: new + part for part in _PARTS}
             moved |= {thing: (new, thing[1]) for thing in uses if isinstance(thing, tuple) and thing[0] == old}
             for thing in moved.keys() & uses.keys():
                 writes = self._unlist(seq, thing) | (moved[thing] in uses and self._unlist(seq, moved[thing]))
@@ -104,9 +114,16 @@ class Dependencies:
         return True
 
     def blockers(self, seq: int) -> Iterator[int]:
+        """The nearest that it waits for. The others are those that these wait for."""
         for thing, writes in self._uses[seq].items():
-            earlier = (self._users if writes else self._writers).get(thing, [])
-            yield from earlier[: bisect_left(earlier, seq)]
+            writers = self._writers.get(thing, [])
+            position = bisect_left(writers, seq)
+            last_writer = writers[position - 1] if position else 0
+            if writes:
+                users = self._users[thing]
+                yield from users[bisect_left(users, last_writer) : bisect_left(users, seq)]
+            elif position:
+                yield last_writer
 
     def concerning(self, node: int) -> list[int]:
         """All that name an object or, if it is a directory, a place in it."""

@@ -49,6 +49,7 @@ class Entry(_Item, frozen=True, tag=2):
     origin: Origin = NO_ORIGIN
     superseded: tuple[Origin, ...] = ()  # earlier changes of attributes that it stands for
     seen_versions: tuple[int, ...] = ()  # that it cancelled, though a copy of the journal may have sent them
+    repository: Id = 0  # the git directory that it changes
 
 
 class Discarded(_Item, frozen=True, tag=3):

@@ -41,6 +41,7 @@ class Remove(_Change, frozen=True, tag=3):
     was_at: Place | None = None  # an editor's backup: where it was just renamed from,
     successor: Id = 0  # and the file that is there now
     last_name: bool = False
+    is_packed: bool | None = None  # for a git ref: it has only moved into `packed-refs`. None if that is not known.
 
 
 class Rename(_Change, frozen=True, tag=4):
@@ -53,6 +54,7 @@ class Rename(_Change, frozen=True, tag=4):
     base: Id = 0
     last_name: bool = False  # of what it displaces
     is_new: bool = False  # what it moves was only just made
+    packed_refs: Manifest | None = None  # for a git ref: that file as its laptop saw it, empty if there was none
 
 
 class Exchange(_Change, frozen=True, tag=5):

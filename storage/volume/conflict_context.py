@@ -7,11 +7,15 @@ from roamfs.storage.content import chunks, manifest
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.errors import Damaged
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.lru import Lru
+from roamfs.storage.tree import git_files
 from roamfs.storage.tree.model import Extent, Manifest, Node, size_of
 from roamfs.storage.volume.holdings import Holdings
 from roamfs.storage.volume.tables import Tables
 
 _MOST_COMPARED_BYTES = 64 * limits.MIB  # read while a commit waits; beyond it, two files count as different
+_MOST_PACKED_REFS_BYTES = 16 * limits.MIB
+_PACKED_REFS_REMEMBERED = 4  # `git pack-refs` has them consulted once for each ref
 
 
 class ConflictContext:
@@ -33,6 +37,7 @@ class ConflictContext:
         self.mover = past.mover
         self.content_of = past.content_of
         self._read_bytes = 0
+        self._packed_refs: Lru[Manifest, Mapping[bytes, bytes]] = Lru(_PACKED_REFS_REMEMBERED)
 
     def remains(self, node_id: int) -> Node | None:
         tombstone = self.tombstone(node_id)
@@ -56,6 +61,32 @@ class ConflictContext:
             return self._compare(list(reversed(one)), list(reversed(other)))
         except OSError:
             return False
+
+    def read(self, content: Manifest, most_bytes: int) -> bytes:
+        if size_of(content) > most_bytes:
+            return b""
+        self._read_bytes = 0
+        data = bytearray()
+        waiting = list(reversed(content))
+        try:
+            while waiting:
+                extent = waiting.pop()
+                if manifest.is_page(extent):
+                    waiting += self._unfolded(extent)
+                elif len(data) + extent.length > most_bytes:  # a page may cover more than it claims
+                    return b""
+                else:
+                    data += self._bytes(extent, extent.length)
+        except OSError:
+            return b""
+        return bytes(data)
+
+    def packed_refs(self, content: Manifest) -> Mapping[bytes, bytes]:
+        refs = self._packed_refs.get(content)
+        if refs is None:
+            refs = git_files.refs_in(self.read(content, _MOST_PACKED_REFS_BYTES))
+            self._packed_refs.put(content, refs)
+        return refs
 
     def _is_whole(self, node: Node) -> bool:
         if not node.is_file:

@@ -26,6 +26,7 @@ from roamfs.storage.lru import Lru
 from roamfs.storage.tree import acls, groups
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.depth import DepthGuard
+from roamfs.storage.tree.git_files import LOCK_ENDINGS
 from roamfs.storage.tree.model import TIME_LIMIT_NS, Node, Place, SharingChoice
 from roamfs.storage.tree.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
 
@@ -406,6 +407,8 @@ class Namespace:
 
     async def _naming(self, place: Place, change: Callable[[], Awaitable[None]]) -> None:
         """Make a change that gives something that name, though a file that is not shown may have it."""
+        if self._files.changing:
+            await self._files.publish_closed_in_repository(place[0])
         try:
             await change()
         except Refused as error:
@@ -448,7 +451,8 @@ class Namespace:
         if not child:
             return None
         found = self._attributes(child)
-        if not found.version and found.is_file and self._unfinished.is_hidden(self._node(child)):
+        may_be_hidden = not found.version or place[1].endswith(LOCK_ENDINGS)
+        if may_be_hidden and found.is_file and self._unfinished.is_hidden(self._node(child)):
             return None
         return found
 

@@ -187,6 +187,14 @@ class OpenFiles:
                 is_part = file.is_replacing and not file.database and not self.live.is_log(file)
                 await file.draft(Drafted.AS_PART if is_part else Drafted.AS_NEXT_VERSION)
 
+    async def publish_closed_in_repository(self, directory: int) -> None:
+        """Git closes a file and then names it, but the kernel may report the last close after that."""
+        around = self._change_log.repositories.around
+        if repository := around(directory):
+            for file in [file for file in self.changing if around(file.place[0]) == repository]:
+                if file.drafted is Drafted.AS_NEXT_VERSION and not (file.is_blank or file.is_replacing):
+                    await self.publish(file)
+
     async def publish_lingering(self) -> None:
         """A last close has nobody to report to, so a file that could not be published then is kept until it can."""
         for file in [file for file in self.changing if not file.handles and not file.is_held_back]:

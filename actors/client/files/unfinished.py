@@ -2,6 +2,8 @@
 
 Their names are on the server, but are not shown, since any size would be false. A name that is not shown must not
 get in a program's way either, so it is removed when that happens. If its content comes after all, it is kept.
+
+Another laptop's git lock file is treated alike, or one that is left behind would stop git for everyone.
 """
 
 from collections.abc import Callable
@@ -33,7 +35,7 @@ class UnfinishedFiles:
 
     def is_hidden(self, node: Node) -> bool:
         if node.content is not None or not node.is_file:
-            return False
+            return self._change_log.repositories.is_foreign_lock(node)
         is_ours = node.id in self._files.current or bool(self._change_log.backlog.about(node.id))
         return not is_ours and node.id not in self._announced.previews
 

@@ -42,6 +42,7 @@ class PendingChange(Struct, eq=False):
     urgency: Urgency | None = None  # of the transfer that it is part of
     done_bytes: int = 0
     growth_bytes: int = 0  # what it adds to the volume's size
+    raised_to: Priority = Priority.PREFETCH  # with all that it depends on
 
     @property
     def upload_class(self) -> UploadClass:
@@ -92,6 +93,7 @@ class Backlog:
         self.growth_bytes = 0
         self.frozen_growth_bytes = 0
         self.last_save_seq = 0  # of the latest change that gave an existing name other content
+        self._last_git_removal_seq = 0
         self._parked: dict[int, None] = {}  # stores for which the quota had no room
         self._least_parked_bytes = math.inf
         self.unsent_subjects: dict[int, int] = {}  # of those that are not frozen
@@ -111,7 +113,12 @@ class Backlog:
         return bool(self._parked)
 
     def trim(self, entry: Entry) -> Entry:
-        return cancellation.trim(entry, self._history, self._begun_uploads)
+        trimmed = cancellation.trim(entry, self._history, self._begun_uploads)
+        if entry.repository and trimmed.cancels:
+            moot = [self.changes[seq].entry for seq in trimmed.cancels if seq != entry.seq]
+            if not cancellation.is_safe_for_git(trimmed, moot, self._last_git_removal_seq):
+                return entry
+        return trimmed
 
     def add(self, entry: Entry, now_s: float, growth_bytes: int = 0, *, frozen: bool = False) -> list[Entry]:
         """Returns the entries that it cancels, which may include itself."""
@@ -128,6 +135,8 @@ class Backlog:
         self.changes[entry.seq] = change
         if change.subjects and _is_save(entry.record):
             self.last_save_seq = entry.seq
+        if entry.repository and cancellation.removes_from_repository(entry):
+            self._last_git_removal_seq = entry.seq
         moot = [self.changes[seq] for seq in entry.cancels if seq in self.changes] if entry.cancels else []
         for old in moot:
             change.age = min(change.age, old.age)
@@ -178,6 +187,8 @@ class Backlog:
 
     def merge(self, old: int, new: int) -> None:
         self._dependencies.merge(old, new)
+        for seq in self._dependencies.concerning(new):  # they may depend on more now
+            self.changes[seq].raised_to = Priority.PREFETCH
 
     def raise_for(self, node: int, priority: Priority) -> None:
         """Raise the priority of what readers of a file are waiting for, and all that it depends on."""
@@ -191,7 +202,8 @@ class Backlog:
                     change.urgency.raise_to(priority)
                 if change.stage is Stage.QUEUED:
                     self._enqueue(change)
-            if change.stage is not Stage.FROZEN:
+            if change.stage is not Stage.FROZEN and priority < change.raised_to:
+                change.raised_to = priority
                 new = set(self._dependencies.blockers(change.entry.seq)) - seen
                 waiting += new
                 seen |= new

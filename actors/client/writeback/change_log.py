@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.metadata.shared_files import SharedFiles
 from roamfs.actors.client.metadata.view_events import ViewEvents
 from roamfs.actors.client.writeback.backlog import Backlog, PendingChange
+from roamfs.actors.client.writeback.repositories import Repositories
 from roamfs.actors.runtime import interruption
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
@@ -24,10 +25,11 @@ from roamfs.storage.journal.journal import Journal
 from roamfs.storage.journal.staging import Needs
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.tree.model import Delta, Place, size_of
-from roamfs.storage.tree.records import Create, Dismiss, Origin, Record, SetAttr, SetXattr, Store
+from roamfs.storage.tree.records import Create, Dismiss, Origin, Record, Remove, Rename, SetAttr, SetXattr, Store
 from roamfs.storage.tree.shared_types import Outcome
 
 _CHANGE_NO_SIZE = Create, SetAttr, SetXattr
+_MAY_CHANGE_A_REF = Rename, Remove
 _PLACES = ("place", "source", "other_place", "was_at")
 
 _is_external = contextvars.ContextVar("is_external", default=False)
@@ -56,6 +58,7 @@ class ChangeLog:
         self._run = run  # new at each start, so that no copy of the state folder makes a change with the same origin
         self.changed = Signal()
         self.backlog = Backlog()
+        self.repositories = Repositories(view)
         self.fences: dict[int, bytes] = {}  # the paths of the locks that are held, by token
         self.broken_fences: set[int] = set()  # those of them that must not be renewed
         self.announced_through = 0  # the server has, or has been told of, every entry up to this seq
@@ -97,6 +100,8 @@ class ChangeLog:
         if self.view.base.merged:
             places = {name: place for name in _PLACES if (place := getattr(record, name, None))}
             record = replace(record, **{name: (self.view.resolve(at[0]), at[1]) for name, at in places.items()})
+        if isinstance(record, _MAY_CHANGE_A_REF):
+            record = self.repositories.checked(record)
         delta = tree_rules.apply(self.view, record)
         if delta.nodes or isinstance(record, Dismiss):
             seq = self.journal.last_seq + 1
@@ -197,6 +202,7 @@ class ChangeLog:
             if outcome.lost_lock:
                 self.broken_fences.update({change.entry.fence} & self.fences.keys())
         self.view.forget_old_merges()
+        self.repositories.forget_directories()
         self.confirmed_batch = batch.number
         self.report_external(changed)
         self.changed.fire()
@@ -212,7 +218,7 @@ class ChangeLog:
         return oldest is None or oldest.age > seq
 
     def _add(self, entry: Entry) -> None:
-        entry = self.backlog.trim(entry)
+        entry = self.backlog.trim(self.repositories.marked(entry))
         self.journal.append(entry)
         interruption.run_to_the_end()
         growth_bytes = self._growth_bytes(entry)
