@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from roamfs.storage import limits
-from roamfs.storage.conflicts import forwarding, placing
+from roamfs.storage.conflicts import forwarding, placing, removes
 from roamfs.storage.conflicts.model import Cause, Topic
 from roamfs.storage.conflicts.scratch_tree import ScratchTree
 from roamfs.storage.tree import git_files
-from roamfs.storage.tree.git_files import HEAD, PACKED_REFS, GitPath
+from roamfs.storage.tree.git_files import HEAD, LOCK, PACKED_REFS, GitPath
 from roamfs.storage.tree.model import Manifest, Node, Place
 from roamfs.storage.tree.records import Create, Link, Record, Remove, Rename, Store
 
@@ -22,9 +22,14 @@ _LONGEST_REF_BYTES = 65
 
 
 def preempt(scratch: ScratchTree, record: Record) -> bool:
-    """Whether the record is a step of `git pack-refs` that would lose a commit, and has been dealt with here."""
+    """Whether the general rules would lose a commit by this record, so that it has been dealt with here."""
     if isinstance(record, Remove):
-        return record.is_packed is not False and _is_needed_ref(scratch, record)
+        if record.is_packed is not False and _is_needed_ref(scratch, record):
+            return True
+        # A ref was renamed from its lock file, and goes while there is a new one. So it looks like an editor's backup.
+        if record.was_at and record.was_at[1] == record.place[1] + LOCK and _locate(scratch, record.place):
+            removes.remove(scratch, replace(record, was_at=None, successor=0))
+            return True
     if isinstance(record, Rename) and record.place[1] == PACKED_REFS and _packs_a_copy(scratch, record):
         if node := scratch.node(record.node):
             scratch.do(Remove(scratch.time_ns, node.id, node.links[0], node.version))

@@ -5,9 +5,6 @@ import random
 import signal
 import subprocess
 
-import pytest
-
-from rig.real.lab import wait_until
 
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "gc.auto=0"]
 ROUNDS = int(os.environ.get("ROAMFS_GIT_ROUNDS", "1"))
@@ -29,7 +26,7 @@ class User:
 
     def __init__(self, laptop, folder, rng):
         self.name, self.repository, self.rng = laptop.name, laptop.point / folder, rng
-        self.commits = []
+        self.laptop, self.commits, self.commands = laptop, [], []
 
     def commit(self):
         name = f"{self.name}{len(self.commits)}"
@@ -59,29 +56,18 @@ class User:
     def work(self, count):
         commands = [self.commit, self.branch, self.switch, self.branch_briefly, self.gc, self.pack_refs]
         for command in self.rng.choices(commands, [6, 1, 1, 1, 2, 2], k=count):
+            self.commands.append(command.__name__)
             command()
 
 
-@pytest.fixture(scope="module")
-def pinned(shared_lab):
+def story(users):
+    graph = git(users[0].repository, "log", "--all", "--reflog", "--graph", "--oneline", "--decorate").stdout
+    conflicts = [f"{conflict['path']}: {conflict['reason']}" for conflict in users[0].laptop.conflicts()]
+    return "\n".join([*(f"{user.name}: {user.commands}" for user in users), graph, *conflicts])
+
+
+def test_every_commit_stays_on_a_branch(shared_lab, seed):
     lab, *laptops = shared_lab
-    for laptop in laptops:
-        lab.run("pin", laptop.point)
-    return lab, laptops
-
-
-def settle(lab, laptops):
-    lab.settle(*laptops)
-    for laptop in laptops:
-        wait_until(lambda: is_pinned(laptop), "the pin")  # noqa: B023 - used at once
-
-
-def is_pinned(laptop):
-    return all(pin["complete"] for pin in laptop.status()["pins"])
-
-
-def test_every_commit_stays_on_a_branch(pinned, seed):
-    lab, laptops = pinned
     rng = random.Random(seed)
     users = [User(laptop, f"r{seed}", rng) for laptop in laptops]
     git(laptops[0].point, "init", "--template=", "-b", "main", f"r{seed}")
@@ -90,7 +76,9 @@ def test_every_commit_stays_on_a_branch(pinned, seed):
         for user in rng.sample(users, 2):
             lab.settle(*laptops)
             user.work(1)
-        settle(lab, laptops)
+        lab.settle(*laptops)
+        for user in users:
+            user.laptop.pin(f"r{seed}")
         lab.kill_server()
         for user in users:
             user.work(4)
@@ -106,6 +94,6 @@ def test_every_commit_stays_on_a_branch(pinned, seed):
         for user in users:
             check_sound(user.repository)
             reachable = git(user.repository, "rev-list", "--branches").stdout.split()
-            assert {*users[0].commits, *users[1].commits} <= set(reachable)
+            assert {*users[0].commits, *users[1].commits} <= set(reachable), story(users)
     listed = [conflict["path"] for conflict in laptops[0].conflicts()]
     assert not [path for path in listed if "/objects/" in path or path.endswith((".lock", "packed-refs"))]

@@ -87,6 +87,9 @@ class Laptop:
     def sync(self):
         self._ask(requests.Sync(float(TIMEOUT_S)))
 
+    def pin(self, path):
+        self._ask(requests.Pin(path, wait=True, device=None))
+
     def status(self):
         return msgspec.to_builtins(self._ask(requests.GetStatus()))
 

@@ -1,5 +1,7 @@
 """The table in docs/git.md. Each scene is what both start from, what ann does, and what bob does, who comes late."""
 
+import asyncio
+
 import pytest
 
 from rig.git_steps import GitDesk
@@ -14,6 +16,7 @@ SCENES = {
         for late in ("", "pack")
     },
     ("", "pack", "set main 2"): "main=2",
+    ("", "set main 1", "set a 2; pack"): "a=2 main=1",
     ("", "set main 1", "pack"): "main=1",
     ("", "set main 1; pack", "pack"): "main=1",
     ("", "pack", "set main 2; pack; set main 3"): "main=3",
@@ -22,7 +25,7 @@ SCENES = {
     ("pack", "set a 1; pack", "set a 2"): "a=1 a@bob=2 main=0 | refs/heads/a",
     ("set a 1; pack; set a 2", "", "delete a"): "main=0",
     ("set a 1", "set a 2", "delete a"): "a=2 main=0 | refs/heads/a",
-    ("", "set main 1", "set main 2; delete main"): "main=1 | refs/heads/main",
+    ("", "set main 1", "set main 2; delete main"): "main=1",
     ("", "attach a", "detach 2; detach 3"): "HEAD@bob=3 main=0 | HEAD",
     ("", "attach a", "detach 2; attach main"): "main=0 | HEAD",
     ("", "add x", "add x"): "main=0",
@@ -35,16 +38,15 @@ async def test_refs_that_are_changed_apart(world):
     async with world:
         laptops = [await world.laptop("ann"), await world.laptop("bob")]
         desks = {scene: [GitDesk(laptop, f"s{at}.git") for laptop in laptops] for at, scene in enumerate(SCENES)}
-        for (start, _, _), (first, _) in desks.items():
-            await first.init()
-            await first.run(start)
+        for (start, _, _), (_, late) in desks.items():
+            await late.init()
+            await late.run(start)
         await world.settle()
-        for _, late in desks.values():
-            await late.contents()
+        for first, _ in desks.values():
+            await first.contents()
         for laptop in laptops:
-            await laptop.stop()
             laptop.link.cut()
-            await laptop.start()
+        await asyncio.sleep(60)
         for scene, pair in desks.items():
             for desk, script in zip(pair, scene[1:], strict=True):
                 await desk.run(script)
