@@ -24,6 +24,9 @@ class Covered:
     missing_bytes: int = 0
     is_current: bool = False
 
+    def missing_files(self) -> list[tuple[int, Manifest]]:
+        return [(node, self.files[node]) for node in self.missing]
+
     def note_whole(self, whole: Mapping[int, Manifest]) -> None:
         for node in self.missing.intersection(whole) if self.missing else ():
             if self.files[node] == whole[node]:

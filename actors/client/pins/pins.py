@@ -12,7 +12,7 @@ from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.pins.fetcher import PinFetcher, PinSpace
 from roamfs.actors.client.pins.path_tracker import PathTracker
-from roamfs.actors.client.pins.pinned_tree import PinnedTree, stored_bytes
+from roamfs.actors.client.pins.pinned_tree import Covered, PinnedTree, stored_bytes
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import Pin
@@ -20,6 +20,7 @@ from roamfs.storage.cache.view import Changed, View
 from roamfs.storage.errors import Invalid, Refused, RoamfsError, Unreachable, describe
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.sizes import show_size
+from roamfs.storage.tree import git_files
 from roamfs.storage.tree.model import Manifest, Place
 
 _MOST_PINS = 10_000
@@ -222,7 +223,7 @@ class Pins:
         files = {}
         size_bytes = 0
         too_large = False
-        for part in self._covered.parts.values():
+        for part in self._in_turn(tried):
             for node in sorted(part.missing):
                 content = part.files[node]
                 if size_bytes + stored_bytes(content) > room_bytes:
@@ -239,6 +240,19 @@ class Pins:
                 errno.ENOSPC,
             )
         return files
+
+    def _in_turn(self, tried: set[tuple[int, Manifest]]) -> list[Covered]:
+        """Git's refs and index wait for its objects. If the link goes meanwhile, their old versions still serve."""
+        parts = {node: part for node, part in self._covered.parts.items() if part.missing}
+        places = {node: git_files.locate(self._view.peek, (node, b"")) for node in parts}
+        fetching = {
+            path.top
+            for node, path in places.items()
+            if path and path.is_in_objects and not tried.issuperset(parts[node].missing_files())
+        }
+        return [
+            parts[node] for node, path in places.items() if not path or path.is_in_objects or path.top not in fetching
+        ]
 
     async def _survey(self) -> None:
         if self._finder.may_have_moved and (found := await self._finder.find_all(self._pins)) != self._pins:

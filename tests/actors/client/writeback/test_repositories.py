@@ -132,3 +132,16 @@ async def test_an_object_whose_last_close_comes_late_is_published_before_its_nam
             ann.laptop.link.cut()
             assert (await bob.branches(), await bob.read("objects/x")) == ({"main": "1"}, "object")
             ann.laptop.link.mend()
+
+
+async def test_a_pinned_reader_that_loses_its_link_has_no_ref_without_its_objects(world):
+    async with world:
+        ann, bob = await colleagues(world)
+        await ann.laptop.pin("r.git")
+        await bob.add("big", BIG)
+        await bob.set("main", "1")
+        await asyncio.sleep(3)
+        ann.laptop.link.cut()
+        await asyncio.sleep(60)
+        assert await ann.branches() == {"main": "0"}
+        ann.laptop.link.mend()
