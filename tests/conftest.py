@@ -69,5 +69,5 @@ def world(tmp_path):
 def pytest_generate_tests(metafunc):
     """A test that takes `seed` runs for a few seeds, or for those in ROAMFS_SEEDS, such as 100-200."""
     if "seed" in metafunc.fixturenames:
-        first, _, last = os.environ.get("ROAMFS_SEEDS", "1-3").partition("-")
+        first, _, last = os.environ.get("ROAMFS_SEEDS", getattr(metafunc.module, "SEEDS", "1-3")).partition("-")
         metafunc.parametrize("seed", range(int(first), int(last or first) + 1))

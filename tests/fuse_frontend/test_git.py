@@ -7,6 +7,7 @@ import subprocess
 
 
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "gc.auto=0"]
+SEEDS = "1"
 ROUNDS = int(os.environ.get("ROAMFS_GIT_ROUNDS", "1"))
 
 

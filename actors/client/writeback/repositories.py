@@ -77,7 +77,9 @@ class Repositories:
             is_packed = lock is not None and (path.directory, PACKED_REFS + LOCK) not in self._locks
             return replace(record, is_packed=is_packed and path.is_ref)
         seen = lock.packed_refs if lock else None
-        return replace(record, packed_refs=self._packed_refs(path) if seen is None else seen)
+        if seen is None:
+            seen = self._packed_refs(path) or ()  # git cannot have read a file that is not known here
+        return replace(record, packed_refs=seen)
 
     def marked(self, entry: Entry) -> Entry:
         """With its `repository` filled in. The view must not show it yet."""
