@@ -19,6 +19,7 @@ from roamfs.storage.tree.model import Manifest, Node, Place
 from roamfs.storage.tree.records import Create, Link, Record, Remove, Rename, Store
 
 _LONGEST_REF_BYTES = 65
+_LONGEST_HEADER_BYTES = 256
 
 
 def preempt(scratch: ScratchTree, record: Record) -> bool:
@@ -133,8 +134,9 @@ def _drop_second_packed_refs(scratch: ScratchTree, record: Rename, node: Node, p
         return
     late = scratch.context.packed_refs(node.content)
     known = scratch.context.packed_refs(record.packed_refs).keys() | _packed(scratch, path).keys()
+    is_readable = late or scratch.context.read(node.content, _LONGEST_HEADER_BYTES)
     # `git clone` writes refs that have never been loose.
-    if late and all(_find(scratch, path.directory, name) for name in late.keys() - known):
+    if is_readable and all(_find(scratch, path.directory, name) for name in late.keys() - known):
         scratch.do(Remove(scratch.time_ns, node.id, node.links[0], node.version))
 
 

@@ -97,4 +97,5 @@ def test_every_commit_stays_on_a_branch(shared_lab, seed):
             reachable = git(user.repository, "rev-list", "--branches").stdout.split()
             assert {*users[0].commits, *users[1].commits} <= set(reachable), story(users)
     listed = [conflict["path"] for conflict in laptops[0].conflicts()]
-    assert not [path for path in listed if "/objects/" in path or path.endswith((".lock", "packed-refs"))]
+    routine = [path for path in listed if "/objects/" in path or path.endswith((".lock", "packed-refs"))]
+    assert not routine, story(users)

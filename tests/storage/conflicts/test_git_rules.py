@@ -24,6 +24,7 @@ SCENES = {
     ("", "set a 1; pack", "set b 2; pack; set b 3; pack"): "a=1 b=3 main=0",
     ("pack", "set a 1; pack", "set a 2"): "a=1 a@bob=2 main=0 | refs/heads/a",
     ("set a 1; pack; set a 2", "", "delete a"): "main=0",
+    ("pack; set a 1", "pack", "delete main"): "a=1 main=0",
     ("set a 1", "set a 2", "delete a"): "a=2 main=0 | refs/heads/a",
     ("", "set main 1", "set main 2; delete main"): "main=1",
     ("", "attach a", "detach 2; detach 3"): "HEAD@bob=3 main=0 | HEAD",
