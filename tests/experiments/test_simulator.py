@@ -12,6 +12,7 @@ from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.server.volume.locks.leases import LeaseTable
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
+from roamfs.experiments.world import Server
 from roamfs.storage.conflicts import writes
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.io.disk import Disk
@@ -73,6 +74,17 @@ def next_unlisted_number(packs):
     return packs.last_number
 
 
+def starting_with_short_listings():
+    """Seeds do this too seldom for a quick search."""
+    real = Server.start
+
+    async def start(server):
+        server.disk.hides = lambda name: name.endswith(".pack")
+        await real(server)
+
+    return Server, "start", start
+
+
 async def do_nothing(*_):
     pass
 
@@ -83,6 +95,7 @@ BUGS = {
     "a conflict copy is dropped": ((writes, "_keep_late_version", lambda *_: None), "is lost"),
     "a change is applied twice": ((Receipts, "has", lambda *_: False), "applied twice"),
     "packs are numbered by a listing alone": (
+        starting_with_short_listings(),
         (Volume, "find_required_packs", lambda _: None),
         (Packs, "next_number", next_unlisted_number),
         (Disk, "create", lambda _, path, label: os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)),
@@ -97,7 +110,6 @@ BUGS = {
 # These are tried first, only to save time. A change to the simulator may make others the ones.
 CAUGHT_BY = {
     "the laptop skips an fsync": [31],
-    "packs are numbered by a listing alone": [52],
     "laptops do not mend": [9],
     "two laptops get one lease": [12],
     "a holder keeps its old version": [29],

@@ -51,7 +51,7 @@ def test_on_a_terminal_it_is_spelt_out(shared_lab, file):
     lab, point = shared_lab[0], file.parent
     (stick := lab.root / NAME).mkdir()
     with (point / f"{NAME}.open").open("w") as held:
-        print("unsent", file=held, flush=True)
+        os.pwrite(held.fileno(), b"unsent", 1)  # not at the end, or it would be shared as a log
         for words in (
             ("status", file),
             ("history", file),
