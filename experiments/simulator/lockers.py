@@ -58,17 +58,18 @@ class LockOracle:
             self._released.append(hold)
 
     def check_read(self, reader: Hold, locked: bytes, beside: bytes | None) -> None:
-        """The reader has a lease, so every earlier writer that kept its own has sent what it wrote."""
+        """The reader has a lease, so every other laptop that kept its own has sent what it wrote."""
+        own: list[Hold] = []  # perhaps still unsent
         for hold in self._released:
             if hold.locker.has_kept(hold) and not hold.locker.has_late_work:
-                self._owed.append(hold)
+                (own if hold.locker is reader.locker else self._owed).append(hold)
             else:
                 hold.locker.has_late_work = True
                 self.has_disorder = True
-        self._released = []
+        self._released = own
         if not self.has_sound_disks or reader.locker.has_late_work:
             return
-        for hold in self._owed:
+        for hold in (*self._owed, *own):
             if hold.line not in locked:
                 raise Violation(f"{reader.locker.name} holds the lock, and does not see {hold.line!r}")
             if hold.has_copied and not self.has_disorder and beside is not None and hold.line not in beside:
