@@ -48,6 +48,6 @@ class Past(Struct, frozen=True, array_like=True):
     name: bytes
     node: Node
     state: str  # current, overwritten, deleted or moved
-    laptop: str  # that wrote it, or removed it if it is not a file
+    laptop: str  # that deleted or moved it, or else that wrote it
     time_ns: int  # when the server learnt of that
     left_ns: int = 0  # when it left the name, by the clock of the laptop that did it

@@ -99,7 +99,8 @@ def _held_until(
         )
     for seq, row in tables.history.versions(node.id):
         if seq <= left_seq or was_saved_over:  # an editor's rename to a backup may have overtaken the content
-            yield (left_seq, seq), replace(_past(tables, name, node, row, state), left_ns=left.made_ns)
+            named = row if state == "overwritten" else replace(row, laptop=left.laptop, time_ns=left.time_ns)
+            yield (left_seq, seq), replace(_past(tables, name, node, named, state), left_ns=left.made_ns)
             state = "overwritten"
 
 

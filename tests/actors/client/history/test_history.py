@@ -49,6 +49,17 @@ async def test_history_follows_a_name_through_every_kind_of_save(world):
                 await ann.laptop.restore(*arguments)
 
 
+async def test_history_names_who_deleted_or_moved_a_colleagues_file(world):
+    async with world:
+        ann, bob = Desk(await world.laptop("ann"), ""), Desk(await world.laptop("bob"), "")
+        await step_by_step(ann, "mkdir d; write d/f 1; write d/f 22; write d/g")
+        await world.settle()
+        await bob.run("rm d/f; mv d/g d/h")
+        listed = [(v.path, v.state, v.laptop) for path in ("d/f", "d/g", "d") for v in await bob.laptop.history(path)]
+        assert listed[:3] == [(b"d/f", "overwritten", "ann"), (b"d/f", "deleted", "bob"), (b"d/g", "moved", "bob")]
+        assert listed[-1] == (b"d/f", "deleted", "bob")
+
+
 async def test_restoring_keeps_an_unsent_version_in_history_and_sends_no_data(world):
     async with world:
         ann = await world.laptop("ann", rate_bytes_per_s=100 * KIB)
