@@ -131,7 +131,7 @@ def serve(
         | directories.handlers(),
     )
     last_closes = LastCloses(channel, files, directories, state)
-    client.watch(
+    client.subscribe(
         invalidator.note,
         caught_up=lambda: invalidator.settled(_STOP_TIMEOUT_S),
         closes_heard=last_closes.heard,

@@ -30,15 +30,15 @@ MAY_IMPORT = {
 
 # Within each of these, a package or module may import only those before it.
 ORDER = {
-    "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
+    "storage": "io tree content conflicts devices journal cache salvage access volume activity maintenance bridge",
     "actors.client": "config devices connection read metadata writeback files locks pins history prefetch media "
-    "maintenance space_reclaimer api laptop bridge client",
+    "activity maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
     "fuse_frontend": "kernel mount_table mount_point process_ancestry listings inodes stat_replies "
     "moved_directories invalidator calls last_closes session",
-    "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
+    "ops": "messages terminal control states web alerts daemons benchmarks commands cli __main__",
 }
-FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes"}  # in storage
+FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes", "times"}  # in storage
 MOST_FILES_IN_A_FOLDER = 15
 SOURCE = sorted(path for top in {name.split(".")[0] for name in MAY_IMPORT} for path in (PROJECT / top).rglob("*.py"))
 

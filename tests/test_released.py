@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import json
 import os
 import shutil
 
@@ -219,6 +220,12 @@ def test_todays_laptop_sends_what_the_released_one_left_unsent_once_both_ends_ar
     upgraded.sync()
     assert contents(lab.mount("new").point) == {"renamed": b"sent", "paged": PAGED, "draft": b"still open"}
     assert upgraded.conflicts() == []
+    changes = json.loads(lab.run("log", upgraded.point / "renamed", "--json").stdout)
+    assert [(change["action"], change["path"], change["laptop"]) for change in changes] == [
+        ("renamed", "renamed", "old"),
+        ("written", "sent", "old"),  # as the released server logged it
+        ("created", "sent", "old"),
+    ]
 
 
 def test_todays_laptop_works_with_the_released_server_and_asks_for_its_upgrade(lab):
@@ -228,6 +235,8 @@ def test_todays_laptop_works_with_the_released_server_and_asks_for_its_upgrade(l
     (ann.point / "paged").write_bytes(PAGED)
     assert "ask its operator to upgrade" in lab.run("sync", ann.point).stderr
     assert "ask its operator to upgrade" in ann.status()["problem"]
+    for command in ("log", "watch"):
+        lab.refuses(command, ann.point, saying="cannot list changes; ask its operator to upgrade")
     bob.sync()
     assert contents(bob.point) == {"paged": PAGED}
     lab.kill_server()

@@ -3,6 +3,8 @@
 It may use `storage`, `actors.runtime` and `actors.wire`.
 """
 
+from roamfs.actors.client.activity.log_reader import Watch
+from roamfs.actors.client.activity.notices import Notice
 from roamfs.actors.client.api.devices import Detached
 from roamfs.actors.client.api.evict import Evicted
 from roamfs.actors.client.api.locks import Lease
@@ -18,10 +20,12 @@ from roamfs.actors.client.pins.pins import PinStatus
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.errors import RoamfsError
 from roamfs.storage.ids import ROOT
+from roamfs.storage.tree.changes import Change
 
 __all__ = [
     "ROOT",
     "Attributes",
+    "Change",
     "Client",
     "Conflict",
     "Detached",
@@ -29,10 +33,12 @@ __all__ = [
     "Evicted",
     "Handle",
     "Lease",
+    "Notice",
     "Options",
     "PathStatus",
     "PinStatus",
     "RoamfsError",
     "Status",
     "Version",
+    "Watch",
 ]

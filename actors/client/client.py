@@ -9,6 +9,8 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from roamfs.actors.client.activity.log_reader import Watch
+from roamfs.actors.client.activity.notices import Notice
 from roamfs.actors.client.api.evict import Evicted
 from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
@@ -28,12 +30,14 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
 from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.errors import refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.tree.changes import Change
 from roamfs.storage.tree.rules import path_of
 
 if TYPE_CHECKING:
@@ -131,6 +135,20 @@ class Client:
         peek = self._laptop.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
 
+    async def log(
+        self, path: PathLike = "", since_ns: int | None = None, *, limit: int = limits.LISTED_CHANGES
+    ) -> list[Change]:
+        """Who changed what under a path, newest first."""
+        return await self._laptop.log_reader.log(names_of(path), since_ns, limit)
+
+    def watch(self, path: PathLike = "") -> Watch:
+        """For `async for`: the changes under a path, from the last that this laptop had heard of at this call."""
+        return self._laptop.log_reader.watch(names_of(path))
+
+    async def notices(self) -> list[Notice]:
+        """Wait for conflicts, refused changes or lost files that this laptop has not told of yet."""
+        return await self._laptop.notices.take()
+
     def conflicts(self) -> list[Conflict]:
         """The volume's, as last heard."""
         return self._laptop.conflicts.items()
@@ -152,11 +170,14 @@ class Client:
         await self.fsync()
 
     async def resolve(self, path: PathLike, keep: Choice) -> None:
+        """A folder stands for all the conflicts under it."""
         path = b"/".join(names_of(path))
         if not any(path in (conflict.path, conflict.copy) for conflict in self.conflicts()):
             await self.refresh_conflicts()
-        await self._laptop.resolver.resolve(names_of(path), keep)
-        await self.fsync()
+        try:
+            await self._laptop.resolver.resolve(names_of(path), keep)
+        finally:
+            await self.fsync()
 
     async def history(self, path: PathLike) -> list[Version]:
         return await self._laptop.restorer.history(names_of(path))
@@ -263,7 +284,7 @@ class Client:
         )
         return Bridge.running(parts, folder, poll_s, settle_s, afresh=afresh)
 
-    def watch(
+    def subscribe(
         self,
         watcher: Callable[[Changed], None],
         caught_up: Callable[[], Awaitable[object]] | None = None,

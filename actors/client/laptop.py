@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.activity.log_reader import LogReader
+from roamfs.actors.client.activity.notices import Notices
 from roamfs.actors.client.api.devices import Devices
 from roamfs.actors.client.api.evict import Evictor
 from roamfs.actors.client.api.groups import Groups
@@ -112,6 +114,8 @@ class Laptop:
     recorder: Recorder
     namespace: Namespace
     pins: Pins
+    log_reader: LogReader
+    notices: Notices
     conflicts: ConflictList
     resolver: ConflictResolver
     restorer: Restorer
@@ -314,6 +318,7 @@ async def build(
         files=files,
         maintenance=maintenance,
     )
+    notices = Notices(conflicts, resolver, queue_parts, dialler, state, disk)
     closing.push_async_callback(maintenance.tidy)
     closing.push_async_callback(maintenance.keep_open_files)
 
@@ -350,6 +355,8 @@ async def build(
     feed.pages.subscribe(take_page)
     change_log.changed.listen(maintenance.wake)
     change_log.changed.listen(queue.log_changed)
+    change_log.changed.listen(notices.wake_if_changed)
+    link.changed.listen(notices.wake_if_awaiting_names)
     files.read.listen(maintenance.wake)
     link.changed.listen(change_log.changed.fire)
 
@@ -364,6 +371,7 @@ async def build(
     await start("space reclaimer", lambda: SupervisedTask(reclaimer.run))
     await start("change feed", lambda: SupervisedTask(feed.run))
     await start("conflict list", lambda: SupervisedTask(lambda: resolver.run(link)))
+    await start("notices", lambda: SupervisedTask(notices.run))
     await start("mender", lambda: SupervisedTask(mender.run))
     await start("pins", lambda: SupervisedTask(pins.run))
     await start("reporter", lambda: SupervisedTask(reporter.run))
@@ -458,6 +466,8 @@ async def build(
         restorer=restorer,
         prefetcher=prefetcher,
         synchroniser=synchroniser,
+        log_reader=LogReader(namespace, names, feed, waits, link, server),
+        notices=notices,
         locks=Locks(change_log, server, synchroniser.sync, env),
         file_locks=file_locks,
         status_source=status_source,

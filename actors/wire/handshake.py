@@ -34,6 +34,7 @@ Features = Annotated[tuple[Annotated[str, Meta(max_length=32)], ...], Meta(max_l
 class Feature(enum.StrEnum):
     RECEIPTS = "receipts"  # records come with their origins, and none is applied twice
     TURNS = "turns"  # a copy of a state folder is told from its original, and becomes a laptop of its own
+    LOG = "log"  # a laptop may read who changed what
     MENDING = "mending"  # a laptop reports damaged chunks, and sends good copies of them
     LEASES = "leases"  # `flock` and `fcntl` locks hold across laptops
 

@@ -12,6 +12,7 @@ from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.tree.changes import Bookmark, LogPage
 from roamfs.storage.tree.digests import DIGEST_BYTES
 from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place, Preview
 from roamfs.storage.tree.records import Origin, Record
@@ -234,6 +235,14 @@ class Deleted(Request[tuple[list[Past], Name | None]], frozen=True, tag=19):
     after: Name
 
 
+class ReadLog(Request[LogPage], frozen=True, tag=40):
+    """With `after`, the laptop is watching, so the volume's next commit also moves its change feed on."""
+
+    start: Bookmark
+    since_ns: Count
+    after: Cursor | None
+
+
 class Offer(Request[list[int]], frozen=True, tag=20):
     """Objects as of a cursor that the server has lost. Answered with the positions of those whose content it needs."""
 
@@ -348,6 +357,7 @@ AnyRequest = (
     | Unlock
     | Compare
     | ListConflicts
+    | ReadLog
     | History
     | Deleted
     | Offer

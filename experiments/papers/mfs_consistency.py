@@ -38,7 +38,7 @@ class _Bystander:
         tree = self._client.tree
         for name in await tree.list(ROOT):
             await tree.list((await self._client.stat(name)).node)
-        self._client.watch(lambda changed: self._looks.append(asyncio.create_task(self._look(changed))))
+        self._client.subscribe(lambda changed: self._looks.append(asyncio.create_task(self._look(changed))))
 
     async def store_times_s(self, writes: Sequence[Done], start_ns: int) -> list[float]:
         """From each write until the server has it, or a later version."""

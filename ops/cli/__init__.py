@@ -1,12 +1,13 @@
 """The `roamfs` command. Each family of subcommands is declared in a file of its own, which imports little.
 
-It may use `messages`, `terminal`, `control`, `states`, `daemons`, `benchmarks` and `commands`.
+It may use `messages`, `terminal`, `control`, `states`, `alerts`, `daemons`, `benchmarks` and `commands`.
 """
 
 import sys
 
 import click
 
+from roamfs.ops.cli import activity as activity_cli
 from roamfs.ops.cli import benchmark as benchmark_cli
 from roamfs.ops.cli import bridge as bridge_cli
 from roamfs.ops.cli import device as device_cli
@@ -22,7 +23,7 @@ from roamfs.ops.terminal.output import result
 _shell = click.Group()
 _SECTIONS = {
     "Mounts": [mount_cli.commands],
-    "Files in a mount": [path_cli.commands, prefetch_cli.commands],
+    "Files in a mount": [path_cli.commands, activity_cli.commands, prefetch_cli.commands],
     "Other disks and folders": [device_cli.commands, bridge_cli.commands],
     "Servers": [server_cli.commands],
     "Measuring": [experiment_cli.commands, benchmark_cli.commands],

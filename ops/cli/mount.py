@@ -125,12 +125,13 @@ def salvage(path: Path | None, to: Path | None, only: tuple[str, ...], clear: bo
 def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any) -> None:
     from roamfs.actors.client import Options
     from roamfs.actors.client.config.config_file import SETTINGS, checked, read_config
+    from roamfs.ops.alerts import hook
     from roamfs.ops.daemons.daemonize import detach
     from roamfs.ops.daemons.mount import Mount
     from roamfs.ops.states import default_paths
     from roamfs.ops.terminal.logs import LogSettings
 
-    fields = {}
+    fields: dict[str, Any] = {}
     if config or files.exists(default_paths.config_file()):
         fields = read_config(config or default_paths.config_file())
     for flag, (field, _) in SETTINGS.items():
@@ -140,6 +141,7 @@ def _launch(*, config: Path | None, log_format: str, log_level: str, **rest: Any
                 fields[field] = checked(flag, value)
             except Invalid as error:
                 raise click.UsageError(f"--{flag}: {error.message}") from None
+    fields["on_conflict"] = hook.located(fields.get("on_conflict", ()), rest["point"])
     plan = Mount(options=Options(**fields), logs=LogSettings(log_format, log_level), **rest)
     plan.prepare()
     if plan.foreground:

@@ -2,7 +2,7 @@
 
 import click
 
-from roamfs.ops.cli import flags
+from roamfs.ops.cli import completion, flags
 from roamfs.ops.cli.flags import Command, ValueType, one_of
 
 _SIZE = ValueType("SIZE")
@@ -36,6 +36,16 @@ _WITH_VALUES = (
 )
 _OTHERS = (
     click.option("--metered/--no-metered", default=None, help="Fetch nothing that has not been asked for."),
+    click.option(
+        "--notify/--no-notify",
+        default=None,
+        help="Show conflicts, refused changes and lost files on the desktop.  [default: on]",
+    ),
+    click.option(
+        "--on-conflict",
+        type=ValueType("COMMAND", offer=completion.paths),
+        help="Run this for each of them, with no shell. It gets ROAMFS_PATH and more, and JSON on standard input.",
+    ),
     click.option(
         "--auto-merge",
         metavar="PATTERN",

@@ -28,8 +28,8 @@ def conflicts(point: Path, as_json: bool, clear: bool) -> None:
 def resolve(paths: tuple[Path, ...], keep: Keep) -> None:
     """End conflicts, by keeping one side, both, or their merge.
 
-    PATH is the file or its conflict copy. merge joins the two sides of a text file, if they changed different lines.
-    What is not kept stays in history.
+    PATH is the file, its conflict copy, or a folder for all the conflicts under it. merge joins the two sides of a
+    text file, if they changed different lines. What is not kept stays in history.
     """
     path_commands.resolve(paths, keep)
 

@@ -77,6 +77,9 @@ def invite(data: Path, volume: str, read_only: bool, host: Address | None) -> No
 
     DATA is the server's folder; the server need not be running. The line is a secret until it is used, with
     `roamfs mount INVITE MOUNT`.
+
+    A volume is the unit of privacy: whoever joins can read every file in it, whatever its mode or owner. For private
+    files, make another volume with `roamfs volume create`, and invite with --volume.
     """
     from roamfs.ops.commands import data as data_commands
 

@@ -1,14 +1,17 @@
-"""The commands about paths inside a running mount: conflicts, pins and history."""
+"""The commands about paths inside a running mount: conflicts, changes, pins and history."""
 
+import contextlib
 import datetime
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from roamfs.ops.control.mount_client import Control, find, locate
 from roamfs.ops.control.watching import watching
+from roamfs.ops.daemons import signals
 from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import count, json_result, remark, result, table
-from roamfs.storage.errors import Invalid
+from roamfs.storage.errors import Invalid, Unreachable
 from roamfs.storage.sizes import show_size
 
 _RESOLVED = {"mine": "Kept yours", "theirs": "Kept theirs", "both": "Kept both", "merge": "Merged"}
@@ -38,6 +41,47 @@ def resolve(paths: Sequence[Path], keep: requests.Keep) -> None:
     for path in paths:
         _ask(path, lambda inside: requests.Resolve(inside, keep), follow=False)
         remark(f"{_RESOLVED[keep]}: {path}")
+
+
+def log(path: Path, since_ns: int | None, limit: int, *, as_json: bool) -> None:
+    found = _ask(path, lambda inside: requests.ListChanges(inside, since_ns, limit))
+    if as_json:
+        json_result(found)
+    elif found:
+        table([_change_row(change) for change in found])
+    else:
+        remark("No changes.")
+    if len(found) == limit:
+        remark(f"Stopped at the newest {limit:,}; there may be more.")
+
+
+def watch(path: Path, *, as_json: bool) -> None:
+    mounted, inside = locate(path)
+    os.chdir("/")  # so that it does not keep the mount busy
+    signals.interrupt_on_stop()
+    with contextlib.suppress(KeyboardInterrupt), Control(mounted) as control:
+        control.ask(requests.StartWatch(inside))
+        is_away = control.ask(requests.GetStatus()).phase == "disconnected"
+        remark(f"Watching {path}." + " The server is away, so changes appear once it is back." * is_away)
+        while True:
+            try:
+                changes = control.ask(requests.AwaitChanges())
+            except Unreachable:
+                raise Unreachable(f"the mount on {mounted.point} has ended; mount it, and watch again") from None
+            for change in changes:
+                if as_json:
+                    json_result(change)
+                else:
+                    result("  ".join(_change_row(change)))
+
+
+def _change_row(change: replies.ListedChange) -> tuple[str, ...]:
+    arrived = datetime.datetime.fromtimestamp(change.time_ns // 10**9).astimezone()
+    ending = "/" if change.kind == "folder" else ""
+    what = change.path + ending
+    if change.action == "renamed":
+        what = f"{change.old_path}{ending} -> {what}"
+    return f"{arrived:%Y-%m-%d %H:%M:%S}", change.laptop, change.action, what
 
 
 def share(paths: Sequence[Path], shared: bool | None) -> None:

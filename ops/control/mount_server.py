@@ -11,7 +11,7 @@ from typing import TypeVar, assert_never
 
 import msgspec
 
-from roamfs.actors.client import Client, Conflict
+from roamfs.actors.client import Client, Conflict, Watch
 from roamfs.actors.client.api.drain import drain
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.fuse_frontend.session import FuseSession
@@ -42,6 +42,7 @@ class ControlServer:
         self._session = session
         self._locks = HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
+        self._watches: dict[object, Watch] = {}  # by caller
         self._failure: str | None = None
         self._final_status: asyncio.Future[replies.FinalStatus] = asyncio.get_running_loop().create_future()
 
@@ -126,6 +127,16 @@ class ControlServer:
                 return request.answer(await self._read_chunks(request.chunks))
             case requests.Record():
                 return request.answer(self._record(caller))
+            case requests.ListChanges():
+                changes = await client.log(request.path, request.since_ns, limit=request.limit)
+                return request.answer([_convert(change, replies.ListedChange) for change in changes])
+            case requests.StartWatch():
+                with contextlib.suppress(OSError):  # it then starts from the last change that was heard of
+                    await client.catch_up()
+                self._watches[caller] = client.watch(request.path)
+                return request.answer(None)
+            case requests.AwaitChanges():
+                return request.answer(await self._await_changes(caller))
             case requests.Prefetch():
                 await client.prefetch(*request.paths, wait=request.wait)
                 return request.answer(None)
@@ -214,7 +225,15 @@ class ControlServer:
         recording, _ = self._recordings[caller]
         return replies.Recorded(lines=[line_of(step) for step in recording.take()], dropped=recording.dropped)
 
+    async def _await_changes(self, caller: object) -> list[replies.ListedChange]:
+        if caller not in self._watches:
+            raise Invalid("no watch has been started; start one first")
+        changes = await self._watches[caller].take()
+        await self._mounted().catch_kernel_up()
+        return [_convert(change, replies.ListedChange) for change in changes]
+
     async def _caller_left(self, caller: object) -> None:
+        self._watches.pop(caller, None)
         if caller in self._recordings:
             _, ending = self._recordings.pop(caller)
             ending.close()

@@ -12,6 +12,7 @@ from roamfs.actors.client import Client, Options
 from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table, session
+from roamfs.ops.alerts.alerting import alerting
 from roamfs.ops.control.mount_client import Control
 from roamfs.ops.control.mount_server import ControlServer
 from roamfs.ops.daemons.daemonize import Ready
@@ -100,6 +101,7 @@ class Mount:
             await stack.enter_async_context(control.listening(state))
             async with session.mounted(client, self.point, state, allow_other=self.allow_other) as fuse_session:
                 once_mounted.set_result(fuse_session)
+                await stack.enter_async_context(alerting(client, self.point, self.options))
                 gc.collect()
                 gc.freeze()  # what is here now stays, so later collections need not walk it
                 warnings = control.status().warnings + warnings

@@ -121,6 +121,16 @@ class ListedConflict(Struct, frozen=True):
     wanted: str | None
     mine: bool
     time_ns: int
+    first_laptop: str | None = None
+
+
+class ListedChange(Struct, frozen=True):
+    path: str
+    action: str
+    laptop: str
+    time_ns: int
+    kind: str
+    old_path: str | None
 
 
 class Pinned(Struct, frozen=True):

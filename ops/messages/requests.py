@@ -103,6 +103,26 @@ class Record(Request[replies.Recorded], frozen=True, tag="record"):
     """Answered with the steps since the caller last asked. Recording runs from its first call until it hangs up."""
 
 
+class ListChanges(Request[list[replies.ListedChange]], frozen=True, tag="log"):
+    is_long = True
+    path: str
+    since_ns: int | None
+    limit: int
+
+
+class StartWatch(Request[None], frozen=True, tag="watch"):
+    """The watch lasts until the caller hangs up."""
+
+    is_long = True
+    path: str
+
+
+class AwaitChanges(Request[list[replies.ListedChange]], frozen=True, tag="watch_next"):
+    """Answered once the caller's watch has found some."""
+
+    is_long = True
+
+
 class Prefetch(Request[None], frozen=True, tag="prefetch"):
     is_long = True
     paths: list[str]
@@ -148,6 +168,9 @@ MountRequest = (
     | Unlock
     | ReadChunks
     | Record
+    | ListChanges
+    | StartWatch
+    | AwaitChanges
     | Prefetch
     | AddToGroup
     | RemoveFromGroup

@@ -87,6 +87,7 @@ class StateFolder:
         self._habits = path / "habits"
         self._devices = path / "devices.json"
         self._losses = path / "lost.json"
+        self._told = path / "told.json"
         self._conflicts = path / "cache" / "conflicts.json"
 
     def claim(self) -> folders.FolderLock:
@@ -112,6 +113,15 @@ class StateFolder:
 
     def save_losses(self, losses: Losses) -> None:
         self._disk.replace_file(self._losses, msgspec.json.encode(losses), "losses")
+
+    def told(self) -> frozenset[str]:
+        """The keys of the notices that have been given."""
+        with contextlib.suppress(OSError):  # they are then given again
+            return self._load(self._told, frozenset[str]) or frozenset()
+        return frozenset()
+
+    def save_told(self, keys: frozenset[str]) -> None:
+        self._disk.replace_file(self._told, msgspec.json.encode(sorted(keys)), "told")
 
     def pins(self) -> list[Pin]:
         return self._load(self._pins, list[Pin]) or []

@@ -24,22 +24,24 @@ class Cause(enum.IntEnum):
     LOST = 11  # listed by a laptop for itself, and never sent
 
 
+# Each cause's kind and reason. In a reason, {0} is the late laptop and {1} the first.
 WORDS = {
-    Cause.BOTH_WROTE: ("write", "two laptops wrote it apart"),
-    Cause.NAME_TAKEN: ("create", "two laptops gave this name to different things"),
-    Cause.NOT_REMOVED: ("remove", "{} removed it after another laptop had changed, moved or filled it, so it stays"),
-    Cause.BROUGHT_BACK: ("remove", "{} changed, moved or filled it after another laptop had removed it, so it is back"),
-    Cause.BOTH_MOVED: ("rename", "{} moved it after another laptop had"),
-    Cause.NOT_MOVED: ("rename", "{} moved it, but another laptop's change was in the way"),
-    Cause.LOST_LOCK: ("lock", "{} changed it under a lock that had been lost"),
-    Cause.DAMAGED: ("damaged", "a version was damaged on {} before it was sent"),
+    Cause.BOTH_WROTE: ("write", "{0} and {1} wrote it apart"),
+    Cause.NAME_TAKEN: ("create", "{0} and {1} gave this name to different things"),
+    Cause.NOT_REMOVED: ("remove", "{0} removed it after {1} had changed, moved or filled it, so it stays"),
+    Cause.BROUGHT_BACK: ("remove", "{0} changed, moved or filled it after {1} had removed it, so it is back"),
+    Cause.BOTH_MOVED: ("rename", "{0} moved it after {1} had"),
+    Cause.NOT_MOVED: ("rename", "{0} moved it, but {1}'s change was in the way"),
+    Cause.LOST_LOCK: ("lock", "{0} changed it under a lock that had been lost"),
+    Cause.DAMAGED: ("damaged", "a version was damaged on {0} before it was sent"),
     Cause.INCOMPLETE: (
         "incomplete",
-        "{} changed a version that is damaged or no longer kept; parts that it never read are zeros",
+        "{0} changed a version that is damaged or no longer kept; parts that it never read are zeros",
     ),
-    Cause.REFUSED: ("refused", "a change from {} could not be applied"),
-    Cause.LOST: ("lost", "{} was lost when the server went back to a backup"),
+    Cause.REFUSED: ("refused", "a change from {0} could not be applied"),
+    Cause.LOST: ("lost", "{0} was lost when the server went back to a backup"),
 }
+HAS_TWO_LAPTOPS = frozenset(Cause) - {Cause.DAMAGED, Cause.INCOMPLETE, Cause.REFUSED, Cause.LOST}
 
 
 class ConflictRow(Struct, frozen=True, array_like=True):
@@ -52,6 +54,7 @@ class ConflictRow(Struct, frozen=True, array_like=True):
     laptop: Id  # the one that came late
     time_ns: Nanoseconds
     base: Manifest | None = None  # what both sides started from
+    first: Id = 0  # the laptop whose change came first, if that is known
 
 
 class Conflict(Struct, frozen=True, array_like=True):
@@ -64,6 +67,7 @@ class Conflict(Struct, frozen=True, array_like=True):
     laptop: str
     conflict_row: ConflictRow
     wanted: bytes | None = None  # where a rename that was not applied would have put it
+    first_laptop: str | None = None
 
 
 class Tombstone(Struct, frozen=True, array_like=True):

@@ -12,7 +12,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from roamfs.storage.conflicts import forwarding, placing, removes, renames, uncontested, writes
+from roamfs.storage.conflicts import first_laptop, forwarding, placing, removes, renames, uncontested, writes
 from roamfs.storage.conflicts.model import Cause, Context, Decision, Topic
 from roamfs.storage.conflicts.scratch_tree import ScratchTree
 from roamfs.storage.errors import Refused, refused
@@ -45,7 +45,7 @@ def decide(
         scratch = ScratchTree(context, laptop, name, record.time_ns, now_ns, lost_lock=lost_lock)
         placing.give_up(scratch, record, Cause.REFUSED)
     _sweep(scratch, record)
-    return scratch.decision()
+    return first_laptop.named_in(scratch.decision(), context, record)
 
 
 def _sweep(scratch: ScratchTree, record: Record) -> None:

@@ -12,7 +12,7 @@ from roamfs.storage.io.database import Database, Transaction
 from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.volume.history_tables import Departure
-from roamfs.storage.volume.tables import LogEntry, Logged, Tables, decode_log_entry
+from roamfs.storage.volume.tables import LogEntry, Logged, Tables
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -63,8 +63,7 @@ class ChangingTables(Tables):
 
     def blank(self, seq: int) -> None:
         """Empty a log entry about one file, which a later entry repeats in full. Its stamp stays, for cursors."""
-        data = self._txn.get(to_key(seq), db=self._log)
-        entry = decode_log_entry(data) if data else None
+        entry = self.log_entry(seq)
         if entry and len(entry.delta.nodes) == 1 and not entry.delta.entries:
             self._txn.put(to_key(seq), _encode(replace(entry, record=None, delta=Delta())), db=self._log)
 

@@ -3,8 +3,10 @@
 import heapq
 import itertools
 
+from msgspec.structs import replace
+
 from roamfs.storage import limits
-from roamfs.storage.conflicts.model import WORDS, Conflict, ConflictRow
+from roamfs.storage.conflicts.model import WORDS, Cause, Conflict, ConflictRow
 from roamfs.storage.tree import rules as tree_rules
 from roamfs.storage.volume.tables import Tables
 
@@ -27,15 +29,29 @@ def latest(tables: Tables, count: int) -> list[Conflict]:
 
 
 def _describe(tables: Tables, conflict_row: ConflictRow) -> Conflict:
+    conflict_row = _with_first(tables, conflict_row)
     kind, reason = WORDS[conflict_row.cause]
     laptop = tables.name_of(conflict_row.laptop)
+    first_laptop = tables.name_of(conflict_row.first) or None
     here = tree_rules.path_of(tables.last_known, conflict_row.place)
-    reason = reason.format(laptop)
-    if conflict_row.wanted is None:
-        return Conflict(kind=kind, path=here, copy=None, reason=reason, laptop=laptop, conflict_row=conflict_row)
-    wanted = tree_rules.path_of(tables.last_known, conflict_row.wanted)
-    if conflict_row.is_copy:
-        return Conflict(kind=kind, path=wanted, copy=here, reason=reason, laptop=laptop, conflict_row=conflict_row)
-    return Conflict(
-        kind=kind, path=here, copy=None, reason=reason, laptop=laptop, conflict_row=conflict_row, wanted=wanted
+    conflict = Conflict(
+        kind=kind,
+        path=here,
+        copy=None,
+        reason=reason.format(laptop, first_laptop or "another laptop"),
+        laptop=laptop,
+        conflict_row=conflict_row,
+        first_laptop=first_laptop,
     )
+    if conflict_row.wanted is None:
+        return conflict
+    wanted = tree_rules.path_of(tables.last_known, conflict_row.wanted)
+    return replace(conflict, path=wanted, copy=here) if conflict_row.is_copy else replace(conflict, wanted=wanted)
+
+
+def _with_first(tables: Tables, conflict_row: ConflictRow) -> ConflictRow:
+    """The first laptop's content may have come after the conflict did, and the first release did not keep its id."""
+    if conflict_row.first or not conflict_row.wanted or conflict_row.cause not in (Cause.BOTH_WROTE, Cause.NAME_TAKEN):
+        return conflict_row
+    author = tables.history.author(tables.entry(conflict_row.wanted))
+    return conflict_row if author == conflict_row.laptop else replace(conflict_row, first=author)

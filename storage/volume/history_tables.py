@@ -137,6 +137,13 @@ class HistoryTables:
         data = self._txn.get(_encode(key), db=self._notes)
         return decode_note(data) if data else None
 
+    def has_version_at(self, node_id: int, seq: int) -> bool:
+        return self._txn.get(to_key(node_id) + to_key(seq), db=self._versions) is not None
+
+    def departure_at(self, place: Place, seq: int) -> Departure | None:
+        data = self._txn.get(place_key(place) + to_key(seq), db=self._departures)
+        return decode_departure(data) if data else None
+
     def conflict_row(self, place: Place) -> ConflictRow | None:
         data = self._txn.get(place_key(place), db=self._conflict_rows)
         return decode_conflict_row(data) if data else None

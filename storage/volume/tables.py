@@ -185,6 +185,10 @@ class Tables:
         for key, data in scan(self._txn, self._log, b"", to_key(seq + 1)):
             yield from_key(key), decode_log_entry(data), len(data)
 
+    def log_entry(self, seq: int) -> LogEntry | None:
+        data = self._txn.get(to_key(seq), db=self._log)
+        return decode_log_entry(data) if data else None
+
     def has_log_after(self, seq: int) -> bool:
         """False once some of it has been collected."""
         cursor = self._txn.cursor(self._log)

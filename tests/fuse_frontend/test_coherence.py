@@ -1,12 +1,34 @@
 """What one laptop's kernel shows while another laptop changes things."""
 
+import json
 import mmap
 import os
 import subprocess
 import threading
 
 from rig.data import KIB, MIB, noise
-from rig.real.lab import wait_until
+from rig.real.lab import ROAMFS, wait_until
+
+
+def test_watch_prints_a_colleagues_change_once_the_mount_shows_it_and_log_agrees(shared_lab, pair):
+    lab, _, _ = shared_lab
+    ann, bob, settle = pair
+    name = "two\nlines"
+    (ann / name).write_text("old")
+    settle()
+    assert (bob / name).read_text() == "old"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([ROAMFS, "watch", bob, "--json"], env=lab.env, text=True, **pipes) as watch:
+        try:
+            assert watch.stderr.readline() == f"Watching {bob}.\n"
+            (ann / name).write_text("newer")
+            change = json.loads(watch.stdout.readline())
+            assert (bob / name).read_text() == "newer"
+        finally:
+            watch.terminate()
+    assert watch.returncode == 0
+    assert (change["path"], change["action"], change["laptop"]) == (f"{bob.name}/{name}", "written", "ann")
+    assert json.loads(lab.run("log", bob, "--json", "--since", "1h").stdout)[0] == change
 
 
 def test_warm_kernel_caches_follow_changes_without_a_sync(pair):

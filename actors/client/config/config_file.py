@@ -1,6 +1,8 @@
 """A laptop's settings as people write them. The keys are the flags of `mount`."""
 
+import os
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from roamfs.storage.io.toml_files import TomlFile
 from roamfs.storage.sizes import parse_rate, parse_size
 
 _SEVERAL_PATTERNS = re.compile(r"[,; ]\*\.|\{[^{}]*,[^{}]*\}")  # such as `*.log,*.csv` and `*.{log,csv}`
+_SHELL_SYNTAX = re.compile(r"[|;&]{1,2}|[0-9&]?[<>].*|\$\{?ROAMFS_.*")
 
 
 def as_text(value: object) -> str:
@@ -60,6 +63,23 @@ def _patterns(value: object) -> tuple[str, ...]:
     return tuple(map(as_text, value if isinstance(value, list | tuple) else [value]))
 
 
+def _command(value: object) -> tuple[str, ...]:
+    """A list is the words themselves. Text is split as a shell would, but no shell ever reads it."""
+    if isinstance(value, list):
+        words = [word if isinstance(word, str) else as_text(word) for word in value]
+    else:
+        try:
+            words = shlex.split(as_text(value))
+        except ValueError:
+            raise Invalid(f"{value!r} ends inside a quote or an escape; close it") from None
+        syntax = [word for word in words if _SHELL_SYNTAX.fullmatch(word)]
+        if syntax:
+            raise Invalid(f"{syntax[0]!r} needs a shell, and none is used; put the command in a script, and name that")
+    if any("\0" in word for word in words):
+        raise Invalid(f"{value!r} holds a zero byte; take it out")
+    return tuple(map(os.path.expanduser, words))
+
+
 def _live(value: object) -> tuple[str, ...] | str:
     if isinstance(value, bool):
         value = "on" if value else "off"
@@ -101,6 +121,8 @@ SETTINGS: dict[str, tuple[str, Callable[[Any], object]]] = {
     "max-upload": ("max_upload_bytes_per_s", lambda value: parse_rate(str(value))),
     "max-download": ("max_download_bytes_per_s", lambda value: parse_rate(str(value))),
     "metered": ("metered", as_switch),
+    "notify": ("notify", as_switch),
+    "on-conflict": ("on_conflict", _command),
     "auto-merge": ("auto_merge", _patterns),
     "live": ("live", _live),
     "wait-for-writer": ("wait_for_writer_s", _seconds),

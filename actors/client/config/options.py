@@ -33,6 +33,8 @@ class Options:
     read_from: str = "cheapest"  # or "devices": a fixed hierarchy, with the server last
     link_profile: str = "wifi"
     queue_memory_bytes: int = 64 * MIB  # for the write queues of extra devices
+    notify: bool = True  # whether a mount shows notices on the desktop
+    on_conflict: tuple[str, ...] = ()  # the words of a command that a mount runs for notices
     auto_merge: tuple[str, ...] = ()  # patterns of the text files whose conflicts are merged when that is clean
     # Patterns of the files that are shared while open even if they were emptied first. With "off", none is shared so.
     live: tuple[str, ...] | Literal["off"] = ("*.log", "*.out", "*.err")

@@ -16,7 +16,7 @@ from roamfs.actors.runtime.actor import ActorRef
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import ListConflicts
 from roamfs.storage import limits
-from roamfs.storage.cache.state_folder import Conflicts
+from roamfs.storage.cache.state_folder import Conflicts, Losses
 from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.ids import NOTHING
 from roamfs.storage.tree.records import Dismiss
@@ -48,6 +48,10 @@ class ConflictList:
     def is_stale(self) -> bool:
         return self._feed.conflicts not in (None, (self.heard.seq, self.heard.count))
 
+    @property
+    def is_current(self) -> bool:
+        return self._feed.conflicts == (self.heard.seq, self.heard.count)
+
     def items(self) -> list[Conflict]:
         member = self._dialler.member
         return self._lost.as_conflicts(member.laptop, member.name) + self._of_the_volume()
@@ -60,12 +64,28 @@ class ConflictList:
         """Whether this laptop is the one that came late."""
         return conflict_row.laptop == self._dialler.member.laptop
 
+    def is_open(self, conflict_row: ConflictRow) -> bool:
+        if (conflict_row.place, conflict_row.time_ns) in self._dismissed:
+            return False
+        if conflict_row.is_copy and self._unfinished.hidden_at(conflict_row.place):  # it is listed once it can be read
+            return False
+        may_be_nameless = conflict_row.cause in (Cause.REFUSED, Cause.DAMAGED, Cause.LOST)
+        return (
+            may_be_nameless
+            or not self._change_log.view.knows(conflict_row.place)
+            or bool(self._change_log.view.entry(conflict_row.place))
+        )
+
     def dismiss(self, conflict_rows: Sequence[ConflictRow], now_ns: int) -> None:
         self._lost.dismiss(conflict_row for conflict_row in conflict_rows if conflict_row.cause is Cause.LOST)
         for conflict_row in conflict_rows:
             if conflict_row.cause is not Cause.LOST:
                 self._change_log.submit(Dismiss(now_ns, NOTHING, conflict_row.place, conflict_row.time_ns))
                 self._dismissed.add((conflict_row.place, conflict_row.time_ns))
+
+    @property
+    def losses(self) -> Losses:
+        return self._lost.losses
 
     @property
     def has_losses(self) -> bool:
@@ -106,16 +126,4 @@ class ConflictList:
 
     def _of_the_volume(self) -> list[Conflict]:
         """Without those that this laptop has just ended."""
-        return [conflict for conflict in self.heard.items if self._is_open(conflict.conflict_row)]
-
-    def _is_open(self, conflict_row: ConflictRow) -> bool:
-        if (conflict_row.place, conflict_row.time_ns) in self._dismissed:
-            return False
-        if conflict_row.is_copy and self._unfinished.hidden_at(conflict_row.place):  # it is listed once it can be read
-            return False
-        may_be_nameless = conflict_row.cause in (Cause.REFUSED, Cause.DAMAGED)
-        return (
-            may_be_nameless
-            or not self._change_log.view.knows(conflict_row.place)
-            or bool(self._change_log.view.entry(conflict_row.place))
-        )
+        return [conflict for conflict in self.heard.items if self.is_open(conflict.conflict_row)]

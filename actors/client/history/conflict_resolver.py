@@ -20,7 +20,7 @@ from roamfs.actors.client.writeback.sync_waits import SyncWaits
 from roamfs.storage.conflicts import text_merge
 from roamfs.storage.conflicts.model import Cause, Conflict, ConflictRow
 from roamfs.storage.conflicts.text_merge import NotClean
-from roamfs.storage.errors import InUse, Invalid, Refused, describe
+from roamfs.storage.errors import InUse, Invalid, Refused, RoamfsError, describe
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Node, Place, size_of
@@ -59,16 +59,19 @@ class ConflictResolver:
     async def resolve(self, names: Sequence[bytes], keep: Choice) -> None:
         if keep not in get_args(Choice):
             raise Invalid(f"{keep!r} is not a side to keep; use one of {', '.join(get_args(Choice))}")
+        path = b"/".join(names)
         async with self._turn():
-            for conflict in self._chosen(names, keep):
-                if keep == "merge":
-                    await self._merge_or_explain(conflict)
-                elif keep == "both":
-                    self._conflicts.dismiss([conflict.conflict_row], self._now_ns())
-                else:
-                    await self._take_side(
-                        conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.conflict_row)
-                    )
+            listed = self._conflicts.items()
+            own = [c for c in listed if c.copy == path] or [c for c in listed if path in (c.path, c.wanted)]
+            groups = _by_file_under(listed, path) + ([own] if own else [])
+            if not groups:
+                raise Refused(f"{show(names)} has no conflict; `roamfs conflicts` lists them", errno.ENOENT)
+            if keep == "both":
+                self._conflicts.dismiss([c.conflict_row for group in groups for c in group], self._now_ns())
+            elif len(groups) == 1:
+                await self._resolve_file(groups[0], keep)
+            else:
+                await self._resolve_each(groups, keep)
 
     async def merge_matching(self) -> bool:
         """Merge what the patterns cover, where that is clean. Whether anything was."""
@@ -118,19 +121,34 @@ class ConflictResolver:
         candidates = self._conflicts.items() if self._patterns else []
         return [c for c in candidates if c.conflict_row.cause is Cause.BOTH_WROTE and self._patterns.match(c.path)]
 
-    def _chosen(self, names: Sequence[bytes], keep: Choice) -> list[Conflict]:
-        path = b"/".join(names)
-        listed = self._conflicts.items()
-        found = [c for c in listed if c.copy == path] or [c for c in listed if path in (c.path, c.wanted)]
-        if not found:
-            raise Refused(f"{show(names)} has no conflict; `roamfs conflicts` lists them", errno.ENOENT)
-        if keep in ("both", "merge"):
-            return found
+    async def _resolve_each(self, groups: list[list[Conflict]], keep: Choice) -> None:
+        """One that cannot be resolved does not hold up the rest."""
+        failures: list[OSError] = []
+        for group in groups:
+            await asyncio.sleep(0)  # with all of it cached, nothing else would get a turn
+            try:
+                await self._resolve_file([c for c in group if self._conflicts.is_open(c.conflict_row)], keep)
+            except OSError as error:
+                failures.append(error)
+        if failures:
+            done = f"resolved {len(groups) - len(failures):,} of {len(groups):,}"
+            raise RoamfsError(f"{done}; the first that is left: {describe(failures[0])}", failures[0].errno)
+
+    async def _resolve_file(self, found: list[Conflict], keep: Choice) -> None:
+        if keep == "merge":
+            for conflict in found:
+                await self._merge_or_explain(conflict)
+            return
+        for conflict in self._chosen(found, keep):
+            await self._take_side(conflict, late=(keep == "mine") == self._conflicts.is_mine(conflict.conflict_row))
+
+    def _chosen(self, found: list[Conflict], keep: Choice) -> list[Conflict]:
         found = [c for c in found if self._conflicts.is_mine(c.conflict_row)] or found
         found = [c for c in found if c.copy] or found  # one about the file itself may be moot after those
         winners = [c for c in found if c.copy and (keep == "mine") == self._conflicts.is_mine(c.conflict_row)]
         if len(winners) > 1:
-            raise Invalid(f"{show(names)} has {len(winners)} conflict copies; name the one to keep instead")
+            path = show([winners[0].path])
+            raise Invalid(f"{path} has {len(winners)} conflict copies; name the one to keep instead")
         return found
 
     async def _take_side(self, conflict: Conflict, *, late: bool) -> None:
@@ -219,3 +237,13 @@ class ConflictResolver:
             await self._files.overwrite(nodes[0], merged)
             if is_untouched(second.file, nodes[1]) and self._change_log.view.entry(conflict_row.place) == copy.node:
                 await self._tree.remove(*conflict_row.place)
+
+
+def _by_file_under(listed: list[Conflict], folder: bytes) -> list[list[Conflict]]:
+    """What is inside a folder comes before that folder, whose own conflict may move or remove it."""
+    prefix = folder + b"/" if folder else b""
+    groups: dict[bytes, list[Conflict]] = {}
+    for conflict in listed:
+        if conflict.path.startswith(prefix):
+            groups.setdefault(conflict.path, []).append(conflict)
+    return [groups[path] for path in sorted(groups, key=lambda path: -path.count(b"/"))]

@@ -21,6 +21,10 @@ class LostVersions:
         self._checked_at = names.cursor
 
     @property
+    def losses(self) -> Losses:
+        return self._losses
+
+    @property
     def count(self) -> int:
         return len(self._losses.items) + self._losses.unlisted
 

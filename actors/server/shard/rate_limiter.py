@@ -31,6 +31,7 @@ _TAKE_TURNS = {
     messages.Lacking,
     messages.Compare,
     messages.ListConflicts,
+    messages.ReadLog,
     messages.History,
     messages.Deleted,
     messages.ListDamaged,

@@ -51,6 +51,7 @@ from roamfs.actors.wire.messages import (
     Poll,
     Progress,
     Put,
+    ReadLog,
     Register,
     Renew,
     Reply,
@@ -60,6 +61,7 @@ from roamfs.actors.wire.messages import (
     Unlock,
 )
 from roamfs.storage import limits
+from roamfs.storage.activity import log_pages
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Invalid, Refused, Unreachable
 from roamfs.storage.io import files
@@ -67,6 +69,7 @@ from roamfs.storage.io.disk import Buffer
 from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.tree import interest
+from roamfs.storage.tree.changes import LogPage
 from roamfs.storage.tree.shared_types import Outcome
 from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.volume.cluster_map import VolumeAssignment
@@ -249,6 +252,8 @@ class ServedVolume:
             case Lacking():
                 self.consistency.announce(session, request.announce, request.previews)
                 return self._lacking(session, request)
+            case ReadLog():
+                return self._read_log(session, request)
             case ListDamaged(after):
                 return self.damage.page(after)
             case Mend(blobs):
@@ -273,6 +278,17 @@ class ServedVolume:
         self.consistency.tell_of(session, found.delta.nodes)
         announced = [node.id for node in found.delta.nodes if node.id in session.invalidated]
         return replace(found, announced=announced, previews=session.previews_of(announced))
+
+    async def _read_log(self, session: Session, request: ReadLog) -> LogPage:
+        def read() -> LogPage:
+            with self.volume.reading() as tables:
+                return log_pages.read_page(tables, request.start, request.since_ns, request.after)
+
+        page = await self._env.disk.run(read)
+        if request.after and not session.is_over:
+            session.owe(max(page.head.seq, self._subscribers.head.seq))
+            self._subscribers.wake_after(session, page.head.seq)
+        return page
 
     def _validate_device(self, session: Session, request: Attach | CheckDirectories) -> Found:
         with self.volume.reading() as tables:

@@ -46,6 +46,7 @@ class Subscribers(Generic[Session]):
         self._flags: dict[Session, int] = {}
         self._of_laptop: dict[int, int] = {}
         self._of_bit: dict[int, int] = {}
+        self._watching: dict[Session, int] = {}  # each hears of every commit, until the log is past that number
         self._lazy = 0
         self._waking: asyncio.TimerHandle | None = None
 
@@ -65,7 +66,13 @@ class Subscribers(Generic[Session]):
         for bit in session.interest.set_bits():
             add(bit)
 
+    def wake_after(self, session: Session, seq: int) -> None:
+        """Tell it when the log goes past `seq`, even by a change that does not concern what it has cached."""
+        if session in self._flags:
+            self._watching[session] = max(seq, self._watching.get(session, 0))
+
     def leave(self, session: Session) -> None:
+        self._watching.pop(session, None)
         if flag := self._flags.pop(session, 0):
             self._slots[flag.bit_length() - 1] = None
             session.interest.on_new_bit = lambda bit: None
@@ -108,6 +115,8 @@ class Subscribers(Generic[Session]):
         self.advanced.fire()
         for session in self._members(told):
             session.notice(self.head.seq)
+        if self._watching:
+            self._flag_watchers()
         self._lazy &= ~told
         if space_changed or committed.conflicts_changed:
             self._lazy |= (1 << len(self._slots)) - 1
@@ -125,6 +134,12 @@ class Subscribers(Generic[Session]):
         self._waking = None
         for session in self._members(lazy):
             session.notice(self.head.seq)
+
+    def _flag_watchers(self) -> None:
+        for session, seq in list(self._watching.items()):
+            self._lazy |= self._flags[session]
+            if self.head.seq > seq:
+                del self._watching[session]
 
     def _interested_in(self, directory: int) -> int:
         return self._of_bit.get(bit_of(directory), 0)

@@ -109,6 +109,8 @@ class Lab:
         self.cables = Namespaces() if with_cables else None
         self.address = f"{SERVER_IP if with_cables else '127.0.0.1'}:{self.port}"
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("XDG_")}
+        for name in ("DBUS_SESSION_BUS_ADDRESS", "DISPLAY", "WAYLAND_DISPLAY"):  # no notification on a real desktop
+            self.env.pop(name, None)
         self.env |= {"HOME": str(self.root), "ROAMFS_LOG_FORMAT": "json"}
         self.env["SSL_CERT_FILE"] = os.devnull  # aiohttp takes 0.1 s to load authorities, which roamfs never asks
         self.server, self.expect_clean, self.allowed = None, True, []

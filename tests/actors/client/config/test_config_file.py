@@ -6,7 +6,10 @@ from roamfs.storage.errors import Invalid
 CLEAN = '# Café\nwriteback = "sync"\ncache-size = "2G"\nmax_upload = "500K/s"\nmax-download = "off"\nmetered = true\n'
 CLEAN += 'prefetch = "off"\nprefetch-lookahead = 2\nprefetch-min-chance = "65%"\n'
 CLEAN += 'live = ["*.log", "runs/*"]\nwait-for-writer = "2.5 s"\n'
+CLEAN += 'notify = false\non-conflict = """tell "two words" -v"""\n'
 FIELDS = {
+    "notify": False,
+    "on_conflict": ("tell", "two words", "-v"),
     "writeback": "sync",
     "cache_bytes": 2 << 30,
     "max_upload_bytes_per_s": 500 << 10,
@@ -45,6 +48,10 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
         ('live = "logs/"', "would match no file"),
         ('live = ""', "is not a list of patterns"),
         ("live = 1", "live: 1 is not text"),
+        ('on-conflict = "cat >> log"', "'>>' needs a shell"),
+        ('on-conflict = "echo $ROAMFS_PATH"', "needs a shell"),
+        ('on-conflict = "echo don\'t"', "ends inside a quote"),
+        ('on-conflict = ["tell", 1]', "on-conflict: 1 is not text"),
         ("wait-for-writer = -1", "wait-for-writer: -1 is not a time to wait"),
         ('wait-for-writer = "2m"', "give a number of seconds"),
         ("wait-for-writer = 86401", "give 0 to 86400 seconds"),

@@ -81,6 +81,39 @@ async def test_taking_a_side_in_other_conflicts(world, first, late, if_mine, if_
         assert await agreed(world, ann, bob) == (if_mine if keep == "mine" else if_theirs, 0)
 
 
+@pytest.mark.parametrize(("keep", "text"), [("mine", "=bob"), ("theirs", "=ann")])
+async def test_a_folder_stands_for_every_conflict_under_it(world, keep, text):
+    async with world:
+        ann, bob = await two_desks(world)
+        script = "mkdir d; mkdir d/e; write d/a; write d/e/b; mkdir dd; write dd/c"
+        await apart(world, ann.run(script), bob.run(script))
+        await bob.laptop.resolve("d", keep)
+        assert await agreed(world, ann, bob) == (
+            {"d/": "", "d/a": text, "d/e/": "", "d/e/b": text, "f": f"={BASE}"}
+            | {"dd/": "", "dd/c": "=ann", "dd/c@bob": "=bob"},
+            1,
+        )
+        with pytest.raises(OSError, match="d has no conflict"):
+            await bob.laptop.resolve("d", keep)
+
+
+async def test_one_conflict_that_cannot_be_resolved_does_not_hold_up_its_folder(world):
+    async with world:
+        ann, bob = await two_desks(world)
+
+        async def edit(desk, text):
+            await desk.write("a")
+            await desk.write("f", text)
+
+        await apart(world, edit(ann, ANNS), edit(bob, BOBS))
+        with pytest.raises(OSError, match="resolved 1 of 2; the first that is left: cannot merge a,"):
+            await bob.laptop.resolve("", "merge")
+        left = {"a": "=ann", "a@bob": "=bob", "f": f"={MERGED}"}
+        assert await agreed(world, ann, bob) == (left, 1)
+        await bob.laptop.resolve("", "both")
+        assert await agreed(world, ann, bob) == (left, 0)
+
+
 async def test_what_cannot_be_resolved_is_refused_and_nothing_changes(world):
     async with world:
         ann, bob = await two_desks(world)

@@ -1,0 +1,4 @@
+"""Who changed what, read from a volume's log.
+
+It may use `tree` and `volume`.
+"""
