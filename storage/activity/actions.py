@@ -3,16 +3,15 @@
 A conflict may have turned a record into something else, so this goes by the entry's result, not by its record.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from roamfs.storage.tree.changes import ActionName
 from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.records import Rename
 from roamfs.storage.volume.tables import LogEntry, Tables
 
 
 class Action(NamedTuple):
-    name: ActionName
+    name: Literal["created", "written", "renamed", "deleted"]
     node: Node
     place: Place
     old_place: Place | None = None

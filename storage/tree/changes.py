@@ -1,6 +1,6 @@
 """Changes as people see them, and the pages in which a laptop reads them from the server's log."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from msgspec import Meta, Struct
 
@@ -11,13 +11,12 @@ FOLLOWED_PATHS = 16
 MOVED_DIRECTORIES = 10_000
 PATH_BYTES = 64 * limits.KIB
 
-ActionName = Literal["created", "written", "renamed", "deleted"]
 _Path = Annotated[bytes, Meta(max_length=PATH_BYTES)]
 
 
 class Change(Struct, frozen=True, array_like=True, kw_only=True):
     path: bytes  # from the volume's root, as it was then
-    action: ActionName
+    action: str  # created, written, renamed or deleted
     laptop: str
     time_ns: int  # when it reached the server
     kind: str  # file, folder, symlink or special
