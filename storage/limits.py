@@ -23,9 +23,11 @@ LISTED_CONFLICTS = 10_000
 GROUP_FILES = 10_000
 LOCKED_FILES = 4096
 LOCKS_PER_FILE = 10_000
+VIEWS = 16  # of the past, that one laptop has mounted
 DEVICES = 256
 DEVICE_DIRECTORIES = 50_000
 
+CLOCK_SKEW_NS = 60 * 10**9  # by how much a time may be ahead of a clock, and still mean "now"
 SUPERSEDED_CHANGES = 32
 TURN_TOKENS = 32
 COPIES_OF_LAPTOPS = 1024

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from roamfs.storage.errors import Invalid
 
+When = str | datetime | int
 _SECOND_NS = 10**9
 _UNIT_S = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _AGE = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?) ?([smhdw])")
@@ -26,6 +27,24 @@ def parse_time(text: str, now_ns: int) -> int:
     if moment.tzinfo is None:
         _check_local(text, moment)
     return max(int(moment.timestamp()) * _SECOND_NS + fraction_ns, 0)
+
+
+def time_of(when: When, now_ns: int) -> int:
+    """For the Python API. A number is nanoseconds since 1970 already."""
+    if isinstance(when, datetime):
+        when = when.isoformat()
+    if isinstance(when, str):
+        return parse_time(when, now_ns)
+    if not isinstance(when, int) or not 0 <= when < 1 << 63:
+        raise Invalid(f"{when!r} is not a time; give text, a datetime, or whole nanoseconds since 1970")
+    return when
+
+
+def show_time(time_ns: int, *, exactly: bool = False) -> str:
+    """Local, with its zone, so that `parse_time` reads it back. It is cut to seconds, or `exactly` to microseconds."""
+    seconds, fraction_ns = divmod(time_ns, _SECOND_NS)
+    moment = datetime.fromtimestamp(seconds, UTC).astimezone()
+    return moment.replace(microsecond=fraction_ns // 1000 if exactly else 0).isoformat()
 
 
 def _read_iso(text: str) -> tuple[datetime, int]:

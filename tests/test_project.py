@@ -38,7 +38,7 @@ ORDER = {
     "moved_directories invalidator calls last_closes session",
     "ops": "messages terminal control states web daemons benchmarks commands cli __main__",
 }
-FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes"}  # in storage
+FOR_EVERYONE = {"errors", "ids", "limits", "logs", "lru", "sizes", "times"}  # in storage
 MOST_FILES_IN_A_FOLDER = 15
 SOURCE = sorted(path for top in {name.split(".")[0] for name in MAY_IMPORT} for path in (PROJECT / top).rglob("*.py"))
 

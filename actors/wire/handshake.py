@@ -15,7 +15,7 @@ from msgspec import Meta, Struct
 
 from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.invite import Ticket, VolumeName
-from roamfs.actors.wire.messages import Ancestry, Space
+from roamfs.actors.wire.messages import Ancestry, Moment, Space
 from roamfs.actors.wire.transport import Connection, Transport
 from roamfs.storage.errors import Denied, Invalid, Unreachable
 from roamfs.storage.tree.model import MALFORMED, Count, Cursor, Id
@@ -33,6 +33,7 @@ Features = Annotated[tuple[Annotated[str, Meta(max_length=32)], ...], Meta(max_l
 
 class Feature(enum.StrEnum):
     RECEIPTS = "receipts"  # records come with their origins, and none is applied twice
+    PAST = "past"  # the volume can be listed, and mounted, as it was at a time
     TURNS = "turns"  # a copy of a state folder is told from its original, and becomes a laptop of its own
     MENDING = "mending"  # a laptop reports damaged chunks, and sends good copies of them
     LEASES = "leases"  # `flock` and `fcntl` locks hold across laptops
@@ -58,6 +59,7 @@ class Hello(_Versioned, frozen=True):
     features: Features = ()
     turn: Turn | None = None
     reports_damage: bool = False  # an operator's connection that follows a copy, and makes none
+    at: Moment | Count | None = None  # a read-only view of that time, beside the laptop's own session
 
 
 class Welcome(Struct, frozen=True, tag=True):
@@ -71,6 +73,7 @@ class Welcome(Struct, frozen=True, tag=True):
     features: Features = ()
     copy: tuple[Id, LaptopName] | None = None  # the state folder is a copy, and from now on is this laptop
     has_leases: bool = False  # from an earlier connection, so the server waits for `KeepLeases`
+    moment: Moment | None = None  # of a view, which asks for the same one when it connects again
 
 
 class Refusal(Struct, frozen=True, tag=True):

@@ -242,6 +242,34 @@ class Offer(Request[list[int]], frozen=True, tag=20):
     ancestry: Ancestry = {}
 
 
+class Moment(Struct, frozen=True, array_like=True):
+    """A time in a volume's past, and how far its log had got by then."""
+
+    time_ns: Count
+    seq: Count
+    epoch: Count
+
+
+class FindMoment(Request[Moment], frozen=True, tag=60):
+    time_ns: Count | None  # None for now
+
+
+class PastListing(Struct, frozen=True, array_like=True):
+    children: dict[Name, Node]
+    is_complete: bool = True
+    late: dict[Name, Count] = {}  # names with a change that had been made by then, and when the server got it
+    was_removed: bool = False  # for a lookup that finds nothing: something had had the name earlier
+
+
+class ListPast(Request[PastListing], frozen=True, tag=61):
+    """A page of the names after `name`. A lookup is for that name alone, or with none for the directory itself."""
+
+    moment: Moment
+    directory: Id
+    name: Name
+    is_lookup: bool = False
+
+
 class Progress(Request[None], frozen=True, tag=21):
     """For the operator's eyes."""
 
@@ -350,6 +378,8 @@ AnyRequest = (
     | ListConflicts
     | History
     | Deleted
+    | FindMoment
+    | ListPast
     | Offer
     | Progress
     | Explore

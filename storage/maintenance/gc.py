@@ -85,6 +85,7 @@ class GarbageCollection:
             packs = dict(volume.packs.sizes)
             volume.newly_used = []
             try:
+                self._database.write(lambda txn: Tables(self._database, txn).give_up_history_before(self._horizon_ns))
                 yield from self._trim_log()
                 yield from self._expire()
                 yield from self._mark()
@@ -143,6 +144,7 @@ class GarbageCollection:
             "versions": lambda data: history_tables.decode_version(data).content,
             "graves": lambda data: history_tables.decode_tombstone(data).node.content,
             "clashes": lambda data: history_tables.decode_conflict_row(data).base,
+            "log": self._content_before,  # last, since what a commit replaces meanwhile is then found here
         }
         for table, content_of in contents.items():
             for rows in self._slices(table):
@@ -152,6 +154,13 @@ class GarbageCollection:
                 while self._unread_pages:
                     self._read_pages()
                     yield
+
+    def _content_before(self, data: bytes) -> list[Extent]:
+        """No row of history names the steps of a growing file, and they are needed to show it as it was."""
+        entry = decode_log_entry(data)
+        if entry.time_ns <= self._horizon_ns:
+            return []
+        return [extent for node in entry.before or () for extent in node.content or ()]
 
     def _keep(self, chunk_ids: Iterable[bytes]) -> None:
         for chunk_id in filter(None, chunk_ids):

@@ -41,6 +41,7 @@ class Remove(_Change, frozen=True, tag=3):
     was_at: Place | None = None  # an editor's backup: where it was just renamed from,
     successor: Id = 0  # and the file that is there now
     last_name: bool = False
+    deletion: Count = 0  # the same for all that one command removed; the first release does not say
 
 
 class Rename(_Change, frozen=True, tag=4):

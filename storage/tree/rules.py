@@ -6,7 +6,7 @@ trace. ESTALE means that the tree is not as the record's author saw it.
 
 import errno
 import stat
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Protocol
 
 from msgspec.structs import replace
@@ -40,6 +40,17 @@ class Tree(Protocol):
         """The id under a name, or `NOTHING`."""
 
     def is_empty(self, directory: int) -> bool: ...
+
+
+class ListedTree(Protocol):
+    """A volume's tree, now or as it was."""
+
+    def node(self, node_id: int) -> Node | None: ...
+
+    def entry(self, place: Place) -> int: ...
+
+    def children(self, directory: int, after: bytes = b"") -> Iterator[tuple[bytes, int]]:
+        """In the order of their names."""
 
 
 def apply(tree: Tree, record: Record) -> Delta:

@@ -51,3 +51,4 @@ class Past(Struct, frozen=True, array_like=True):
     laptop: str  # that wrote it, or removed it if it is not a file
     time_ns: int  # when the server learnt of that
     left_ns: int = 0  # when it left the name, by the clock of the laptop that did it
+    deletion: int = 0  # as in `Remove`

@@ -171,7 +171,14 @@ class Applier:
             done.conflicts_changed = True
             if conflict_row:
                 done.used += conflict_row.base or ()
-        entry = LogEntry(stamp=self._stamp, time_ns=self._now_ns, laptop=laptop.id, record=record, delta=decision.delta)
+        entry = LogEntry(
+            stamp=self._stamp,
+            time_ns=self._now_ns,
+            laptop=laptop.id,
+            record=record,
+            delta=decision.delta,
+            before=self._tables.before(decision.delta),
+        )
         done.logged.append(self._tables.append(seq, entry))
         if isinstance(record, Store) and record.is_append:
             self._drop_earlier_step(laptop, record, decision)

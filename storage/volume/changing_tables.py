@@ -11,8 +11,9 @@ from roamfs.storage.ids import to_key
 from roamfs.storage.io.database import Database, Transaction
 from roamfs.storage.tree import groups
 from roamfs.storage.tree.model import Delta, Node, Place
+from roamfs.storage.tree.records import Remove
 from roamfs.storage.volume.history_tables import Departure
-from roamfs.storage.volume.tables import LogEntry, Logged, Tables, decode_log_entry
+from roamfs.storage.volume.tables import LogEntry, Logged, Tables
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -41,6 +42,14 @@ class ChangingTables(Tables):
     def used_bytes(self) -> int:
         return self._used_bytes
 
+    def before(self, delta: Delta) -> tuple[Node, ...]:
+        """For a log entry. No time falls within a commit, so only an object's first change in one counts."""
+        found = []
+        for node in delta.nodes:
+            if node.id not in self._unsaved_nodes and (earlier := self.node(node.id)):
+                found.append(earlier)
+        return tuple(found)
+
     def begin_epoch(self, first: LogEntry) -> None:
         seq = self.head().seq + 1
         self.note_epoch(first.stamp)
@@ -62,9 +71,11 @@ class ChangingTables(Tables):
         return seq, entry, len(data)
 
     def blank(self, seq: int) -> None:
-        """Empty a log entry about one file, which a later entry repeats in full. Its stamp stays, for cursors."""
-        data = self._txn.get(to_key(seq), db=self._log)
-        entry = decode_log_entry(data) if data else None
+        """Empty a log entry about one file, which a later entry repeats in full.
+
+        Its stamp stays, for cursors, and so does what it found, for those who look back.
+        """
+        entry = self.log_entry(seq)
         if entry and len(entry.delta.nodes) == 1 and not entry.delta.entries:
             self._txn.put(to_key(seq), _encode(replace(entry, record=None, delta=Delta())), db=self._log)
 
@@ -108,5 +119,6 @@ class ChangingTables(Tables):
                 made_ns=entry.record.time_ns if entry.record else entry.time_ns,
                 moved=any(left == arrived for _, _, arrived in entry.delta.entries),
                 replaced=bool(child),
+                deletion=entry.record.deletion if isinstance(entry.record, Remove) else 0,
             )
             self.history.keep_departure(place, seq, departure)

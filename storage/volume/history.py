@@ -84,6 +84,7 @@ def _held_until(
         state = "moved"
     else:
         state = "deleted"
+    deletion = _last_deletion(tables, node) if left.moved and state == "deleted" else left.deletion
     if not node.is_file:
         yield (
             (left_seq, 0),
@@ -95,12 +96,19 @@ def _held_until(
                 laptop=tables.name_of(left.laptop),
                 time_ns=left.time_ns,
                 left_ns=left.made_ns,
+                deletion=deletion,
             ),
         )
     for seq, row in tables.history.versions(node.id):
         if seq <= left_seq or was_saved_over:  # an editor's rename to a backup may have overtaken the content
-            yield (left_seq, seq), replace(_past(tables, name, node, row, state), left_ns=left.made_ns)
+            past = _past(tables, name, node, row, state)
+            yield (left_seq, seq), replace(past, left_ns=left.made_ns, deletion=deletion)
             state = "overwritten"
+
+
+def _last_deletion(tables: Tables, gone: Node) -> int:
+    lately = itertools.islice(tables.history.departures(gone.links[0]), _MOST_DIRECTORIES)
+    return next((row.deletion for _, row in lately if row.node == gone.id), 0)
 
 
 def _past(tables: Tables, name: bytes, node: Node, row: VersionRow, state: str) -> Past:

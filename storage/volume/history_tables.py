@@ -40,6 +40,7 @@ class Departure(Struct, frozen=True, array_like=True, gc=False):
     made_ns: int  # by the laptop's clock
     moved: bool
     replaced: bool
+    deletion: int = 0  # as in `Remove`
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -122,6 +123,11 @@ class HistoryTables:
         """Newest first, each with its log number."""
         for key, data in scan_backwards(self._txn, self._departures, place_key(place)):
             yield from_key(key), decode_departure(data)
+
+    def left_at(self, place: Place, seq: int) -> int:
+        """The object that left the place by that entry of the log, or 0."""
+        data = self._txn.get(place_key(place) + to_key(seq), db=self._departures)
+        return decode_departure(data).node if data else 0
 
     def former_names(self, directory: int, after: bytes) -> Iterator[bytes]:
         while found := next(scan(self._txn, self._departures, to_key(directory), after + b"\1"), None):

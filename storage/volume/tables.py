@@ -29,6 +29,8 @@ class LogEntry(Struct, frozen=True, array_like=True, gc=False):
     laptop: int
     record: Record | None  # None for the start of an epoch, an offer, and a step that a later one has replaced
     delta: Delta
+    # The objects that it is the first of its commit to change, as they were. The first release does not say.
+    before: tuple[Node, ...] | None = None
 
 
 class LaptopRecord(Struct, frozen=True, array_like=True):
@@ -59,6 +61,7 @@ _USED = b"used"
 _EPOCH = b"epoch"
 _ENDED = b"ended"
 _UPGRADE = b"upgrade"
+_HISTORY_START = b"history start"
 _TURN = b"turn/"
 _SERIES = b"series/"
 _encode = msgspec.msgpack.Encoder().encode
@@ -184,6 +187,23 @@ class Tables:
     def log_after(self, seq: int) -> Iterator[Logged]:
         for key, data in scan(self._txn, self._log, b"", to_key(seq + 1)):
             yield from_key(key), decode_log_entry(data), len(data)
+
+    def log_entry(self, seq: int) -> LogEntry | None:
+        data = self._txn.get(to_key(seq), db=self._log)
+        return decode_log_entry(data) if data else None
+
+    def first_seq(self) -> int:
+        return next((from_key(key) for key, _ in scan(self._txn, self._log, b"")), 0)
+
+    def history_start_ns(self) -> int:
+        """From when on the tree can be had as it was. The first release did not note how far it had collected."""
+        data = self._txn.get(_HISTORY_START, db=self._facts)
+        if data:
+            return from_key(data)
+        return next((entry.time_ns for _, entry, _ in self.log_after(0)), 0)
+
+    def give_up_history_before(self, time_ns: int) -> None:
+        self._txn.put(_HISTORY_START, to_key(max(time_ns, self.history_start_ns())), db=self._facts)
 
     def has_log_after(self, seq: int) -> bool:
         """False once some of it has been collected."""

@@ -20,9 +20,11 @@ from roamfs.actors.wire.address import Address
 from roamfs.actors.wire.channel import Channel
 from roamfs.actors.wire.meter import Tally
 from roamfs.actors.wire.transport import Connection
-from roamfs.storage.errors import Damaged, Denied, Invalid, describe
+from roamfs.storage import limits
+from roamfs.storage.errors import Damaged, Denied, Invalid, RoamfsError, describe
 from roamfs.storage.logs import get_logger
 
+_VIEWS_A_LAPTOP = 2 * limits.VIEWS  # a view's last connection may linger
 _HOLD_S = 6  # for a volume to finish moving; less than a laptop waits
 log = get_logger()
 
@@ -40,6 +42,7 @@ class Serve(Message[object]):
 class ConnectionInfo:
     volume: ServedVolume | None = None
     laptop: int = volume_transfer.OPERATOR
+    is_view: bool = False  # of the past
 
 
 class ConnectionManager:
@@ -90,6 +93,8 @@ class ConnectionManager:
                     await volume_transfer.take_report(connection, volume)
                 else:
                     await volume_transfer.send(connection, volume.volume, self._env.disk)
+            elif hello.at is not None:
+                await self._run_view(connection, info, volume, hello)
             else:
                 await self._run_session(connection, info, volume, hello)
         except (Denied, Invalid, Damaged) as error:
@@ -118,9 +123,6 @@ class ConnectionManager:
     async def _run_session(
         self, connection: Connection, info: ConnectionInfo, volume: ServedVolume, hello: handshake.Hello
     ) -> None:
-        def ask(request: messages.AnyRequest, priority: Priority) -> Awaitable[object]:
-            return self._shard.ask(Serve(volume, session, request), priority)
-
         laptop = await volume.admit(hello)
         if volume.is_paused:
             return
@@ -136,20 +138,52 @@ class ConnectionManager:
             volume.join(session)
             await handshake.answer_hello(connection, volume.welcome(hello, session))
             log.info("laptop connected", laptop=laptop.name, volume=volume.name)
-            channel = Channel(hello.most_bytes_per_s, session.renew, self.traffic)
-            make = functools.partial(
-                scheduler.RpcScheduler,
-                connection,
-                channel,
-                self._env.clock,
-                least_silence_s=messages.LEASE_S,
-                serve=RateLimiter(channel.outbox, ask).serve,
-            )
-            cause = await _until_lease_ends(await LocalHost().start("scheduler", make, scheduler.SUPERVISION), session)
+            cause = await self._serve(connection, volume, session, hello)
             report = log.warning if isinstance(cause, Invalid) else log.info
             report("laptop disconnected", laptop=laptop.name, cause=str(cause or "its lease ran out"))
         finally:
             volume.leave(session)
+
+    async def _run_view(
+        self, connection: Connection, info: ConnectionInfo, volume: ServedVolume, hello: handshake.Hello
+    ) -> None:
+        """Nothing changes in the past, so a view is told of nothing, and nobody waits for it."""
+        laptop = await volume.admit(hello)
+        info.laptop = laptop.id
+        info.is_view = True
+        if sum(other == info for other in self._infos.values()) > _VIEWS_A_LAPTOP:
+            raise Denied("this laptop has too many mounts of the past; unmount one")
+        try:
+            moment = hello.at if isinstance(hello.at, messages.Moment) else volume.past.find(hello.at)
+        except RoamfsError as error:  # a time that is not kept is nothing for the operator to see to
+            await handshake.answer_hello(connection, handshake.Refusal(error.message))
+            return
+        session = volume.new_session(laptop, hello)
+        session.moment = moment
+        try:
+            await handshake.answer_hello(connection, volume.welcome_view(hello, moment))
+            await self._serve(connection, volume, session, hello)
+        finally:
+            session.end()
+
+    async def _serve(
+        self, connection: Connection, volume: ServedVolume, session: Session, hello: handshake.Hello
+    ) -> BaseException | None:
+        """Returns why it ended."""
+
+        def ask(request: messages.AnyRequest, priority: Priority) -> Awaitable[object]:
+            return self._shard.ask(Serve(volume, session, request), priority)
+
+        channel = Channel(hello.most_bytes_per_s, session.renew, self.traffic)
+        make = functools.partial(
+            scheduler.RpcScheduler,
+            connection,
+            channel,
+            self._env.clock,
+            least_silence_s=messages.LEASE_S,
+            serve=RateLimiter(channel.outbox, ask).serve,
+        )
+        return await _until_lease_ends(await LocalHost().start("scheduler", make, scheduler.SUPERVISION), session)
 
 
 async def _until_lease_ends(rpc: ActorRef, session: Session) -> BaseException | None:

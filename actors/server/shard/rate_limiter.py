@@ -33,6 +33,7 @@ _TAKE_TURNS = {
     messages.ListConflicts,
     messages.History,
     messages.Deleted,
+    messages.ListPast,
     messages.ListDamaged,
 }
 

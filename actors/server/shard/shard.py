@@ -301,6 +301,7 @@ class Shard(Actor):
             await volume.committer.end()
         finally:
             volume.locks.close()
+            volume.past.close()
             volume.volume.close()
 
     async def _close(self) -> None:

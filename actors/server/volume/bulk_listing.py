@@ -7,13 +7,13 @@ from roamfs.storage import limits
 from roamfs.storage.ids import ROOT
 from roamfs.storage.tree.interest import Interest
 from roamfs.storage.tree.model import Delta, Node, Place
-from roamfs.storage.volume.tables import Tables
+from roamfs.storage.tree.rules import ListedTree
 
 _MOST_ANCESTORS = 32
 _MOST_EXTRA_BYTES = limits.MIB
 
 
-def explore(tables: Tables, interest: Interest, request: Explore, seq: int) -> Found:
+def explore(tables: ListedTree, interest: Interest, request: Explore, seq: int) -> Found:
     found = _Gathering(tables, interest, request.most)
     for place in request.places:
         found.add_path(place)
@@ -27,7 +27,7 @@ def explore(tables: Tables, interest: Interest, request: Explore, seq: int) -> F
 
 
 class _Gathering:
-    def __init__(self, tables: Tables, interest: Interest, most: int) -> None:
+    def __init__(self, tables: ListedTree, interest: Interest, most: int) -> None:
         self.nodes: dict[int, Node] = {}
         self.entries: dict[Place, int] = {}
         self.whole: dict[int, None] = {}

@@ -27,7 +27,9 @@ from roamfs.storage import limits
 from roamfs.storage.errors import Damaged
 from roamfs.storage.tree import digests
 from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.interest import Interest
 from roamfs.storage.tree.model import Delta, Node
+from roamfs.storage.tree.rules import ListedTree
 from roamfs.storage.volume import conflict_list, history
 from roamfs.storage.volume.tables import Tables
 
@@ -37,10 +39,12 @@ _PAGE_BYTES = limits.MIB
 def answer(tables: Tables, session: Session, request: Head | GetNode | Lookup | List | Explore) -> Found:
     seq = tables.head().seq
     session.owe(seq)
-    if isinstance(request, Head):
-        return Found(seq)
+    return Found(seq) if isinstance(request, Head) else find(tables, session.interest, request, seq)
+
+
+def find(tables: ListedTree, interest: Interest, request: GetNode | Lookup | List | Explore, seq: int) -> Found:
     if isinstance(request, Explore):
-        found = explore(tables, session.interest, request, seq)
+        found = explore(tables, interest, request, seq)
     elif isinstance(request, GetNode):
         node = tables.node(request.node)
         found = Found(seq, Delta((node,) if node else ()))
@@ -48,12 +52,12 @@ def answer(tables: Tables, session: Session, request: Head | GetNode | Lookup | 
         directory = tables.node(request.place[0] if isinstance(request, Lookup) else request.directory)
         if directory is None or not directory.is_dir:
             return Found(seq)
-        session.interest.add(directory.id)
+        interest.add(directory.id)
         if isinstance(request, List):
             found = _page(tables, seq, directory, tables.children(directory.id, request.after), request.most)
         else:
             found = _lookup(tables, seq, directory, request.place[1])
-    session.interest.cover(found.delta)
+    interest.cover(found.delta)
     return found
 
 
@@ -94,7 +98,7 @@ def _digest(tables: Tables, part: Range) -> bytes:
     )
 
 
-def _lookup(tables: Tables, seq: int, directory: Node, name: bytes) -> Found:
+def _lookup(tables: ListedTree, seq: int, directory: Node, name: bytes) -> Found:
     first = list(itertools.islice(tables.children(directory.id), SMALL_DIRECTORY_ENTRIES + 1))
     if len(first) <= SMALL_DIRECTORY_ENTRIES:
         whole = _page(tables, seq, directory, first, SMALL_DIRECTORY_ENTRIES)
@@ -105,7 +109,7 @@ def _lookup(tables: Tables, seq: int, directory: Node, name: bytes) -> Found:
     return Found(seq, Delta(nodes, ((directory.id, name, child),)))
 
 
-def _page(tables: Tables, seq: int, directory: Node, children: Iterable[tuple[bytes, int]], most: int) -> Found:
+def _page(tables: ListedTree, seq: int, directory: Node, children: Iterable[tuple[bytes, int]], most: int) -> Found:
     nodes = [directory]
     entries: list[tuple[int, bytes, int]] = []
     extra_bytes = 0
@@ -119,7 +123,7 @@ def _page(tables: Tables, seq: int, directory: Node, children: Iterable[tuple[by
     return Found(seq, Delta(tuple(nodes), tuple(entries)), complete=True)
 
 
-def _child(tables: Tables, node_id: int) -> Node:
+def _child(tables: ListedTree, node_id: int) -> Node:
     node = tables.node(node_id)
     if node is None:
         raise Damaged("a name in the volume leads to no object; run `roamfs fsck`")

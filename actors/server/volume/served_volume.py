@@ -16,6 +16,7 @@ from roamfs.actors.server.volume.consistency import Consistency
 from roamfs.actors.server.volume.damage import Damage
 from roamfs.actors.server.volume.damaged_files import DamagedFiles
 from roamfs.actors.server.volume.locks.manager import LockManager, locked_file_of
+from roamfs.actors.server.volume.past import VolumePast, cursor_of
 from roamfs.actors.server.volume.session import Session
 from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
@@ -33,6 +34,7 @@ from roamfs.actors.wire.messages import (
     Explore,
     Fetch,
     FindLock,
+    FindMoment,
     Found,
     GetNode,
     Head,
@@ -43,10 +45,12 @@ from roamfs.actors.wire.messages import (
     ListConflicts,
     ListDamaged,
     ListGroups,
+    ListPast,
     Lock,
     Lookup,
     Members,
     Mend,
+    Moment,
     Offer,
     Poll,
     Progress,
@@ -109,6 +113,7 @@ class ServedVolume:
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
         self.locks = LockManager(volume, env.clock)
+        self.past = VolumePast(volume, env.clock, self._space)
         self._space_seen = 0, 0
         self._space_stale_at_s = -math.inf
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
@@ -188,6 +193,10 @@ class ServedVolume:
             has_leases=self.locks.has_leases(laptop.id),
         )
 
+    def welcome_view(self, hello: Hello, moment: Moment) -> Welcome:
+        head = cursor_of(moment)
+        return Welcome(head, hello.cursor == head, self._space(), features=_agreed(hello), moment=moment)
+
     def join(self, session: Session) -> None:
         self._subscribers.join(session)
         self.consistency.join(session)
@@ -207,6 +216,8 @@ class ServedVolume:
         laptop = session.laptop
         if laptop.read_only and isinstance(request, Put | Commit | Offer | Lock | Renew | Register):
             raise Refused("this laptop was invited to read only", errno.EROFS)
+        if session.moment and not isinstance(request, Fetch):
+            return self.past.answer_view(session, session.moment, request)
         match request:
             case Poll(after):
                 return session.poll(after)
@@ -251,6 +262,10 @@ class ServedVolume:
                 return self._lacking(session, request)
             case ListDamaged(after):
                 return self.damage.page(after)
+            case FindMoment(time_ns):
+                return self.past.prepare(time_ns)
+            case ListPast():
+                return self.past.listing(request)
             case Mend(blobs):
                 return self.mend(blobs)
             case Compare() | ListConflicts() | History() | Deleted() | Members() | ListGroups():

@@ -22,6 +22,7 @@ from roamfs.actors.wire.messages import (
     PULL_S,
     Callback,
     Changes,
+    Moment,
     Progress,
     Recall,
     Reply,
@@ -73,6 +74,7 @@ class Session:
         self._holding = Alarm(self._end_hold)
         self._holds_ended = 0
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
+        self.moment: Moment | None = None  # that it shows, if it is a view of the past. That is beside the one session.
         self.is_over = False
         self.features = features
         self.damage = 0  # as it goes in `Changes`
