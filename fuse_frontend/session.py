@@ -122,7 +122,7 @@ def serve(
     directories = Directories(client, inodes, replies, ancestry)
     channel = Channel(
         device,
-        NameCalls(client, inodes, replies).handlers()
+        NameCalls(client, inodes, replies, ancestry).handlers()
         | AttributeCalls(client, inodes, replies, files, invalidator).handlers()
         | XattrCalls(client, inodes).handlers()
         | files.handlers()

@@ -4,12 +4,14 @@ import errno
 import functools
 import os
 import shutil
+import time
 
 import pytest
 
 from rig.data import KIB, MIB, fails_with, flip, noise
 from rig.real import released
 from rig.real.lab import Laptop, needs
+from roamfs.storage.times import show_time
 
 pytestmark = needs("lmdb")  # the release cannot do without it
 PAGED = noise(3 * MIB)  # more chunks than a manifest holds without pages
@@ -230,10 +232,19 @@ def test_todays_laptop_works_with_the_released_server_and_asks_for_its_upgrade(l
     assert "ask its operator to upgrade" in ann.status()["problem"]
     bob.sync()
     assert contents(bob.point) == {"paged": PAGED}
+    then = show_time(time.time_ns(), exactly=True)
+    (ann.point / "paged").chmod(0o600)
+    (ann.point / "paged").rename(ann.point / "renamed")
+    (ann.point / "renamed").write_bytes(b"spoilt")
+    lab.refuses("restore", ann.point, "--at", then, saying="older roamfs, which has no `--at`")
+    ann.sync()
     lab.kill_server()
     lab.serve()
     ann.sync()
     assert ann.status()["problem"] is None
+    lab.run("restore", ann.point, "--at", then)
+    assert contents(ann.point) == {"paged": PAGED}
+    assert (ann.point / "paged").stat().st_mode != 0o100600
 
 
 def test_its_reads_find_damage_and_its_saves_mend_it(lab, old):

@@ -11,6 +11,7 @@ from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.client import Client
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.files.handle import Handle
+from roamfs.actors.client.history.point_in_time import Restored
 from roamfs.actors.client.history.restorer import Version
 from roamfs.actors.client.media.status import DeviceStatus
 from roamfs.actors.client.metadata.attributes import Attributes
@@ -32,6 +33,7 @@ __all__ = [
     "Options",
     "PathStatus",
     "PinStatus",
+    "Restored",
     "RoamfsError",
     "Status",
     "Version",

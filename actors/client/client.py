@@ -14,11 +14,13 @@ from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
 from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.config.options import Options
-from roamfs.actors.client.connection.enrolment import enrol
+from roamfs.actors.client.connection.enrolment import Dialler, enrol
+from roamfs.actors.client.connection.past_dialler import PastDialler, member_for_view
 from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.paths import PathLike, names_of
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.actors.client.history.conflict_resolver import Choice
+from roamfs.actors.client.history.point_in_time import Restored
 from roamfs.actors.client.history.restorer import Version
 from roamfs.actors.client.laptop import Laptop, build
 from roamfs.actors.client.metadata.attributes import Attributes
@@ -31,9 +33,10 @@ from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Refused, refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.times import When, time_of
 from roamfs.storage.tree.rules import path_of
 
 if TYPE_CHECKING:
@@ -47,6 +50,7 @@ _LONGEST_LOCK_BYTES = 4096
 class Client:
     def __init__(self, laptop: Laptop) -> None:
         self._laptop = laptop
+        self.state_path = laptop.state.path
         self.tree = laptop.namespace
         self.devices = laptop.devices
         self.file_locks = laptop.file_locks
@@ -59,19 +63,31 @@ class Client:
         invite: str | None = None,
         options: Options | None = None,
         *,
+        at: When | None = None,
         transport: Transport | None = None,
         env: Environment | None = None,
     ) -> AsyncIterator["Client"]:
-        """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
+        """Run a laptop on a state folder. The invite, and the server, are needed the first time only.
+
+        With `at`, it is a read-only view of the volume as it was then, and the laptop itself may be running too.
+        """
         options = options or Options()
         transport = transport or WebSocketTransport()
         env = env or Environment()
         folder = StateFolder(env.disk, Path(state).absolute())
         parsed = Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
-            closing.callback(folder.claim().release)
-            member = await enrol(folder, parsed, options.name, transport, env.rng)
-            client = cls(await build(member, folder, options, transport, env, closing))
+            if at is None:
+                closing.callback(folder.claim().release)
+                member = await enrol(folder, parsed, options.name, transport, env.rng)
+                dialler = Dialler(member, folder, transport, env)
+            else:
+                at_ns = time_of(at, env.clock.now_ns())
+                member = await member_for_view(folder, parsed, options.name, transport, env.rng)
+                folder = closing.enter_context(folder.view_folder())
+                dialler = PastDialler(member, folder, transport, env, at_ns)
+                await dialler.check()
+            client = cls(await build(dialler, folder, options, env, closing))
             await client._first_contact()
             yield client
 
@@ -163,11 +179,24 @@ class Client:
 
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""
+        self._expect_present()
         with self._laptop.change_log.as_external():
             target = names_of(path if to is None else to)
             restored = await self._laptop.restorer.restore(names_of(path), version, target)
         await self.fsync()
         return restored
+
+    async def restore_at(
+        self, *wanted: PathLike, at: When, to: PathLike | None = None, dry_run: bool = False
+    ) -> Restored:
+        """Put files and folders back as the server had them at that time. What has been added since goes."""
+        self._expect_present()
+        laptop = self._laptop
+        sources = [tuple(names_of(path)) for path in wanted]
+        target = None if to is None else tuple(names_of(to))
+        time_ns = time_of(at, laptop.env.clock.now_ns())
+        with laptop.change_log.as_external():
+            return await laptop.point_in_time.restore(sources, time_ns, target, dry_run=dry_run)
 
     async def pin(self, path: PathLike, *, wait: bool = False, device: PathLike | None = None) -> PinStatus:
         if device is None:
@@ -276,6 +305,10 @@ class Client:
         `writes_heard` passes on what programs have written to a file through mappings.
         """
         self._laptop.watchers.add(watcher, caught_up, closes_heard, writes_heard)
+
+    def _expect_present(self) -> None:
+        if self._laptop.dialler.at_ns is not None:
+            raise Refused("this mount shows the past; run `roamfs restore --at` in the ordinary mount", errno.EROFS)
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""

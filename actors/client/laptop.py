@@ -33,6 +33,8 @@ from roamfs.actors.client.files.unfinished import UnfinishedFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
+from roamfs.actors.client.history.point_in_time import PointInTimeRestorer
+from roamfs.actors.client.history.rebuilder import Rebuilder
 from roamfs.actors.client.history.restorer import Restorer
 from roamfs.actors.client.locks.catching_up import CatchUp
 from roamfs.actors.client.locks.early_leases import EarlyLeases
@@ -76,7 +78,6 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
 from roamfs.actors.wire.handshake import Hello
 from roamfs.actors.wire.messages import Changes
-from roamfs.actors.wire.transport import Transport
 from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
 from roamfs.storage.cache.name_cache import NameCache
 from roamfs.storage.cache.state_folder import Membership, StateFolder
@@ -115,6 +116,7 @@ class Laptop:
     conflicts: ConflictList
     resolver: ConflictResolver
     restorer: Restorer
+    point_in_time: PointInTimeRestorer
     prefetcher: ActorRef
     synchroniser: Synchroniser
     locks: Locks
@@ -127,10 +129,9 @@ class Laptop:
 
 
 async def build(
-    member: Membership,
+    dialler: Dialler,
     state: StateFolder,
     options: Options,
-    transport: Transport,
     env: Environment,
     closing: contextlib.AsyncExitStack,
 ) -> Laptop:
@@ -141,6 +142,7 @@ async def build(
         closing.push_async_callback(actor.stop)
         return actor
 
+    member = dialler.member
     disk = env.disk
     now = env.clock.monotonic
     now_ns = env.clock.now_ns
@@ -171,7 +173,6 @@ async def build(
     burst_bytes = pack_bytes // 4
     pool = WritePool(pack_bytes, burst_bytes)
     cache_queue = await start("disk write queue", lambda: CacheQueue(disk_device, pool, burst_bytes, 1))
-    dialler = Dialler(member, state, transport, env)
     server = await start(
         "server device",
         lambda: ServerDevice(link, lambda: dialler.dial(_hello(dialler.member, names, options)), options, env),
@@ -284,7 +285,17 @@ async def build(
     resolver = ConflictResolver(
         conflicts, namespace, files, change_log, waits, now_ns, options.auto_merge, disk, state.path
     )
-    restorer = Restorer(namespace, files, change_log, waits, uploader, server)
+    rebuilder = Rebuilder(namespace, files, change_log, waits, uploader, server)
+    restorer = Restorer(namespace, files, change_log, rebuilder, server)
+    point_in_time = PointInTimeRestorer(
+        tree=namespace,
+        change_log=change_log,
+        feed=feed,
+        link=link,
+        server=server,
+        watchers=watchers,
+        rebuilder=rebuilder,
+    )
 
     def pinned_directories() -> list[int]:
         return [directory for one in (pins, *devices.pins()) for directory in one.directories()]
@@ -456,6 +467,7 @@ async def build(
         conflicts=conflicts,
         resolver=resolver,
         restorer=restorer,
+        point_in_time=point_in_time,
         prefetcher=prefetcher,
         synchroniser=synchroniser,
         locks=Locks(change_log, server, synchroniser.sync, env),

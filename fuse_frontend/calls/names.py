@@ -9,6 +9,7 @@ from roamfs.fuse_frontend.inodes import Inodes
 from roamfs.fuse_frontend.kernel.channel import Handler
 from roamfs.fuse_frontend.kernel.layouts import FORGET_ONE, Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
+from roamfs.fuse_frontend.process_ancestry import ProcessAncestry
 from roamfs.fuse_frontend.stat_replies import ABSENT, StatReplies
 from roamfs.storage.cache.view import Unknown
 from roamfs.storage.errors import refused
@@ -19,10 +20,11 @@ _RENAME_EXCHANGE = 2
 
 
 class NameCalls:
-    def __init__(self, client: Client, inodes: Inodes, replies: StatReplies) -> None:
+    def __init__(self, client: Client, inodes: Inodes, replies: StatReplies, ancestry: ProcessAncestry) -> None:
         self._tree = client.tree
         self._inodes = inodes
         self._replies = replies
+        self._process_of = ancestry.process_of
 
     def handlers(self) -> dict[int, Handler]:
         return {
@@ -74,10 +76,10 @@ class NameCalls:
         return self._entry(request, name, await self._tree.link(inode.node, self._node(request), name))
 
     async def unlink(self, request: Request, name: bytes) -> None:
-        await self._tree.remove(self._node(request), name)
+        await self._tree.remove(self._node(request), name, process=self._process_of(request.thread))
 
     async def rmdir(self, request: Request, name: bytes) -> None:
-        await self._tree.remove(self._node(request), name, is_directory=True)
+        await self._tree.remove(self._node(request), name, is_directory=True, process=self._process_of(request.thread))
         self._inodes.take((request.nodeid, name))
 
     async def rename(self, request: Request, new_directory: int, name: bytes, new_name: bytes) -> None:

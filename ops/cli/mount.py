@@ -50,12 +50,20 @@ def up(point: Path, data: Path | None, listen: Address | None, state: Path | Non
 @commands.command()
 @click.argument("words", metavar="[INVITE] MOUNT", type=flags.INVITE_OR_FOLDER, nargs=-1, required=True)
 @click.option("--from-unit", is_flag=True, hidden=True)  # the last name of MOUNT is a systemd instance's
+@click.option(
+    "--at",
+    "at_ns",
+    type=flags.PAST_TIME,
+    help="Show the volume as it was then, read-only: ISO 8601, or an age such as 2d.",
+)
 @laptop_flags
-def mount(words: tuple[str, ...], from_unit: bool, state: Path | None, **laptop: Any) -> None:
+def mount(words: tuple[str, ...], from_unit: bool, at_ns: int | None, state: Path | None, **laptop: Any) -> None:
     """Mount a volume, and return once it is usable.
 
     MOUNT is the folder where the files appear, and is made if new. INVITE is the line that `roamfs invite` prints on
     the server. It is needed the first time only; - reads it from standard input.
+
+    With --at, no invite is needed beside a running mount: the one that you are in, or the only one.
     """
     from roamfs.ops.states import default_paths, state_choice, systemd_instance
 
@@ -64,7 +72,9 @@ def mount(words: tuple[str, ...], from_unit: bool, state: Path | None, **laptop:
         point = systemd_instance.point_of(Path(words[-1]))
     if not state and not line:
         state = state_choice.joined_at(point)
-    _launch(point=point, invite=line, state=state or default_paths.state_of_mount(point), **laptop)
+    if not state and not line and at_ns is not None:
+        state = state_choice.state_to_view()
+    _launch(point=point, invite=line, at_ns=at_ns, state=state or default_paths.state_of_mount(point), **laptop)
 
 
 @commands.command()

@@ -79,14 +79,30 @@ def history(path: Path, as_json: bool) -> None:
 
 
 @commands.command()
-@flags.path
+@flags.paths
+@click.option("--at", "at_ns", type=flags.PAST_TIME, help="As it was then: ISO 8601, or an age such as 90m or 2d.")
 @click.option(
     "--version", type=click.IntRange(1), metavar="N", help="As `history` numbers it.  [default: the one before]"
 )
-@click.option("--to", type=flags.PATH, help="Put it here instead, in the same mount.")
-def restore(path: Path, version: int | None, to: Path | None) -> None:
-    """Bring back an earlier version, or a deleted file or folder."""
-    path_commands.restore(path, version, to)
+@click.option("--to", type=flags.PATH, help="Put it here instead, in the same mount. Several go into this folder.")
+@click.option("--dry-run", is_flag=True, help="With --at, list what would change, and change nothing.")
+def restore(paths: tuple[Path, ...], at_ns: int | None, version: int | None, to: Path | None, dry_run: bool) -> None:
+    """Bring back an earlier version, a deleted file or folder, or all as it was at a time.
+
+    With --at, a folder becomes exactly as it was, so what has been added since goes. That can be undone in the same
+    way. Without it, a deleted folder comes back with what the command that deleted it removed.
+    """
+    if at_ns is not None and version is not None:
+        raise click.UsageError("--at and --version each say which version; give only one of them")
+    if at_ns is not None:
+        path_commands.restore_at(paths, at_ns, to, dry_run=dry_run)
+        return
+    if dry_run:
+        raise click.UsageError("--dry-run needs --at; without a time, `roamfs history` shows what can come back")
+    if len(paths) > 1 and version is not None:
+        raise click.UsageError("--version numbers the versions of one path; name only one, or use --at")
+    for path in paths:
+        path_commands.restore(path, version, to / path.name if to and len(paths) > 1 else to)
 
 
 @commands.command()

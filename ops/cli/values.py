@@ -4,13 +4,16 @@ import math
 import os
 import re
 import sys
+import time
 from pathlib import Path
 
 from roamfs.actors.wire.address import Address
 from roamfs.fuse_frontend import mount_table
 from roamfs.ops.terminal.output import remark
+from roamfs.storage import limits
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import parse_size
+from roamfs.storage.times import parse_time
 
 _LONGEST_TIMEOUT_S = 1e8
 _LONGEST_INVITE = 4096
@@ -83,6 +86,14 @@ def parse_age(text: str) -> int:
         raise Invalid(f"{text!r} is not an age; write one like 30d, 12h, 10m or 0")
     unit_s = {"s": 1, "m": 60, "h": 3600}.get(match[2], 86_400)
     return round(float(match[1]) * unit_s * 10**9)
+
+
+def parse_past_time(text: str) -> int:
+    now_ns = time.time_ns()
+    time_ns = parse_time(text, now_ns)
+    if time_ns > now_ns + limits.CLOCK_SKEW_NS:
+        raise Invalid(f"{text!r} is in the future; give an earlier time, or add a zone")
+    return time_ns
 
 
 def parse_seeds(text: str) -> range:

@@ -137,7 +137,9 @@ def unmount(path: Path, timeout_s: float | None) -> None:
     if not has_exited:
         raise TimedOut(f"unmounted, but process {control.pid} still uses {mounted.state}; wait until it has ended")
     has_salvage = bool(salvage_folder.sets_in(mounted.state))
-    if stats.pending_ops:
+    if stats.at_ns is not None:
+        remark("Unmounted.")
+    elif stats.pending_ops:
         remark(f"Unmounted. Left for the next mount: {describe_pending(stats)}, kept in {mounted.state}.")
     elif has_salvage:
         remark("Unmounted. Nothing is waiting to be sent.")
@@ -166,9 +168,12 @@ def _detach(point: Path, mount_pid: int) -> None:
 
 
 def _clear_dead(mounted: Mounted) -> None:
-    from roamfs.ops.states import unused_states
+    from roamfs.ops.states import default_paths, unused_states
 
     mount_table.clear_dead(mounted)
+    if default_paths.is_state_of_view(mounted.state):
+        remark(f"Cleared the dead mount on {mounted.point}.")
+        return
     if not files.exists(mounted.state):
         raise RoamfsError(
             f"unmounted, but its state folder, {mounted.state}, has gone, with any unsent changes; "

@@ -1,15 +1,18 @@
 """The commands about paths inside a running mount: conflicts, pins and history."""
 
 import datetime
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from roamfs.ops.control.mount_client import Control, find, locate
+from roamfs.ops.control.mount_client import Control, find, locate, locate_all
 from roamfs.ops.control.watching import watching
 from roamfs.ops.messages import replies, requests
-from roamfs.ops.terminal.output import count, json_result, remark, result, table
+from roamfs.ops.terminal.output import command_line, count, json_result, remark, result, table
+from roamfs.ops.terminal.status_text import describe_pending
 from roamfs.storage.errors import Invalid
 from roamfs.storage.sizes import show_size
+from roamfs.storage.times import show_time
 
 _RESOLVED = {"mine": "Kept yours", "theirs": "Kept theirs", "both": "Kept both", "merge": "Merged"}
 
@@ -109,6 +112,30 @@ def restore(path: Path, version: int | None, to: Path | None) -> None:
         remark(f"Restored {to or path}.")
     else:
         remark(f"Restored {to or path}: {restored:,} files and folders.")
+
+
+def restore_at(paths: Sequence[Path], time_ns: int, to: Path | None, *, dry_run: bool) -> None:
+    mounted, inside = locate_all([*paths, to] if to else paths, follow=False)
+    target = inside.pop() if to else None
+    with Control(mounted) as control, watching(mounted, lambda stats: f"restoring, {describe_pending(stats)} to send"):
+        restored = control.ask(requests.RestoreAt(inside, time_ns, target, dry_run))
+    then = show_time(time_ns)
+    actions = Counter(change.action for change in restored.changes)
+    summary = ", ".join(f"{number:,} {action}" for action, number in sorted(actions.items()))
+    if not restored.changes:
+        remark(f"Nothing differs from how it was at {then}.")
+    elif dry_run:
+        result(*(f"{change.action:<7}  {change.path or '.'}" for change in restored.changes))
+        remark(f"Nothing has been changed. Going back to {then} would mean: {summary}.")
+    else:
+        remark(f"Restored as of {then}: {summary}.")
+    if restored.undo_ns:
+        remark(f"To undo: {command_line('restore', *paths, '--at', show_time(restored.undo_ns, exactly=True))}")
+    if restored.late_ns:
+        remark(
+            f"Changes to {count(restored.late_paths, 'path')} had been made by then but had not reached the server, so "
+            f"they are left out; it had them by {show_time(restored.late_ns + 1000, exactly=True)}."
+        )
 
 
 def _ask(

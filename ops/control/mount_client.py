@@ -68,12 +68,12 @@ def locate(path: Path, *, follow: bool = True) -> tuple[Mounted, str]:
     return mounted, _inside(mounted, path, follow=follow)
 
 
-def locate_all(paths: Sequence[Path]) -> tuple[Mounted, list[str]]:
+def locate_all(paths: Sequence[Path], *, follow: bool = True) -> tuple[Mounted, list[str]]:
     mounted, _ = locate(paths[0])
     for path in paths:
         if not path.is_relative_to(mounted.point):
             raise Invalid(f"{path} is not in the mount on {mounted.point}; name paths of one mount at a time")
-    return mounted, [_inside(mounted, path, follow=True) for path in paths]
+    return mounted, [_inside(mounted, path, follow=follow) for path in paths]
 
 
 def _inside(mounted: Mounted, path: Path, *, follow: bool) -> str:

@@ -129,6 +129,8 @@ class ControlServer:
             case requests.Prefetch():
                 await client.prefetch(*request.paths, wait=request.wait)
                 return request.answer(None)
+            case requests.RestoreAt():
+                return request.answer(await self._restore_at(request))
             case requests.AddToGroup():
                 return request.answer(await client.add_to_group(request.group, *request.paths))
             case requests.RemoveFromGroup():
@@ -188,6 +190,17 @@ class ControlServer:
                 await devices.flush(request.folder)
                 return request.answer(None)
         assert_never(request)
+
+    async def _restore_at(self, request: requests.RestoreAt) -> replies.Restored:
+        session = self._mounted()
+        try:
+            restored = await self._client.restore_at(
+                *request.paths, at=request.time_ns, to=request.to, dry_run=request.dry_run
+            )
+        finally:  # one that fails may have done a part
+            await session.catch_kernel_up()
+        changes = [_convert(change, replies.RestoredPath) for change in restored.changes]
+        return _convert(restored, replies.Restored, changes=changes)
 
     def _being_written(self) -> list[str]:
         return [os.fsdecode(path) for path in self._client.being_written()]

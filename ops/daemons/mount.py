@@ -25,6 +25,7 @@ from roamfs.storage.errors import InUse, Invalid, RoamfsError, Unreachable, desc
 from roamfs.storage.io import files
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.logs import get_logger
+from roamfs.storage.times import show_time
 
 _OPEN_FILES_S = 10
 _LAST_DRAIN_S = 5
@@ -45,6 +46,7 @@ class Mount:
     logs: LogSettings
     foreground: bool
     invite: str | None = None
+    at_ns: int | None = None  # for a read-only view of that time
     allow_other: bool = False
     data: Path | None = None  # of the server to run inside
     listen: Address | None = None
@@ -90,11 +92,16 @@ class Mount:
                 invite = own_invite.line()
                 lines = self._welcome(self.data, address)
             assert state
-            if not self.foreground:
+            if not self.foreground and self.at_ns is None:
                 StateFolder(Disk(), state).claim().release()  # so that the log goes only into a folder of ours
                 self.logs.apply(state / "roamfs.log")
             with _ended_by(stopping) if self.invite else contextlib.nullcontext():
-                client = await stack.enter_async_context(Client.start(state, invite, self.options))
+                client = await stack.enter_async_context(Client.start(state, invite, self.options, at=self.at_ns))
+            if self.at_ns is not None:
+                state = client.state_path
+                lines = [f"Mounted on {self.point}, read-only, as it was at {show_time(self.at_ns)}."]
+                if not self.foreground:
+                    self.logs.apply(state / "roamfs.log")
             once_mounted: asyncio.Future[session.FuseSession] = asyncio.Future()
             control = ControlServer(client, once_mounted)
             await stack.enter_async_context(control.listening(state))

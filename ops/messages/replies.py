@@ -86,6 +86,7 @@ class MountStatus(Struct, frozen=True, kw_only=True):
     prefetch: PrefetchStats
     devices: list[Device]
     on_battery: bool
+    at_ns: int | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -146,6 +147,18 @@ class ListedVersion(Struct, frozen=True):
     mtime_ns: int
     laptop: str
     time_ns: int
+
+
+class RestoredPath(Struct, frozen=True):
+    path: str
+    action: str
+
+
+class Restored(Struct, frozen=True):
+    changes: list[RestoredPath]
+    undo_ns: int | None
+    late_paths: int
+    late_ns: int | None
 
 
 class Detached(Struct, frozen=True):

@@ -134,6 +134,14 @@ class ListGroup(Request[list[str]], frozen=True, tag="group_members"):
     group: str
 
 
+class RestoreAt(Request[replies.Restored], frozen=True, tag="restore_at"):
+    is_long = True
+    paths: list[str]
+    time_ns: int
+    to: str | None
+    dry_run: bool
+
+
 MountRequest = (
     Ping
     | GetStatus
@@ -149,6 +157,7 @@ MountRequest = (
     | ReadChunks
     | Record
     | Prefetch
+    | RestoreAt
     | AddToGroup
     | RemoveFromGroup
     | ListGroups

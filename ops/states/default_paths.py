@@ -30,6 +30,11 @@ def is_state_of_server(state: Path) -> bool:
     return bool(re.fullmatch(r"up-[0-9a-f]{16}", state.name))
 
 
+def is_state_of_view(state: Path) -> bool:
+    """A mount of the past has a folder inside its laptop's, which never holds any work."""
+    return state.parent.name == "views" and state.name.isdigit()
+
+
 def default_states() -> list[Path]:
     folder = states()
     return [folder / name for name in files.names_in(folder) if name != _RECORDS]

@@ -78,6 +78,8 @@ def save(record: MountRecord) -> None:
 
 def keep_findable(mounted: Mounted) -> None:
     """Before a mount that left no record leaves the kernel's table."""
+    if default_paths.is_state_of_view(mounted.state):
+        return
     with contextlib.suppress(OSError):
         if not files.exists(default_paths.record_of_state(mounted.state)):
             save(MountRecord(mounted.state, mounted.point))

@@ -1,7 +1,9 @@
 """Which folders `mount` and `up` use when they are not told."""
 
+import contextlib
 from pathlib import Path
 
+from roamfs.fuse_frontend import mount_table
 from roamfs.ops.control.mount_client import is_in_use
 from roamfs.ops.states import default_paths, mount_records, unused_states
 from roamfs.ops.states.mount_records import MountRecord
@@ -24,6 +26,21 @@ def joined_at(point: Path) -> Path | None:
     if record.data or default_paths.is_state_of_server(record.state):  # that one needs its server started
         return None
     return record.state if _has_joined(record.state) else None
+
+
+def state_to_view() -> Path | None:
+    """Whose past `mount --at` shows: the mount that holds the working folder, or else the user's only one."""
+    mounts = [mounted for mounted in mount_table.mounts() if not default_paths.is_state_of_view(mounted.state)]
+    with contextlib.suppress(FileNotFoundError):  # the working folder may be the one that was deleted
+        here = mount_table.holding(Path.cwd())
+        if here and here in mounts:
+            return here.state
+    records, _ = mount_records.read_all()
+    mounts = [mounted for mounted in mounts if mounted.state in {record.state for record in records}]  # this user's
+    if len(mounts) > 1:
+        points = ", ".join(sorted(str(mounted.point) for mounted in mounts))
+        raise Invalid(f"there are several mounts ({points}); run this inside the one whose past you want to see")
+    return mounts[0].state if mounts else None
 
 
 def last_at(point: Path) -> Path | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from roamfs.ops.messages.replies import Device, MountStatus, PathInfo, PrefetchStats, Transfer
 from roamfs.ops.terminal.output import command_line, count
 from roamfs.storage.sizes import show_size
+from roamfs.storage.times import show_time
 
 _BAR_WIDTH = 20
 _NAMES_SHOWN = 5
@@ -66,6 +67,8 @@ def _lines(rows: Sequence[Row]) -> list[str]:
 
 
 def _safety(stats: MountStatus, elsewhere: Sequence[str]) -> str:
+    if stats.at_ns is not None:
+        return f"None is here: this is the volume as it was at {show_time(stats.at_ns)}, read-only."
     if stats.pending_ops:
         return "Some of it is only on this laptop, which keeps it until the server has it."
     if stats.files_being_written:

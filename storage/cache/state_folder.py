@@ -3,15 +3,16 @@
 import contextlib
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
+from roamfs.storage import limits
 from roamfs.storage.cache import salvage_folder
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
+from roamfs.storage.errors import Damaged, InUse, Invalid, RoamfsError, describe
 from roamfs.storage.io import files, folders
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.io.setting_aside import keep_once
@@ -92,6 +93,31 @@ class StateFolder:
     def claim(self) -> folders.FolderLock:
         folders.claim(self._disk, self.path, "laptop state", FORMAT)
         return folders.FolderLock(self.path, "bridge" if files.exists(self.baseline) else "mount")
+
+    @contextlib.contextmanager
+    def view_folder(self) -> Iterator["StateFolder"]:
+        """An empty one inside this, for a view of the past. Only its log is left afterwards."""
+        for number in range(limits.VIEWS):
+            view = StateFolder(self._disk, self.path / "views" / str(number))
+            try:
+                lock = view.claim()
+            except InUse:
+                continue
+            with contextlib.closing(lock):
+                view._empty()
+                try:
+                    yield view
+                finally:
+                    view._empty()
+            return
+        raise InUse(f"{self.path} has {limits.VIEWS} mounts of the past already; unmount one")
+
+    def _empty(self) -> None:
+        files.remove_tree(self.path / "cache")
+        files.remove_tree(self.journal)
+        files.remove_tree(self.salvage)
+        for path in (self._pins, self._habits, self._devices, self._losses):
+            path.unlink(missing_ok=True)
 
     def membership(self) -> Membership | None:
         return self._load(self._membership, Membership)

@@ -70,6 +70,7 @@ class Status(Struct, frozen=True, kw_only=True):
     prefetch: PrefetchSummary
     devices: list[DeviceStatus]
     on_battery: bool
+    at_ns: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -142,6 +143,7 @@ class StatusSource:
             prefetch=self.reader.prefetch_stats.stats(),
             devices=device_stats(self.reader, self.link, self.devices),
             on_battery=self.env.supply.now().on_battery,
+            at_ns=self.dialler.at_ns,
         )
 
     def _notices(self) -> list[str]:

@@ -30,6 +30,7 @@ class Dialler:
 
     def __init__(self, member: Membership, state: StateFolder, transport: Transport, env: Environment) -> None:
         self.member = member
+        self.at_ns: int | None = None  # the time that it shows, if it is a view of the past
         self.copy_notice: str | None = None
         self.old_server_notice: str | None = None
         self._state = state

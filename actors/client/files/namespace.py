@@ -25,6 +25,7 @@ from roamfs.storage.ids import NOTHING, IdAllocator
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree import acls, groups
 from roamfs.storage.tree import rules as tree_rules
+from roamfs.storage.tree.deletions import Deletions
 from roamfs.storage.tree.depth import DepthGuard
 from roamfs.storage.tree.model import TIME_LIMIT_NS, Node, Place, SharingChoice
 from roamfs.storage.tree.records import Create, Exchange, Link, Record, Remove, Rename, SetAttr, SetXattr
@@ -70,6 +71,7 @@ class Namespace:
         self._now_ns = parts.now_ns
         self._origins: Lru[int, _Origin] = Lru(_ORIGINS_REMEMBERED)
         self._depths = DepthGuard(self._view.peek)
+        self._deletions = Deletions(self._view.peek, parts.now_ns, lambda: parts.link.foreground_waits.waited_s)
 
     async def lookup(self, directory: int, name: bytes) -> Attributes | None:
         tree_rules.check_name(name)
@@ -114,6 +116,7 @@ class Namespace:
 
     async def prepare_listing(self, directory: int, program: Program = ()) -> None:
         """A program is about to list the directory. Its names are fetched if this laptop lacks them."""
+        self._deletions.note_listing(program[:2] or (0,), directory)  # its thread, and perhaps its process
         is_cold = not self._view.is_listed(directory)
         self._notify.directory = directory
         self._notify(Entered(directory, is_cold, program))
@@ -244,7 +247,9 @@ class Namespace:
             await self._naming((directory, name), lambda: self._submit(record))
         return await self.attributes(node)
 
-    async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
+    async def remove(self, directory: int, name: bytes, *, is_directory: bool = False, process: int = 0) -> None:
+        """What one `process` removes in one go is brought back together by `restore`."""
+
         def record(now_ns: int) -> Remove:
             node = self._occupant((directory, name))
             if node.is_dir != is_directory:
@@ -264,6 +269,7 @@ class Namespace:
                 was_at=was_at,
                 successor=successor,
                 last_name=len(node.links) == 1,
+                deletion=self._deletions.note_remove(process, directory),
             )
 
         def remove_now() -> None:

@@ -1,4 +1,4 @@
-"""Earlier versions and deleted things. Bringing one back is an ordinary change, made of chunks that the server has."""
+"""Earlier versions and deleted things. Each is named by its path, and a version by its number."""
 
 import enum
 import errno
@@ -8,23 +8,21 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from roamfs.actors.client.connection.server_device import Reach, call
+from roamfs.actors.client.connection.server_device import call
 from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
+from roamfs.actors.client.history.rebuilder import Rebuilder, damaged_version
 from roamfs.actors.client.metadata.attributes import Attributes
 from roamfs.actors.client.writeback.change_log import ChangeLog
-from roamfs.actors.client.writeback.sync_waits import SyncWaits
-from roamfs.actors.client.writeback.uploader import Upload, Uploader
 from roamfs.actors.runtime.actor import ActorRef
-from roamfs.actors.runtime.priority import Priority, Urgency
+from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.wire.messages import Deleted, History
-from roamfs.storage.errors import Damaged, InUse, Invalid, Refused, RoamfsError, Unreachable, describe
+from roamfs.storage.errors import Damaged, Invalid, Refused, RoamfsError
 from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.shared_types import Past
 
-_ONE_SWEEP_NS = 300 * 10**9  # removes no further apart than this count as one `rm -r`
-_VERIFIED_BYTES = 64 << 20  # of each folder's files, beyond the damage that the server knows of
+_ONE_DELETION_NS = 15 * 10**9  # the first release does not say which removes were one command, so their times must
 _MOST_DELETED = 250_000
 
 
@@ -49,23 +47,16 @@ class _Taken(enum.Enum):
 
 class Restorer:
     def __init__(
-        self,
-        tree: Namespace,
-        files: OpenFiles,
-        change_log: ChangeLog,
-        waits: SyncWaits,
-        uploader: Uploader,
-        server: ActorRef,
+        self, tree: Namespace, files: OpenFiles, change_log: ChangeLog, rebuilder: Rebuilder, server: ActorRef
     ) -> None:
-        self._uploader = uploader
         self._tree = tree
         self._files = files
         self._change_log = change_log
-        self._waits = waits
+        self._rebuilder = rebuilder
         self._server = server
 
     async def history(self, names: Sequence[bytes]) -> list[Version]:
-        await self._send_recent_changes()
+        await self._rebuilder.send_recent_changes()
         pasts = await self._pasts(names)
         present = await paths.find(self._tree, names)
         if not pasts and not present:
@@ -82,7 +73,7 @@ class Restorer:
     async def restore(self, names: Sequence[bytes], number: int | None, target: Sequence[bytes]) -> int:
         """How many things came back."""
         self._change_log.expect_writable()
-        await self._send_recent_changes()
+        await self._rebuilder.send_recent_changes()
         source = await paths.find(self._tree, names)
         if number is None and source and source.is_dir:
             earlier = [
@@ -91,7 +82,7 @@ class Restorer:
             emptied = source.node if not earlier or await self._deleted_from(source.node) else earlier[-1]
             has_lost = bool(await self._deleted_from(emptied))
             taken = _Taken.STAYS if target == names else _Taken.FAILS
-            restored = await self._fill(emptied, await self._directory(target), target, taken) if has_lost else 0
+            restored = await self._fill(emptied, await self._directory(target), target, taken, None) if has_lost else 0
             if not restored:
                 raise Refused(f"nothing has been deleted from {paths.show(names)}; name a file in it", errno.ENOENT)
             return restored
@@ -102,7 +93,7 @@ class Restorer:
         if present and (target != names or stat.S_IFMT(present.mode) != stat.S_IFMT(past.node.mode)):
             raise Refused(f"{paths.show(target)} is in the way; move it, or name another place", errno.EEXIST)
         if await self._damaged([past]):
-            raise _damaged_version(paths.show(names))
+            raise damaged_version(paths.show(names))
         if present and present.is_file:
             await self._overwrite(present.node, past.node)
             if past.state == "deleted":  # of other versions, history does not keep the mode
@@ -112,19 +103,12 @@ class Restorer:
             place = await self._directory(target[:-1]), target[-1]
             if present:
                 await self._tree.remove(*place)
-            made = await self._make(place, past.node)
-            return 1 + (await self._fill(past.node.id, made, target, _Taken.FAILS) if past.node.is_dir else 0)
+            made = await self._rebuilder.make(place, past.node)
+            return 1 + (await self._fill(past.node.id, made, target, _Taken.FAILS, past) if past.node.is_dir else 0)
         if past.state == "current":
             raise Invalid(f"that version of {paths.show(names)} is the folder as it is now; name a file in it")
         restored = await self._put_mode(present, past.node)
-        return restored + await self._fill(past.node.id, present.node, target, _Taken.IS_REPLACED)
-
-    async def _send_recent_changes(self) -> None:
-        try:
-            await self._server.ask(Reach())
-        except Unreachable as error:
-            raise Unreachable(f"history is kept on the server ({describe(error)}); try again when it is back") from None
-        await self._waits.send_changes()
+        return restored + await self._fill(past.node.id, present.node, target, _Taken.IS_REPLACED, past)
 
     async def _pasts(self, names: Sequence[bytes], number: int = 0) -> list[Past]:
         return await call(self._server, History(list(names), number), Priority.FETCH, generation=None)
@@ -142,14 +126,7 @@ class Restorer:
         return earlier[-1]
 
     async def _overwrite(self, node_id: int, old: Node) -> None:
-        """What is there now must first be history too: an unsent version would be cancelled by the next."""
-        files = self._files
-        await self._waits.send_file(node_id)
-        file = files.current.get(node_id)
-        node = self._change_log.view.peek(node_id)
-        if node is None or (file and file.writers) or files.is_unsent(node_id):
-            raise InUse("the file is being written or sent; close it, run `roamfs sync`, and try again")
-        await files.overwrite(node, old.content or ())
+        await self._rebuilder.overwrite(await self._rebuilder.put_in_history(node_id, "the file"), old)
 
     async def _directory(self, names: Sequence[bytes]) -> int:
         """Made if need be, as it once was."""
@@ -164,29 +141,33 @@ class Restorer:
             directory = found
         return directory.node
 
-    async def _fill(self, old: int, new: int, names: Sequence[bytes], taken: _Taken) -> int:
-        """Bring back what went from a directory in one sweep. Returns how many things that changed."""
+    async def _fill(self, old: int, new: int, names: Sequence[bytes], taken: _Taken, gone: Past | None) -> int:
+        """Bring back what one command removed from a directory. Returns how many things that changed.
+
+        It is the command that removed the directory as `gone`, or else the last that removed anything from it.
+        """
         restored = 0
         failures: list[RoamfsError] = []
-        waiting: list[tuple[int, int, Sequence[bytes], int | None]] = [(old, new, names, None)]
+        linked: dict[int, int] = {}
+        waiting = [(old, new, names, gone)]
         while waiting:
-            old, new, names, gone_ns = waiting.pop()
-            sweep = _last_sweep(await self._deleted_from(old), gone_ns)
-            damaged = await self._damaged(sweep)
-            for past in sweep:
+            old, new, names, gone = waiting.pop()
+            deletion = _one_deletion(await self._deleted_from(old), gone)
+            damaged = await self._damaged(deletion)
+            for past in deletion:
                 inside = [*names, past.name]
                 present = await self._tree.lookup(new, past.name)
                 if past.node.is_dir and (not present or present.is_dir):
-                    made = present.node if present else await self._make((new, past.name), past.node)
+                    made = present.node if present else await self._rebuilder.make((new, past.name), past.node)
                     restored += not present
                     if present and taken is _Taken.IS_REPLACED:
                         restored += await self._put_mode(present, past.node)
-                    waiting.append((past.node.id, made, inside, past.left_ns))
+                    waiting.append((past.node.id, made, inside, past))
                 elif present and (taken is _Taken.STAYS or self._is_as_it_was(present, past.node)):
                     continue
                 elif past.name in damaged:
-                    failures.append(_damaged_version(paths.show(inside)))
-                elif await self._put((new, past.name), past.node, present, taken):
+                    failures.append(damaged_version(paths.show(inside)))
+                elif await self._put((new, past.name), past.node, present, taken, linked):
                     restored += 1
                 else:
                     failures.append(
@@ -197,7 +178,9 @@ class Restorer:
             raise RoamfsError(f"{left}: {failures[0]}", failures[0].errno)
         return restored
 
-    async def _put(self, place: Place, old: Node, present: Attributes | None, taken: _Taken) -> bool:
+    async def _put(
+        self, place: Place, old: Node, present: Attributes | None, taken: _Taken, linked: dict[int, int]
+    ) -> bool:
         """Whether it could."""
         if present and (taken is not _Taken.IS_REPLACED or stat.S_IFMT(present.mode) != stat.S_IFMT(old.mode)):
             return False
@@ -207,7 +190,7 @@ class Restorer:
             return True
         if present:
             await self._tree.remove(*place)
-        await self._make(place, old)
+        await self._make(place, old, linked)
         return True
 
     async def _put_mode(self, present: Attributes, old: Node) -> bool:
@@ -225,23 +208,15 @@ class Restorer:
 
     async def _damaged(self, pasts: Sequence[Past]) -> set[bytes]:
         """The names of those whose content the server cannot give."""
-        upload = Upload(Urgency(Priority.FETCH), await self._server.ask(Reach()), written_bytes=_VERIFIED_BYTES)
-        lacks = await self._uploader.server_lacks([past.node.content or () for past in pasts], upload)
+        lacks = await self._rebuilder.are_damaged([past.node for past in pasts])
         return {past.name for past in itertools.compress(pasts, lacks)}
 
-    async def _make(self, place: Place, old: Node) -> int:
-        tree = self._tree
-        owner = (old.uid, old.gid)
-        if old.is_file:
-            async with await tree.create(*place, old.mode, owner) as handle:
-                handle.file.content.replace(old.content or ())
-                handle.file.set_mtime(old.mtime_ns)
-            made = handle.file.node.id
+    async def _make(self, place: Place, old: Node, made: dict[int, int]) -> None:
+        """`made` has what has come back so far, by the id that it had, so that hard links are links again."""
+        if old.id in made:
+            await self._tree.link(made[old.id], *place)
         else:
-            made = (await tree.make(*place, old.mode, owner, target=old.target, rdev=old.rdev)).node
-        for name, value in old.xattrs:
-            await tree.set_xattr(made, name, value)
-        return made
+            made[old.id] = await self._rebuilder.make(place, old)
 
     async def _deleted_from(self, directory: int) -> list[Past]:
         found: list[Past] = []
@@ -259,14 +234,22 @@ class Restorer:
         return found
 
 
-def _last_sweep(deleted: list[Past], ended_ns: int | None) -> list[Past]:
-    sweep: list[Past] = []
-    for past in sorted(deleted, key=lambda past: -past.left_ns):
-        if ended_ns is not None and ended_ns - past.left_ns > _ONE_SWEEP_NS:
+def _one_deletion(deleted: list[Past], last: Past | None) -> list[Past]:
+    """Those that went with `last`, or by default with the last of them."""
+    newest_first = sorted(deleted, key=lambda past: -past.left_ns)
+    if not newest_first:
+        return []
+    last = last or newest_first[0]
+    if last.deletion:
+        return [past for past in newest_first if past.deletion == last.deletion]
+    found: list[Past] = []
+    ended_ns = last.left_ns
+    for past in newest_first:
+        if ended_ns - past.left_ns > _ONE_DELETION_NS:
             break
-        ended_ns = past.left_ns if ended_ns is None else min(ended_ns, past.left_ns)
-        sweep.append(past)
-    return sweep
+        ended_ns = min(ended_ns, past.left_ns)
+        found.append(past)
+    return found
 
 
 def _kind_of(node: Node) -> str:
@@ -293,7 +276,3 @@ def _version(path: bytes, past: Past, number: int | None) -> Version:
 
 def _no_history(names: Sequence[bytes]) -> Refused:
     return Refused(f"no earlier version of {paths.show(names)} is kept; check the name", errno.ENOENT)
-
-
-def _damaged_version(path: str) -> Damaged:
-    return Damaged(f"that version of {path} is damaged on the server; ask its operator to run `roamfs fsck`")

@@ -1,9 +1,14 @@
 """Conflicts, pins, history and gc, through the real command. The kernel must show each result at once."""
 
+import errno
 import json
+import shlex
+import subprocess
+import time
 
-from rig.data import MIB, noise
-from rig.real.lab import wait_until
+from rig.data import MIB, fails_with, noise
+from rig.real.lab import Laptop, wait_until
+from roamfs.storage.times import show_time
 
 BASE, MERGED = "1\n2\n3\n", "ann\n2\nbob\n"
 
@@ -72,6 +77,45 @@ def test_pins_and_evict(lab):
     assert "Freed 2.0 MiB" in lab.run("evict", bob.point).stderr
     assert [state(path)[0] for path in ("d/f", "d/own")] == [False, True]
     assert "Nothing is pinned" in lab.run("pins", bob.point).stderr
+
+
+def test_a_spoilt_folder_is_looked_at_and_put_back_and_so_is_what_one_rm_removed(lab):
+    def shell(script):
+        subprocess.run(["sh", "-ec", script], cwd=ann.point, timeout=60, check=True)
+        ann.sync()
+
+    def texts(top):
+        return {str(path.relative_to(top)): path.read_text() for path in top.rglob("*") if path.is_file()}
+
+    lab.serve()
+    ann = lab.mount("ann")
+    folder = ann.point / "d"
+    shell("mkdir -p d/e; echo cat >d/a; echo cat >d/e/b; echo cat >d/unwanted; ln -s a d/link")
+    good = texts(folder)
+    then = show_time(time.time_ns(), exactly=True)
+    shell("sed -i s/cat/dog/ d/a d/e/b; rm d/link; echo new >d/new")
+    spoilt = texts(folder)
+
+    past = Laptop(lab, "past")
+    past.state = ann.state
+    past.mount("--at", then)
+    assert texts(past.point / "d") == good
+    with fails_with(errno.EROFS):
+        (past.point / "d/a").unlink()
+    lab.run("unmount", past.point)
+
+    listed = lab.run("restore", folder, "--at", then, "--dry-run").stdout
+    assert listed.split() == ["written", "d/a", "written", "d/e/b", "created", "d/link", "deleted", "d/new"]
+    assert texts(folder) == spoilt
+    said = lab.run("restore", folder, "--at", then).stderr
+    assert texts(folder) == good
+    lab.run(*shlex.split(said.split("To undo: roamfs")[1]))
+    assert texts(folder) == spoilt
+
+    shell("rm d/unwanted; rm -r d")
+    lab.run("restore", folder)
+    assert texts(folder) == {"a": "dog\n", "e/b": "dog\n", "new": "new\n"}
+    lab.refuses("restore", folder, "--at", "2200-01-01", saying="in the future", status=2)
 
 
 def test_history_restore_and_gc(lab):
