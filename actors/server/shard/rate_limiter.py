@@ -34,6 +34,7 @@ _TAKE_TURNS = {
     messages.ReadLog,
     messages.History,
     messages.Deleted,
+    messages.ListPast,
     messages.ListDamaged,
 }
 
