@@ -32,7 +32,7 @@ MAY_IMPORT = {
 ORDER = {
     "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
     "actors.client": "config devices connection read metadata writeback files locks pins history prefetch media "
-    "maintenance space_reclaimer api laptop bridge client",
+    "offline maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",
     "fuse_frontend": "kernel mount_table mount_point process_ancestry listings inodes stat_replies "
     "moved_directories invalidator calls last_closes session",

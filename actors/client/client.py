@@ -31,7 +31,7 @@ from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Unreachable, refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.rules import path_of
@@ -92,7 +92,12 @@ class Client:
     async def write_file(self, path: PathLike, data: bytes) -> None:
         *parents, name = names_of(path) or [b""]
         directory = (await self.stat(b"/".join(parents))).node
-        found = await self.tree.lookup(directory, name)
+        try:
+            found = await self.tree.lookup(directory, name)
+        except Unreachable:
+            if not self.tree.may_assume_free(directory, name):
+                raise
+            found = None
         flags = os.O_WRONLY | os.O_TRUNC
         opening = self.tree.open(found.node, flags) if found else self.tree.create(directory, name, flags=flags)
         async with await opening as handle:

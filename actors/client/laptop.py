@@ -49,6 +49,8 @@ from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.metadata.shared_files import SharedFiles
 from roamfs.actors.client.metadata.view_events import ViewEvents, Watchers
+from roamfs.actors.client.offline.holdings import Holdings
+from roamfs.actors.client.offline.readiness import Readiness
 from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
@@ -57,6 +59,7 @@ from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Pre
 from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.readahead import Readahead
+from roamfs.actors.client.read.recent_files import RecentFiles
 from roamfs.actors.client.read.router import Router
 from roamfs.actors.client.read.sweeps import SweepDetector
 from roamfs.actors.client.space_reclaimer import SpaceReclaimer
@@ -74,6 +77,7 @@ from roamfs.actors.client.writeback.uploader import Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, SupervisedTask, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.wire.handshake import Hello
 from roamfs.actors.wire.messages import Changes
 from roamfs.actors.wire.transport import Transport
@@ -245,7 +249,33 @@ async def build(
         now_ns=now_ns,
     )
     sweeps = SweepDetector(reader.prefetch_stats, now, is_enabled=not options.only_rescues)
-    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id)
+    recent = RecentFiles(state.recent_files(), now_ns)
+    holdings = Holdings(
+        staging=journal.staging,
+        unwritten=pool,
+        caches=(cache, pinned),
+        reader=reader,
+        router=router,
+        files=files,
+        recent=recent,
+    )
+    side_tasks = SideTasks()
+    closing.push_async_callback(side_tasks.end)
+    readiness = Readiness(
+        holdings=holdings,
+        fetcher=fetcher(Fetcher, side_tasks.start),
+        change_log=change_log,
+        feed=feed,
+        events=events,
+        notify=notify,
+        disk_budget=disk_budget,
+        server=server,
+        state=state,
+        disk=disk,
+        options=options,
+    )
+    closing.push_async_callback(readiness.save)
+    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id, readiness)
     unfinished = UnfinishedFiles(change_log, files, announced, open_check, now_ns)
     namespace = Namespace(feed, handle_parts, opener, unfinished, queue, new_id)
     autosave = Autosave(files, now)
@@ -371,6 +401,8 @@ async def build(
     closing.push_async_callback(devices.close)
     await start("extra devices", lambda: SupervisedTask(devices.run))
     await devices.started()
+    await readiness.start()
+    await start("offline readiness", lambda: SupervisedTask(readiness.run))
 
     # What stands behind the longer calls of `Client`.
     synchroniser = Synchroniser(
@@ -431,6 +463,7 @@ async def build(
         namespace=namespace,
         pins=pins,
         maintenance=maintenance,
+        recent=recent,
     )
     groups = Groups(
         link=link, server=server, view=view, change_log=change_log, waits=waits, namespace=namespace, clock=env.clock

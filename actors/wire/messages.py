@@ -97,6 +97,7 @@ class Found(Struct, frozen=True, array_like=True):
     changed: Sequence[Id] = ()  # those of a device that are not as it has them
     previews: dict[Id, Preview] = {}
     is_busy: bool = False  # for an `Access`: a laptop that was asked has one of the files open or unsent
+    laptops: Count = 0  # for a `Head`: how many are connected to the volume
 
 
 class Member(Struct, frozen=True, array_like=True):

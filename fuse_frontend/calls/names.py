@@ -11,7 +11,7 @@ from roamfs.fuse_frontend.kernel.layouts import FORGET_ONE, Opcode
 from roamfs.fuse_frontend.kernel.requests import Request
 from roamfs.fuse_frontend.stat_replies import ABSENT, StatReplies
 from roamfs.storage.cache.view import Unknown
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Unreachable, refused
 from roamfs.storage.tree.model import Place
 
 _RENAME_NOREPLACE = 1
@@ -41,7 +41,14 @@ class NameCalls:
         }
 
     async def lookup(self, request: Request, name: bytes) -> bytes:
-        found = await self._tree.lookup(self._node(request), name)
+        directory = self._node(request)
+        try:
+            found = await self._tree.lookup(directory, name)
+        except Unreachable:
+            # The kernel makes only a name that it could not find. It does not cache this answer, as it would `ABSENT`.
+            if self._tree.may_assume_free(directory, name):
+                raise refused(errno.ENOENT) from None
+            raise
         return self._entry(request, name, found) if found else ABSENT
 
     async def forget(self, request: Request, count: int) -> None:

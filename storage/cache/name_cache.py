@@ -19,10 +19,12 @@ from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.interest import Interest
 from roamfs.storage.tree.model import Cursor, Delta, Node, Place
 
-_TABLES = ("nodes", "entries", "listings", "meta")
+_TABLES = ("nodes", "entries", "listings", "meta", "kept")
 _encode = msgspec.msgpack.encode
 _decode_node = msgspec.msgpack.Decoder(Node).decode
+_decode_versions = msgspec.msgpack.Decoder(tuple[Node, ...]).decode
 _ROWS_KEPT = 16_384
+_BYTES_A_NAME = 400
 _Key = TypeVar("_Key")
 _Row = TypeVar("_Row")
 log = get_logger()
@@ -65,6 +67,20 @@ class NameCache:
         self.size_bytes = self._database.used_bytes()
         self.wipes = 0
         self._saved = self.cursor, dict(self.merged)
+        with self._database.reading() as txn:  # see `KeptVersions`
+            self.kept = {from_key(key): _decode_versions(data) for key, data in scan(txn, self._kept, b"")}
+        self._unsaved_kept: set[int] = set()
+
+    @property
+    def expected_bytes(self) -> int:
+        """`size_bytes`, once all is saved."""
+        return self.size_bytes + _BYTES_A_NAME * sum(len(layer.nodes) for layer in self._layers)
+
+    def keep(self, node_id: int, versions: tuple[Node, ...]) -> None:
+        self.kept.pop(node_id, None)
+        if versions:
+            self.kept[node_id] = versions
+        self._unsaved_kept.add(node_id)
 
     def node(self, node_id: int) -> Node | None:
         """None if unknown. A node that was removed may still come back, with no links."""
@@ -160,13 +176,17 @@ class NameCache:
         """One at a time. After a failure, the next call saves it all."""
         newest = self._layers[0]
         marks = (self.cursor, dict(self.merged))
-        if marks == self._saved and not (newest.wipes or newest.nodes or newest.entries or newest.listings):
+        has_news = newest.wipes or newest.nodes or newest.entries or newest.listings or self._unsaved_kept
+        if marks == self._saved and not has_news:
             return
         if self._is_damaged:
             self._database.close()
             self._disk.remove(self._database.path, "cache")
             self._open(self._database.path)
             self._is_damaged = False
+            self._unsaved_kept.update(self.kept)
+        kept = {node_id: self.kept.get(node_id) for node_id in sorted(self._unsaved_kept)}
+        self._unsaved_kept = set()
         saving = self._layers[::-1]
         self._layers.insert(0, _Unsaved())
         meta = [(b"interest", bytes(self.interest)), (b"merged", _encode(self.merged))]
@@ -176,11 +196,16 @@ class NameCache:
             for layer in saving:
                 self._write_layer(txn, layer)
             txn.cursor(self._meta).putmulti(meta)
+            txn.cursor(self._kept).putmulti([(to_key(i), _encode(old)) for i, old in kept.items() if old])
+            for node_id, versions in kept.items():
+                if not versions:
+                    txn.delete(to_key(node_id), db=self._kept)
 
         try:
             await self._disk.run(self._database.write, write)
         except BaseException as error:
             self._merge_newest()
+            self._unsaved_kept.update(kept)
             if isinstance(error, Damaged):
                 self._start_afresh(error)
             raise
@@ -216,7 +241,8 @@ class NameCache:
 
     def _open(self, path: Path) -> None:
         self._database = Database(path, _TABLES)
-        self._nodes, self._entries, self._listings, self._meta = (self._database.tables[name] for name in _TABLES)
+        tables = (self._database.tables[name] for name in _TABLES)
+        self._nodes, self._entries, self._listings, self._meta, self._kept = tables
         self._forget_reads()
 
     def _forget_reads(self) -> None:

@@ -88,6 +88,7 @@ class StateFolder:
         self._devices = path / "devices.json"
         self._losses = path / "lost.json"
         self._conflicts = path / "cache" / "conflicts.json"
+        self._recent_files = path / "cache" / "recent"
 
     def claim(self) -> folders.FolderLock:
         folders.claim(self._disk, self.path, "laptop state", FORMAT)
@@ -132,6 +133,14 @@ class StateFolder:
 
     def save_habits(self, data: bytes) -> None:
         self._disk.replace_file(self._habits, data, "habits")
+
+    def recent_files(self) -> bytes | None:
+        with contextlib.suppress(OSError), self._recent_files.open("rb") as file:  # they are learnt again
+            return file.read(_MOST_HABIT_BYTES)
+        return None
+
+    def save_recent_files(self, data: bytes) -> None:
+        self._disk.replace_file(self._recent_files, data, "recent files")
 
     def has_gone_back(self) -> bool:
         return files.exists(self._gone_back)

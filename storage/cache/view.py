@@ -12,12 +12,13 @@ from msgspec.structs import replace
 
 from roamfs.storage import limits
 from roamfs.storage.cache.device_names import DeviceNames
+from roamfs.storage.cache.kept_versions import KeptVersions
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Delta, Node, Place
-from roamfs.storage.tree.records import Create
+from roamfs.storage.tree.records import Create, Store
 
 _REMOVED_NODES_KEPT = 4096
 _MERGES_KEPT = 1024
@@ -49,7 +50,7 @@ class Changed:
 
 
 class View:
-    """It never waits and never guesses: what this laptop does not know raises `Unknown`.
+    """It never waits, and guesses only when told to: what this laptop does not know raises `Unknown`.
 
     `base` holds only what the server has said. Each `apply_overlay` is matched by one `drop_overlay`. What comes to
     look different through no local call is reported in a `Changed`.
@@ -57,6 +58,9 @@ class View:
 
     def __init__(self, base: NameCache) -> None:
         self.base = base
+        self.kept = KeptVersions(base)
+        self.substitutes: dict[int, Node] = {}  # by file, the kept version that is shown while the server is away
+        self._assumed_free: Place | None = None
         self._merged = base.merged
         self.offline_snapshots: list[DeviceNames] = []  # the newest first
         self.has_borrowed = False
@@ -78,6 +82,18 @@ class View:
             yield
         finally:
             self._is_borrowing = False
+
+    @contextlib.contextmanager
+    def assuming_free(self, place: Place) -> Iterator[None]:
+        """Meanwhile that name, if unknown, counts as absent. If it is not, the server's conflict rules keep both."""
+        directory = self.resolve(place[0])
+        self._assumed_free = directory, place[1]
+        try:
+            yield
+        finally:
+            self._assumed_free = None
+        if not self.is_listed(directory) and self.base.node(directory):
+            self.base.know(directory, Listing.SOME)  # so that the name stays known once the server has it
 
     def is_shadowed(self, subject: int | Place) -> bool:
         """Whether a device's newer names show something else there. A change would hit what the user cannot see."""
@@ -106,12 +122,19 @@ class View:
                 return replace(node, links=tuple((self.resolve(directory), name) for directory, name in node.links))
             return node
         found = self.base.node(node_id) or self._removed.get(node_id)
+        if found and node_id in self.substitutes:
+            found = _with_content_of(self.substitutes[node_id], found)
         for snapshot in self.offline_snapshots if self._is_borrowing else ():
             if node_id in snapshot.nodes and (
                 found is None or (snapshot.is_newer_than(self.base.cursor) and snapshot.can_replace(node_id))
             ):
                 return snapshot.nodes[node_id]
         return found
+
+    def latest(self, node: Node) -> Node:
+        """The file as it would be shown without a substitute."""
+        is_substituted = node.id in self.substitutes and node.id not in self._nodes
+        return (is_substituted and self.base.node(node.id)) or node
 
     def known(self, node_id: int) -> Node:
         node = self.peek(node_id)
@@ -136,9 +159,9 @@ class View:
             child = newer if is_whole or not child else child
         if child is None and directory not in self._new_directories:
             lent = self._lent(directory)
-            if lent is None:
+            if lent is None and (directory, name) != self._assumed_free:
                 raise Unknown(directory, name)
-            child = lent.get(name)
+            child = lent.get(name) if lent else None
         return child or NOTHING
 
     def knows(self, place: Place) -> bool:
@@ -246,9 +269,12 @@ class View:
                 nodes.append(node)
         self.apply_overlay(replace(entry, delta=Delta(tuple(nodes), entry.delta.entries)))
 
-    def drop_overlay(self, entry: Entry, changed: Changed) -> None:
+    def drop_overlay(self, entry: Entry, changed: Changed, *, is_confirmed: bool = False) -> None:
+        replaced: list[Node] = []
         if isinstance(entry.record, Create):
             self._new_directories.discard(entry.record.node)
+        elif isinstance(entry.record, Store) and is_confirmed:  # what was kept is older than its own work
+            self.kept.drop(entry.record.node)
         for node_id in (node.id for node in entry.delta.nodes if node.id not in self._merged):
             count, node = self._nodes.pop(node_id)
             if count > 1:
@@ -258,6 +284,8 @@ class View:
                 self._removed.put(node.id, node)
             if self.peek(node_id) != node:
                 changed.nodes.add(node_id)
+                if node.is_file and node.links and node.version not in changed.diverted:
+                    replaced.append(node)
         for named, name, _ in entry.delta.entries:
             directory = self.resolve(named)
             names = self._entries[directory]
@@ -268,6 +296,8 @@ class View:
                 changed.places.add((directory, name))
             if not names:
                 del self._entries[directory]
+        for node in replaced if is_confirmed else ():
+            self.kept.note_replaced(node)
 
     def follow(self, delta: Delta, changed: Changed) -> None:
         """Take in a page of the change feed."""
@@ -276,12 +306,25 @@ class View:
             before = self.base.node(node.id) if node.is_file and node.id not in named else None
             if before and before.content is None and node.content is not None:  # its names were hidden until now
                 changed.places.update(node.links)
+        replaced = self._files_touched_by(delta)
         self.base.absorb(delta, wanted=False)
+        for node in replaced:
+            self.kept.note_replaced(node)
+        self.kept.note_named((directory, name) for directory, name, child in delta.entries if child)
         for node in delta.nodes:
             if not node.links:
                 self._removed.put(node.id, node)
         changed.nodes.update(node.id for node in delta.nodes if node.id not in self._nodes)
         changed.places.update((d, name) for d, name, _ in delta.entries if name not in self._entries.get(d, ()))
+
+    def _files_touched_by(self, delta: Delta) -> list[Node]:
+        """As they are before it. Those under an unsent change have their turn when that is dropped."""
+        ids = [node.id for node in delta.nodes if node.is_file]
+        for directory, name, _ in delta.entries:
+            if name not in self._entries.get(directory, ()):
+                ids.append(self.base.entry((directory, name)) or NOTHING)
+        nodes = (self.base.node(i) for i in dict.fromkeys(ids) if i and i not in self._nodes)
+        return [node for node in nodes if node and node.is_file and node.links]
 
     def _lent(self, directory: int, *, only_newer: bool = False) -> dict[bytes, int] | None:
         offline_snapshots = self.offline_snapshots if self._is_borrowing else []
@@ -291,3 +334,15 @@ class View:
         return next(
             (snapshot.children[directory] for snapshot in offline_snapshots if directory in snapshot.children), None
         )
+
+
+def _with_content_of(older: Node, node: Node) -> Node:
+    return replace(
+        node,
+        version=older.version,
+        content=older.content,
+        mtime_ns=older.mtime_ns,
+        ctime_ns=older.ctime_ns,
+        inherits=older.inherits,
+        follows=older.follows,
+    )

@@ -14,6 +14,7 @@ from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.maintenance import Maintenance
 from roamfs.actors.client.pins.pins import Pins
 from roamfs.actors.client.read.chunk_reader import ChunkReader
+from roamfs.actors.client.read.recent_files import RecentFiles
 from roamfs.actors.client.writeback.change_log import ChangeLog
 from roamfs.actors.client.writeback.disk_budget import DiskBudget
 from roamfs.actors.runtime.actor import ActorRef
@@ -38,6 +39,7 @@ class Evictor:
     namespace: Namespace
     pins: Pins
     maintenance: Maintenance
+    recent: RecentFiles
 
     async def evict(self, names: Sequence[bytes]) -> Evicted:
         view = self.view
@@ -60,7 +62,11 @@ class Evictor:
                 if node.id in unsent or node.id in pinned_files:
                     kept += 1
                 else:
-                    doomed.update((await reader.chunks_under(node.content))[0])
+                    for version in (view.latest(node), *view.kept.of(node)):
+                        doomed.update((await reader.chunks_under(version.content or ()))[0])
+                    view.kept.drop(node.id)
+                    view.substitutes.pop(node.id, None)
+                    self.recent.forget(node.links)
                     changed.nodes.add(node.id)
         if kept and not changed.nodes:
             raise Refused(

@@ -35,6 +35,9 @@ class WritePool:
         self._records: dict[bytes, Buffer] = {}
         self._holders = Counter[bytes]()
 
+    def __contains__(self, chunk: bytes) -> bool:
+        return chunk in self._records
+
     @property
     def is_pressed(self) -> bool:
         return self.size_bytes >= self._flush_from_bytes

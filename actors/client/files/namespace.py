@@ -56,6 +56,8 @@ class Namespace:
         self._announced = feed.announced
         self._unfinished = unfinished
         self._retry_on_miss = feed.retry_on_miss
+        self._retry_or_assume_free = feed.retry_or_assume_free
+        self._link = parts.link
         self._read_with_fallback = feed.read_with_fallback
         self._opener = opener
         self._queue = queue
@@ -86,6 +88,12 @@ class Namespace:
         if found is None and await self._unfinished.pull(place):
             return await self._read_with_fallback(lambda: self._lookup(place))
         return found
+
+    def may_assume_free(self, directory: int, name: bytes) -> bool:
+        """Whether only the server, which is away, could say if the name exists. It can be made all the same."""
+        if self._link.connected or self._change_log.read_only:
+            return False
+        return self._view.peek(directory) is not None and not self._view.knows((directory, name))
 
     def lookup_now(self, directory: int, name: bytes) -> Attributes | None:
         """Raises `Unknown` if only the server could say."""
@@ -221,7 +229,7 @@ class Namespace:
             for xattr_name, value in xattrs:
                 self._submit_now(SetXattr(now_ns, node, xattr_name, value, version))
 
-        await self._naming((directory, name), lambda: self._change(make_now))
+        await self._naming((directory, name), lambda: self._change(make_now, (directory, name)))
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
@@ -241,7 +249,7 @@ class Namespace:
             self._note_origin(node, None)
             await self._waits.after_change(to_content=True)
         else:
-            await self._naming((directory, name), lambda: self._submit(record))
+            await self._naming((directory, name), lambda: self._submit(record, (directory, name)))
         return await self.attributes(node)
 
     async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
@@ -322,7 +330,7 @@ class Namespace:
                 last_name=len(displaced.links) == 1,
             )
 
-        await self._naming(target, lambda: self._submit(record))
+        await self._naming(target, lambda: self._submit(record, target))
 
     async def exchange(self, one: Place, other: Place) -> None:
         await self._submit(
@@ -413,13 +421,13 @@ class Namespace:
                 raise
             await change()
 
-    async def _submit(self, record: Callable[[int], Record]) -> None:
-        await self._change(lambda: self._submit_now(record(self._now_ns())))
+    async def _submit(self, record: Callable[[int], Record], new_name: Place | None = None) -> None:
+        await self._change(lambda: self._submit_now(record(self._now_ns())), new_name)
 
-    async def _change(self, change_now: Callable[[], None]) -> None:
+    async def _change(self, change_now: Callable[[], None], new_name: Place | None) -> None:
         if not self._reserver.admit_now():
             await self._reserver.admit()
-        await self._retry_on_miss(change_now)
+        await (self._retry_or_assume_free(new_name, change_now) if new_name else self._retry_on_miss(change_now))
         await self._waits.after_change(to_content=False)
 
     def _submit_now(self, record: Record) -> None:

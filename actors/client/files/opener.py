@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import stat
+from typing import Protocol
 
 from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
@@ -20,6 +21,16 @@ from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.records import Create, SetXattr
 
 
+class Offline(Protocol):
+    """Keeps what is in use ready for an outage, and during one shows an older version if only that is here."""
+
+    def note_read(self, node: Node) -> None: ...
+
+    def may_fall_back(self, node_id: int) -> bool: ...
+
+    async def fall_back(self, node_id: int) -> None: ...
+
+
 class Opener:
     def __init__(
         self,
@@ -29,7 +40,9 @@ class Opener:
         disk_budget: DiskBudget,
         sweeps: SweepDetector,
         new_id: IdAllocator,
+        offline: Offline,
     ) -> None:
+        self._offline = offline
         self._parts = parts
         self._feed = feed
         self._open_check = open_check
@@ -55,7 +68,7 @@ class Opener:
 
         if not self._reserver.admit_now():
             await self._reserver.admit()
-        return await self._feed.retry_on_miss(create_now)
+        return await self._feed.retry_or_assume_free(place, create_now)
 
     async def join(self, node: Node, flags: int) -> Handle:
         """Open a new file that another laptop is still writing. Here it is empty, and what is written may conflict."""
@@ -77,7 +90,9 @@ class Opener:
         await self._reserver.admit()
         async with file.content.lock:
             content = await file.content.stage()
-            await self._feed.retry_on_miss(lambda: self._submit_creation(file, place, file.first_draft(place, content)))
+            await self._feed.retry_or_assume_free(
+                place, lambda: self._submit_creation(file, place, file.first_draft(place, content))
+            )
             file.is_unnamed = False
         with contextlib.suppress(OSError):  # the draft stands for it until its last close tries again
             await self._files.publish(file)
@@ -86,6 +101,8 @@ class Opener:
         """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
         writable = flags & os.O_ACCMODE != os.O_RDONLY
         truncate = bool(flags & os.O_TRUNC)
+        if self._offline.may_fall_back(node_id):
+            await self._offline.fall_back(node_id)
         if writable or truncate:
             self._change_log.expect_writable()
             self._change_log.expect_unshadowed(node_id)
@@ -103,6 +120,7 @@ class Opener:
                 self._note_read(node, program)
             if await self._open_check.before_open(node, to_read=to_read):
                 await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
+                await self._offline.fall_back(node_id)  # the question may have shown that the link is gone
         file = self._files.current.get(node_id) or await self._load(
             node_id, writable or truncate, needs_content=not truncate
         )
@@ -133,6 +151,7 @@ class Opener:
     def _note_read(self, node: Node, program: Program) -> None:
         self._recorder.used("read", node, program)
         if not self._sweeps.counts_open():
+            self._offline.note_read(node)
             if not self._open_check.is_fetched_ahead(node):  # else it has only just gone into the cache
                 self._disk_budget.note_use(node.content or ())
             self._notify(Opened(node, self._notify.place_of(node), program))

@@ -41,9 +41,10 @@ from roamfs.storage import limits
 from roamfs.storage.cache.name_cache import Listing
 from roamfs.storage.cache.view import Changed, Unknown, View
 from roamfs.storage.errors import Damaged, Refused, TimedOut, Unreachable, describe, refused
+from roamfs.storage.ids import ROOT
 from roamfs.storage.logs import get_logger
 from roamfs.storage.tree import rules as tree_rules
-from roamfs.storage.tree.model import Delta
+from roamfs.storage.tree.model import Delta, Place
 
 Result = TypeVar("Result")
 _RETRY_S = 1
@@ -111,6 +112,16 @@ class ChangeFeed:
                     await self._learning.share(key, lambda: self._learn(*key))  # noqa: B023 - used at once
         raise Damaged("the server's answers do not add up; run `roamfs fsck` on it")
 
+    async def retry_or_assume_free(self, place: Place, action: Callable[[], Result]) -> Result:
+        """`retry_on_miss`, for an action that makes that name. With no server, it is made even if it is unknown."""
+        try:
+            return await self.retry_on_miss(action)
+        except Unreachable:
+            if not self._link.connected:
+                with contextlib.suppress(Unknown), self._view.assuming_free(place):
+                    return action()
+            raise
+
     async def read_with_fallback(self, action: Callable[[], Result]) -> Result:
         """`retry_on_miss`, for an action that changes nothing. With no server, a device's names will do."""
         if not self._view.offline_snapshots:
@@ -158,12 +169,19 @@ class ChangeFeed:
             with self._guessing([directory]) as urgency, contextlib.suppress(Refused):  # it has gone
                 await self._learn_listing(directory, self._link.generation, urgency)
 
+    async def list_slowly(self, directory: int, before_page: Callable[[], Awaitable[None]]) -> None:
+        """No call joins this listing, so none has to wait for its pauses."""
+        await self._learn_listing(directory, self._link.generation, Urgency(Priority.PREFETCH), before_page)
+
     async def learn_directories(self, directories: Iterable[int]) -> None:
         """Those that changes were put in, by a merge or a return, and that this laptop could list before."""
 
         def expect_listed(directory: int) -> None:
             if self._names.listing(directory) is not Listing.ALL:
                 raise Unknown(directory, listing=True)
+            node = self._names.node(directory)
+            if directory != ROOT and node and node.links and self._names.entry(node.links[0]) is None:
+                raise Unknown(*node.links[0])  # it merged with one that was made where the names were unknown
 
         async def learn(directory: int) -> None:
             with contextlib.suppress(Refused):  # it has gone again
@@ -276,13 +294,21 @@ class ChangeFeed:
             elif (await self._ask(Lookup((node, name)), node, generation)).complete:
                 self._names.know(node, Listing.ALL)
 
-    async def _learn_listing(self, directory: int, generation: int, urgency: Urgency | None = None) -> None:
+    async def _learn_listing(
+        self,
+        directory: int,
+        generation: int,
+        urgency: Urgency | None = None,
+        before_page: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
         after = b""
         wipes = self._names.wipes
         while not (found := await self._ask(List(directory, after), directory, generation, urgency)).complete:
             if not found.delta.entries or found.delta.entries[-1][1] <= after:
                 raise Damaged("the server's listing does not advance")
             after = found.delta.entries[-1][1]
+            if before_page:
+                await before_page()
         if wipes == self._names.wipes:
             self._names.know(directory, Listing.ALL)
 

@@ -85,7 +85,7 @@ class PinnedTree:
             return
         part = Covered(is_current=True)
         self.parts[node_id] = part
-        for node in nodes:
+        for node in map(self._view.latest, nodes):
             if node.is_dir:
                 part.directories.append(node.id)
             elif node.is_file and node.content and node.id not in part.files:  # it may have two names here

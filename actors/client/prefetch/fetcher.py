@@ -43,7 +43,7 @@ _PAGES_KEPT = 8
 _LEAD_S = 30
 _MOST_FOLLOWED = 64
 _IndexedExtents = tuple[Sequence[Extent], list[int]]  # with where each ends
-Spawn = Callable[[Coroutine[Any, Any, None]], None]
+Spawn = Callable[[Coroutine[Any, Any, None]], object]
 
 
 class Fetcher:

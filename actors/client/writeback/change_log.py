@@ -191,7 +191,7 @@ class ChangeLog:
         for seq in batch.seqs:
             change = self.backlog.changes[seq]
             self.backlog.finish(change)
-            self.view.drop_overlay(change.entry, changed)
+            self.view.drop_overlay(change.entry, changed, is_confirmed=True)
             if outcome.diverted is None and isinstance(change.entry.record, Store):  # it may have been
                 changed.diverted.add(change.entry.record.version)
             if outcome.lost_lock:

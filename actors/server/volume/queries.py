@@ -38,7 +38,7 @@ def answer(tables: Tables, session: Session, request: Head | GetNode | Lookup | 
     seq = tables.head().seq
     session.owe(seq)
     if isinstance(request, Head):
-        return Found(seq)
+        return Found(seq, laptops=session.laptops_connected)
     if isinstance(request, Explore):
         found = explore(tables, session.interest, request, seq)
     elif isinstance(request, GetNode):

@@ -93,6 +93,10 @@ class Session:
         return self._told > self._caught_up
 
     @property
+    def laptops_connected(self) -> int:
+        return self._subscribers.count
+
+    @property
     def silent_s(self) -> float:
         return self._clock.monotonic() - self._heard_at_s
 

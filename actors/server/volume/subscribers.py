@@ -49,6 +49,10 @@ class Subscribers(Generic[Session]):
         self._lazy = 0
         self._waking: asyncio.TimerHandle | None = None
 
+    @property
+    def count(self) -> int:
+        return len(self._flags)
+
     def join(self, session: Session) -> None:
         if None not in self._slots:
             self._slots.append(None)
