@@ -1,5 +1,7 @@
 """What must hold once everything has been healed."""
 
+import asyncio
+import random
 import stat
 from collections import Counter
 from collections.abc import Sequence
@@ -23,6 +25,7 @@ _EXPECTED_OF_FAILING_DISKS = (
     "what was written to an open file",
 )
 _EXPECTED_OF_COPIES = ("this state folder is a copy",)
+_CACHED_AFTER_S = 3
 _ROT = ("its content is damaged", "an earlier version is damaged", "damaged or missing chunks")
 
 
@@ -121,6 +124,35 @@ async def check_pins(laptop: Laptop, expected: Snapshot) -> None:
                     raise Violation(
                         f"{path!r} is pinned on {laptop.name} and cannot be read offline: {error}"
                     ) from None
+
+
+async def check_held_files(laptop: Laptop, writer: Laptop, held: Snapshot, rng: random.Random) -> None:
+    """The laptop has just read all of these. Some get new versions, and it loses the link soon after."""
+    files = {path: facts.content for path, facts in held.items() if facts.content and facts.links == 1}
+    # A few may have come from memory, after a stick or a failing disk had kept them from the cache.
+    paths = [path for path in files if (await laptop.client.path_status(path)).available_offline]
+    later = {path: rng.randbytes(rng.choice([10, 100_000])) for path in rng.sample(paths, min(len(paths), 3))}
+    for path, data in later.items():
+        if rng.random() < 0.5:
+            await writer.client.write_file(path, data)
+        else:
+            directory = (await writer.client.stat(path.rpartition(b"/")[0])).node
+            await writer.client.write_file(b"saving", data)
+            await writer.client.tree.rename((ROOT, b"saving"), (directory, path.rpartition(b"/")[2]))
+    await writer.client.sync()
+    await asyncio.sleep(rng.choice([0.5, 3, 5.1, 8]))
+    laptop.link.cut()
+    if rng.random() < 0.5:
+        await asyncio.sleep(_CACHED_AFTER_S)
+        await laptop.crash()
+        await laptop.start()
+    for path in paths:
+        try:
+            data = await laptop.client.read_file(path)
+        except OSError as error:
+            raise Violation(f"{laptop.name} has held {path!r}, and cannot read it offline: {error}") from None
+        if data not in (files[path], later.get(path)):
+            raise Violation(f"{laptop.name} reads an older version of {path!r} offline than it has held")
 
 
 def check_server(server: Server, *, has_rotted: bool) -> None:

@@ -339,6 +339,9 @@ class _Run:
             await laptop.client.sync(_SYNC_S)
             await checks.check_agreement(laptop, newcomer, expected)
             self._note(laptop.name, f"carried {laptop.link.carried_bytes}")
+        roomy = [laptop for laptop in laptops if laptop.options.cache_bytes > MIB]
+        if roomy and not self._has_rotted:
+            await checks.check_held_files(roomy[-1], newcomer, expected, self._fork())
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.server.volume.locks.leases import LeaseTable
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
+from roamfs.storage.cache.kept_versions import KeptVersions
 from roamfs.storage.conflicts import writes
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.io.disk import Disk
@@ -92,6 +93,7 @@ BUGS = {
     "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
     "two laptops get one lease": ((LeaseTable, "in_the_way", lambda *_, **__: []), "got the lock while"),
     "a holder keeps its old version": ((OpenFiles, "latest", lambda _, file: file), "holds the lock, and does not see"),
+    "held versions are forgotten": ((KeptVersions, "note_replaced", lambda *_: None), "cannot read it offline"),
     "open files are not saved": ((Autosave, "_look_at", do_nothing), "that were promised"),
 }
 # These are tried first, only to save time. A change to the simulator may make others the ones.

@@ -60,6 +60,34 @@ def test_two_laptops_that_append_or_commit_apart_both_keep_their_work(lab):
         assert not [c for c in laptop.conflicts() if "/objects/" in c["path"] or c["path"].endswith(".lock")]
 
 
+def test_a_laptop_that_pinned_nothing_keeps_what_it_held_and_makes_files_anywhere(lab):
+    ann, bob = lab.mount("ann"), lab.mount("bob", "--metered")
+    (ann.point / "doc").mkdir()
+    (ann.point / "doc/taken").write_text("ann's")
+    (bob.point / "notes").write_text("mine\n")
+    lab.settle(bob, ann)
+    with (ann.point / "notes").open("a") as file:
+        file.write("theirs\n")
+    lab.settle(ann, bob)
+    assert (bob.point / "notes").stat().st_size == 12
+    lab.kill_server()
+    assert (bob.point / "notes").read_text() == "mine\n"
+    subprocess.run(
+        ["sh", "-ec", "sed -i s/mine/edit/ notes; cp notes doc/new; touch doc/taken"], cwd=bob.point, check=True
+    )
+    with fails_with(errno.EHOSTUNREACH):
+        list((bob.point / "doc").iterdir())
+    lab.serve()
+    lab.settle(bob, ann)
+    copies = {conflict["path"]: (ann.point / conflict["copy"]).read_text() for conflict in ann.conflicts()}
+    assert copies == {"notes": "edit\n", "doc/taken": ""}
+    assert [(bob.point / path).read_text() for path in ("notes", "doc/new", "doc/taken")] == [
+        "mine\ntheirs\n",
+        "edit\n",
+        "ann's",
+    ]
+
+
 def test_everything_works_without_the_server_across_restarts(lab, tmp_path):
     def work(root):
         (root / "d/sub").mkdir()

@@ -25,6 +25,7 @@ from roamfs.actors.runtime.waiting import cancel_all
 from roamfs.actors.wire.messages import MOST_NODES, PULL_S, Access
 from roamfs.storage import limits
 from roamfs.storage.cache.view import View
+from roamfs.storage.content import chunks
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Node
 
@@ -89,6 +90,11 @@ class OpenCheck:
             absent = await self._reader.absent(first)
             self._remember(node)
             is_foreseen = all(chunk in self._prefetch_stats and self._reader.has_or_awaits(chunk) for chunk in absent)
+            if node.id in self._view.kept:  # if the link has gone, the open must find out now, and take that version
+                top = [extent.chunk for extent in node.content or () if extent.chunk]
+                changed = await self._reader.absent(top)
+                is_foreseen &= not changed and not any(map(chunks.level_of, top))
+                absent = absent or changed[:1]
             is_carried = bool(absent and self._router.routes) and not await self._router.lacking(absent)
             if to_read:  # beside the question, so that the two cost one round trip
                 self._reader.start_fetching(absent, is_bulk=node.size > SMALL_FILE_BYTES)

@@ -251,13 +251,16 @@ class Pins:
         is_tight = store_bytes + self.totals()[1] > self._disk_budget.for_pins_bytes()
         is_due = self._owes_release or covered.dropped_bytes > (0 if is_tight else _IDLE_SHARE * store_bytes)
         is_known = all(part.is_current for part in covered.parts.values()) and None not in self._finder.roots.values()
-        awaits_successors = self.totals()[1] and not is_tight  # until then, the old versions serve offline
-        if at_once or (is_due and is_known and not awaits_successors):
+        if at_once or (is_due and is_known and (is_tight or not self._awaits_successors())):
             contents = [content for part in covered.parts.values() for content in part.files.values()]
             if not store_bytes or await self._pin_fetcher.release_all_but(contents, even_if_unsure=at_once):
                 self._owes_release = False
                 covered.dropped_bytes = 0
                 self._releases += 1
+
+    def _awaits_successors(self) -> bool:
+        """Until a file's new version is whole, its old one serves offline."""
+        return any(node in self._view.kept for part in self._covered.parts.values() for node in part.missing)
 
     def _status(self, pin: Pin) -> PinStatus:
         root = self._finder.roots.get(pin.path)

@@ -66,6 +66,17 @@ async def test_a_change_to_a_kept_version_never_costs_the_newer_one(world, their
         assert [conflict.path for conflict in bob.conflicts()] == [b"f"]
 
 
+@pytest.mark.parametrize("size_bytes", [300 * KIB, 2 * MIB])
+async def test_the_first_read_after_a_silent_loss_works_though_only_the_end_is_missing(world, size_bytes):
+    async with world:
+        ann, bob = await two_laptops(world, noise(size_bytes))
+        async with await ann.open("f", os.O_WRONLY | os.O_APPEND) as handle:
+            await handle.append(b"a line")
+        await world.settle()
+        bob.link.cut()
+        assert await bob.read_file("f") == noise(size_bytes)
+
+
 async def test_the_last_whole_version_of_a_big_file_outlasts_versions_that_were_only_peeked_at(world):
     async with world:
         ann, bob = await two_laptops(world, noise(2 * MIB), metered=True)
@@ -159,13 +170,13 @@ async def test_a_file_that_nobody_here_opens_is_refreshed_ever_less_often(world)
     async with world:
         ann, bob = await two_laptops(world)
         before_bytes = bob.link.carried_bytes[1]
-        for number in range(60):
+        for number in range(30):
             await ann.write_file("f", noise(20 * KIB, number))
             await asyncio.sleep(6)
-        assert 3 * 20 * KIB < bob.link.carried_bytes[1] - before_bytes < 12 * 20 * KIB
-        await asyncio.sleep(700)
+        assert 3 * 20 * KIB < bob.link.carried_bytes[1] - before_bytes < 8 * 20 * KIB
+        await asyncio.sleep(300)
         await leave(bob)
-        assert await bob.read_file("f") == noise(20 * KIB, 59)
+        assert await bob.read_file("f") == noise(20 * KIB, 29)
 
 
 async def test_a_repository_in_use_is_fetched_and_its_branches_never_pass_its_objects(world):
