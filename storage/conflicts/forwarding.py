@@ -124,5 +124,9 @@ def last_seen(scratch: ScratchTree, place: Place) -> tuple[int, int] | None:
     return (note.node, note.version) if note else None
 
 
-def base_of(scratch: ScratchTree, seen: tuple[int, int] | None) -> Manifest | None:
-    return scratch.context.content_of(*seen) if seen else None
+def base_of(scratch: ScratchTree, seen: tuple[int, int] | None, place: Place) -> Manifest | None:
+    """A laptop that was offline may have shown, for a file, a version of one that had its name before."""
+    if not seen:
+        return None
+    content = scratch.context.content_of(*seen)
+    return scratch.context.content_once_at(place, seen[1]) if content is None else content

@@ -126,6 +126,9 @@ class Context(Tree, Protocol):
 
     def content_of(self, node_id: int, version: int) -> Manifest | None: ...
 
+    def content_once_at(self, place: Place, version: int) -> Manifest | None:
+        """Of a version of one of the last files to leave that name."""
+
     def version_at(self, node_id: int, seq: int) -> int:
         """A file's version at that point in the log, or 0."""
 

@@ -56,13 +56,13 @@ def settle(
         put(wanted)
         return wanted
     place = scratch.copy_place(wanted)
-    base = forwarding.base_of(scratch, seen)
+    base = forwarding.base_of(scratch, seen, wanted)
     put(place)
     if seen and base is not None:
         forwarding.note_last_seen(scratch, wanted, *seen)
     elif earlier := forwarding.last_seen(scratch, wanted):
         seen = earlier
-        base = forwarding.base_of(scratch, earlier)
+        base = forwarding.base_of(scratch, earlier, wanted)
     scratch.report_copy(cause or (Cause.BOTH_WROTE if seen else Cause.NAME_TAKEN), place, wanted, base)
     drop_if_same(scratch, place)
     return place

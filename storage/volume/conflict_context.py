@@ -32,6 +32,7 @@ class ConflictContext:
         self.author = past.author
         self.mover = past.mover
         self.content_of = past.content_of
+        self.content_once_at = past.content_once_at
         self._read_bytes = 0
 
     def remains(self, node_id: int) -> Node | None:

@@ -15,6 +15,7 @@ from roamfs.storage.io.database import Database, Transaction, scan, scan_backwar
 from roamfs.storage.tree.model import Manifest, Place
 
 HISTORY_TABLES = ("versions", "departures", "graves", "notes", "clashes", "marks")
+_DEPARTURES_SEARCHED = 32
 _VERSIONS_SEARCHED = 10_000
 _DEPARTURES_SEARCHED = 16
 _CONFLICTS_CHANGED = b"clashes"
@@ -163,3 +164,8 @@ class HistoryTables:
     def content_of(self, node_id: int, version: int) -> Manifest | None:
         lately = itertools.islice(self.versions(node_id), _VERSIONS_SEARCHED)
         return next((row.content for _, row in lately if row.version == version), None)
+
+    def content_once_at(self, place: Place, version: int) -> Manifest | None:
+        lately = itertools.islice(self.departures(place), _DEPARTURES_SEARCHED)
+        contents = (self.content_of(departure.node, version) for _, departure in lately)
+        return next((content for content in contents if content is not None), None)

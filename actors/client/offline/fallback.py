@@ -66,7 +66,7 @@ class Fallback:
         view = self._view
         for count, node_id in enumerate(node_ids, 1):
             latest = view.base.node(node_id)
-            if latest and latest.links:
+            if latest and latest.links and not view.has_unsent(node_id):
                 older = await self._substitute_for(latest)
                 if self._link.connected:
                     return

@@ -8,6 +8,7 @@ import pytest
 
 from rig.data import KIB, MIB, fails_with, noise
 from rig.scenes import Desk
+from roamfs.storage.tree.model import size_of
 
 pytestmark = pytest.mark.looptime(noop_cycles=0)
 SAVES = ["write f theirs", "save f theirs", "vim f theirs", "emacs f theirs", "word f theirs", "rm f; write f theirs"]
@@ -64,6 +65,8 @@ async def test_a_change_to_a_kept_version_never_costs_the_newer_one(world, their
         assert found.pop(b"f") == b"theirs"
         assert list(found.values()) == [b"edit"] * (mine != "rm f")
         assert [conflict.path for conflict in bob.conflicts()] == [b"f"]
+        bases = [conflict.conflict_row.base for conflict in bob.conflicts() if conflict.copy]
+        assert [size_of(base) for base in bases] == [len(b"mine")] * (mine != "rm f")  # so that they can be merged
 
 
 @pytest.mark.parametrize("size_bytes", [300 * KIB, 2 * MIB])
