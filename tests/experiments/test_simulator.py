@@ -99,7 +99,7 @@ BUGS = {
 # These are tried first, only to save time. A change to the simulator may make others the ones.
 CAUGHT_BY = {
     "the laptop skips an fsync": [31],
-    "packs are numbered by a listing alone": [52],
+    "packs are numbered by a listing alone": [303],
     "laptops do not mend": [9],
     "two laptops get one lease": [12],
     "a holder keeps its old version": [29],
