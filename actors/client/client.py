@@ -36,7 +36,7 @@ from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import Refused, refused
+from roamfs.storage.errors import Refused, Unreachable, refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.changes import Change
@@ -112,7 +112,12 @@ class Client:
     async def write_file(self, path: PathLike, data: bytes) -> None:
         *parents, name = names_of(path) or [b""]
         directory = (await self.stat(b"/".join(parents))).node
-        found = await self.tree.lookup(directory, name)
+        try:
+            found = await self.tree.lookup(directory, name)
+        except Unreachable:
+            if not self.tree.may_assume_free(directory, name):
+                raise
+            found = None
         flags = os.O_WRONLY | os.O_TRUNC
         opening = self.tree.open(found.node, flags) if found else self.tree.create(directory, name, flags=flags)
         async with await opening as handle:

@@ -15,6 +15,7 @@ from roamfs.storage.io.database import Database, Transaction, scan, scan_backwar
 from roamfs.storage.tree.model import Manifest, Place
 
 HISTORY_TABLES = ("versions", "departures", "graves", "notes", "clashes", "marks")
+_DEPARTURES_SEARCHED = 32
 _VERSIONS_SEARCHED = 10_000
 _DEPARTURES_SEARCHED = 16
 _CONFLICTS_CHANGED = b"clashes"
@@ -124,11 +125,6 @@ class HistoryTables:
         for key, data in scan_backwards(self._txn, self._departures, place_key(place)):
             yield from_key(key), decode_departure(data)
 
-    def left_at(self, place: Place, seq: int) -> int:
-        """The object that left the place by that entry of the log, or 0."""
-        data = self._txn.get(place_key(place) + to_key(seq), db=self._departures)
-        return decode_departure(data).node if data else 0
-
     def former_names(self, directory: int, after: bytes) -> Iterator[bytes]:
         while found := next(scan(self._txn, self._departures, to_key(directory), after + b"\1"), None):
             after = found[0][:-9]
@@ -176,3 +172,8 @@ class HistoryTables:
     def content_of(self, node_id: int, version: int) -> Manifest | None:
         lately = itertools.islice(self.versions(node_id), _VERSIONS_SEARCHED)
         return next((row.content for _, row in lately if row.version == version), None)
+
+    def content_once_at(self, place: Place, version: int) -> Manifest | None:
+        lately = itertools.islice(self.departures(place), _DEPARTURES_SEARCHED)
+        contents = (self.content_of(departure.node, version) for _, departure in lately)
+        return next((content for content in contents if content is not None), None)

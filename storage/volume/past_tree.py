@@ -140,7 +140,10 @@ def _pieced_together(tables: Tables, after: Node, seq: int, entry: LogEntry, the
     """The node before an entry of the first release changed it. A mode or xattr that the entry replaced is lost."""
     changed = [(directory, name) for directory, name, _ in entry.delta.entries]
     links = [place for place in after.links if place not in changed]
-    links += [place for place in changed if tables.history.left_at(place, seq) == after.id]
+    for place in changed:
+        departure = tables.history.departure_at(place, seq)
+        if departure and departure.node == after.id:
+            links.append(place)
     if not links:
         return None
     node = replace(after, links=tuple(links))

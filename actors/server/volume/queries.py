@@ -39,7 +39,9 @@ _PAGE_BYTES = limits.MIB
 def answer(tables: Tables, session: Session, request: Head | GetNode | Lookup | List | Explore) -> Found:
     seq = tables.head().seq
     session.owe(seq)
-    return Found(seq) if isinstance(request, Head) else find(tables, session.interest, request, seq)
+    if isinstance(request, Head):
+        return Found(seq, laptops=session.laptops_connected)
+    return find(tables, session.interest, request, seq)
 
 
 def find(tables: ListedTree, interest: Interest, request: GetNode | Lookup | List | Explore, seq: int) -> Found:
