@@ -123,7 +123,7 @@ class Inodes:
         return list(itertools.islice(files, max(len(self._by_number) - MOST_INODES * 19 // 20, 0)))
 
     def merge(self, old: int, new: int) -> None:
-        """A directory that was merged into another keeps its number, so programs that are in it notice nothing."""
+        """What goes on under another id, as a merged directory does, keeps its number. So programs notice nothing."""
         for inode in self.twins.pop(old, []) + list(filter(None, [self._by_node.pop(old, None)])):
             inode.node = new
             self.use_again(inode)

@@ -30,7 +30,7 @@ MAY_IMPORT = {
 
 # Within each of these, a package or module may import only those before it.
 ORDER = {
-    "storage": "io tree content conflicts devices journal cache salvage access volume maintenance bridge",
+    "storage": "io tree content conflicts devices journal local cache salvage access volume maintenance bridge",
     "actors.client": "config devices connection read metadata writeback files locks pins history prefetch media "
     "maintenance space_reclaimer api laptop bridge client",
     "actors.server": "auth volume shard placement backup",

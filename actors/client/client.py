@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from roamfs.actors.client.api.evict import Evicted
+from roamfs.actors.client.api.ignoring import LocalName
 from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
 from roamfs.actors.client.api.status import Status
@@ -125,9 +126,9 @@ class Client:
     def status(self) -> Status:
         return self._laptop.status_source.status()
 
-    def being_written(self) -> list[bytes]:
+    def being_written(self, *, with_local: bool = False) -> list[bytes]:
         """Paths of open files with changes that are not yet a version."""
-        files = self._laptop.files.changing
+        files = self._laptop.files.changing if with_local else self._laptop.files.changing_shared()
         peek = self._laptop.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
 
@@ -185,6 +186,31 @@ class Client:
 
     def pins(self, device: PathLike | None = None) -> list[PinStatus]:
         return self._laptop.pins.listing() if device is None else list(self.devices.pins(device))
+
+    async def ignore(self, path: PathLike, *, remove_from_server: bool = False) -> bool:
+        """Add a pattern that keeps the path on the laptop that makes it. Returns whether the server has it already."""
+        is_on_server = await self._laptop.ignoring.add(names_of(path), removes_from_server=remove_from_server)
+        await self.fsync()
+        return is_on_server
+
+    async def ignore_common(self) -> None:
+        await self._laptop.ignoring.add_common()
+        await self.fsync()
+
+    async def unignore(self, path: PathLike) -> int:
+        """Share the path from now on, with what this laptop has there. Returns how many files that was."""
+        shared = await self._laptop.ignoring.undo(names_of(path))
+        await self.fsync()
+        return shared
+
+    async def ignore_patterns(self) -> list[tuple[bytes, str]]:
+        """Those that this laptop has heard of, each after the path of its file."""
+        await self._laptop.ignoring.rules.of(ROOT)
+        await self._laptop.ignoring.rules.refresh()
+        return self._laptop.ignoring.rules.patterns()
+
+    def local_only(self) -> list[LocalName]:
+        return self._laptop.ignoring.listing()
 
     async def evict(self, path: PathLike) -> Evicted:
         return await self._laptop.evictor.evict(names_of(path))
@@ -255,6 +281,7 @@ class Client:
             feed=laptop.feed,
             change_log=laptop.change_log,
             files=laptop.files,
+            ignore_rules=laptop.ignoring.rules,
             quota=laptop.quota,
             reserver=laptop.reserver,
             conflicts=laptop.conflicts,

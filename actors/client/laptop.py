@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.api.devices import Devices
 from roamfs.actors.client.api.evict import Evictor
 from roamfs.actors.client.api.groups import Groups
+from roamfs.actors.client.api.ignoring import Ignoring
 from roamfs.actors.client.api.locks import Locks
 from roamfs.actors.client.api.path_status import PathInspector
 from roamfs.actors.client.api.status import StatusSource
@@ -24,6 +25,12 @@ from roamfs.actors.client.files.early_upload import EarlyUpload
 from roamfs.actors.client.files.handle import HandleParts
 from roamfs.actors.client.files.left_open import LeftOpen
 from roamfs.actors.client.files.live import LiveRule
+from roamfs.actors.client.files.local.crossing import Crossing
+from roamfs.actors.client.files.local.log import LocalLog
+from roamfs.actors.client.files.local.orphans import Orphans
+from roamfs.actors.client.files.local.rules import IgnoreRules
+from roamfs.actors.client.files.local.sides import Sides
+from roamfs.actors.client.files.local.upkeep import LocalUpkeep
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.opener import Opener
@@ -85,6 +92,7 @@ from roamfs.storage.content import chunks
 from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.journal import Journal
+from roamfs.storage.local.journal import LocalJournal
 from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Delta
 
@@ -123,6 +131,7 @@ class Laptop:
     inspector: PathInspector
     evictor: Evictor
     groups: Groups
+    ignoring: Ignoring
     devices: Devices
 
 
@@ -150,17 +159,22 @@ async def build(
 
     # The state folder.
     journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
+    local_journal = LocalJournal(disk, state.local, state.salvage, pack_bytes)
+    closing.callback(local_journal.close)
     names = state.open_cache("names", lambda folder: NameCache(disk, folder))
     closing.callback(names.close)
     cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes, now))
     closing.callback(cache.close)
     pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
     closing.callback(pinned.close)
-    view = View(names)
+    view = View(names, local_journal.tree)
     events = ViewEvents()
     shared_files = SharedFiles(view, env.clock)
     change_log = ChangeLog(journal, view, events, shared_files, env.clock, run=new_id(), read_only=member.read_only)
+    local_log = LocalLog(local_journal, view, events, shared_files, env.clock, read_only=member.read_only)
+    change_log.local_log = local_log
     change_log.replay()
+    LeftOpen(local_log, member.name).publish()
     left_open = LeftOpen(change_log, member.name)
     left_open.publish()
     disk_budget = DiskBudget(options, cache, pinned, change_log, disk)
@@ -178,7 +192,8 @@ async def build(
     )
     store = await start("pinned device", lambda: PinnedDevice(pinned, disk))
     router = Router(server, link, options, env)
-    reader = ChunkReader(journal.staging, [store, cache_queue], router, link, options.cache_bytes, now)
+    stagings = journal.staging, local_journal.staging
+    reader = ChunkReader(stagings, [store, cache_queue], router, link, options.cache_bytes, now)
     closing.push_async_callback(reader.close)
 
     # Following the server, and writing back to it.
@@ -247,7 +262,15 @@ async def build(
     sweeps = SweepDetector(reader.prefetch_stats, now, is_enabled=not options.only_rescues)
     opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id)
     unfinished = UnfinishedFiles(change_log, files, announced, open_check, now_ns)
-    namespace = Namespace(feed, handle_parts, opener, unfinished, queue, new_id)
+    ignore_rules = IgnoreRules(state, view, feed, files, link, disk)
+    sides = Sides(view, ignore_rules, Crossing(handle_parts, feed, ignore_rules, new_id))
+    namespace = Namespace(feed, handle_parts, opener, unfinished, queue, sides, new_id)
+    orphans = Orphans(local_log, files, feed, link, new_id, now_ns)
+    local_upkeep = LocalUpkeep(local_log, files, ignore_rules, orphans, link, disk, now)
+    closing.push_async_callback(local_upkeep.close)
+    ignoring = Ignoring(
+        view=view, feed=feed, namespace=namespace, files=files, local_log=local_log, rules=ignore_rules, sides=sides
+    )
     autosave = Autosave(files, now)
 
     # Locks, and answering the server.
@@ -313,6 +336,7 @@ async def build(
         send_error=send_error,
         files=files,
         maintenance=maintenance,
+        local_upkeep=local_upkeep,
     )
     closing.push_async_callback(maintenance.tidy)
     closing.push_async_callback(maintenance.keep_open_files)
@@ -344,7 +368,12 @@ async def build(
             callback_handler.take(callback)
 
     events.external.subscribe(files.notice)
+    events.external.subscribe(ignore_rules.hear)
+    events.external.subscribe(orphans.hear)
     events.external.subscribe(tell_pins_and_watchers)
+    events.local.subscribe(ignore_rules.hear_own)
+    local_log.deltas.subscribe(ignore_rules.hear_own)
+    local_log.changed.listen(maintenance.wake)
     events.local.subscribe(tell_of_own_change)
     events.cancelled.subscribe(files.keep_data)
     feed.pages.subscribe(take_page)
@@ -358,6 +387,7 @@ async def build(
     closing.push_async_callback(queue_actor.stop)
     closing.push_async_callback(leases.close)
     closing.push_async_callback(callback_handler.close)
+    await start("local-only upkeep", lambda: SupervisedTask(local_upkeep.run))
     await start("autosave", lambda: SupervisedTask(autosave.run))
     await start("leases", lambda: SupervisedTask(leases.run))
     await start("early upload", lambda: SupervisedTask(EarlyUpload(files, uploader, link, options).run))
@@ -388,6 +418,7 @@ async def build(
         conflicts=conflicts,
         resolver=resolver,
         maintenance=maintenance,
+        local_upkeep=local_upkeep,
     )
     status_source = StatusSource(
         state=state,
@@ -407,6 +438,8 @@ async def build(
         devices=devices,
         maintenance=maintenance,
         left_open=left_open,
+        ignoring=ignoring,
+        local_upkeep=local_upkeep,
     )
     inspector = PathInspector(
         view=view,
@@ -464,6 +497,7 @@ async def build(
         inspector=inspector,
         evictor=evictor,
         groups=groups,
+        ignoring=ignoring,
         devices=Devices(devices, link, feed, reader, change_log, synchroniser, inspector),
     )
 

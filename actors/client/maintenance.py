@@ -136,7 +136,7 @@ class Maintenance:
 
     async def _release_staging(self) -> None:
         staging = self._journal.staging
-        unneeded = staging.unneeded(lambda: self._journal.needed_packs() | self._files.needed_packs())
+        unneeded = staging.unneeded(lambda: self._journal.needed_packs() | self._files.needed_packs(self._change_log))
         if not unneeded:
             return
         with contextlib.suppress(OSError):  # on a full disk, this step is what makes room

@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from roamfs.actors.client.connection.server_device import Reach
 from roamfs.actors.client.connection.state import LinkState
+from roamfs.actors.client.files.local.upkeep import LocalUpkeep
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.maintenance import Maintenance
 from roamfs.actors.client.writeback.change_log import ChangeLog
@@ -38,6 +39,7 @@ class SpaceReclaimer:
     send_error: SendError
     files: OpenFiles
     maintenance: Maintenance
+    local_upkeep: LocalUpkeep
 
     async def run(self) -> NoReturn:
         while True:
@@ -45,7 +47,8 @@ class SpaceReclaimer:
             has_progressed = False
             before = self._position()
             try:
-                has_progressed = await self._release_sent() or await self._send_more() or self._position() != before
+                has_progressed = await self._release_sent() or await self.local_upkeep.make_room()
+                has_progressed = has_progressed or await self._send_more() or self._position() != before
             except OSError:  # the server is away, or refuses
                 pass
             finally:
@@ -64,7 +67,7 @@ class SpaceReclaimer:
     async def _send_more(self) -> bool:
         confirmed = self.change_log.confirmed_batch
         backlog = self.change_log.backlog
-        holding = [file for file in self.files.changing if file.content.needs and not file.unlinked]
+        holding = [file for file in self.files.changing_shared() if file.content.needs and not file.unlinked]
         if not (backlog.data_bytes or holding):
             return False
         generation = await self.server.ask(Reach())

@@ -64,9 +64,52 @@ def pins(point: Path, as_json: bool, device: Path | None) -> None:
 
 
 @commands.command()
+@click.argument("paths", metavar="[PATH]...", type=flags.PATH, nargs=-1)
+@click.option("--undo", is_flag=True, help="Share them again, with what this laptop has there.")
+@click.option("--remove-from-server", is_flag=True, help="Also move what the server has there to this laptop.")
+@click.option("--common", is_flag=True, help="Add the usual list: .venv, node_modules, tool caches, trash folders.")
+@click.option("--list", "lists", is_flag=True, help="List the patterns, and what is local-only here.")
+@flags.as_json
+@click.pass_context
+def ignore(
+    ctx: click.Context,
+    paths: tuple[Path, ...],
+    undo: bool,
+    remove_from_server: bool,
+    common: bool,
+    lists: bool,
+    as_json: bool,
+) -> None:
+    """Keep files or folders on the laptop that makes them.
+
+    It edits .roamfsignore, which all laptops obey. Local-only files have no other copy. What the server has already
+    stays shared. With --common or --list, PATH is the mount.
+    """
+    if undo + remove_from_server + common + lists > 1:
+        raise click.UsageError("--undo, --remove-from-server, --common and --list exclude each other; give one")
+    if as_json and not lists:
+        raise click.UsageError("--json is for --list; add that, or leave it out")
+    if common or lists:
+        if len(paths) > 1:
+            raise click.UsageError("--common and --list are about a whole mount; name just that")
+        point = flags.or_current_mount(ctx, ctx.command.params[0], paths[0] if paths else None)
+        assert point
+        if common:
+            path_commands.ignore_common(point)
+        else:
+            path_commands.list_ignored(point, as_json=as_json)
+    elif not paths:
+        raise click.UsageError("there is nothing to ignore; name a file or folder, or use --common or --list")
+    elif undo:
+        path_commands.unignore(paths)
+    else:
+        path_commands.ignore(paths, remove_from_server=remove_from_server)
+
+
+@commands.command()
 @flags.paths
 def evict(paths: tuple[Path, ...]) -> None:
-    """Free the space that files take on this laptop. What is pinned or unsent stays."""
+    """Free the space that files take on this laptop. What is pinned, unsent or local-only stays."""
     path_commands.evict(paths)
 
 

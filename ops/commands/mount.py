@@ -21,6 +21,7 @@ from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
 from roamfs.ops.terminal.status_text import (
     describe_details,
+    describe_local,
     describe_mount,
     describe_path,
     describe_pending,
@@ -142,7 +143,9 @@ def unmount(path: Path, timeout_s: float | None) -> None:
     elif has_salvage:
         remark("Unmounted. Nothing is waiting to be sent.")
     else:
-        remark("Unmounted. Everything is on the server.")
+        remark(f"Unmounted. Everything {'that is shared ' * bool(stats.local_files)}is on the server.")
+    if stats.local_files:
+        remark(f"{mounted.state} holds the only copy of {describe_local(stats)}.")
     if has_salvage:
         remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
 

@@ -1,17 +1,26 @@
-"""The commands about paths inside a running mount: conflicts, pins and history."""
+"""The commands about paths inside a running mount: conflicts, pins, local-only names and history."""
 
 import datetime
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from roamfs.ops.control.mount_client import Control, find, locate
 from roamfs.ops.control.watching import watching
 from roamfs.ops.messages import replies, requests
-from roamfs.ops.terminal.output import count, json_result, remark, result, table
+from roamfs.ops.terminal.output import command_line, count, json_result, remark, result, table
+from roamfs.ops.terminal.status_text import suggest_ignoring
 from roamfs.storage.errors import Invalid
+from roamfs.storage.local.editing import COMMON
+from roamfs.storage.local.suggestion import folder_to_ignore
 from roamfs.storage.sizes import show_size
 
 _RESOLVED = {"mine": "Kept yours", "theirs": "Kept theirs", "both": "Kept both", "merge": "Merged"}
+_REMARKS = {
+    "unmatched": "no pattern matches it now",
+    "hides": "hides a shared name",
+    "stands in": "removed by another laptop",
+}
 
 
 def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
@@ -32,6 +41,8 @@ def conflicts(path: Path, *, as_json: bool, clear: bool) -> None:
             remark("End each with: roamfs resolve PATH --keep mine|theirs|both|merge")
         if any(conflict.kind == "lost" for conflict in found):
             remark("Take a lost version off this list with: roamfs resolve PATH --keep both")
+        if folder := folder_to_ignore([os.fsencode(conflict.path) for conflict in found]):
+            remark(f"Many are in one folder: {suggest_ignoring(find(path).point / os.fsdecode(folder))}.")
 
 
 def resolve(paths: Sequence[Path], keep: requests.Keep) -> None:
@@ -73,10 +84,50 @@ def pins(path: Path, device: Path | None, *, as_json: bool) -> None:
         remark("Nothing is pinned.")
 
 
+def ignore(paths: Sequence[Path], *, remove_from_server: bool) -> None:
+    for path in paths:
+        if _ask(path, lambda inside: requests.Ignore(inside, remove_from_server), follow=False):
+            remark(
+                f"Ignoring {path}, but what is there already stays shared. To remove that from the server and other "
+                f"laptops, and keep it here, run `{command_line('ignore', path, '--remove-from-server')}`."
+            )
+        else:
+            remark(f"{path} is local-only: each laptop keeps its own, with no other copy.")
+
+
+def unignore(paths: Sequence[Path]) -> None:
+    for path in paths:
+        shared = _ask(path, requests.Unignore, follow=False)
+        remark(f"{path} is shared from now on" + (f", with {count(shared, 'file')} from here." if shared else "."))
+
+
+def ignore_common(point: Path) -> None:
+    with Control(find(point)) as control:
+        control.ask(requests.IgnoreCommon())
+    remark(f"These are local-only from now on, in every folder: {' '.join(COMMON)}")
+    remark("What the server has already stays shared; `roamfs ignore PATH --remove-from-server` removes it.")
+
+
+def list_ignored(point: Path, *, as_json: bool) -> None:
+    with Control(find(point)) as control:
+        found = control.ask(requests.ListIgnored())
+    if as_json:
+        json_result(found)
+        return
+    table([("pattern", "from"), ("__pycache__/", "built in"), *((one.pattern, one.file) for one in found.patterns)])
+    if found.local_only:
+        result("")
+        rows = [
+            (one.path, f"{one.files:,}", show_size(one.size_bytes), _REMARKS.get(one.remark or "", ""))
+            for one in found.local_only
+        ]
+        table([("only on this laptop", "files", "size", ""), *rows])
+
+
 def evict(paths: Sequence[Path]) -> None:
     for path in paths:
         evicted = _ask(path, requests.Evict)
-        kept = f"; kept {count(evicted.files_kept, 'pinned or unsent file')}" if evicted.files_kept else ""
+        kept = f"; kept {count(evicted.files_kept, 'pinned, unsent or local-only file')}" if evicted.files_kept else ""
         remark(f"Freed {show_size(evicted.freed_bytes)} of {path}{kept}.")
 
 

@@ -66,7 +66,7 @@ class ControlServer:
 
     async def finish(self, *, all_are_closed: bool) -> str | None:
         """Make what is left durable before `unmount` is told of it. Returns what went wrong, with the next step."""
-        unsaved = self._being_written() if all_are_closed else []
+        unsaved = self._being_written(with_local=True) if all_are_closed else []
         try:
             await self._client.fsync()
         except OSError as error:
@@ -114,6 +114,15 @@ class ControlServer:
                 return request.answer([_convert(pin, replies.Pinned) for pin in client.pins(request.device)])
             case requests.ListDevices():
                 return request.answer([_convert(device, replies.Device) for device in client.devices.list()])
+            case requests.IgnoreCommon():
+                await client.ignore_common()
+                await self._mounted().catch_kernel_up()
+                return request.answer(None)
+            case requests.ListIgnored():
+                found = await client.ignore_patterns()
+                patterns = [replies.IgnorePattern(os.fsdecode(file), line) for file, line in found]
+                names = [_convert(name, replies.LocalName) for name in client.local_only()]
+                return request.answer(replies.Ignored(patterns, names))
             case requests.Lock():
                 return request.answer(await self._locks.take(caller, request.path, request.timeout_s, self._mounted()))
             case requests.AwaitLockLoss():
@@ -157,6 +166,10 @@ class ControlServer:
             case requests.Unpin():
                 await client.unpin(path, device=request.device)
                 return request.answer(None)
+            case requests.Ignore():
+                return request.answer(await client.ignore(path, remove_from_server=request.remove_from_server))
+            case requests.Unignore():
+                return request.answer(await client.unignore(path))
             case requests.Evict():
                 return request.answer(_convert(await client.evict(path), replies.Evicted))
             case requests.ListVersions():
@@ -189,8 +202,8 @@ class ControlServer:
                 return request.answer(None)
         assert_never(request)
 
-    def _being_written(self) -> list[str]:
-        return [os.fsdecode(path) for path in self._client.being_written()]
+    def _being_written(self, *, with_local: bool = False) -> list[str]:
+        return [os.fsdecode(path) for path in self._client.being_written(with_local=with_local)]
 
     async def _read_chunks(self, names: list[str]) -> dict[str, str]:
         async def read(name: str) -> None:

@@ -86,6 +86,9 @@ class MountStatus(Struct, frozen=True, kw_only=True):
     prefetch: PrefetchStats
     devices: list[Device]
     on_battery: bool
+    local_files: int = 0
+    local_bytes: int = 0
+    conflict_folder: str | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -106,6 +109,25 @@ class PathInfo(Struct, frozen=True):
     files_offline: int
     size_bytes: int
     locked_by: str | None = None
+    local_only: bool = False
+    local_files: int = 0
+
+
+class IgnorePattern(Struct, frozen=True):
+    file: str
+    pattern: str
+
+
+class LocalName(Struct, frozen=True):
+    path: str
+    files: int
+    size_bytes: int
+    remark: str | None
+
+
+class Ignored(Struct, frozen=True):
+    patterns: list[IgnorePattern]
+    local_only: list[LocalName]
 
 
 class Unsent(Struct, frozen=True):

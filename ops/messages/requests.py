@@ -134,6 +134,14 @@ class ListGroup(Request[list[str]], frozen=True, tag="group_members"):
     group: str
 
 
+class IgnoreCommon(Request[None], frozen=True, tag="ignore_common"):
+    is_long = True
+
+
+class ListIgnored(Request[replies.Ignored], frozen=True, tag="ignored"):
+    is_long = True
+
+
 MountRequest = (
     Ping
     | GetStatus
@@ -143,6 +151,8 @@ MountRequest = (
     | ListConflicts
     | ListPins
     | ListDevices
+    | IgnoreCommon
+    | ListIgnored
     | Lock
     | AwaitLockLoss
     | Unlock
@@ -185,6 +195,16 @@ class Unpin(_OnPath[None], frozen=True, tag="unpin"):
     device: str | None
 
 
+class Ignore(_OnPath[bool], frozen=True, tag="ignore"):
+    """Answered with whether the server has it all the same."""
+
+    remove_from_server: bool
+
+
+class Unignore(_OnPath[int], frozen=True, tag="unignore"):
+    """Answered with how many files were shared."""
+
+
 class Evict(_OnPath[replies.Evicted], frozen=True, tag="evict"):
     pass
 
@@ -200,7 +220,7 @@ class Restore(_OnPath[int], frozen=True, tag="restore"):
     to: str
 
 
-PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Evict | ListVersions | Restore
+PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Ignore | Unignore | Evict | ListVersions | Restore
 
 
 # About a device. These share one command, and differ in their action.

@@ -35,6 +35,7 @@ class UnusedState(NamedTuple):
     salvage_sets: int = 0
     problem: str | None = None
     has_joined: bool = False
+    local_bytes: int = 0  # that its local-only files take
 
     @property
     def needs_attention(self) -> bool:
@@ -52,7 +53,8 @@ class UnusedState(NamedTuple):
 
     def summary(self) -> str:
         where = f"last mounted on {self.point}" if self.point else "last mount point unknown"
-        return f"{self.state} ({where})"
+        local = f"; it has the only copy of local-only files, {show_size(self.local_bytes)}" if self.local_bytes else ""
+        return f"{self.state} ({where}{local})"
 
     def unsent(self) -> str:
         return f"{count(self.pending_ops, 'unsent change')} ({show_size(self.pending_bytes)})"
@@ -160,10 +162,17 @@ def _inspect(known: UnusedState, record: MountRecord | None, *, with_clean: bool
         salvage_sets=len(salvage_folder.sets_in(state)),
         problem="has a damaged journal" if journal.damaged_bytes else None,
         has_joined=True,
+        local_bytes=_local_bytes(state / "local"),
     )
     if not (with_clean or unused.needs_attention):
         return None
     return unused._replace(point=known.point or _point_in_log(state), data=known.data or _data_of(state))
+
+
+def _local_bytes(folder: Path) -> int:
+    """By its packs, since its journal may take long to read."""
+    packs = [files.status_of(folder / name) for name in files.names_in(folder) if name.endswith(".pack")]
+    return sum(pack.st_size for pack in packs if pack)
 
 
 def _point_in_log(state: Path) -> Path | None:

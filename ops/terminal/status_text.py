@@ -17,6 +17,7 @@ def describe_mount(stats: MountStatus, point: Path, elsewhere: Sequence[str]) ->
     rows = [
         ("Your work", _safety(stats, elsewhere)),
         *_waiting_rows(stats, point),
+        ("Local-only", _local_only(stats, point)),
         ("Server", _connection(stats)),
         *_attention_rows(stats, point, elsewhere),
     ]
@@ -25,6 +26,10 @@ def describe_mount(stats: MountStatus, point: Path, elsewhere: Sequence[str]) ->
 
 def describe_path(found: PathInfo, stats: MountStatus, point: Path, elsewhere: Sequence[str]) -> list[str]:
     safety = "It is on the server." if found.on_server else "The server does not have its latest changes yet."
+    if found.local_only:
+        safety = "It is local-only: it stays on this laptop, and has no other copy."
+    elif found.local_files:
+        safety += f" It holds {count(found.local_files, 'local-only file')}, with no other copy."
     rows = [
         ("Path", found.path),
         ("Your work", safety),
@@ -57,6 +62,14 @@ def describe_pending(stats: MountStatus) -> str:
     return f"{count(stats.pending_ops, 'change')} ({show_size(stats.pending_bytes)})"
 
 
+def describe_local(stats: MountStatus) -> str:
+    return f"{count(stats.local_files, 'local-only file')} ({show_size(stats.local_bytes)})"
+
+
+def suggest_ignoring(folder: Path) -> str:
+    return f"if programs generate it, let each laptop keep its own with `{command_line('ignore', folder)}`"
+
+
 def some_names(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
@@ -72,7 +85,14 @@ def _safety(stats: MountStatus, elsewhere: Sequence[str]) -> str:
         return "All that has been closed is on the server."
     if stats.phase == "disconnected" or stats.warnings or elsewhere:  # some may be lost, or set aside
         return "Nothing here is waiting to be sent."
-    return "All of it is on the server."
+    return "All that is shared is on the server." if stats.local_files else "All of it is on the server."
+
+
+def _local_only(stats: MountStatus, point: Path) -> str:
+    if not stats.local_files:
+        return ""
+    files = f"{count(stats.local_files, 'file')} ({show_size(stats.local_bytes)})"
+    return f"{files} on this laptop, with no other copy; see `{command_line('ignore', point, '--list')}`."
 
 
 def _waiting_rows(stats: MountStatus, point: Path) -> list[Row]:
@@ -109,6 +129,8 @@ def _attention_rows(stats: MountStatus, point: Path, elsewhere: Sequence[str]) -
         rows.append(("Problem", _sentence(needs.pop(0))))  # mostly just that the laptop is offline
     if stats.conflicts:
         needs.append(f"{count(stats.conflicts, 'conflict')}; see `{command_line('conflicts', point)}`")
+    if stats.conflict_folder:
+        needs.append(f"many are in {stats.conflict_folder}; {suggest_ignoring(point / stats.conflict_folder)}")
     for device in _attached_devices(stats):
         if device.problem or device.state not in ("ready", "asleep"):
             problem = device.problem or f"it is {device.state}"

@@ -1,4 +1,4 @@
 """The ordinary folder of a bridge, and what the bridge remembers of it.
 
-It may use `io` and `tree`.
+It may use `io`, `tree` and `local`.
 """

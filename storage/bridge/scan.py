@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from roamfs.storage.bridge.baseline import Baseline
 from roamfs.storage.bridge.entries import BaselineEntry, Stamp, join, split, stamp_of
 from roamfs.storage.bridge.folder import OWN_PREFIX, Folder, cause_of, is_fault, is_overtaken, stamp_at, through
+from roamfs.storage.bridge.ignored import FolderRules
 from roamfs.storage.bridge.writer import temporary_prefix
 
 DEEPEST = 256
@@ -27,6 +28,19 @@ class FolderScan:
     scanned: set[bytes] = field(default_factory=set)
     unsteady: set[bytes] = field(default_factory=set)  # directories to scan again
     unsure: dict[bytes, str] = field(default_factory=dict)  # neither seen nor known to be gone, each with why
+    ignored: set[bytes] = field(default_factory=set)  # local-only, each with all under it
+
+    def leave_out_holders(self, baseline: Baseline) -> None:
+        """New directories that hold only what is ignored. Else one that was removed from the volume would come back."""
+        holding = {split(path)[0] for path in self.ignored}
+        filled = {split(path)[0] for path in (*self.skipped, *self.unsure)}
+        for path in reversed(list(self.found)) if holding else ():
+            if path in holding and path not in filled and not baseline.at(path):
+                del self.found[path]
+                self.ignored.add(path)
+                holding.add(split(path)[0])
+            else:
+                filled.add(split(path)[0])
 
 
 def is_reserved(name: bytes) -> bool:
@@ -38,6 +52,7 @@ def survey(
 ) -> FolderScan:
     """Of the directories in the scope and what is new under them, or of all. It removes leftover temporary files."""
     seen = FolderScan()
+    rules = FolderRules(folder)
     leftover = temporary_prefix(baseline.identity.bridge)
     waiting = [(path, scope is None) for path in sorted({_known(baseline, p) for p in scope or [b""]}, reverse=True)]
     while waiting:
@@ -47,7 +62,7 @@ def survey(
         try:
             with folder.directory(path) as fd:
                 watch(fd, path)
-                inner = _scan(folder, fd, path, baseline.at(path), leftover, seen)
+                inner = _scan(folder, fd, path, baseline.at(path), leftover, rules, seen)
         except OSError as error:
             if is_fault(error) or not path:
                 raise
@@ -70,7 +85,13 @@ def _known(baseline: Baseline, path: bytes) -> bytes:
 
 
 def _scan(
-    folder: Folder, fd: int, path: bytes, entry: BaselineEntry | None, leftover: bytes, seen: FolderScan
+    folder: Folder,
+    fd: int,
+    path: bytes,
+    entry: BaselineEntry | None,
+    leftover: bytes,
+    rules: FolderRules,
+    seen: FolderScan,
 ) -> list[tuple[bytes, bool]]:
     """Returns the directories in it, each with whether it is the one that the baseline has there."""
     known = entry.children if entry else {}
@@ -103,6 +124,8 @@ def _scan(
                 if name.startswith(leftover):
                     with folder.writable(fd):
                         os.unlink(name, dir_fd=fd)
+        elif not (child and child.facts.stamp.kind == stamp.kind) and rules.of(path).matches(name, is_dir=stamp.is_dir):
+            seen.ignored.add(inside)
         elif stamp.is_dir and path.count(b"/") >= DEEPEST:
             present.add(name)
             seen.skipped[inside] = "it lies too deep"

@@ -1,4 +1,4 @@
 """A laptop's state folder, the names and chunks that it caches, and its view of the tree.
 
-It may use `io`, `tree`, `content`, `conflicts`, `devices` and `journal`.
+It may use `io`, `tree`, `content`, `conflicts`, `devices`, `journal` and `local`.
 """

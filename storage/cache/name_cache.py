@@ -5,7 +5,7 @@ picture of some moment, and the change feed can bring it up to date.
 """
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
@@ -64,6 +64,7 @@ class NameCache:
         self.ancestry = msgspec.msgpack.decode(ancestry, type=dict[int, int]) if ancestry else {}
         self.size_bytes = self._database.used_bytes()
         self.wipes = 0
+        self.on_name: dict[bytes, Callable[[int], None]] = {}  # each is told of directories where its name turns up
         self._saved = self.cursor, dict(self.merged)
 
     def node(self, node_id: int) -> Node | None:
@@ -139,6 +140,8 @@ class NameCache:
             if listed[directory]:
                 layer.entries.setdefault(directory, {})[name] = child
                 named.add(child)
+                if child and name in self.on_name:
+                    self.on_name[name](directory)
         for node in delta.nodes:
             if wanted or node.id in named or self.node(node.id):
                 layer.nodes[node.id] = node

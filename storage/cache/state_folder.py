@@ -1,4 +1,4 @@
-"""A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
+"""A laptop's state folder. `journal/` and `local/` are precious; `cache/` can be deleted while unmounted."""
 
 import contextlib
 import errno
@@ -74,10 +74,19 @@ class Pin(msgspec.Struct, frozen=True):
     node: int = 0  # what was last found there, so that the pin follows a rename
 
 
+class IgnoreText(msgspec.Struct, frozen=True):
+    """A `.roamfsignore` file, as last read."""
+
+    node: int
+    version: int
+    data: bytes
+
+
 class StateFolder:
     def __init__(self, disk: Disk, path: Path) -> None:
         self.path = path
         self.journal = path / "journal"
+        self.local = path / "local"
         self.salvage = path / "salvage"
         self.baseline = path / "bridge"
         self._gone_back = path / "bridge.gone-back"
@@ -87,6 +96,7 @@ class StateFolder:
         self._habits = path / "habits"
         self._devices = path / "devices.json"
         self._losses = path / "lost.json"
+        self._ignore_files = path / "ignore-files.json"
         self._conflicts = path / "cache" / "conflicts.json"
 
     def claim(self) -> folders.FolderLock:
@@ -118,6 +128,15 @@ class StateFolder:
 
     def save_pins(self, pins: list[Pin]) -> None:
         self._disk.replace_file(self._pins, msgspec.json.encode(pins), "pins")
+
+    def ignore_files(self) -> dict[int, IgnoreText]:
+        """By directory."""
+        with contextlib.suppress(Damaged):  # the server has them
+            return self._load(self._ignore_files, dict[int, IgnoreText]) or {}
+        return {}
+
+    def save_ignore_files(self, texts: dict[int, IgnoreText]) -> None:
+        self._disk.replace_file(self._ignore_files, msgspec.json.encode(texts), "ignore files")
 
     def devices(self) -> list[str]:
         return list(map(os.fsdecode, self._load(self._devices, list[bytes]) or []))

@@ -15,6 +15,7 @@ from roamfs.storage.cache.device_names import DeviceNames
 from roamfs.storage.cache.name_cache import Listing, NameCache
 from roamfs.storage.ids import NOTHING, ROOT
 from roamfs.storage.journal.items import Entry
+from roamfs.storage.local.tree import LocalTree
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Delta, Node, Place
 from roamfs.storage.tree.records import Create
@@ -39,7 +40,7 @@ class Changed:
     nodes: set[int] = field(default_factory=set)
     places: set[Place] = field(default_factory=set)
     everything: bool = False
-    merged: dict[int, int] = field(default_factory=dict)  # directories, old to new
+    merged: dict[int, int] = field(default_factory=dict)  # objects that go on under another id, old to new
     previewed: set[int] = field(default_factory=set)  # files that are the same, but for the size and time shown
     diverted: set[int] = field(default_factory=set)  # this laptop's versions that their own file did not take
 
@@ -55,8 +56,9 @@ class View:
     look different through no local call is reported in a `Changed`.
     """
 
-    def __init__(self, base: NameCache) -> None:
+    def __init__(self, base: NameCache, local: LocalTree) -> None:
         self.base = base
+        self.local = local  # lies over all else
         self._merged = base.merged
         self.offline_snapshots: list[DeviceNames] = []  # the newest first
         self.has_borrowed = False
@@ -105,7 +107,9 @@ class View:
             if merged and any(directory in merged for directory, _ in node.links):
                 return replace(node, links=tuple((self.resolve(directory), name) for directory, name in node.links))
             return node
-        found = self.base.node(node_id) or self._removed.get(node_id)
+        if local := self.local.nodes.get(node_id):
+            return local
+        found = self.base.node(node_id) or self._removed.get(node_id) or self.local.removed.get(node_id)
         for snapshot in self.offline_snapshots if self._is_borrowing else ():
             if node_id in snapshot.nodes and (
                 found is None or (snapshot.is_newer_than(self.base.cursor) and snapshot.can_replace(node_id))
@@ -126,6 +130,11 @@ class View:
     def entry(self, place: Place) -> int:
         directory = self.resolve(place[0])
         name = place[1]
+        local = self.local
+        if directory in local.children and name in local.children[directory]:
+            return local.children[directory][name]
+        if directory in local.nodes:
+            return NOTHING
         if directory in self._entries and (own := self._entries[directory].get(name)):
             return self.resolve(own[1])
         child = self.base.entry((directory, name))
@@ -150,6 +159,8 @@ class View:
 
     def names(self, directory: int) -> list[bytes]:
         directory = self.resolve(directory)
+        if directory in self.local.nodes:
+            return sorted(self.local.children.get(directory, ()))
         children = self.base.children(directory)  # first, since it may find the cache damaged
         if not self.is_listed(directory):
             lent = self._lent(directory)
@@ -158,11 +169,24 @@ class View:
             children = lent | children
         children |= self._lent(directory, only_newer=True) or {}
         children.update((name, child) for name, (_, child) in self._entries.get(directory, {}).items())
+        children.update(self.local.children.get(directory, ()))
         return sorted(name for name, child in children.items() if child)
 
     def is_listed(self, directory: int) -> bool:
         directory = self.resolve(directory)
+        if directory in self.local.nodes:
+            return True
         return directory in self._new_directories or self.base.listing(directory) is Listing.ALL
+
+    def is_local(self, node_id: int) -> bool:
+        """Whether it is local-only, or was until it was removed just now."""
+        return node_id in self.local.nodes or node_id in self.local.removed
+
+    def covered(self, place: Place) -> int:
+        """The shared object under a name, if one is known, whether or not a local-only one hides it."""
+        directory, name = place
+        own = self._entries.get(directory, {}).get(name)
+        return self.resolve(own[1]) if own else self.base.entry(place) or NOTHING
 
     def is_empty(self, directory: int) -> bool:
         return not self.names(directory)

@@ -5,7 +5,7 @@ import contextlib
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from roamfs.storage.errors import Invalid, RoamfsError, describe
 
@@ -17,8 +17,7 @@ def open_text(path: Path, kind: str) -> Iterator[TextIO]:
     """UTF-8, 16 or 32, with any line ends. Bytes that are not UTF-8 are kept, as in a file name."""
     try:
         with path.open("rb") as file:
-            encoding = _encoding_of(file.peek(4)[:4])
-            yield io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
+            yield _as_text(file, file.peek(4)[:4])
     except RoamfsError:
         raise
     except OSError as error:
@@ -33,6 +32,16 @@ def numbered_lines(path: Path, kind: str) -> Iterator[tuple[int, str]]:
                 raise Invalid(f"{path}, line {number}: it is over {_LONGEST_LINE:,} characters long; is this a {kind}?")
             if text := line.lstrip("\ufeff").rstrip(" \t\n\x1a"):
                 yield number, text
+
+
+def decode(data: bytes) -> str:
+    """As `open_text` reads it. Joining files leaves byte-order marks in the middle, and DOS marks the end."""
+    return _as_text(io.BytesIO(data), data[:4]).read().replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _as_text(file: BinaryIO, start: bytes) -> TextIO:
+    encoding = _encoding_of(start)
+    return io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
 
 
 def _encoding_of(start: bytes) -> str:

@@ -88,7 +88,14 @@ class SegmentHead(_Item, frozen=True, tag=7):
     first_segment: Count = 0
 
 
-Item = Draft | Entry | Discarded | Frozen | Settled | Synced | SegmentHead
+class ParentPath(_Item, frozen=True, tag=16):
+    """Only in the local-only journal: where a shared directory that holds local-only names was last seen."""
+
+    directory: Id
+    path: bytes
+
+
+Item = Draft | Entry | Discarded | Frozen | Settled | Synced | SegmentHead | ParentPath
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Item).decode
 

@@ -103,15 +103,18 @@ class Journal(JournalState):
             self._start_segment()
         oldest = next(iter(self.entries), self.last_seq + 1)
         spent = [path for path, last_seq in self._closed_segments.items() if last_seq < oldest]
-        if spent:  # so that recovery can tell a segment that was spent from one that is missing
-            first_segment = segment_number(spent[-1]) + 1
-            self.append(Settled(self.last_settled, first_segment))
-            self._first_segment = first_segment
-        await self.sync()
+        await self._drop_segments(spent)
         self.settled = max(self.settled, number)
-        for path in spent:
-            self._disk.remove(path, "journal")
-            del self._closed_segments[path]
+
+    def note_staged(self) -> None:
+        """Have the next `sync` cover data that was staged with no item."""
+        self._appended += 1
+
+    def sync_at_once(self) -> None:
+        """Without giving way to any other change. It holds up the event loop, so `sync` should have gone before."""
+        grown = [pack for pack, size in self.staging.sizes().items() if self._synced_packs.get(pack) != size]
+        paths = [*map(self.staging.packs.path, grown), *sorted({self._folder, *self._unsynced_paths, self._file.path})]
+        self._sync_all(paths, "journal")
 
     def close(self) -> None:
         self._file.close()
@@ -119,14 +122,24 @@ class Journal(JournalState):
             self._next_file.close()
         self.staging.close()
 
+    async def _drop_segments(self, spent: list[Path]) -> None:
+        if spent:  # so that recovery can tell a segment that was spent from one that is missing
+            first_segment = segment_number(spent[-1]) + 1
+            self.append(Settled(self.last_settled, first_segment))
+            self._first_segment = first_segment
+        await self.sync()
+        for path in spent:
+            self._disk.remove(path, "journal")
+            del self._closed_segments[path]
+
     async def _sync_paths(self, paths: list[Path], label: str) -> None:
-        def sync_all() -> None:
+        await self._disk.run(self._sync_all, paths, label)
+
+    def _sync_all(self, paths: list[Path], label: str) -> None:
+        try:
             for path in paths:
                 with contextlib.suppress(FileNotFoundError):  # no longer needed, and gone
                     self._disk.sync(path, label)
-
-        try:
-            await self._disk.run(sync_all)
         except OSError as error:
             self.sync_failure = error
             raise

@@ -102,6 +102,13 @@ class Staging:
                     self._index.remove(chunk_id)
         return found
 
+    async def fetch(self, located: Mapping[bytes, Location]) -> dict[bytes, Buffer]:
+        """Unverified blobs, for the event loop."""
+        blobs = await self.packs.fetch(located)
+        if len(blobs) < len(located):  # they may have just been copied out of a pack that has gone
+            blobs |= await self.packs.fetch(self.locate(located.keys() - blobs.keys()))
+        return blobs
+
     def read_to_send(self, chunk_ids: Iterable[bytes]) -> dict[bytes, Buffer]:
         """Blobs by id, compressed where that pays. They are not verified."""
         return chunks.compress_plain(self.packs.read(self.locate(chunk_ids)))

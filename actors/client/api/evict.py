@@ -24,7 +24,7 @@ from roamfs.storage.errors import Refused
 
 class Evicted(Struct, frozen=True, kw_only=True):
     freed_bytes: int
-    files_kept: int  # because they are pinned or unsent
+    files_kept: int  # because they are pinned, unsent or local-only
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -57,14 +57,19 @@ class Evictor:
         doomed: set[bytes] = set()
         async for node in known_under(view, top):
             if node and node.content:
-                if node.id in unsent or node.id in pinned_files:
+                if node.id in unsent or node.id in pinned_files or view.is_local(node.id):
                     kept += 1
                 else:
                     doomed.update((await reader.chunks_under(node.content))[0])
                     changed.nodes.add(node.id)
+        if view.is_local(top):
+            raise Refused(
+                f"{paths.show(names)} is local-only, with no other copy; remove it to free its space", errno.EBUSY
+            )
         if kept and not changed.nodes:
             raise Refused(
-                f"all of {paths.show(names)} is pinned or unsent; unpin it, or run `roamfs sync`", errno.EBUSY
+                f"all of {paths.show(names)} is pinned, unsent or local-only; unpin it, or run `roamfs sync`",
+                errno.EBUSY,
             )
         for node in unsent.values():  # they may share chunks with what goes
             doomed.difference_update((await reader.chunks_under(node.content or ()))[0])

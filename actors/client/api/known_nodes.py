@@ -15,7 +15,7 @@ def unsent_nodes(change_log: ChangeLog, files: OpenFiles) -> list[Node]:
     view = change_log.view
     ids = {
         *view.unsent_nodes(),
-        *(file.node.id for file in files.changing),
+        *(file.node.id for file in files.changing_shared()),
         *change_log.backlog.subjects(),
     }
     return [node for node in map(view.peek, sorted(ids)) if node]

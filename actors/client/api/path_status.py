@@ -29,6 +29,8 @@ class PathStatus(Struct, frozen=True, kw_only=True):
     files_offline: int
     size_bytes: int
     locked_by: str | None = None  # the name of a laptop
+    local_only: bool = False
+    local_files: int = 0  # that it is or holds
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -52,6 +54,7 @@ class PathInspector:
         files = 0
         files_offline = 0
         size_bytes = 0
+        local_files = 0
         is_listed = True
         has_all_content = True
         async for node in known_under(view, top):
@@ -63,6 +66,7 @@ class PathInspector:
                 wanted, is_all = await reader.chunks_under(node.content or ())
                 has_content = node.content is not None or node.id in self.files.current
                 files += 1
+                local_files += view.is_local(node.id)
                 size_bytes += node.size
                 absent = await self.router.lacking(await reader.absent(wanted, on_disk=True))
                 files_offline += has_content and is_all and not absent
@@ -74,10 +78,14 @@ class PathInspector:
         return PathStatus(
             path=b"/".join(names),
             available_offline=is_listed and files == files_offline,
-            on_server=has_all_content and not any(view.is_inside(node, top) for node in unsent),
+            on_server=has_all_content
+            and not view.is_local(top)
+            and not any(view.is_inside(node, top) for node in unsent),
             pinned=self.pins.covering(names) is not None,
             files=files,
             files_offline=files_offline,
             size_bytes=size_bytes,
             locked_by=locked_by,
+            local_only=view.is_local(top),
+            local_files=local_files,
         )

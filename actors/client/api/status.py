@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
+from roamfs.actors.client.api.ignoring import Ignoring
 from roamfs.actors.client.config.options import Options
 from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.left_open import LeftOpen
+from roamfs.actors.client.files.local.upkeep import LocalUpkeep
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.lost_versions import LostVersions
@@ -28,6 +30,7 @@ from roamfs.actors.runtime.priority import Priority
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import View
 from roamfs.storage.errors import Unreachable, describe
+from roamfs.storage.local.suggestion import folder_to_ignore
 from roamfs.storage.tree.records import Store
 from roamfs.storage.tree.rules import path_of
 
@@ -70,6 +73,9 @@ class Status(Struct, frozen=True, kw_only=True):
     prefetch: PrefetchSummary
     devices: list[DeviceStatus]
     on_battery: bool
+    local_files: int
+    local_bytes: int
+    conflict_folder: bytes | None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -91,6 +97,8 @@ class StatusSource:
     devices: DeviceRegistry
     maintenance: Maintenance
     left_open: LeftOpen
+    ignoring: Ignoring
+    local_upkeep: LocalUpkeep
 
     def status(self) -> Status:
         change_log = self.change_log
@@ -99,9 +107,10 @@ class StatusSource:
         member = self.dialler.member
         drafts = change_log.journal.drafts
         channel = link.channel
-        closed_unsaved = sum(not file.handles for file in self.files.changing)
+        closed_unsaved = sum(not file.handles for file in self.files.changing_shared())
         problem = change_log.journal.sync_failure or self.maintenance.problem or link.problem or self.send_error.error
         problem = problem or (None if isinstance(self.pins.problem, Unreachable) else self.pins.problem)
+        problem = problem or self.local_upkeep.problem
         pinned_bytes, pinned_missing_bytes = self.pins.totals()
         upload_rate = channel.upload.bytes_per_s if link.connected else None
         policy = {
@@ -126,13 +135,13 @@ class StatusSource:
             sent_bytes=link.sent_bytes,
             invalidations_sent=link.invalidations_sent,
             pulls_served=link.pulls_served,
-            files_being_written=sum(bool(file.node.links) for file in self.files.changing),
+            files_being_written=sum(bool(file.node.links) for file in self.files.changing_shared()),
             name=member.name,
             server=str(self.dialler.address),
             volume=member.volume,
             read_only=member.read_only,
             problem=describe(problem) if problem else self._lasting_problem(),
-            notices=self._notices() + list(filter(None, [self.left_open.notice()])),
+            notices=self._notices() + list(filter(None, [self.left_open.notice()])) + self.ignoring.notices(),
             round_trip_s=round(link.pacer.round_trip_s, 4) if link.connected and link.pacer.acknowledged else None,
             upload_bytes_per_s=upload_rate,
             download_bytes_per_s=channel.download.bytes_per_s if link.connected else None,
@@ -142,6 +151,9 @@ class StatusSource:
             prefetch=self.reader.prefetch_stats.stats(),
             devices=device_stats(self.reader, self.link, self.devices),
             on_battery=self.env.supply.now().on_battery,
+            local_files=change_log.view.local.files,
+            local_bytes=change_log.view.local.size_bytes,
+            conflict_folder=folder_to_ignore([conflict.path for conflict in self.conflicts.items()]),
         )
 
     def _notices(self) -> list[str]:

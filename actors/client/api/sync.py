@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from roamfs.actors.client.connection.server_device import Reach
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.autosave import Autosave
+from roamfs.actors.client.files.local.upkeep import LocalUpkeep
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
@@ -39,6 +40,7 @@ class Synchroniser:
     conflicts: ConflictList
     resolver: ConflictResolver
     maintenance: Maintenance
+    local_upkeep: LocalUpkeep
 
     async def sync(self, timeout_s: float | None = None, *, with_pins: bool = False) -> None:
         try:
@@ -66,7 +68,7 @@ class Synchroniser:
     async def _await_last_closes(self) -> None:
         await self.watchers.pass_on_closes()
         await self.autosave.share_logs()
-        for file in [file for file in self.files.changing if not file.writers]:
+        for file in [file for file in self.files.changing_shared() if not file.writers]:
             await self.files.publish(file)
 
     async def _attempt(self, seq: int, *, with_pins: bool) -> None:
@@ -75,6 +77,7 @@ class Synchroniser:
         if await self.resolver.merge_matching():
             await self._send_through(self.change_log.journal.last_seq)
             await self.conflicts.catch_up()
+        await self.local_upkeep.catch_up()
         if with_pins:
             await self.pins.settled()
             if isinstance(self.pins.problem, Unreachable):

@@ -125,7 +125,7 @@ class Bridge:
 
     @property
     def _has_more(self) -> bool:
-        return not self._problem and bool(self._waiting or self._passes.scope or self._passes.news)
+        return not self._problem and bool(self._waiting or self._passes.scope != set() or self._passes.news)
 
     async def _next_pass(self) -> None:
         wanted = self._begun + 1

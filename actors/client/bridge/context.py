@@ -47,6 +47,7 @@ class BridgeContext:
         self.done = Counter[tuple[Side, str]]()
         self.skipped: dict[tuple[Side, bytes], str] = {}
         self.waiting: dict[tuple[Side, bytes], str] = {}  # as of this pass
+        self.ignored: set[bytes] = set()  # local-only in the folder, as of the last scan of each one's directory
         self._on_stuck = on_stuck
         self.deletions = DeleteGuard(baseline, folder.path, now)
         self._threads = ThreadPoolExecutor(THREADS, "folder")

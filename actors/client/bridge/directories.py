@@ -107,7 +107,9 @@ class DirectorySync:
         if node.is_dir and old:
             self._baseline.note(BaselineChange(path, replace(old.facts, node=node.id)))
         elif node.is_dir:
-            stamp = await context.call(self._writer.make_directory, path, node.mode)
+            stamp = await context.call(context.folder.stamp, path) if path in context.ignored else None
+            if not (stamp and stamp.is_dir):  # else the two merge, and what is ignored in it stays so
+                stamp = await context.call(self._writer.make_directory, path, node.mode)
             self._baseline.note(
                 BaselineChange(path, Facts(stamp, node.id, 0, stat.S_IMODE(node.mode)), inode=stamp.inode)
             )

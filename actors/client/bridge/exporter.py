@@ -13,6 +13,7 @@ from roamfs.actors.runtime.waiting import map_bounded
 from roamfs.storage.bridge.baseline import BaselineChange
 from roamfs.storage.bridge.entries import BaselineEntry, Facts, join
 from roamfs.storage.bridge.folder import Changing, cause_of, is_fault, is_overtaken
+from roamfs.storage.bridge.scan import survey
 from roamfs.storage.bridge.writer import TemporaryFile, Writer
 from roamfs.storage.errors import Refused, RoamfsError
 from roamfs.storage.tree.model import Node
@@ -68,9 +69,20 @@ class Exporter:
         context = self._context
         path = entry.path
         minds_writers = context.minds_writers(context.steady_s("folder", path, entry.facts.stamp))
-        await context.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
+        try:
+            await context.call(self._writer.remove, path, entry.facts, minds_writers=minds_writers)
+        except Changing:
+            if not (entry.is_dir and await self._holds_only_ignored(path)):
+                raise
+            context.ignored.add(path)
         self._baseline.note(BaselineChange(path))
         context.note_deleted("folder", entry)
+
+    async def _holds_only_ignored(self, path: bytes) -> bool:
+        context = self._context
+        seen = await context.call(survey, context.folder, self._baseline, [path], lambda _fd, _path: None)
+        seen.leave_out_holders(self._baseline)
+        return bool(seen.ignored) and seen.found.keys() <= {path} and not (seen.skipped or seen.unsure)
 
     async def _write(self, path: bytes, entry: BaselineEntry | None, node: Node) -> None:
         context = self._context
@@ -80,6 +92,8 @@ class Exporter:
             return
         if old and old.stamp.kind != stat.S_IFMT(node.mode):
             raise Changing("something of another kind is in its way")
+        if not entry and path in context.ignored:
+            raise Refused("something local-only has that name in the folder; rename or remove that", errno.EEXIST)
         version, at_s, reason = self.refused.pop(path, (None, 0, ""))
         if version == (node.id, node.version) and context.now() < at_s + _RETRY_S:
             self.refused[path] = (node.id, node.version), at_s, reason

@@ -16,6 +16,8 @@ from roamfs.storage.bridge.folder import Changing, SourceFile, digest_of
 from roamfs.storage.bridge.marker import check
 from roamfs.storage.bridge.scan import FolderScan, survey
 from roamfs.storage.errors import Refused
+from roamfs.storage.ids import ROOT
+from roamfs.storage.local.patterns import IGNORE_FILE, Rules
 from roamfs.storage.tree.model import TIME_LIMIT_NS, Node
 from roamfs.storage.tree.records import Create, Record, Remove, Rename, SetAttr, Store
 
@@ -26,19 +28,22 @@ class Importer:
     def __init__(self, context: BridgeContext, watch: Callable[[int, bytes], None]) -> None:
         self.surveying_s = 0.0
         self._has_advanced_marker = False
+        self._has_changed_patterns = False
         self._retimed: set[BaselineEntry] = set()  # directories whose times in the volume this has just changed
         self._context = context
         self._baseline = context.baseline
         self._volume = context.volume
         self._watch = watch
 
-    async def run(self, scope: Collection[bytes] | None) -> set[bytes]:
-        """Returns the directories to scan again."""
+    async def run(self, scope: Collection[bytes] | None) -> Collection[bytes | None]:
+        """Returns the directories to scan again. None stands for all."""
         context = self._context
+        self._has_changed_patterns = False
         for _ in range(_MOST_SURVEYS):
             began_s = context.now()
             seen = await context.call(survey, context.folder, self._baseline, scope, self._watch)
             self.surveying_s = context.now() - began_s
+            await self._leave_out_ignored(seen)
             gone = {entry: entry.path for entry in seen.gone}
             steady_s = {path: context.steady_s("volume", path, stamp) for path, stamp in seen.found.items()}
             self._has_advanced_marker = False
@@ -61,7 +66,37 @@ class Importer:
                 with context.trying("volume", path):
                     await self._take_attributes(self._directory(path), stamp)
         self._retimed.clear()
+        if self._has_changed_patterns:
+            return [None]
         return seen.unsteady | {split(path)[0] for side, path in context.waiting if side == "volume"}
+
+    async def _leave_out_ignored(self, seen: FolderScan) -> None:
+        """The scan has gone by the folder's `.roamfsignore` files. The volume may have newer ones."""
+        volume = self._volume
+        directories: dict[bytes, tuple[int, Rules]] = {}  # each with its id in the volume, or 0
+
+        async def directory_at(path: bytes) -> tuple[int, Rules]:
+            if not path:
+                return ROOT, await volume.rules_of(ROOT)
+            if path not in directories:
+                parent, rules = await directory_at(split(path)[0])
+                name = split(path)[1]
+                node = await volume.at((parent, name)) if parent else None
+                if node and node.is_dir:
+                    directories[path] = node.id, await volume.rules_of(node.id)
+                else:
+                    directories[path] = 0, rules.inside(name)
+            return directories[path]
+
+        for path, stamp in list(seen.found.items()):
+            if not self._baseline.at(path):
+                _, rules = await directory_at(split(path)[0])
+                if rules.matches(split(path)[1], is_dir=stamp.is_dir):
+                    del seen.found[path]
+                    seen.ignored.add(path)
+        seen.leave_out_holders(self._baseline)
+        context = self._context
+        context.ignored = {path for path in context.ignored if split(path)[0] not in seen.scanned} | seen.ignored
 
     def _report(self, seen: FolderScan, *, is_whole: bool) -> None:
         context = self._context
@@ -159,6 +194,7 @@ class Importer:
         await self._volume.submit(record, change, content)
         self._volume.reconsider(*(directory.facts.node for directory in directories))
         self._retimed.update(directories)
+        self._has_changed_patterns |= IGNORE_FILE in (split(change.path)[1], split(change.source or b"")[1])
 
     async def _take(self, path: bytes, stamp: Stamp, steady_s: float) -> None:
         context = self._context

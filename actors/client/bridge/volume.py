@@ -7,7 +7,7 @@ had. If the volume has moved on since, they come late, and the usual conflict ru
 import asyncio
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from roamfs.actors.client.connection.enrolment import Dialler
 from roamfs.actors.client.connection.state import LinkState
 from roamfs.actors.client.files.content import Content
+from roamfs.actors.client.files.local.rules import IgnoreRules
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.quota import Quota
 from roamfs.actors.client.history.conflict_list import ConflictList
@@ -57,6 +58,7 @@ class BridgeParts:
     feed: ChangeFeed
     change_log: ChangeLog
     files: OpenFiles
+    ignore_rules: IgnoreRules
     quota: Quota
     reserver: DiskReserver
     conflicts: ConflictList
@@ -74,6 +76,7 @@ class BridgedVolume:
         self._view = parts.change_log.view
         self.peek = self._view.peek
         self.resolve = self._view.resolve
+        self.rules_of = parts.ignore_rules.of
         self._on_change = on_change
         parts.watchers.add(on_change)
 
@@ -150,15 +153,8 @@ class BridgedVolume:
         if left_bytes is not None and growth_bytes > max(left_bytes, 0):
             raise over_quota()
 
-    @contextlib.contextmanager
-    def staging(self) -> Iterator[Content]:
-        loose = self._parts.files.loose
-        content = self._parts.files.content_of(None)
-        loose.add(content)
-        try:
-            yield content
-        finally:
-            loose.discard(content)
+    def staging(self) -> contextlib.AbstractContextManager[Content]:
+        return self._parts.files.loose_content(None)
 
     async def stage(self, content: Content, data: bytes) -> None:
         await self._parts.reserver.admit(len(data), is_small=False)

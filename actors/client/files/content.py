@@ -24,6 +24,7 @@ _WRITE_OVERHEAD_BYTES = 128
 _MOST_PIECES = 20_000
 _MOST_SPILLED = 20_000
 _WORTH_RESENDING_BYTES = 512
+_TAKEN_IN_AT_ONCE = 32
 
 
 class _Spill(NamedTuple):
@@ -50,7 +51,7 @@ class Content:
         self._written_to = 0
         self._spill: _Spill | None = None
         self._reader = reader
-        self._staging = staging
+        self.staging = staging
         self._disk = disk
 
     @property
@@ -121,9 +122,20 @@ class Content:
 
     async def paste(self, start: int, extents: list[Extent]) -> int:
         """Lay stored content over this. Returns how many bytes of it the server may not have yet."""
-        staged_bytes = await self._disk.run(self._staging.share, extents, self._needs)
+        staged_bytes = await self._disk.run(self.staging.share, extents, self._needs)
         await self._overlay(start, start + sum(extent.length for extent in extents), extents, 0)
         return staged_bytes
+
+    async def take_in(self, admit: Callable[[int], Awaitable[None]]) -> None:
+        """Copy the chunks that it was made with into its own staging, from wherever they are."""
+        waiting = [extent.chunk for extent in self._folded or () if extent.chunk]
+        while waiting:
+            found = await self._reader.read(waiting[-_TAKEN_IN_AT_ONCE:], is_bulk=True)
+            del waiting[-_TAKEN_IN_AT_ONCE:]
+            await admit(sum(map(len, found.values())))
+            await self._disk.run(self.staging.add, found, self._needs)
+            for page in filter(chunks.level_of, found):
+                waiting += [child.chunk for child in manifest.read_page(page, found[page]) if child.chunk]
 
     async def send_ahead(self, send: Callable[[Manifest], Awaitable[None]]) -> None:
         """Once the server has its chunks, they need not stay in staging. One at a time; writes go on meanwhile."""
@@ -163,7 +175,7 @@ class Content:
             await self._fold_all()
         elif start and is_sound and self._layout.written_runs(*unstaged) == [unstaged]:
             runs = [await self._with_small_neighbour(*unstaged)]
-            task = start(self._disk.run(stage_runs, self._staging, self._needs, runs, self.size))
+            task = start(self._disk.run(stage_runs, self.staging, self._needs, runs, self.size))
             self._spill = _Spill(task, self.size, self.memory_bytes)
         else:
             await self._stage_written(keep_tail=True)
@@ -181,7 +193,7 @@ class Content:
         """Most files are written whole and then closed. They have no old pieces to be merged with."""
         parts = self._layout.only_bytes() if self._may_stage_inline() else None
         if parts:
-            [(_, pieces)] = stage_runs(self._staging, self._needs, [(0, parts)], None)
+            [(_, pieces)] = stage_runs(self.staging, self._needs, [(0, parts)], None)
             extents = joined_holes(pieces)
             self._layout = Layout(extents)
             self.memory_bytes = 0
@@ -189,7 +201,7 @@ class Content:
                 self._folded = tuple(extents)
 
     def _may_stage_inline(self) -> bool:
-        return self.memory_bytes <= _STAGE_INLINE_BYTES and not self._staging.is_busy
+        return self.memory_bytes <= _STAGE_INLINE_BYTES and not self.staging.is_busy
 
     async def _overlay(self, start: int, end: int, pieces: Sequence[Piece], memory_bytes: int) -> None:
         await self._finish_spill(before=start)
@@ -213,7 +225,7 @@ class Content:
 
     def _fold(self, extents: list[Extent]) -> tuple[Extent, ...]:
         folded, pages = manifest.fold(extents)
-        self._staging.add(pages, self._needs)
+        self.staging.add(pages, self._needs)
         return folded
 
     async def _finish_spill(self, before: int = 0) -> bool:
@@ -239,9 +251,9 @@ class Content:
         runs = [await self._with_small_neighbour(start, end) for start, end in ranges]
         tail_at = self.size if keep_tail else None
         if self._may_stage_inline():
-            staged = stage_runs(self._staging, self._needs, runs, tail_at)
+            staged = stage_runs(self.staging, self._needs, runs, tail_at)
         else:
-            staged = await self._disk.run(stage_runs, self._staging, self._needs, runs, tail_at)
+            staged = await self._disk.run(stage_runs, self.staging, self._needs, runs, tail_at)
         for start, pieces in staged:
             self._layout.replace(start, pieces)
         tail = staged[-1][1][-1] if staged else None

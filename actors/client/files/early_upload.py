@@ -53,4 +53,5 @@ class EarlyUpload:
     def _waiting(self) -> Content | None:
         if not self._link.is_lan:
             return None
-        return next((file.content for file in self._files.changing if file.content.spilled and not file.unlinked), None)
+        files = self._files.changing_shared()
+        return next((file.content for file in files if file.content.spilled and not file.unlinked), None)

@@ -88,7 +88,7 @@ class Handle:
     @property
     def publishes_at_flush(self) -> bool:
         """As it must under the policies that make `close` wait."""
-        return self._parts.waits.callers_wait
+        return self._parts.waits.callers_wait and not self.file.is_local
 
     def attributes(self) -> Attributes:
         return self.file.attributes()
@@ -185,6 +185,8 @@ class Handle:
         source._check(min(source_offset, size))
         if not self._parts.link.connected:  # by the time that it is back, the server may have dropped those chunks
             raise refused(errno.EOPNOTSUPP)
+        if self.file.is_local or source.file.is_local:  # each side keeps its own chunks
+            raise refused(errno.EOPNOTSUPP)
         files = self._parts.files
         async with source.file.content.lock:
             stored = files.content_of(await source.file.content.stage())
@@ -223,7 +225,8 @@ class Handle:
         files = self._parts.files
         await files.publish(self.file, is_step=self.file.unpublished and files.live.is_log(self.file))
         await self._parts.change_log.make_durable()
-        await self._parts.waits.after_change(to_content=True)
+        if not self.file.is_local:
+            await self._parts.waits.after_change(to_content=True)
 
     async def close(self) -> None:
         if self._closed:
@@ -238,7 +241,8 @@ class Handle:
         try:
             if file.unpublished and (self._wrote or not file.writers):
                 await (file.draft() if file.is_held_back else file.publish(is_step=self._closes_as_step()))
-                await self._parts.waits.after_change(to_content=True)
+                if not file.is_local:
+                    await self._parts.waits.after_change(to_content=True)
         finally:
             file.handles -= 1
             files.let_go(file)
@@ -253,7 +257,9 @@ class Handle:
         self.file = file
         node = file.node
         # The kernel's cache serves most handles, so a `Reading` is made only at the first read that comes here.
-        self._unread = (node, self._parts.notify.place_of(node)) if node.content and node.links else None
+        self._unread = (
+            (node, self._parts.notify.place_of(node)) if node.content and node.links and not file.is_local else None
+        )
         self._reading = None
         file.handles += 1
         if self.is_writable:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from roamfs.actors.client.files.handle import Handle, HandleParts
+from roamfs.actors.client.files.local.sides import Sides
 from roamfs.actors.client.files.open_file import OpenFile
 from roamfs.actors.client.files.opener import Opener
 from roamfs.actors.client.files.unfinished import UnfinishedFiles
@@ -51,8 +52,10 @@ class Namespace:
         opener: Opener,
         unfinished: UnfinishedFiles,
         queue: QueueSender,
+        sides: Sides,
         new_id: IdAllocator,
     ) -> None:
+        self._sides = sides
         self._announced = feed.announced
         self._unfinished = unfinished
         self._retry_on_miss = feed.retry_on_miss
@@ -154,10 +157,10 @@ class Namespace:
 
         Without `O_EXCL`, it may instead be one that another laptop has just made, and that is not shown yet.
         """
-        place = directory, name
+        place, is_local = await self._side_of((directory, name), is_dir=False)
         uid, gid = _checked_owner(owner)
         try:
-            handle = await self._opener.create(place, mode, uid, gid, umask, flags)
+            handle = await self._opener.create(place, mode, uid, gid, umask, flags, is_local=is_local)
         except Refused as error:
             if error.errno != errno.EEXIST:
                 raise
@@ -169,7 +172,7 @@ class Namespace:
                 if flags & os.O_EXCL or theirs.size or not theirs.is_file:
                     raise
                 return await self._opener.join(theirs, flags)
-            handle = await self._opener.create(place, mode, uid, gid, umask, flags)
+            handle = await self._opener.create(place, mode, uid, gid, umask, flags, is_local=is_local)
         self._note_origin(handle.file.node.id, None)
         return handle
 
@@ -177,7 +180,8 @@ class Namespace:
         self, directory: int, mode: int = 0o644, owner: Owner | None = None, *, umask: int | None = None
     ) -> Handle:
         """As `O_TMPFILE`: it is in the volume only once it is linked."""
-        return await self._opener.create_unnamed(directory, mode, *_checked_owner(owner), umask)
+        is_local = (await self._sides.rules.of(directory)).is_matched
+        return await self._opener.create_unnamed(directory, mode, *_checked_owner(owner), umask, is_local=is_local)
 
     async def open(self, node: int, flags: int = os.O_RDONLY, program: Program = ()) -> Handle:
         """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
@@ -198,6 +202,7 @@ class Namespace:
         _check_words(rdev, mode << 16)
         if stat.S_ISDIR(mode):
             self._depths.expect_room_under(directory)
+        (directory, name), is_local = await self._side_of((directory, name), is_dir=stat.S_ISDIR(mode))
         node = self._new_id()
         uid, gid = _checked_owner(owner)
         version = self._new_id() if stat.S_ISREG(mode) else 0
@@ -216,12 +221,13 @@ class Namespace:
                     version=version,
                     target=target,
                     rdev=rdev,
-                )
+                ),
+                is_local=is_local,
             )
             for xattr_name, value in xattrs:
                 self._submit_now(SetXattr(now_ns, node, xattr_name, value, version))
 
-        await self._naming((directory, name), lambda: self._change(make_now))
+        await self._naming((directory, name), lambda: self._change(make_now, is_local=is_local))
         return await self.attributes(node)  # it may have been merged meanwhile
 
     async def link(self, node: int, directory: int, name: bytes) -> Attributes:
@@ -235,13 +241,18 @@ class Namespace:
                 base=self._change_log.backlog.base_of(linked),
             )
 
+        place, is_local = await self._side_of((directory, name), is_dir=False)
+        directory = place[0]
         file = self._files.current.get(node)
         if file and file.is_unnamed:
-            await self._naming((directory, name), lambda: self._opener.give_name(file, (directory, name)))
+            await self._naming(place, lambda: self._opener.give_name(file, place, is_local=is_local))
             self._note_origin(node, None)
-            await self._waits.after_change(to_content=True)
+            if not is_local:
+                await self._waits.after_change(to_content=True)
+        elif is_local != self._view.is_local(node):
+            raise refused(errno.EXDEV)
         else:
-            await self._naming((directory, name), lambda: self._submit(record))
+            await self._naming(place, lambda: self._submit(record, is_local=is_local))
         return await self.attributes(node)
 
     async def remove(self, directory: int, name: bytes, *, is_directory: bool = False) -> None:
@@ -287,8 +298,10 @@ class Namespace:
                         )
                     )
 
+        is_local = name in self._view.local.children.get(directory, ())
         await self._retry_on_miss(remove_now)  # even with the disk nearly full
-        await self._waits.after_change(to_content=False)
+        if not is_local:
+            await self._waits.after_change(to_content=False)
 
     async def rename(self, source: Place, target: Place, *, replace: bool = True) -> None:
         def record(now_ns: int) -> Rename:
@@ -322,7 +335,28 @@ class Namespace:
                 last_name=len(displaced.links) == 1,
             )
 
-        await self._naming(target, lambda: self._submit(record))
+        def look() -> tuple[Node, int]:
+            tree_rules.check_name(target[1])
+            return self._occupant(source), self._view.entry(target)
+
+        def check() -> None:
+            tree_rules.apply(self._view, record(self._now_ns()))
+
+        moved, displaced = await self._retry_on_miss(look)
+        is_local = await self._sides.is_local_after_rename(moved, source, target, displaced)
+        if not is_local and target[0] in self._view.local.nodes:
+            target = await self._sides.in_shared_directory(target)
+            links = self._view.known(moved.id).links
+            source = source if source in links else links[0]  # it may have been in one of those directories
+        if is_local != self._view.is_local(moved.id):
+            crossing = self._sides.crossing
+            free = crossing.spare_place(target[0]) if displaced else target
+            self._note_origin(await crossing.move(source, target, by_way_of=free, check=check), None)
+            source = free
+        if source != target or displaced:
+            await self._naming(target, lambda: self._submit(record, is_local=is_local))
+        elif not is_local:
+            await self._waits.after_change(to_content=True)
 
     async def exchange(self, one: Place, other: Place) -> None:
         await self._submit(
@@ -402,7 +436,15 @@ class Namespace:
         if file and file.is_orphan:
             file.follow(tree_rules.apply(_Alone(file.node), record(self._now_ns(), file.node)).nodes[0])
         else:
-            await self._submit(lambda now: record(now, self._live(subject)))
+            is_local = file.is_local if file else isinstance(subject, int) and self._view.is_local(subject)
+            await self._submit(lambda now: record(now, self._live(subject)), is_local=is_local)
+
+    async def _side_of(self, place: Place, *, is_dir: bool) -> tuple[Place, bool]:
+        """Whether a new name is to be local-only. Its directory may get another id."""
+        is_local = await self._sides.is_local(place, is_dir=is_dir)
+        if not is_local and place[0] in self._view.local.nodes:
+            place = await self._sides.in_shared_directory(place)
+        return place, is_local
 
     async def _naming(self, place: Place, change: Callable[[], Awaitable[None]]) -> None:
         """Make a change that gives something that name, though a file that is not shown may have it."""
@@ -413,16 +455,18 @@ class Namespace:
                 raise
             await change()
 
-    async def _submit(self, record: Callable[[int], Record]) -> None:
-        await self._change(lambda: self._submit_now(record(self._now_ns())))
+    async def _submit(self, record: Callable[[int], Record], *, is_local: bool = False) -> None:
+        await self._change(lambda: self._submit_now(record(self._now_ns())), is_local=is_local)
 
-    async def _change(self, change_now: Callable[[], None]) -> None:
+    async def _change(self, change_now: Callable[[], None], *, is_local: bool = False) -> None:
         if not self._reserver.admit_now():
             await self._reserver.admit()
         await self._retry_on_miss(change_now)
-        await self._waits.after_change(to_content=False)
+        if not is_local:
+            await self._waits.after_change(to_content=False)
 
-    def _submit_now(self, record: Record) -> None:
+    def _submit_now(self, record: Record, *, is_local: bool = False) -> None:
+        """`is_local` is for an object that is not in the tree yet."""
         losing = NOTHING  # the object that loses a name
         if isinstance(record, Remove):
             losing = record.node
@@ -431,7 +475,8 @@ class Namespace:
         file = self._files.current.get(losing)
         last_name = file is not None and len(file.node.links) == 1
         step = self._recorder.step_for(record)
-        self._files.follow(self._change_log.submit(record, ends_draft=file.key if file and last_name else 0))
+        log = self._files.log_for(is_local=is_local)
+        self._files.follow(log.submit(record, ends_draft=file.key if file and last_name else 0))
         self._recorder.note(step)
         if isinstance(record, Rename):
             self._note_origin(record.node, record.source)
@@ -461,6 +506,12 @@ class Namespace:
             found.size, found.mtime_ns = preview
             found.stored_bytes = found.size
             found.version = PREVIEWED
+        local = self._view.local
+        if found.node in local.children and found.node not in local.nodes:
+            found.nlink += local.subdirs[found.node]
+        if found.node in local.changed_ns and local.changed_ns[found.node] > found.ctime_ns:
+            found.mtime_ns = local.changed_ns[found.node]
+            found.ctime_ns = found.mtime_ns
         return found
 
     def _open_file(self, subject: Subject) -> OpenFile | None:

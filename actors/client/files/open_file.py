@@ -45,7 +45,11 @@ class OpenFile:
     database: "OpenFile | None" = None  # that was locked when this, its `-journal` or `-wal`, was opened
 
     def __init__(
-        self, node: Node, content_of: Callable[[Manifest | None], Content], change_log: ChangeLog, new_id: IdAllocator
+        self,
+        node: Node,
+        content_of: Callable[[Manifest | None, ChangeLog], Content],
+        change_log: ChangeLog,
+        new_id: IdAllocator,
     ) -> None:
         self.node = node
         self._content_of = content_of
@@ -65,7 +69,7 @@ class OpenFile:
         self.base = node.version
         self.place = node.links[0] if node.links else (ROOT, b"removed")
         self._series = 0 if node.inherits else node.follows or node.version
-        self._change_log = change_log
+        self.log = change_log
         self._new_id = new_id
         self._mtime_ns = 0
         self._ctime_ns = 0
@@ -76,7 +80,11 @@ class OpenFile:
     @functools.cached_property
     def content(self) -> Content:
         """Made when first used. The kernel's cache serves most opens for reading, and those never need it."""
-        return self._content_of(self._opened.content)
+        return self._content_of(self._opened.content, self.log)
+
+    @property
+    def is_local(self) -> bool:
+        return self.log.is_local
 
     @property
     def is_orphan(self) -> bool:
@@ -114,7 +122,7 @@ class OpenFile:
     @property
     def is_outdated(self) -> bool:
         """Whether the file lives on in the volume, with another laptop's version."""
-        node = self._change_log.view.peek(self.node.id) if self.superseded else None
+        node = self.log.view.peek(self.node.id) if self.superseded else None
         return bool(node and node.links)
 
     def attributes(self) -> Attributes:
@@ -143,18 +151,25 @@ class OpenFile:
 
     def go_on_to(self, node: Node) -> None:
         self.follow(node)
-        self.content = self._content_of(node.content)
+        self.content = self._content_of(node.content, self.log)
         self.version = node.version
         self.base = node.version
         self._series = node.series
         self.has_followed = True
+
+    def go_across(self, copy: Node, log: ChangeLog) -> None:
+        """Go on as the copy that a move between shared and local-only names has made."""
+        self.log = log
+        self.database = None
+        self.unsent_packs.clear()
+        self.go_on_to(copy)
 
     def begin_blank(self) -> Draft:
         self.unpublished = True
         self._mtime_ns = self.node.mtime_ns
         self._ctime_ns = self.node.ctime_ns
         store = self._store(())
-        return Draft(self.key, store, {}, blank=True, origin=self._change_log.origin_of_draft(store))
+        return Draft(self.key, store, {}, blank=True, origin=self.log.origin_of_draft(store))
 
     def begin_unnamed(self) -> None:
         self.is_unnamed = True
@@ -186,12 +201,12 @@ class OpenFile:
 
     def set_mtime(self, mtime_ns: int) -> None:
         self._mtime_ns = mtime_ns
-        draft = self._change_log.journal.drafts.get(self.key)
+        draft = self.log.journal.drafts.get(self.key)
         if draft and not draft.blank:
-            self._change_log.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
+            self.log.journal.append(replace(draft, store=replace(draft.store, mtime_ns=mtime_ns)))
 
     def give_up_changes(self) -> None:
-        self._change_log.discard(self.key)
+        self.log.discard(self.key)
         self.unpublished = False
 
     async def draft(self, kind: Drafted = Drafted.AS_NEXT_VERSION) -> None:
@@ -199,9 +214,9 @@ class OpenFile:
             if self.unpublished and self.drafted is not kind and not self.unlinked and self.refused_at is None:
                 content = await self.content.stage(is_still_growing=self.writers > 0)
                 if not self.unlinked:
-                    self._change_log.journal.append(self._draft_of(content, kind))
+                    self.log.journal.append(self._draft_of(content, kind))
                     self.drafted = kind
-                    self._change_log.changed.fire()
+                    self.log.changed.fire()
 
     def first_draft(self, place: Place, content: Manifest) -> Draft:
         """For an unnamed file. It goes into the journal with the name, so that no crash leaves the name empty."""
@@ -210,7 +225,7 @@ class OpenFile:
 
     async def send_ahead(self, send: Callable[[Manifest], Awaitable[None]]) -> None:
         """Give the server what has been written, without making a version of it, so that it can leave this disk."""
-        journal = self._change_log.journal
+        journal = self.log.journal
         draft = journal.drafts.get(self.key)
         version = self.version
         written_bytes = self._written_bytes
@@ -234,7 +249,7 @@ class OpenFile:
             self.give_up_changes()
             self.superseded = True
             self.has_diverged = True
-            self._change_log.report_external(Changed({self.node.id}))
+            self.log.report_external(Changed({self.node.id}))
         elif self.unpublished and not self.unlinked:
             store = self._store(await self.content.stage(), is_step=is_step)
             if not self.unlinked:
@@ -242,12 +257,12 @@ class OpenFile:
 
     def _publish_as(self, store: Store) -> None:
         origin = None
-        draft = self._change_log.journal.drafts.get(self.key)
+        draft = self.log.journal.drafts.get(self.key)
         if draft and not (draft.blank or draft.aside) and draft.store.content == store.content:
             # A copy of the journal holds this version as the draft, and must not apply it again.
             store = replace(store, version=draft.store.version)
             origin = draft.origin
-        self._change_log.store(store, self.content.needs, self.unsent_bytes, self.key, self._fence(store), origin)
+        self.log.store(store, self.content.needs, self.unsent_bytes, self.key, self._fence(store), origin)
         self._last_fence = 0
         self.content.pass_needs_on()
         self.unsent_packs.clear()
@@ -276,13 +291,13 @@ class OpenFile:
             data_bytes=self.unsent_bytes,
             blank=is_blank,
             fence=self._fence(store),
-            origin=self._change_log.origin_of_draft(store),
+            origin=self.log.origin_of_draft(store),
             aside=self._new_id() if kind is Drafted.AS_PART and content else 0,
         )
 
     def _fence(self, store: Store) -> int:
         """What was closed once under a lock stays under it, even if the last close comes after the lock has gone."""
-        self._last_fence = self._change_log.fence_for(store) or self._last_fence
+        self._last_fence = self.log.fence_for(store) or self._last_fence
         return self._last_fence
 
     def _store(self, content: tuple[Extent, ...], *, is_step: bool = False) -> Store:

@@ -1,5 +1,8 @@
 """The table of open files."""
 
+import contextlib
+from collections.abc import Iterator
+
 from roamfs.actors.client.files.content import Content
 from roamfs.actors.client.files.live import LiveRule
 from roamfs.actors.client.files.open_file import Drafted, OpenFile
@@ -36,6 +39,7 @@ class OpenFiles:
         memory_limit_bytes: int,
     ) -> None:
         self._change_log = change_log
+        self._local_log = change_log.local_log or change_log
         self._feed = feed
         self._reader = reader
         self._reserver = reserver
@@ -120,15 +124,25 @@ class OpenFiles:
         """Whether the server lacks the file's content, or its last change of name."""
         file = self.current.get(node_id)
         return (
-            bool(file and file.unpublished)
+            bool(file and file.unpublished and not file.is_local)
             or self._change_log.view.has_unsent(node_id)
             or bool(self._change_log.backlog.about(node_id))
         )
 
-    def needed_packs(self) -> set[int]:
-        unsent = {pack for file in self.current.values() for pack in file.unsent_packs}
+    def changing_shared(self) -> list[OpenFile]:
+        return [file for file in self.changing if not file.is_local]
+
+    def needed_packs(self, log: ChangeLog) -> set[int]:
+        """Of its staging."""
+        staging = log.journal.staging
+        unsent = {pack for file in self.current.values() if file.log is log for pack in file.unsent_packs}
         contents = *self.loose, *(file.content for file in self.changing)
-        return unsent | {pack for content in contents for pack in content.needs}
+        return unsent | {pack for content in contents if content.staging is staging for pack in content.needs}
+
+    def local_contents(self) -> list[Manifest]:
+        """What handles read of local-only files that have since been removed or replaced."""
+        files = *self.current.values(), *self.changing
+        return [file.node.content for file in files if file.is_local and file.is_orphan and file.node.content]
 
     def note_change(self, file: OpenFile, written_bytes: int) -> None:
         self.changing[file] = None
@@ -168,6 +182,8 @@ class OpenFiles:
         file.note_patch()
         self.changing[file] = None
         try:
+            if file.is_local:
+                await file.content.take_in(self._reserver.admit)
             await file.publish()
         finally:
             self.changing.pop(file, None)
@@ -201,15 +217,30 @@ class OpenFiles:
             self.changing.pop(file, None)
             if not file.handles and self.current.get(file.node.id) is file:
                 del self.current[file.node.id]
-        (self.read if was_only_read else self._change_log.changed).fire()
+        (self.read if was_only_read else file.log.changed).fire()
 
     def keep_data(self, cancelled: Entry) -> None:
         """A removed file that is still open goes on reading chunks which the server will now never have."""
         if isinstance(cancelled.record, Store) and (file := self.current.get(cancelled.record.node)):
             file.unsent_packs.update(cancelled.needs)
 
-    def new_file(self, node: Node) -> OpenFile:
-        return OpenFile(node, self.content_of, self._change_log, self._new_id)
+    def log_for(self, *, is_local: bool) -> ChangeLog:
+        return self._local_log if is_local else self._change_log
 
-    def content_of(self, extents: Manifest | None) -> Content:
-        return Content(extents or (), self._reader, self._change_log.journal.staging, self._disk)
+    def new_file(self, node: Node, *, is_local: bool = False) -> OpenFile:
+        """`is_local` is for one that is not in the tree yet."""
+        log = self._local_log if is_local or self._change_log.view.is_local(node.id) else self._change_log
+        return OpenFile(node, self.content_of, log, self._new_id)
+
+    def content_of(self, extents: Manifest | None, log: ChangeLog | None = None) -> Content:
+        return Content(extents or (), self._reader, (log or self._change_log).journal.staging, self._disk)
+
+    @contextlib.contextmanager
+    def loose_content(self, extents: Manifest | None, log: ChangeLog | None = None) -> Iterator[Content]:
+        """Of no open file. What it stages is kept meanwhile."""
+        content = self.content_of(extents, log)
+        self.loose.add(content)
+        try:
+            yield content
+        finally:
+            self.loose.discard(content)

@@ -44,10 +44,12 @@ class Opener:
         self._notify = parts.notify
         self._now_ns = parts.now_ns
 
-    async def create(self, place: Place, mode: int, uid: int, gid: int, umask: int | None, flags: int) -> Handle:
+    async def create(
+        self, place: Place, mode: int, uid: int, gid: int, umask: int | None, flags: int, *, is_local: bool
+    ) -> Handle:
         def create_now() -> Handle:
             node = self._new_node(place[0], mode, uid, gid, umask, links=(place,))
-            file = self._files.new_file(node)
+            file = self._files.new_file(node, is_local=is_local)
             file.made_at = place
             file.made_with = flags
             self._submit_creation(file, place, file.begin_blank())
@@ -62,21 +64,29 @@ class Opener:
         file = self._files.current.setdefault(node.id, self._files.new_file(node))
         return await Handle.open(self._parts, file, flags & os.O_APPEND | os.O_RDWR)
 
-    async def create_unnamed(self, directory: int, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
+    async def create_unnamed(
+        self, directory: int, mode: int, uid: int, gid: int, umask: int | None, *, is_local: bool
+    ) -> Handle:
         """Nothing is journalled until it gets a name, so after a crash it has never been."""
         self._change_log.expect_writable()
         node = await self._feed.retry_on_miss(lambda: self._new_node(directory, mode, uid, gid, umask, links=()))
-        file = self._files.new_file(node)
+        file = self._files.new_file(node, is_local=is_local)
         file.begin_unnamed()
         self._files.current[node.id] = file
         self._files.changing[file] = None
         return Handle(self._parts, file, writable=True)
 
-    async def give_name(self, file: OpenFile, place: Place) -> None:
+    async def give_name(self, file: OpenFile, place: Place, *, is_local: bool) -> None:
         """A program links such a file once it is whole, so what it holds then becomes its first version."""
         await self._reserver.admit()
         async with file.content.lock:
             content = await file.content.stage()
+            if is_local != file.is_local:
+                log = self._files.log_for(is_local=is_local)
+                with self._files.loose_content(content, log) as copy:
+                    await copy.take_in(self._reserver.admit)
+                    file.content = copy
+                    file.log = log
             await self._feed.retry_on_miss(lambda: self._submit_creation(file, place, file.first_draft(place, content)))
             file.is_unnamed = False
         with contextlib.suppress(OSError):  # the draft stands for it until its last close tries again
@@ -92,7 +102,8 @@ class Opener:
         elif handle := self._open_at_once(node_id, program):
             return handle
         file = self._files.current.get(node_id)
-        if not truncate and not (file and (file.unpublished or file.unlinked)):
+        is_ours = (file and (file.unpublished or file.unlinked)) or self._change_log.view.is_local(node_id)
+        if not truncate and not is_ours:
             if self._hides_newer_content(node_id):
                 await self._waits.send_changes_to(node_id)
             node = await self._feed.read_with_fallback(lambda: self._change_log.view.known(node_id))
@@ -159,7 +170,7 @@ class Opener:
         node = file.node
         now_ns = node.ctime_ns if node.links else self._now_ns()
         record = Create(time_ns=now_ns, node=node.id, place=place, mode=node.mode, uid=node.uid, gid=node.gid)
-        delta = self._change_log.submit(record, starts_draft=draft)
+        delta = file.log.submit(record, starts_draft=draft)
         self._files.current[node.id] = file
         self._files.changing[file] = None
         self._files.follow(delta)

@@ -25,7 +25,8 @@ class Quota:
         """Counting what is still on this laptop."""
         if self._feed.quota_left_bytes is None:
             return None
-        open_bytes = sum(max(file.content.size - file.node.size, 0) for file in self._changing if not file.unlinked)
+        counted = [file for file in self._changing if not (file.unlinked or file.is_local)]
+        open_bytes = sum(max(file.content.size - file.node.size, 0) for file in counted)
         return self._feed.quota_left_bytes - self._change_log.backlog.growth_bytes - open_bytes
 
     async def admit(self, file: OpenFile, size_bytes: int) -> None:
@@ -34,7 +35,7 @@ class Quota:
             left_bytes = self.left_bytes()
             return left_bytes is None or growth_bytes <= max(left_bytes, 0)
 
-        if self._feed.quota_left_bytes is not None and not fits():
+        if self._feed.quota_left_bytes is not None and not file.is_local and not fits():
             backlog = self._change_log.backlog  # for a moment, a batch that has been applied counts twice
             wait_s = _SETTLE_S if self._feed.caught_up else 0
             await self._change_log.changed.until(lambda: fits() or backlog.frozen_growth_bytes <= 0, wait_s)

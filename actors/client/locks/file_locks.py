@@ -50,7 +50,9 @@ class FileLocks:
             await self._settle_name(wanted.handle, moved)
         file = wanted.handle.file
         is_bare_lock_file = wanted.is_exclusive and not wanted.may_write  # as for flock(1)
-        was_busy = wanted.is_flock and not (waits or is_bare_lock_file) and self.early.note_try(file.node.id)
+        was_busy = (
+            wanted.is_flock and not (waits or is_bare_lock_file or file.is_local) and self.early.note_try(file.node.id)
+        )
         lease = self._leases.use(file.node.id)
         try:
             if wanted.is_flock and any(_is_other_kind(held, wanted) for held in lease.locks):
@@ -129,8 +131,8 @@ class FileLocks:
             moved()
 
     def _is_private(self, file: OpenFile) -> bool:
-        """No other laptop can reach it: it has no name, or goes with a database that this one has to itself."""
-        if file.unlinked:
+        """No other laptop can reach it: it has no shared name, or goes with a database that this one has to itself."""
+        if file.unlinked or file.is_local:
             return True
         database = self._files.database_of(file)
         lease = self._leases.get(database.node.id) if database else None

@@ -39,7 +39,7 @@ class Copier:
             waiting = self._waiting
             self._waiting = {}
             for node in map(self._view.peek, waiting):
-                if node and node.links and node.content and self._router.routes:
+                if node and node.links and node.content and self._router.routes and not self._view.is_local(node.id):
                     with contextlib.suppress(OSError):
                         wanted = (await self._reader.chunks_under(node.content))[0]
                         for start in range(0, len(wanted), FETCH_CHUNKS):

@@ -100,5 +100,6 @@ class PinnedTree:
         view = self._view
         node = view.known(node_id)
         if not node.is_dir:
-            return [node]
-        return [view.known(view.entry((node_id, name))) for name in view.names(node_id)] if node.links else []
+            return [] if view.is_local(node_id) else [node]
+        children = [view.entry((node_id, name)) for name in view.names(node_id)] if node.links else []
+        return [view.known(child) for child in children if not view.is_local(child)]

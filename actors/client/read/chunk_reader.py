@@ -54,7 +54,7 @@ class ChunkReader:
 
     def __init__(
         self,
-        staging: Staging,
+        stagings: Sequence[Staging],
         caches: Sequence[ActorRef],
         router: Router,
         link: LinkState,
@@ -67,7 +67,7 @@ class ChunkReader:
         self.own_read_bytes = 0
         self.demand_s = 0.0
         self.demand_bytes = 0.0  # the recent average of the fetches that reads have started
-        self._staging = staging
+        self._stagings = stagings
         self._link = link
         self._now = now
         self._caches = caches
@@ -119,7 +119,7 @@ class ChunkReader:
             await self._router.spread(await self._own_blobs(needed), waits=True)
 
     async def absent(self, wanted: Sequence[bytes], *, on_disk: bool = False) -> list[bytes]:
-        staged = self._staging.locate(wanted)
+        staged = {chunk for staging in self._stagings for chunk in staging.locate(wanted)}
         memory = () if on_disk else self._memory
         missing = [chunk for chunk in dict.fromkeys(wanted) if chunk not in staged and chunk not in memory]
         for cache in self._caches:
@@ -246,8 +246,9 @@ class ChunkReader:
         self, wanted: Sequence[bytes], *, is_for_a_program: bool, strictly: bool = False
     ) -> dict[bytes, Buffer]:
         found = self._recall(wanted)
-        if staged := self._staging.locate(chunk for chunk in wanted if chunk not in found):
-            found |= self._keep(await self._staging.packs.fetch(staged))
+        for staging in self._stagings:
+            if staged := staging.locate(chunk for chunk in wanted if chunk not in found):
+                found |= self._keep(await staging.fetch(staged))
         if is_for_a_program:  # whoever started a transfer has looked in the caches
             wanted = [chunk for chunk in wanted if chunk not in found and not self._is_coming(chunk)]
         for cache in self._caches:
@@ -263,7 +264,9 @@ class ChunkReader:
 
     async def _own_blobs(self, wanted: Sequence[bytes]) -> dict[bytes, Buffer]:
         """As they are stored, and sound."""
-        blobs = await self._staging.packs.fetch(self._staging.locate(wanted))
+        blobs: dict[bytes, Buffer] = {}
+        for staging in self._stagings:
+            blobs |= await staging.fetch(staging.locate(wanted))
         for cache in self._caches:
             blobs |= await _read_from(cache, [chunk for chunk in wanted if chunk not in blobs])
         return {chunk: blobs[chunk] for chunk in chunks.sound(blobs)}

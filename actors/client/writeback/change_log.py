@@ -18,7 +18,7 @@ from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
 from roamfs.actors.runtime.waiting import Signal
 from roamfs.storage.cache.view import Changed, Unknown, View
-from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe
+from roamfs.storage.errors import Refused, RoamfsError, Unreachable, describe, refused
 from roamfs.storage.journal.items import Discarded, Draft, Entry, Frozen
 from roamfs.storage.journal.journal import Journal
 from roamfs.storage.journal.staging import Needs
@@ -38,6 +38,9 @@ class ChangeLog:
 
     The journal takes it first, and nothing awaits between the three. Batches are confirmed in order.
     """
+
+    is_local = False
+    local_log: "ChangeLog | None" = None  # it is passed the changes to local-only objects
 
     def __init__(
         self,
@@ -91,6 +94,8 @@ class ChangeLog:
     def submit(
         self, record: Record, *, starts_draft: Draft | None = None, ends_draft: int = 0, origin: Origin | None = None
     ) -> Delta:
+        if self.local_log and record.node in self.view.local.nodes:
+            return self.local_log.submit(record, starts_draft=starts_draft, ends_draft=ends_draft)
         self.expect_writable()
         if self.view.offline_snapshots and not isinstance(record, Dismiss):
             self.expect_unshadowed(record.node, *filter(None, (getattr(record, name, None) for name in _PLACES)))
@@ -98,6 +103,8 @@ class ChangeLog:
             places = {name: place for name in _PLACES if (place := getattr(record, name, None))}
             record = replace(record, **{name: (self.view.resolve(at[0]), at[1]) for name, at in places.items()})
         delta = tree_rules.apply(self.view, record)
+        if delta.entries and self.view.local.nodes:
+            self._expect_own_side(record, delta)
         if delta.nodes or isinstance(record, Dismiss):
             seq = self.journal.last_seq + 1
             self._add(
@@ -206,10 +213,22 @@ class ChangeLog:
         await self.journal.sync()
         if self.journal.sync_failure:
             raise RoamfsError(f"the laptop's disk failed earlier ({describe(self.journal.sync_failure)}); mount again")
+        if self.local_log and self.local_log.journal.last_seq:
+            await self.local_log.make_durable()
 
     def is_confirmed_through(self, seq: int) -> bool:
         oldest = self.backlog.oldest()
         return oldest is None or oldest.age > seq
+
+    def _expect_own_side(self, record: Record, delta: Delta) -> None:
+        for node in delta.nodes:
+            if node.id in self.view.local.nodes:
+                raise refused(errno.EXDEV)
+
+    def _report_if_external(self, delta: Delta) -> bool:
+        if _is_external.get():
+            self.report_external(Changed.by(delta))
+        return _is_external.get()
 
     def _add(self, entry: Entry) -> None:
         entry = self.backlog.trim(entry)
@@ -219,9 +238,7 @@ class ChangeLog:
         self.view.apply_overlay(entry)
         if cancelled := self.backlog.add(entry, self._now(), growth_bytes):
             self._drop_cancelled(cancelled, entry)
-        if _is_external.get():
-            self.report_external(Changed.by(entry.delta))
-        else:
+        if not self._report_if_external(entry.delta):
             self._events.local.emit(entry.delta)
         if change := self.backlog.changes.get(entry.seq):
             for node in change.subjects:

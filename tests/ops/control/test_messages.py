@@ -23,6 +23,9 @@ ADDING = {"size_bytes": None, "profile": "flash", "max_delay_s": 30.0, "encrypt"
 SENT = [
     *({"command": command} for command in ("ping", "status", "last_status", "devices", "record", "groups")),
     *({"command": command, "path": ODD} for command in ("path_status", "evict", "history")),
+    *({"command": command} for command in ("ignore_common", "ignored")),
+    {"command": "ignore", "path": ODD, "remove_from_server": False},
+    {"command": "unignore", "path": ODD},
     {"command": "sync", "timeout_s": None},
     {"command": "drain", "timeout_s": 1.5},
     {"command": "conflicts", "clear": False},
