@@ -5,6 +5,7 @@ It may use `storage`, `actors.runtime` and `actors.wire`.
 
 from roamfs.actors.client.api.devices import Detached
 from roamfs.actors.client.api.evict import Evicted
+from roamfs.actors.client.api.ignoring import LocalName
 from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
 from roamfs.actors.client.api.status import Status
@@ -29,6 +30,7 @@ __all__ = [
     "Evicted",
     "Handle",
     "Lease",
+    "LocalName",
     "Options",
     "PathStatus",
     "PinStatus",

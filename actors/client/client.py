@@ -32,7 +32,7 @@ from roamfs.actors.wire.websocket import WebSocketTransport
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Invalid, refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
 from roamfs.storage.tree.rules import path_of
@@ -160,7 +160,10 @@ class Client:
         await self.fsync()
 
     async def history(self, path: PathLike) -> list[Version]:
-        return await self._laptop.restorer.history(names_of(path))
+        versions = await self._laptop.restorer.history(names_of(path))
+        if not versions and self._laptop.view.is_local((await self.stat(path)).node):
+            raise Invalid(f"{os.fsdecode(path)} is local-only, so it has no history; share it to get one")
+        return versions
 
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""

@@ -266,7 +266,7 @@ async def build(
     sides = Sides(view, ignore_rules, Crossing(handle_parts, feed, ignore_rules, new_id))
     namespace = Namespace(feed, handle_parts, opener, unfinished, queue, sides, new_id)
     orphans = Orphans(local_log, files, feed, link, new_id, now_ns)
-    local_upkeep = LocalUpkeep(local_log, files, ignore_rules, orphans, link, disk, now)
+    local_upkeep = LocalUpkeep(state, local_log, files, ignore_rules, orphans, link, disk, now)
     closing.push_async_callback(local_upkeep.close)
     ignoring = Ignoring(
         view=view, feed=feed, namespace=namespace, files=files, local_log=local_log, rules=ignore_rules, sides=sides

@@ -35,11 +35,11 @@ class UnusedState(NamedTuple):
     salvage_sets: int = 0
     problem: str | None = None
     has_joined: bool = False
-    local_bytes: int = 0  # that its local-only files take
+    has_local_only: bool = False  # other than bytecode
 
     @property
     def needs_attention(self) -> bool:
-        return bool(self.pending_ops or self.salvage_sets or self.problem)
+        return bool(self.pending_ops or self.salvage_sets or self.problem or self.has_local_only)
 
     def command(self, point: Path | None = None) -> str:
         """What mounts it: on `point`, or else where it was, unless another mount is there now."""
@@ -53,8 +53,7 @@ class UnusedState(NamedTuple):
 
     def summary(self) -> str:
         where = f"last mounted on {self.point}" if self.point else "last mount point unknown"
-        local = f"; it has the only copy of local-only files, {show_size(self.local_bytes)}" if self.local_bytes else ""
-        return f"{self.state} ({where}{local})"
+        return f"{self.state} ({where})"
 
     def unsent(self) -> str:
         return f"{count(self.pending_ops, 'unsent change')} ({show_size(self.pending_bytes)})"
@@ -65,6 +64,8 @@ class UnusedState(NamedTuple):
         facts = []
         if self.pending_ops:
             facts.append(f"holds {self.unsent()}")
+        if self.has_local_only:
+            facts.append("holds the only copy of local-only files")
         if self.problem:
             facts.append(self.problem)
         steps = [f"mount it with `{self.command()}`"] if facts else []
@@ -162,17 +163,11 @@ def _inspect(known: UnusedState, record: MountRecord | None, *, with_clean: bool
         salvage_sets=len(salvage_folder.sets_in(state)),
         problem="has a damaged journal" if journal.damaged_bytes else None,
         has_joined=True,
-        local_bytes=_local_bytes(state / "local"),
+        has_local_only=files.exists(state / "local" / state_folder.HAS_LOCAL_WORK),
     )
     if not (with_clean or unused.needs_attention):
         return None
     return unused._replace(point=known.point or _point_in_log(state), data=known.data or _data_of(state))
-
-
-def _local_bytes(folder: Path) -> int:
-    """By its packs, since its journal may take long to read."""
-    packs = [files.status_of(folder / name) for name in files.names_in(folder) if name.endswith(".pack")]
-    return sum(pack.st_size for pack in packs if pack)
 
 
 def _point_in_log(state: Path) -> Path | None:

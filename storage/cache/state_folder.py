@@ -19,6 +19,7 @@ from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Cursor, Place
 
 FORMAT = 1
+HAS_LOCAL_WORK = "has-local-work"  # a file's name
 CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
 _MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
@@ -161,6 +162,13 @@ class StateFolder:
             self._disk.remove(self._gone_back, "baseline")
         elif files.exists(self.baseline):
             self._disk.replace_file(self._gone_back, b"", "baseline")
+
+    def note_local_work(self, *, has: bool) -> None:
+        """Whether anything but bytecode is local-only, for commands that look at a folder which no mount uses."""
+        if not has:
+            self._disk.remove(self.local / HAS_LOCAL_WORK, "local work")
+        elif not files.exists(self.local / HAS_LOCAL_WORK):
+            self._disk.replace_file(self.local / HAS_LOCAL_WORK, b"", "local work")
 
     def salvage_notice(self) -> str | None:
         try:

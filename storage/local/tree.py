@@ -6,6 +6,7 @@ directories that hold some are called parents here.
 
 from collections import Counter
 
+from roamfs.storage.local.patterns import BYTECODE_FOLDER
 from roamfs.storage.lru import Lru
 from roamfs.storage.tree.model import Node, SharingChoice, holes_of
 
@@ -32,6 +33,9 @@ class LocalTree:
 
     def parents(self) -> list[int]:
         return [directory for directory in self.children if directory not in self.nodes]
+
+    def has_more_than_bytecode(self) -> bool:
+        return any(name != BYTECODE_FOLDER for parent in self.parents() for name in self.children[parent])
 
     def put(self, node: Node) -> None:
         old = self.nodes.get(node.id)

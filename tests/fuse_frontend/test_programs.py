@@ -4,6 +4,7 @@ import contextlib
 import os
 import sqlite3
 import subprocess
+import sys
 
 import pytest
 
@@ -100,3 +101,28 @@ def test_a_c_program_compiles_and_runs_on_both_laptops(pair):
 
 def test_all_of_this_works_for_a_user_who_is_not_root():
     unprivileged.expect_to_pass(__file__, "not is_not_root", count=6)
+
+
+def test_programs_keep_their_own_environment_and_save_across_the_boundary(shared_lab, pair):
+    (lab, laptop, _), (ann, bob, settle) = shared_lab, pair
+    assert "is local-only" in lab.run("ignore", ann / ".venv").stderr
+    settle()
+    for folder in (ann, bob):
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / ".venv"], check=True)
+    with (ann / ".venv" / "draft").open("w") as draft:
+        draft.write("shared")
+        draft.flush()
+        (ann / ".venv" / "draft").rename(ann / "notes")
+        draft.write(" now")
+    (ann / "cache").mkdir()
+    (ann / "cache" / "a").write_text("a")
+    (ann / "cache").rename(ann / ".venv" / "cache")
+    (ann / ".venv" / "cache" / "b").write_text("b")
+    settle()
+    assert sorted(path.name for path in bob.iterdir()) == [".roamfsignore", ".venv", "notes"]
+    assert (bob / "notes").read_text() == "shared now"
+    assert {path.read_text() for path in (ann / ".venv" / "cache").iterdir()} == {"a", "b"}
+    assert all(str(folder) in (folder / ".venv" / "pyvenv.cfg").read_text() for folder in (ann, bob))
+    assert laptop.status()["conflicts"] == 0
+    assert "no other copy" in lab.run("status", ann / ".venv").stdout
+    assert f"{ann.name}/.venv" in lab.run("ignore", ann, "--list").stdout

@@ -1,6 +1,7 @@
 """The table of open files."""
 
 import contextlib
+import errno
 from collections.abc import Iterator
 
 from roamfs.actors.client.files.content import Content
@@ -16,6 +17,7 @@ from roamfs.actors.runtime.waiting import SideTasks, Signal
 from roamfs.storage import limits
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.names import SHARED_MEMORY, split_companion
+from roamfs.storage.errors import Refused
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.items import Entry
 from roamfs.storage.tree.model import Delta, Manifest, Node
@@ -176,6 +178,8 @@ class OpenFiles:
         file = self.new_file(node)
         size_bytes = len(whole) if isinstance(whole, bytes) else 0
         self._change_log.expect_writable()
+        if file.is_local and node.content and not isinstance(whole, bytes):
+            raise Refused("a local-only file is in the way, and has no other copy; move it first", errno.EEXIST)
         await self._reserver.admit(size_bytes, is_small=False)
         file.content.replace(whole)
         file.note_change(self._now_ns(), size_bytes)

@@ -12,6 +12,7 @@ from roamfs.actors.client.files.local.orphans import Orphans
 from roamfs.actors.client.files.local.rules import IgnoreRules
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.runtime.waiting import Signal, run_all
+from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.errors import describe
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.local.collection import Collector
@@ -26,6 +27,7 @@ log = get_logger()
 class LocalUpkeep:
     def __init__(
         self,
+        state: StateFolder,
         local_log: LocalLog,
         files: OpenFiles,
         rules: IgnoreRules,
@@ -35,6 +37,8 @@ class LocalUpkeep:
         now: Callable[[], float],
     ) -> None:
         self.problem: OSError | None = None
+        self._state = state
+        self._disk = disk
         self._log = local_log
         self._journal = local_log.journal
         self._rules = rules
@@ -96,10 +100,12 @@ class LocalUpkeep:
     async def _tidy(self, *, is_last: bool = False) -> None:
         try:
             async with self._tidying:
-                if self._journal.last_seq:
+                if self._journal.last_seq or self._journal.staging.size_bytes:
                     await self._journal.sync()
-                if not is_last:
-                    await self._free_space()
+                    if not is_last:
+                        await self._free_space()
+                    has_work = self._journal.tree.has_more_than_bytecode()
+                    await self._disk.run(lambda: self._state.note_local_work(has=has_work))
             self.problem = None
         except OSError as error:
             if str(error) != str(self.problem):

@@ -10,6 +10,7 @@ import pytest
 
 from rig.data import KIB, MIB, fails_with, noise
 from roamfs.actors.client import ROOT
+from roamfs.ops.states import unused_states
 from roamfs.storage import limits
 from roamfs.storage.local import journal
 
@@ -273,3 +274,27 @@ async def test_a_full_disk_refuses_more_and_removing_some_makes_room(world):
         await remove(ann, b"0.tmp", b"1.tmp", b"2.tmp")
         await ann.write_file("more.tmp", data := os.urandom(MIB))
         assert (await ann.read_file("kept.tmp"), await ann.read_file("more.tmp")) == (b"kept", data)
+
+
+async def test_a_burst_of_conflicts_names_its_folder(world):
+    async with world:
+        ann, bob = await two(world, {})
+        bob.link.cut()
+        for laptop, data in ((ann, b"ann"), (bob, b"bob")):
+            await put(laptop, {b"out": None} | {b"out/%d" % count: data for count in range(10)})
+        bob.link.mend()
+        await world.settle()
+        assert ann.status().conflict_folder == b"out"
+
+
+async def test_restore_spares_a_local_only_file_and_its_state_folder_never_counts_as_empty(world):
+    async with world:
+        ann, _ = await two(world, {b"out": b"shared"})
+        await ann.ignore("out", remove_from_server=True)
+        await ann.write_file("out", b"only copy")
+        with fails_with(errno.EEXIST):
+            await ann.restore("out")
+        assert await ann.read_file("out") == b"only copy"
+        await ann.sync()
+        await ann.stop()
+        assert "only copy of local-only files" in unused_states.inspect(ann.folder, None, with_clean=False).sentence()
