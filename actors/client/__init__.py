@@ -7,6 +7,7 @@ from roamfs.actors.client.activity.log_reader import Watch
 from roamfs.actors.client.activity.notices import Notice
 from roamfs.actors.client.api.devices import Detached
 from roamfs.actors.client.api.evict import Evicted
+from roamfs.actors.client.api.ignoring import LocalName
 from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
 from roamfs.actors.client.api.status import Status
@@ -34,6 +35,7 @@ __all__ = [
     "Evicted",
     "Handle",
     "Lease",
+    "LocalName",
     "Notice",
     "Options",
     "PathStatus",

@@ -162,6 +162,14 @@ class RestoreAt(Request[replies.Restored], frozen=True, tag="restore_at"):
     dry_run: bool
 
 
+class IgnoreCommon(Request[None], frozen=True, tag="ignore_common"):
+    is_long = True
+
+
+class ListIgnored(Request[replies.Ignored], frozen=True, tag="ignored"):
+    is_long = True
+
+
 MountRequest = (
     Ping
     | GetStatus
@@ -171,6 +179,8 @@ MountRequest = (
     | ListConflicts
     | ListPins
     | ListDevices
+    | IgnoreCommon
+    | ListIgnored
     | Lock
     | AwaitLockLoss
     | Unlock
@@ -217,6 +227,16 @@ class Unpin(_OnPath[None], frozen=True, tag="unpin"):
     device: str | None
 
 
+class Ignore(_OnPath[bool], frozen=True, tag="ignore"):
+    """Answered with whether the server has it all the same."""
+
+    remove_from_server: bool
+
+
+class Unignore(_OnPath[int], frozen=True, tag="unignore"):
+    """Answered with how many files were shared."""
+
+
 class Evict(_OnPath[replies.Evicted], frozen=True, tag="evict"):
     pass
 
@@ -232,7 +252,7 @@ class Restore(_OnPath[int], frozen=True, tag="restore"):
     to: str
 
 
-PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Evict | ListVersions | Restore
+PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Ignore | Unignore | Evict | ListVersions | Restore
 
 
 # About a device. These share one command, and differ in their action.

@@ -35,10 +35,11 @@ class UnusedState(NamedTuple):
     salvage_sets: int = 0
     problem: str | None = None
     has_joined: bool = False
+    has_local_only: bool = False  # other than bytecode
 
     @property
     def needs_attention(self) -> bool:
-        return bool(self.pending_ops or self.salvage_sets or self.problem)
+        return bool(self.pending_ops or self.salvage_sets or self.problem or self.has_local_only)
 
     def command(self, point: Path | None = None) -> str:
         """What mounts it: on `point`, or else where it was, unless another mount is there now."""
@@ -63,6 +64,8 @@ class UnusedState(NamedTuple):
         facts = []
         if self.pending_ops:
             facts.append(f"holds {self.unsent()}")
+        if self.has_local_only:
+            facts.append("holds the only copy of local-only files")
         if self.problem:
             facts.append(self.problem)
         steps = [f"mount it with `{self.command()}`"] if facts else []
@@ -160,6 +163,7 @@ def _inspect(known: UnusedState, record: MountRecord | None, *, with_clean: bool
         salvage_sets=len(salvage_folder.sets_in(state)),
         problem="has a damaged journal" if journal.damaged_bytes else None,
         has_joined=True,
+        has_local_only=files.exists(state / "local" / state_folder.HAS_LOCAL_WORK),
     )
     if not (with_clean or unused.needs_attention):
         return None

@@ -1,4 +1,4 @@
-"""A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
+"""A laptop's state folder. `journal/` and `local/` are precious; `cache/` can be deleted while unmounted."""
 
 import contextlib
 import errno
@@ -20,6 +20,7 @@ from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Cursor, Place
 
 FORMAT = 1
+HAS_LOCAL_WORK = "has-local-work"  # a file's name
 CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
 _MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
@@ -75,10 +76,19 @@ class Pin(msgspec.Struct, frozen=True):
     node: int = 0  # what was last found there, so that the pin follows a rename
 
 
+class IgnoreText(msgspec.Struct, frozen=True):
+    """A `.roamfsignore` file, as last read."""
+
+    node: int
+    version: int
+    data: bytes
+
+
 class StateFolder:
     def __init__(self, disk: Disk, path: Path) -> None:
         self.path = path
         self.journal = path / "journal"
+        self.local = path / "local"
         self.salvage = path / "salvage"
         self.baseline = path / "bridge"
         self._gone_back = path / "bridge.gone-back"
@@ -89,6 +99,7 @@ class StateFolder:
         self._devices = path / "devices.json"
         self._losses = path / "lost.json"
         self._told = path / "told.json"
+        self._ignore_files = path / "ignore-files.json"
         self._conflicts = path / "cache" / "conflicts.json"
         self._recent_files = path / "cache" / "recent"
 
@@ -156,6 +167,15 @@ class StateFolder:
     def save_pins(self, pins: list[Pin]) -> None:
         self._disk.replace_file(self._pins, msgspec.json.encode(pins), "pins")
 
+    def ignore_files(self) -> dict[int, IgnoreText]:
+        """By directory."""
+        with contextlib.suppress(Damaged):  # the server has them
+            return self._load(self._ignore_files, dict[int, IgnoreText]) or {}
+        return {}
+
+    def save_ignore_files(self, texts: dict[int, IgnoreText]) -> None:
+        self._disk.replace_file(self._ignore_files, msgspec.json.encode(texts), "ignore files")
+
     def devices(self) -> list[str]:
         return list(map(os.fsdecode, self._load(self._devices, list[bytes]) or []))
 
@@ -187,6 +207,13 @@ class StateFolder:
             self._disk.remove(self._gone_back, "baseline")
         elif files.exists(self.baseline):
             self._disk.replace_file(self._gone_back, b"", "baseline")
+
+    def note_local_work(self, *, has: bool) -> None:
+        """Whether anything but bytecode is local-only, for commands that look at a folder which no mount uses."""
+        if not has:
+            self._disk.remove(self.local / HAS_LOCAL_WORK, "local work")
+        elif not files.exists(self.local / HAS_LOCAL_WORK):
+            self._disk.replace_file(self.local / HAS_LOCAL_WORK, b"", "local work")
 
     def salvage_notice(self) -> str | None:
         try:

@@ -12,8 +12,8 @@ from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.server.volume.locks.leases import LeaseTable
 from roamfs.experiments.disks import SimulatedDisk
 from roamfs.experiments.simulator.run import simulate
-from roamfs.storage.cache.kept_versions import KeptVersions
 from roamfs.experiments.world import Server
+from roamfs.storage.cache.kept_versions import KeptVersions
 from roamfs.storage.conflicts import writes
 from roamfs.storage.content.packs import Packs
 from roamfs.storage.io.disk import Disk
