@@ -122,7 +122,7 @@ def serve(
     directories = Directories(client, inodes, replies, ancestry)
     channel = Channel(
         device,
-        NameCalls(client, inodes, replies).handlers()
+        NameCalls(client, inodes, replies, ancestry).handlers()
         | AttributeCalls(client, inodes, replies, files, invalidator).handlers()
         | XattrCalls(client, inodes).handlers()
         | files.handlers()
@@ -131,7 +131,7 @@ def serve(
         | directories.handlers(),
     )
     last_closes = LastCloses(channel, files, directories, state)
-    client.watch(
+    client.subscribe(
         invalidator.note,
         caught_up=lambda: invalidator.settled(_STOP_TIMEOUT_S),
         closes_heard=last_closes.heard,

@@ -9,16 +9,21 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from roamfs.actors.client.activity.log_reader import Watch
+from roamfs.actors.client.activity.notices import Notice
 from roamfs.actors.client.api.evict import Evicted
+from roamfs.actors.client.api.ignoring import LocalName
 from roamfs.actors.client.api.locks import Lease
 from roamfs.actors.client.api.path_status import PathStatus
 from roamfs.actors.client.api.status import Status
 from roamfs.actors.client.config.options import Options
-from roamfs.actors.client.connection.enrolment import enrol
+from roamfs.actors.client.connection.enrolment import Dialler, enrol
+from roamfs.actors.client.connection.past_dialler import PastDialler, member_for_view
 from roamfs.actors.client.files import paths
 from roamfs.actors.client.files.paths import PathLike, names_of
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.actors.client.history.conflict_resolver import Choice
+from roamfs.actors.client.history.point_in_time import Restored
 from roamfs.actors.client.history.restorer import Version
 from roamfs.actors.client.laptop import Laptop, build
 from roamfs.actors.client.metadata.attributes import Attributes
@@ -28,12 +33,15 @@ from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.wire.invite import Invite
 from roamfs.actors.wire.transport import Transport
 from roamfs.actors.wire.websocket import WebSocketTransport
+from roamfs.storage import limits
 from roamfs.storage.cache.state_folder import StateFolder
 from roamfs.storage.cache.view import Changed
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import refused
+from roamfs.storage.errors import Invalid, Refused, Unreachable, refused
 from roamfs.storage.ids import ROOT
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.times import When, time_of
+from roamfs.storage.tree.changes import Change
 from roamfs.storage.tree.rules import path_of
 
 if TYPE_CHECKING:
@@ -47,6 +55,7 @@ _LONGEST_LOCK_BYTES = 4096
 class Client:
     def __init__(self, laptop: Laptop) -> None:
         self._laptop = laptop
+        self.state_path = laptop.state.path
         self.tree = laptop.namespace
         self.devices = laptop.devices
         self.file_locks = laptop.file_locks
@@ -59,19 +68,31 @@ class Client:
         invite: str | None = None,
         options: Options | None = None,
         *,
+        at: When | None = None,
         transport: Transport | None = None,
         env: Environment | None = None,
     ) -> AsyncIterator["Client"]:
-        """Run a laptop on a state folder. The invite, and the server, are needed the first time only."""
+        """Run a laptop on a state folder. The invite, and the server, are needed the first time only.
+
+        With `at`, it is a read-only view of the volume as it was then, and the laptop itself may be running too.
+        """
         options = options or Options()
         transport = transport or WebSocketTransport()
         env = env or Environment()
         folder = StateFolder(env.disk, Path(state).absolute())
         parsed = Invite.parse(invite) if invite else None
         async with contextlib.AsyncExitStack() as closing:
-            closing.callback(folder.claim().release)
-            member = await enrol(folder, parsed, options.name, transport, env.rng)
-            client = cls(await build(member, folder, options, transport, env, closing))
+            if at is None:
+                closing.callback(folder.claim().release)
+                member = await enrol(folder, parsed, options.name, transport, env.rng)
+                dialler = Dialler(member, folder, transport, env)
+            else:
+                at_ns = time_of(at, env.clock.now_ns())
+                member = await member_for_view(folder, parsed, options.name, transport, env.rng)
+                folder = closing.enter_context(folder.view_folder())
+                dialler = PastDialler(member, folder, transport, env, at_ns)
+                await dialler.check()
+            client = cls(await build(dialler, folder, options, env, closing))
             await client._first_contact()
             yield client
 
@@ -92,7 +113,12 @@ class Client:
     async def write_file(self, path: PathLike, data: bytes) -> None:
         *parents, name = names_of(path) or [b""]
         directory = (await self.stat(b"/".join(parents))).node
-        found = await self.tree.lookup(directory, name)
+        try:
+            found = await self.tree.lookup(directory, name)
+        except Unreachable:
+            if not self.tree.may_assume_free(directory, name):
+                raise
+            found = None
         flags = os.O_WRONLY | os.O_TRUNC
         opening = self.tree.open(found.node, flags) if found else self.tree.create(directory, name, flags=flags)
         async with await opening as handle:
@@ -125,11 +151,25 @@ class Client:
     def status(self) -> Status:
         return self._laptop.status_source.status()
 
-    def being_written(self) -> list[bytes]:
+    def being_written(self, *, with_local: bool = False) -> list[bytes]:
         """Paths of open files with changes that are not yet a version."""
-        files = self._laptop.files.changing
+        files = self._laptop.files.changing if with_local else self._laptop.files.changing_shared()
         peek = self._laptop.view.peek
         return [path_of(peek, file.node.links[0]) for file in files if file.node.links]
+
+    async def log(
+        self, path: PathLike = "", since_ns: int | None = None, *, limit: int = limits.LISTED_CHANGES
+    ) -> list[Change]:
+        """Who changed what under a path, newest first."""
+        return await self._laptop.log_reader.log(names_of(path), since_ns, limit)
+
+    def watch(self, path: PathLike = "") -> Watch:
+        """For `async for`: the changes under a path, from the last that this laptop had heard of at this call."""
+        return self._laptop.log_reader.watch(names_of(path))
+
+    async def notices(self) -> list[Notice]:
+        """Wait for conflicts, refused changes or lost files that this laptop has not told of yet."""
+        return await self._laptop.notices.take()
 
     def conflicts(self) -> list[Conflict]:
         """The volume's, as last heard."""
@@ -152,22 +192,41 @@ class Client:
         await self.fsync()
 
     async def resolve(self, path: PathLike, keep: Choice) -> None:
+        """A folder stands for all the conflicts under it."""
         path = b"/".join(names_of(path))
         if not any(path in (conflict.path, conflict.copy) for conflict in self.conflicts()):
             await self.refresh_conflicts()
-        await self._laptop.resolver.resolve(names_of(path), keep)
-        await self.fsync()
+        try:
+            await self._laptop.resolver.resolve(names_of(path), keep)
+        finally:
+            await self.fsync()
 
     async def history(self, path: PathLike) -> list[Version]:
-        return await self._laptop.restorer.history(names_of(path))
+        versions = await self._laptop.restorer.history(names_of(path))
+        if not versions and self._laptop.view.is_local((await self.stat(path)).node):
+            raise Invalid(f"{os.fsdecode(path)} is local-only, so it has no history; share it to get one")
+        return versions
 
     async def restore(self, path: PathLike, version: int | None = None, to: PathLike | None = None) -> int:
         """Returns how many things came back."""
+        self._expect_present()
         with self._laptop.change_log.as_external():
             target = names_of(path if to is None else to)
             restored = await self._laptop.restorer.restore(names_of(path), version, target)
         await self.fsync()
         return restored
+
+    async def restore_at(
+        self, *wanted: PathLike, at: When, to: PathLike | None = None, dry_run: bool = False
+    ) -> Restored:
+        """Put files and folders back as the server had them at that time. What has been added since goes."""
+        self._expect_present()
+        laptop = self._laptop
+        sources = [tuple(names_of(path)) for path in wanted]
+        target = None if to is None else tuple(names_of(to))
+        time_ns = time_of(at, laptop.env.clock.now_ns())
+        with laptop.change_log.as_external():
+            return await laptop.point_in_time.restore(sources, time_ns, target, dry_run=dry_run)
 
     async def pin(self, path: PathLike, *, wait: bool = False, device: PathLike | None = None) -> PinStatus:
         if device is None:
@@ -185,6 +244,31 @@ class Client:
 
     def pins(self, device: PathLike | None = None) -> list[PinStatus]:
         return self._laptop.pins.listing() if device is None else list(self.devices.pins(device))
+
+    async def ignore(self, path: PathLike, *, remove_from_server: bool = False) -> bool:
+        """Add a pattern that keeps the path on the laptop that makes it. Returns whether the server has it already."""
+        is_on_server = await self._laptop.ignoring.add(names_of(path), removes_from_server=remove_from_server)
+        await self.fsync()
+        return is_on_server
+
+    async def ignore_common(self) -> None:
+        await self._laptop.ignoring.add_common()
+        await self.fsync()
+
+    async def unignore(self, path: PathLike) -> int:
+        """Share the path from now on, with what this laptop has there. Returns how many files that was."""
+        shared = await self._laptop.ignoring.undo(names_of(path))
+        await self.fsync()
+        return shared
+
+    async def ignore_patterns(self) -> list[tuple[bytes, str]]:
+        """Those that this laptop has heard of, each after the path of its file."""
+        await self._laptop.ignoring.rules.of(ROOT)
+        await self._laptop.ignoring.rules.refresh()
+        return self._laptop.ignoring.rules.patterns()
+
+    def local_only(self) -> list[LocalName]:
+        return self._laptop.ignoring.listing()
 
     async def evict(self, path: PathLike) -> Evicted:
         return await self._laptop.evictor.evict(names_of(path))
@@ -255,6 +339,7 @@ class Client:
             feed=laptop.feed,
             change_log=laptop.change_log,
             files=laptop.files,
+            ignore_rules=laptop.ignoring.rules,
             quota=laptop.quota,
             reserver=laptop.reserver,
             conflicts=laptop.conflicts,
@@ -263,7 +348,7 @@ class Client:
         )
         return Bridge.running(parts, folder, poll_s, settle_s, afresh=afresh)
 
-    def watch(
+    def subscribe(
         self,
         watcher: Callable[[Changed], None],
         caught_up: Callable[[], Awaitable[object]] | None = None,
@@ -276,6 +361,10 @@ class Client:
         `writes_heard` passes on what programs have written to a file through mappings.
         """
         self._laptop.watchers.add(watcher, caught_up, closes_heard, writes_heard)
+
+    def _expect_present(self) -> None:
+        if self._laptop.dialler.at_ns is not None:
+            raise Refused("this mount shows the past; run `roamfs restore --at` in the ordinary mount", errno.EROFS)
 
     async def _first_contact(self) -> None:
         """Start fresh if the server is there, without keeping anyone waiting if it is not."""

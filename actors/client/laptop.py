@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.activity.log_reader import LogReader
+from roamfs.actors.client.activity.notices import Notices
 from roamfs.actors.client.api.devices import Devices
 from roamfs.actors.client.api.evict import Evictor
 from roamfs.actors.client.api.groups import Groups
+from roamfs.actors.client.api.ignoring import Ignoring
 from roamfs.actors.client.api.locks import Locks
 from roamfs.actors.client.api.path_status import PathInspector
 from roamfs.actors.client.api.status import StatusSource
@@ -24,6 +27,12 @@ from roamfs.actors.client.files.early_upload import EarlyUpload
 from roamfs.actors.client.files.handle import HandleParts
 from roamfs.actors.client.files.left_open import LeftOpen
 from roamfs.actors.client.files.live import LiveRule
+from roamfs.actors.client.files.local.crossing import Crossing
+from roamfs.actors.client.files.local.log import LocalLog
+from roamfs.actors.client.files.local.orphans import Orphans
+from roamfs.actors.client.files.local.rules import IgnoreRules
+from roamfs.actors.client.files.local.sides import Sides
+from roamfs.actors.client.files.local.upkeep import LocalUpkeep
 from roamfs.actors.client.files.namespace import Namespace
 from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.files.opener import Opener
@@ -33,6 +42,8 @@ from roamfs.actors.client.files.unfinished import UnfinishedFiles
 from roamfs.actors.client.history.conflict_list import ConflictList
 from roamfs.actors.client.history.conflict_resolver import ConflictResolver
 from roamfs.actors.client.history.lost_versions import LostVersions
+from roamfs.actors.client.history.point_in_time import PointInTimeRestorer
+from roamfs.actors.client.history.rebuilder import Rebuilder
 from roamfs.actors.client.history.restorer import Restorer
 from roamfs.actors.client.locks.catching_up import CatchUp
 from roamfs.actors.client.locks.early_leases import EarlyLeases
@@ -49,6 +60,8 @@ from roamfs.actors.client.metadata.change_feed import ChangeFeed
 from roamfs.actors.client.metadata.open_check import OpenCheck
 from roamfs.actors.client.metadata.shared_files import SharedFiles
 from roamfs.actors.client.metadata.view_events import ViewEvents, Watchers
+from roamfs.actors.client.offline.holdings import Holdings
+from roamfs.actors.client.offline.readiness import Readiness
 from roamfs.actors.client.pins.fetcher import PinFetcher
 from roamfs.actors.client.pins.pinned_tree import PinnedTree
 from roamfs.actors.client.pins.pins import Pins
@@ -57,6 +70,7 @@ from roamfs.actors.client.prefetch.prefetcher import PREFETCHER_SUPERVISION, Pre
 from roamfs.actors.client.read.access_events import Notifier
 from roamfs.actors.client.read.chunk_reader import ChunkReader
 from roamfs.actors.client.read.readahead import Readahead
+from roamfs.actors.client.read.recent_files import RecentFiles
 from roamfs.actors.client.read.router import Router
 from roamfs.actors.client.read.sweeps import SweepDetector
 from roamfs.actors.client.space_reclaimer import SpaceReclaimer
@@ -74,9 +88,9 @@ from roamfs.actors.client.writeback.uploader import Uploader
 from roamfs.actors.runtime.actor import Actor, ActorRef, SupervisedTask, Supervision
 from roamfs.actors.runtime.environment import Environment
 from roamfs.actors.runtime.local_host import LocalHost
+from roamfs.actors.runtime.waiting import SideTasks
 from roamfs.actors.wire.handshake import Hello
 from roamfs.actors.wire.messages import Changes
-from roamfs.actors.wire.transport import Transport
 from roamfs.storage.cache.chunk_cache import ChunkCache, pack_bytes_for
 from roamfs.storage.cache.name_cache import NameCache
 from roamfs.storage.cache.state_folder import Membership, StateFolder
@@ -85,6 +99,7 @@ from roamfs.storage.content import chunks
 from roamfs.storage.devices.profiles import load_profile
 from roamfs.storage.ids import IdAllocator
 from roamfs.storage.journal.journal import Journal
+from roamfs.storage.local.journal import LocalJournal
 from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Delta
 
@@ -112,9 +127,12 @@ class Laptop:
     recorder: Recorder
     namespace: Namespace
     pins: Pins
+    log_reader: LogReader
+    notices: Notices
     conflicts: ConflictList
     resolver: ConflictResolver
     restorer: Restorer
+    point_in_time: PointInTimeRestorer
     prefetcher: ActorRef
     synchroniser: Synchroniser
     locks: Locks
@@ -123,14 +141,14 @@ class Laptop:
     inspector: PathInspector
     evictor: Evictor
     groups: Groups
+    ignoring: Ignoring
     devices: Devices
 
 
 async def build(
-    member: Membership,
+    dialler: Dialler,
     state: StateFolder,
     options: Options,
-    transport: Transport,
     env: Environment,
     closing: contextlib.AsyncExitStack,
 ) -> Laptop:
@@ -141,6 +159,7 @@ async def build(
         closing.push_async_callback(actor.stop)
         return actor
 
+    member = dialler.member
     disk = env.disk
     now = env.clock.monotonic
     now_ns = env.clock.now_ns
@@ -150,17 +169,22 @@ async def build(
 
     # The state folder.
     journal = closing.enter_context(contextlib.closing(Journal(disk, state.journal, state.salvage, pack_bytes)))
+    local_journal = LocalJournal(disk, state.local, state.salvage, pack_bytes)
+    closing.callback(local_journal.close)
     names = state.open_cache("names", lambda folder: NameCache(disk, folder))
     closing.callback(names.close)
     cache = state.open_cache("chunks", lambda folder: ChunkCache(disk, folder, pack_bytes, now))
     closing.callback(cache.close)
     pinned = state.open_cache("pinned", lambda folder: ChunkCache(disk, folder, pack_bytes, now, synced=True))
     closing.callback(pinned.close)
-    view = View(names)
+    view = View(names, local_journal.tree)
     events = ViewEvents()
     shared_files = SharedFiles(view, env.clock)
     change_log = ChangeLog(journal, view, events, shared_files, env.clock, run=new_id(), read_only=member.read_only)
+    local_log = LocalLog(local_journal, view, events, shared_files, env.clock, read_only=member.read_only)
+    change_log.local_log = local_log
     change_log.replay()
+    LeftOpen(local_log, member.name).publish()
     left_open = LeftOpen(change_log, member.name)
     left_open.publish()
     disk_budget = DiskBudget(options, cache, pinned, change_log, disk)
@@ -171,14 +195,14 @@ async def build(
     burst_bytes = pack_bytes // 4
     pool = WritePool(pack_bytes, burst_bytes)
     cache_queue = await start("disk write queue", lambda: CacheQueue(disk_device, pool, burst_bytes, 1))
-    dialler = Dialler(member, state, transport, env)
     server = await start(
         "server device",
         lambda: ServerDevice(link, lambda: dialler.dial(_hello(dialler.member, names, options)), options, env),
     )
     store = await start("pinned device", lambda: PinnedDevice(pinned, disk))
     router = Router(server, link, options, env)
-    reader = ChunkReader(journal.staging, [store, cache_queue], router, link, options.cache_bytes, now)
+    stagings = journal.staging, local_journal.staging
+    reader = ChunkReader(stagings, [store, cache_queue], router, link, options.cache_bytes, now)
     closing.push_async_callback(reader.close)
 
     # Following the server, and writing back to it.
@@ -245,9 +269,43 @@ async def build(
         now_ns=now_ns,
     )
     sweeps = SweepDetector(reader.prefetch_stats, now, is_enabled=not options.only_rescues)
-    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id)
+    recent = RecentFiles(state.recent_files(), now_ns)
+    holdings = Holdings(
+        staging=journal.staging,
+        unwritten=pool,
+        caches=(cache, pinned),
+        reader=reader,
+        router=router,
+        files=files,
+        recent=recent,
+    )
+    side_tasks = SideTasks()
+    closing.push_async_callback(side_tasks.end)
+    readiness = Readiness(
+        holdings=holdings,
+        fetcher=fetcher(Fetcher, side_tasks.start),
+        change_log=change_log,
+        feed=feed,
+        events=events,
+        notify=notify,
+        disk_budget=disk_budget,
+        server=server,
+        state=state,
+        disk=disk,
+        options=options,
+    )
+    closing.push_async_callback(readiness.save)
+    opener = Opener(handle_parts, feed, open_check, disk_budget, sweeps, new_id, readiness)
     unfinished = UnfinishedFiles(change_log, files, announced, open_check, now_ns)
-    namespace = Namespace(feed, handle_parts, opener, unfinished, queue, new_id)
+    ignore_rules = IgnoreRules(state, view, feed, files, link, disk)
+    sides = Sides(view, ignore_rules, Crossing(handle_parts, feed, ignore_rules, new_id))
+    namespace = Namespace(feed, handle_parts, opener, unfinished, queue, sides, new_id)
+    orphans = Orphans(local_log, files, feed, link, new_id, now_ns)
+    local_upkeep = LocalUpkeep(state, local_log, files, ignore_rules, orphans, link, disk, now)
+    closing.push_async_callback(local_upkeep.close)
+    ignoring = Ignoring(
+        view=view, feed=feed, namespace=namespace, files=files, local_log=local_log, rules=ignore_rules, sides=sides
+    )
     autosave = Autosave(files, now)
 
     # Locks, and answering the server.
@@ -284,7 +342,17 @@ async def build(
     resolver = ConflictResolver(
         conflicts, namespace, files, change_log, waits, now_ns, options.auto_merge, disk, state.path
     )
-    restorer = Restorer(namespace, files, change_log, waits, uploader, server)
+    rebuilder = Rebuilder(namespace, files, change_log, waits, uploader, server)
+    restorer = Restorer(namespace, files, change_log, rebuilder, server)
+    point_in_time = PointInTimeRestorer(
+        tree=namespace,
+        change_log=change_log,
+        feed=feed,
+        link=link,
+        server=server,
+        watchers=watchers,
+        rebuilder=rebuilder,
+    )
 
     def pinned_directories() -> list[int]:
         return [directory for one in (pins, *devices.pins()) for directory in one.directories()]
@@ -313,7 +381,9 @@ async def build(
         send_error=send_error,
         files=files,
         maintenance=maintenance,
+        local_upkeep=local_upkeep,
     )
+    notices = Notices(conflicts, resolver, queue_parts, dialler, state, disk)
     closing.push_async_callback(maintenance.tidy)
     closing.push_async_callback(maintenance.keep_open_files)
 
@@ -344,12 +414,19 @@ async def build(
             callback_handler.take(callback)
 
     events.external.subscribe(files.notice)
+    events.external.subscribe(ignore_rules.hear)
+    events.external.subscribe(orphans.hear)
     events.external.subscribe(tell_pins_and_watchers)
+    events.local.subscribe(ignore_rules.hear_own)
+    local_log.deltas.subscribe(ignore_rules.hear_own)
+    local_log.changed.listen(maintenance.wake)
     events.local.subscribe(tell_of_own_change)
     events.cancelled.subscribe(files.keep_data)
     feed.pages.subscribe(take_page)
     change_log.changed.listen(maintenance.wake)
     change_log.changed.listen(queue.log_changed)
+    change_log.changed.listen(notices.wake_if_changed)
+    link.changed.listen(notices.wake_if_awaiting_names)
     files.read.listen(maintenance.wake)
     link.changed.listen(change_log.changed.fire)
 
@@ -358,12 +435,14 @@ async def build(
     closing.push_async_callback(queue_actor.stop)
     closing.push_async_callback(leases.close)
     closing.push_async_callback(callback_handler.close)
+    await start("local-only upkeep", lambda: SupervisedTask(local_upkeep.run))
     await start("autosave", lambda: SupervisedTask(autosave.run))
     await start("leases", lambda: SupervisedTask(leases.run))
     await start("early upload", lambda: SupervisedTask(EarlyUpload(files, uploader, link, options).run))
     await start("space reclaimer", lambda: SupervisedTask(reclaimer.run))
     await start("change feed", lambda: SupervisedTask(feed.run))
     await start("conflict list", lambda: SupervisedTask(lambda: resolver.run(link)))
+    await start("notices", lambda: SupervisedTask(notices.run))
     await start("mender", lambda: SupervisedTask(mender.run))
     await start("pins", lambda: SupervisedTask(pins.run))
     await start("reporter", lambda: SupervisedTask(reporter.run))
@@ -371,6 +450,8 @@ async def build(
     closing.push_async_callback(devices.close)
     await start("extra devices", lambda: SupervisedTask(devices.run))
     await devices.started()
+    await readiness.start()
+    await start("offline readiness", lambda: SupervisedTask(readiness.run))
 
     # What stands behind the longer calls of `Client`.
     synchroniser = Synchroniser(
@@ -388,6 +469,7 @@ async def build(
         conflicts=conflicts,
         resolver=resolver,
         maintenance=maintenance,
+        local_upkeep=local_upkeep,
     )
     status_source = StatusSource(
         state=state,
@@ -407,6 +489,8 @@ async def build(
         devices=devices,
         maintenance=maintenance,
         left_open=left_open,
+        ignoring=ignoring,
+        local_upkeep=local_upkeep,
     )
     inspector = PathInspector(
         view=view,
@@ -431,6 +515,7 @@ async def build(
         namespace=namespace,
         pins=pins,
         maintenance=maintenance,
+        recent=recent,
     )
     groups = Groups(
         link=link, server=server, view=view, change_log=change_log, waits=waits, namespace=namespace, clock=env.clock
@@ -456,14 +541,18 @@ async def build(
         conflicts=conflicts,
         resolver=resolver,
         restorer=restorer,
+        point_in_time=point_in_time,
         prefetcher=prefetcher,
         synchroniser=synchroniser,
+        log_reader=LogReader(namespace, names, feed, waits, link, server),
+        notices=notices,
         locks=Locks(change_log, server, synchroniser.sync, env),
         file_locks=file_locks,
         status_source=status_source,
         inspector=inspector,
         evictor=evictor,
         groups=groups,
+        ignoring=ignoring,
         devices=Devices(devices, link, feed, reader, change_log, synchroniser, inspector),
     )
 

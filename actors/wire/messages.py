@@ -12,6 +12,7 @@ from roamfs.storage.conflicts.model import Conflict
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Damaged, Invalid
 from roamfs.storage.io.disk import Buffer
+from roamfs.storage.tree.changes import Bookmark, LogPage
 from roamfs.storage.tree.digests import DIGEST_BYTES
 from roamfs.storage.tree.model import MALFORMED, ChunkId, Count, Cursor, Delta, Id, Name, Node, Place, Preview
 from roamfs.storage.tree.records import Origin, Record
@@ -97,6 +98,7 @@ class Found(Struct, frozen=True, array_like=True):
     changed: Sequence[Id] = ()  # those of a device that are not as it has them
     previews: dict[Id, Preview] = {}
     is_busy: bool = False  # for an `Access`: a laptop that was asked has one of the files open or unsent
+    laptops: Count = 0  # for a `Head`: how many are connected to the volume
 
 
 class Member(Struct, frozen=True, array_like=True):
@@ -234,12 +236,48 @@ class Deleted(Request[tuple[list[Past], Name | None]], frozen=True, tag=19):
     after: Name
 
 
+class ReadLog(Request[LogPage], frozen=True, tag=40):
+    """With `after`, the laptop is watching, so the volume's next commit also moves its change feed on."""
+
+    start: Bookmark
+    since_ns: Count
+    after: Cursor | None
+
+
 class Offer(Request[list[int]], frozen=True, tag=20):
     """Objects as of a cursor that the server has lost. Answered with the positions of those whose content it needs."""
 
     as_of: Cursor
     nodes: Annotated[list[Node], Meta(max_length=OFFERED_NODES)]
     ancestry: Ancestry = {}
+
+
+class Moment(Struct, frozen=True, array_like=True):
+    """A time in a volume's past, and how far its log had got by then."""
+
+    time_ns: Count
+    seq: Count
+    epoch: Count
+
+
+class FindMoment(Request[Moment], frozen=True, tag=60):
+    time_ns: Count | None  # None for now
+
+
+class PastListing(Struct, frozen=True, array_like=True):
+    children: dict[Name, Node]
+    is_complete: bool = True
+    late: dict[Name, Count] = {}  # names with a change that had been made by then, and when the server got it
+    was_removed: bool = False  # for a lookup that finds nothing: something had had the name earlier
+
+
+class ListPast(Request[PastListing], frozen=True, tag=61):
+    """A page of the names after `name`. A lookup is for that name alone, or with none for the directory itself."""
+
+    moment: Moment
+    directory: Id
+    name: Name
+    is_lookup: bool = False
 
 
 class Progress(Request[None], frozen=True, tag=21):
@@ -348,8 +386,11 @@ AnyRequest = (
     | Unlock
     | Compare
     | ListConflicts
+    | ReadLog
     | History
     | Deleted
+    | FindMoment
+    | ListPast
     | Offer
     | Progress
     | Explore

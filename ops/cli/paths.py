@@ -28,8 +28,8 @@ def conflicts(point: Path, as_json: bool, clear: bool) -> None:
 def resolve(paths: tuple[Path, ...], keep: Keep) -> None:
     """End conflicts, by keeping one side, both, or their merge.
 
-    PATH is the file or its conflict copy. merge joins the two sides of a text file, if they changed different lines.
-    What is not kept stays in history.
+    PATH is the file, its conflict copy, or a folder for all the conflicts under it. merge joins the two sides of a
+    text file, if they changed different lines. What is not kept stays in history.
     """
     path_commands.resolve(paths, keep)
 
@@ -64,9 +64,52 @@ def pins(point: Path, as_json: bool, device: Path | None) -> None:
 
 
 @commands.command()
+@click.argument("paths", metavar="[PATH]...", type=flags.PATH, nargs=-1)
+@click.option("--undo", is_flag=True, help="Share them again, with what this laptop has there.")
+@click.option("--remove-from-server", is_flag=True, help="Also move what the server has there to this laptop.")
+@click.option("--common", is_flag=True, help="Add the usual list: .venv, node_modules, tool caches, trash folders.")
+@click.option("--list", "lists", is_flag=True, help="List the patterns, and what is local-only here.")
+@flags.as_json
+@click.pass_context
+def ignore(
+    ctx: click.Context,
+    paths: tuple[Path, ...],
+    undo: bool,
+    remove_from_server: bool,
+    common: bool,
+    lists: bool,
+    as_json: bool,
+) -> None:
+    """Keep files or folders on the laptop that makes them.
+
+    It edits .roamfsignore, which all laptops obey. Local-only files have no other copy. What the server has already
+    stays shared. With --common or --list, PATH is the mount.
+    """
+    if undo + remove_from_server + common + lists > 1:
+        raise click.UsageError("--undo, --remove-from-server, --common and --list exclude each other; give one")
+    if as_json and not lists:
+        raise click.UsageError("--json is for --list; add that, or leave it out")
+    if common or lists:
+        if len(paths) > 1:
+            raise click.UsageError("--common and --list are about a whole mount; name just that")
+        point = flags.or_current_mount(ctx, ctx.command.params[0], paths[0] if paths else None)
+        assert point
+        if common:
+            path_commands.ignore_common(point)
+        else:
+            path_commands.list_ignored(point, as_json=as_json)
+    elif not paths:
+        raise click.UsageError("there is nothing to ignore; name a file or folder, or use --common or --list")
+    elif undo:
+        path_commands.unignore(paths)
+    else:
+        path_commands.ignore(paths, remove_from_server=remove_from_server)
+
+
+@commands.command()
 @flags.paths
 def evict(paths: tuple[Path, ...]) -> None:
-    """Free the space that files take on this laptop. What is pinned or unsent stays."""
+    """Free the space that files take on this laptop. What is pinned, unsent or local-only stays."""
     path_commands.evict(paths)
 
 
@@ -79,14 +122,30 @@ def history(path: Path, as_json: bool) -> None:
 
 
 @commands.command()
-@flags.path
+@flags.paths
+@click.option("--at", "at_ns", type=flags.PAST_TIME, help="As it was then: ISO 8601, or an age such as 90m or 2d.")
 @click.option(
     "--version", type=click.IntRange(1), metavar="N", help="As `history` numbers it.  [default: the one before]"
 )
-@click.option("--to", type=flags.PATH, help="Put it here instead, in the same mount.")
-def restore(path: Path, version: int | None, to: Path | None) -> None:
-    """Bring back an earlier version, or a deleted file or folder."""
-    path_commands.restore(path, version, to)
+@click.option("--to", type=flags.PATH, help="Put it here instead, in the same mount. Several go into this folder.")
+@click.option("--dry-run", is_flag=True, help="With --at, list what would change, and change nothing.")
+def restore(paths: tuple[Path, ...], at_ns: int | None, version: int | None, to: Path | None, dry_run: bool) -> None:
+    """Bring back an earlier version, a deleted file or folder, or all as it was at a time.
+
+    With --at, a folder becomes exactly as it was, so what has been added since goes. That can be undone in the same
+    way. Without it, a deleted folder comes back with what the command that deleted it removed.
+    """
+    if at_ns is not None and version is not None:
+        raise click.UsageError("--at and --version each say which version; give only one of them")
+    if at_ns is not None:
+        path_commands.restore_at(paths, at_ns, to, dry_run=dry_run)
+        return
+    if dry_run:
+        raise click.UsageError("--dry-run needs --at; without a time, `roamfs history` shows what can come back")
+    if len(paths) > 1 and version is not None:
+        raise click.UsageError("--version numbers the versions of one path; name only one, or use --at")
+    for path in paths:
+        path_commands.restore(path, version, to / path.name if to and len(paths) > 1 else to)
 
 
 @commands.command()

@@ -21,6 +21,7 @@ from roamfs.ops.messages import replies, requests
 from roamfs.ops.terminal.output import command_line, count, json_result, remark, result
 from roamfs.ops.terminal.status_text import (
     describe_details,
+    describe_local,
     describe_mount,
     describe_path,
     describe_pending,
@@ -137,12 +138,16 @@ def unmount(path: Path, timeout_s: float | None) -> None:
     if not has_exited:
         raise TimedOut(f"unmounted, but process {control.pid} still uses {mounted.state}; wait until it has ended")
     has_salvage = bool(salvage_folder.sets_in(mounted.state))
-    if stats.pending_ops:
+    if stats.at_ns is not None:
+        remark("Unmounted.")
+    elif stats.pending_ops:
         remark(f"Unmounted. Left for the next mount: {describe_pending(stats)}, kept in {mounted.state}.")
     elif has_salvage:
         remark("Unmounted. Nothing is waiting to be sent.")
     else:
-        remark("Unmounted. Everything is on the server.")
+        remark(f"Unmounted. Everything {'that is shared ' * bool(stats.local_files)}is on the server.")
+    if stats.local_files:
+        remark(f"{mounted.state} holds the only copy of {describe_local(stats)}.")
     if has_salvage:
         remark(f"Some work was set aside, and not sent; see `{command_line('salvage', mounted.state)}`.")
 
@@ -166,9 +171,12 @@ def _detach(point: Path, mount_pid: int) -> None:
 
 
 def _clear_dead(mounted: Mounted) -> None:
-    from roamfs.ops.states import unused_states
+    from roamfs.ops.states import default_paths, unused_states
 
     mount_table.clear_dead(mounted)
+    if default_paths.is_state_of_view(mounted.state):
+        remark(f"Cleared the dead mount on {mounted.point}.")
+        return
     if not files.exists(mounted.state):
         raise RoamfsError(
             f"unmounted, but its state folder, {mounted.state}, has gone, with any unsent changes; "

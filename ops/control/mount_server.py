@@ -11,7 +11,7 @@ from typing import TypeVar, assert_never
 
 import msgspec
 
-from roamfs.actors.client import Client, Conflict
+from roamfs.actors.client import Client, Conflict, Watch
 from roamfs.actors.client.api.drain import drain
 from roamfs.actors.client.files.trace_recorder import Recording
 from roamfs.fuse_frontend.session import FuseSession
@@ -42,6 +42,7 @@ class ControlServer:
         self._session = session
         self._locks = HeldLocks(client)
         self._recordings: dict[object, tuple[Recording, contextlib.ExitStack]] = {}  # by caller
+        self._watches: dict[object, Watch] = {}  # by caller
         self._failure: str | None = None
         self._final_status: asyncio.Future[replies.FinalStatus] = asyncio.get_running_loop().create_future()
 
@@ -66,7 +67,7 @@ class ControlServer:
 
     async def finish(self, *, all_are_closed: bool) -> str | None:
         """Make what is left durable before `unmount` is told of it. Returns what went wrong, with the next step."""
-        unsaved = self._being_written() if all_are_closed else []
+        unsaved = self._being_written(with_local=True) if all_are_closed else []
         try:
             await self._client.fsync()
         except OSError as error:
@@ -114,6 +115,15 @@ class ControlServer:
                 return request.answer([_convert(pin, replies.Pinned) for pin in client.pins(request.device)])
             case requests.ListDevices():
                 return request.answer([_convert(device, replies.Device) for device in client.devices.list()])
+            case requests.IgnoreCommon():
+                await client.ignore_common()
+                await self._mounted().catch_kernel_up()
+                return request.answer(None)
+            case requests.ListIgnored():
+                found = await client.ignore_patterns()
+                patterns = [replies.IgnorePattern(os.fsdecode(file), line) for file, line in found]
+                names = [_convert(name, replies.LocalName) for name in client.local_only()]
+                return request.answer(replies.Ignored(patterns, names))
             case requests.Lock():
                 return request.answer(await self._locks.take(caller, request.path, request.timeout_s, self._mounted()))
             case requests.AwaitLockLoss():
@@ -126,9 +136,21 @@ class ControlServer:
                 return request.answer(await self._read_chunks(request.chunks))
             case requests.Record():
                 return request.answer(self._record(caller))
+            case requests.ListChanges():
+                changes = await client.log(request.path, request.since_ns, limit=request.limit)
+                return request.answer([_convert(change, replies.ListedChange) for change in changes])
+            case requests.StartWatch():
+                with contextlib.suppress(OSError):  # it then starts from the last change that was heard of
+                    await client.catch_up()
+                self._watches[caller] = client.watch(request.path)
+                return request.answer(None)
+            case requests.AwaitChanges():
+                return request.answer(await self._await_changes(caller))
             case requests.Prefetch():
                 await client.prefetch(*request.paths, wait=request.wait)
                 return request.answer(None)
+            case requests.RestoreAt():
+                return request.answer(await self._restore_at(request))
             case requests.AddToGroup():
                 return request.answer(await client.add_to_group(request.group, *request.paths))
             case requests.RemoveFromGroup():
@@ -157,6 +179,10 @@ class ControlServer:
             case requests.Unpin():
                 await client.unpin(path, device=request.device)
                 return request.answer(None)
+            case requests.Ignore():
+                return request.answer(await client.ignore(path, remove_from_server=request.remove_from_server))
+            case requests.Unignore():
+                return request.answer(await client.unignore(path))
             case requests.Evict():
                 return request.answer(_convert(await client.evict(path), replies.Evicted))
             case requests.ListVersions():
@@ -189,8 +215,19 @@ class ControlServer:
                 return request.answer(None)
         assert_never(request)
 
-    def _being_written(self) -> list[str]:
-        return [os.fsdecode(path) for path in self._client.being_written()]
+    async def _restore_at(self, request: requests.RestoreAt) -> replies.Restored:
+        session = self._mounted()
+        try:
+            restored = await self._client.restore_at(
+                *request.paths, at=request.time_ns, to=request.to, dry_run=request.dry_run
+            )
+        finally:  # one that fails may have done a part
+            await session.catch_kernel_up()
+        changes = [_convert(change, replies.RestoredPath) for change in restored.changes]
+        return _convert(restored, replies.Restored, changes=changes)
+
+    def _being_written(self, *, with_local: bool = False) -> list[str]:
+        return [os.fsdecode(path) for path in self._client.being_written(with_local=with_local)]
 
     async def _read_chunks(self, names: list[str]) -> dict[str, str]:
         async def read(name: str) -> None:
@@ -214,7 +251,15 @@ class ControlServer:
         recording, _ = self._recordings[caller]
         return replies.Recorded(lines=[line_of(step) for step in recording.take()], dropped=recording.dropped)
 
+    async def _await_changes(self, caller: object) -> list[replies.ListedChange]:
+        if caller not in self._watches:
+            raise Invalid("no watch has been started; start one first")
+        changes = await self._watches[caller].take()
+        await self._mounted().catch_kernel_up()
+        return [_convert(change, replies.ListedChange) for change in changes]
+
     async def _caller_left(self, caller: object) -> None:
+        self._watches.pop(caller, None)
         if caller in self._recordings:
             _, ending = self._recordings.pop(caller)
             ending.close()

@@ -86,6 +86,10 @@ class MountStatus(Struct, frozen=True, kw_only=True):
     prefetch: PrefetchStats
     devices: list[Device]
     on_battery: bool
+    at_ns: int | None = None
+    local_files: int = 0
+    local_bytes: int = 0
+    conflict_folder: str | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -106,6 +110,25 @@ class PathInfo(Struct, frozen=True):
     files_offline: int
     size_bytes: int
     locked_by: str | None = None
+    local_only: bool = False
+    local_files: int = 0
+
+
+class IgnorePattern(Struct, frozen=True):
+    file: str
+    pattern: str
+
+
+class LocalName(Struct, frozen=True):
+    path: str
+    files: int
+    size_bytes: int
+    remark: str | None
+
+
+class Ignored(Struct, frozen=True):
+    patterns: list[IgnorePattern]
+    local_only: list[LocalName]
 
 
 class Unsent(Struct, frozen=True):
@@ -121,6 +144,16 @@ class ListedConflict(Struct, frozen=True):
     wanted: str | None
     mine: bool
     time_ns: int
+    first_laptop: str | None = None
+
+
+class ListedChange(Struct, frozen=True):
+    path: str
+    action: str
+    laptop: str
+    time_ns: int
+    kind: str
+    old_path: str | None
 
 
 class Pinned(Struct, frozen=True):
@@ -146,6 +179,18 @@ class ListedVersion(Struct, frozen=True):
     mtime_ns: int
     laptop: str
     time_ns: int
+
+
+class RestoredPath(Struct, frozen=True):
+    path: str
+    action: str
+
+
+class Restored(Struct, frozen=True):
+    changes: list[RestoredPath]
+    undo_ns: int | None
+    late_paths: int
+    late_ns: int | None
 
 
 class Detached(Struct, frozen=True):

@@ -103,6 +103,26 @@ class Record(Request[replies.Recorded], frozen=True, tag="record"):
     """Answered with the steps since the caller last asked. Recording runs from its first call until it hangs up."""
 
 
+class ListChanges(Request[list[replies.ListedChange]], frozen=True, tag="log"):
+    is_long = True
+    path: str
+    since_ns: int | None
+    limit: int
+
+
+class StartWatch(Request[None], frozen=True, tag="watch"):
+    """The watch lasts until the caller hangs up."""
+
+    is_long = True
+    path: str
+
+
+class AwaitChanges(Request[list[replies.ListedChange]], frozen=True, tag="watch_next"):
+    """Answered once the caller's watch has found some."""
+
+    is_long = True
+
+
 class Prefetch(Request[None], frozen=True, tag="prefetch"):
     is_long = True
     paths: list[str]
@@ -134,6 +154,22 @@ class ListGroup(Request[list[str]], frozen=True, tag="group_members"):
     group: str
 
 
+class RestoreAt(Request[replies.Restored], frozen=True, tag="restore_at"):
+    is_long = True
+    paths: list[str]
+    time_ns: int
+    to: str | None
+    dry_run: bool
+
+
+class IgnoreCommon(Request[None], frozen=True, tag="ignore_common"):
+    is_long = True
+
+
+class ListIgnored(Request[replies.Ignored], frozen=True, tag="ignored"):
+    is_long = True
+
+
 MountRequest = (
     Ping
     | GetStatus
@@ -143,12 +179,18 @@ MountRequest = (
     | ListConflicts
     | ListPins
     | ListDevices
+    | IgnoreCommon
+    | ListIgnored
     | Lock
     | AwaitLockLoss
     | Unlock
     | ReadChunks
     | Record
+    | ListChanges
+    | StartWatch
+    | AwaitChanges
     | Prefetch
+    | RestoreAt
     | AddToGroup
     | RemoveFromGroup
     | ListGroups
@@ -185,6 +227,16 @@ class Unpin(_OnPath[None], frozen=True, tag="unpin"):
     device: str | None
 
 
+class Ignore(_OnPath[bool], frozen=True, tag="ignore"):
+    """Answered with whether the server has it all the same."""
+
+    remove_from_server: bool
+
+
+class Unignore(_OnPath[int], frozen=True, tag="unignore"):
+    """Answered with how many files were shared."""
+
+
 class Evict(_OnPath[replies.Evicted], frozen=True, tag="evict"):
     pass
 
@@ -200,7 +252,7 @@ class Restore(_OnPath[int], frozen=True, tag="restore"):
     to: str
 
 
-PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Evict | ListVersions | Restore
+PathRequest = GetPathStatus | Share | Resolve | Pin | Unpin | Ignore | Unignore | Evict | ListVersions | Restore
 
 
 # About a device. These share one command, and differ in their action.

@@ -1,17 +1,18 @@
-"""A laptop's state folder. `journal/` is precious; `cache/` can be deleted while unmounted."""
+"""A laptop's state folder. `journal/` and `local/` are precious; `cache/` can be deleted while unmounted."""
 
 import contextlib
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
+from roamfs.storage import limits
 from roamfs.storage.cache import salvage_folder
 from roamfs.storage.conflicts.model import Conflict
-from roamfs.storage.errors import Damaged, Invalid, RoamfsError, describe
+from roamfs.storage.errors import Damaged, InUse, Invalid, RoamfsError, describe
 from roamfs.storage.io import files, folders
 from roamfs.storage.io.disk import Disk
 from roamfs.storage.io.setting_aside import keep_once
@@ -19,6 +20,7 @@ from roamfs.storage.logs import get_logger
 from roamfs.storage.tree.model import Cursor, Place
 
 FORMAT = 1
+HAS_LOCAL_WORK = "has-local-work"  # a file's name
 CACHE_FORMAT = 1
 _MOST_HABIT_BYTES = 32 << 20
 _MISLAID = (errno.EISDIR, errno.ENOTDIR, errno.EEXIST)  # a file where a folder should be, or the reverse
@@ -74,10 +76,19 @@ class Pin(msgspec.Struct, frozen=True):
     node: int = 0  # what was last found there, so that the pin follows a rename
 
 
+class IgnoreText(msgspec.Struct, frozen=True):
+    """A `.roamfsignore` file, as last read."""
+
+    node: int
+    version: int
+    data: bytes
+
+
 class StateFolder:
     def __init__(self, disk: Disk, path: Path) -> None:
         self.path = path
         self.journal = path / "journal"
+        self.local = path / "local"
         self.salvage = path / "salvage"
         self.baseline = path / "bridge"
         self._gone_back = path / "bridge.gone-back"
@@ -87,11 +98,39 @@ class StateFolder:
         self._habits = path / "habits"
         self._devices = path / "devices.json"
         self._losses = path / "lost.json"
+        self._told = path / "told.json"
+        self._ignore_files = path / "ignore-files.json"
         self._conflicts = path / "cache" / "conflicts.json"
+        self._recent_files = path / "cache" / "recent"
 
     def claim(self) -> folders.FolderLock:
         folders.claim(self._disk, self.path, "laptop state", FORMAT)
         return folders.FolderLock(self.path, "bridge" if files.exists(self.baseline) else "mount")
+
+    @contextlib.contextmanager
+    def view_folder(self) -> Iterator["StateFolder"]:
+        """An empty one inside this, for a view of the past. Only its log is left afterwards."""
+        for number in range(limits.VIEWS):
+            view = StateFolder(self._disk, self.path / "views" / str(number))
+            try:
+                lock = view.claim()
+            except InUse:
+                continue
+            with contextlib.closing(lock):
+                view._empty()
+                try:
+                    yield view
+                finally:
+                    view._empty()
+            return
+        raise InUse(f"{self.path} has {limits.VIEWS} mounts of the past already; unmount one")
+
+    def _empty(self) -> None:
+        files.remove_tree(self.path / "cache")
+        files.remove_tree(self.journal)
+        files.remove_tree(self.salvage)
+        for path in (self._pins, self._habits, self._devices, self._losses):
+            path.unlink(missing_ok=True)
 
     def membership(self) -> Membership | None:
         return self._load(self._membership, Membership)
@@ -113,11 +152,29 @@ class StateFolder:
     def save_losses(self, losses: Losses) -> None:
         self._disk.replace_file(self._losses, msgspec.json.encode(losses), "losses")
 
+    def told(self) -> frozenset[str]:
+        """The keys of the notices that have been given."""
+        with contextlib.suppress(OSError):  # they are then given again
+            return self._load(self._told, frozenset[str]) or frozenset()
+        return frozenset()
+
+    def save_told(self, keys: frozenset[str]) -> None:
+        self._disk.replace_file(self._told, msgspec.json.encode(sorted(keys)), "told")
+
     def pins(self) -> list[Pin]:
         return self._load(self._pins, list[Pin]) or []
 
     def save_pins(self, pins: list[Pin]) -> None:
         self._disk.replace_file(self._pins, msgspec.json.encode(pins), "pins")
+
+    def ignore_files(self) -> dict[int, IgnoreText]:
+        """By directory."""
+        with contextlib.suppress(Damaged):  # the server has them
+            return self._load(self._ignore_files, dict[int, IgnoreText]) or {}
+        return {}
+
+    def save_ignore_files(self, texts: dict[int, IgnoreText]) -> None:
+        self._disk.replace_file(self._ignore_files, msgspec.json.encode(texts), "ignore files")
 
     def devices(self) -> list[str]:
         return list(map(os.fsdecode, self._load(self._devices, list[bytes]) or []))
@@ -133,6 +190,14 @@ class StateFolder:
     def save_habits(self, data: bytes) -> None:
         self._disk.replace_file(self._habits, data, "habits")
 
+    def recent_files(self) -> bytes | None:
+        with contextlib.suppress(OSError), self._recent_files.open("rb") as file:  # they are learnt again
+            return file.read(_MOST_HABIT_BYTES)
+        return None
+
+    def save_recent_files(self, data: bytes) -> None:
+        self._disk.replace_file(self._recent_files, data, "recent files")
+
     def has_gone_back(self) -> bool:
         return files.exists(self._gone_back)
 
@@ -142,6 +207,13 @@ class StateFolder:
             self._disk.remove(self._gone_back, "baseline")
         elif files.exists(self.baseline):
             self._disk.replace_file(self._gone_back, b"", "baseline")
+
+    def note_local_work(self, *, has: bool) -> None:
+        """Whether anything but bytecode is local-only, for commands that look at a folder which no mount uses."""
+        if not has:
+            self._disk.remove(self.local / HAS_LOCAL_WORK, "local work")
+        elif not files.exists(self.local / HAS_LOCAL_WORK):
+            self._disk.replace_file(self.local / HAS_LOCAL_WORK, b"", "local work")
 
     def salvage_notice(self) -> str | None:
         try:

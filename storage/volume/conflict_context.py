@@ -36,6 +36,7 @@ class ConflictContext:
         self.author = past.author
         self.mover = past.mover
         self.content_of = past.content_of
+        self.content_once_at = past.content_once_at
         self._read_bytes = 0
         self._packed_refs: Lru[Manifest, Mapping[bytes, bytes]] = Lru(_PACKED_REFS_REMEMBERED)
 

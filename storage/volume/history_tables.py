@@ -15,6 +15,7 @@ from roamfs.storage.io.database import Database, Transaction, scan, scan_backwar
 from roamfs.storage.tree.model import Manifest, Place
 
 HISTORY_TABLES = ("versions", "departures", "graves", "notes", "clashes", "marks")
+_DEPARTURES_SEARCHED = 32
 _VERSIONS_SEARCHED = 10_000
 _DEPARTURES_SEARCHED = 16
 _CONFLICTS_CHANGED = b"clashes"
@@ -40,6 +41,7 @@ class Departure(Struct, frozen=True, array_like=True, gc=False):
     made_ns: int  # by the laptop's clock
     moved: bool
     replaced: bool
+    deletion: int = 0  # as in `Remove`
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -137,6 +139,13 @@ class HistoryTables:
         data = self._txn.get(_encode(key), db=self._notes)
         return decode_note(data) if data else None
 
+    def has_version_at(self, node_id: int, seq: int) -> bool:
+        return self._txn.get(to_key(node_id) + to_key(seq), db=self._versions) is not None
+
+    def departure_at(self, place: Place, seq: int) -> Departure | None:
+        data = self._txn.get(place_key(place) + to_key(seq), db=self._departures)
+        return decode_departure(data) if data else None
+
     def conflict_row(self, place: Place) -> ConflictRow | None:
         data = self._txn.get(place_key(place), db=self._conflict_rows)
         return decode_conflict_row(data) if data else None
@@ -163,3 +172,8 @@ class HistoryTables:
     def content_of(self, node_id: int, version: int) -> Manifest | None:
         lately = itertools.islice(self.versions(node_id), _VERSIONS_SEARCHED)
         return next((row.content for _, row in lately if row.version == version), None)
+
+    def content_once_at(self, place: Place, version: int) -> Manifest | None:
+        lately = itertools.islice(self.departures(place), _DEPARTURES_SEARCHED)
+        contents = (self.content_of(departure.node, version) for _, departure in lately)
+        return next((content for content in contents if content is not None), None)

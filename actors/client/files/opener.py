@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import stat
+from typing import Protocol
 
 from roamfs.actors.client.files.handle import Handle, HandleParts
 from roamfs.actors.client.files.open_file import OpenFile
@@ -20,6 +21,16 @@ from roamfs.storage.tree.model import Node, Place
 from roamfs.storage.tree.records import Create, SetXattr
 
 
+class Offline(Protocol):
+    """Keeps what is in use ready for an outage, and during one shows an older version if only that is here."""
+
+    def note_read(self, node: Node) -> None: ...
+
+    def may_fall_back(self, node_id: int) -> bool: ...
+
+    async def fall_back(self, node_id: int) -> None: ...
+
+
 class Opener:
     def __init__(
         self,
@@ -29,7 +40,9 @@ class Opener:
         disk_budget: DiskBudget,
         sweeps: SweepDetector,
         new_id: IdAllocator,
+        offline: Offline,
     ) -> None:
+        self._offline = offline
         self._parts = parts
         self._feed = feed
         self._open_check = open_check
@@ -44,10 +57,12 @@ class Opener:
         self._notify = parts.notify
         self._now_ns = parts.now_ns
 
-    async def create(self, place: Place, mode: int, uid: int, gid: int, umask: int | None, flags: int) -> Handle:
+    async def create(
+        self, place: Place, mode: int, uid: int, gid: int, umask: int | None, flags: int, *, is_local: bool
+    ) -> Handle:
         def create_now() -> Handle:
             node = self._new_node(place[0], mode, uid, gid, umask, links=(place,))
-            file = self._files.new_file(node)
+            file = self._files.new_file(node, is_local=is_local)
             file.made_at = place
             file.made_with = flags
             self._submit_creation(file, place, file.begin_blank())
@@ -55,29 +70,39 @@ class Opener:
 
         if not self._reserver.admit_now():
             await self._reserver.admit()
-        return await self._feed.retry_on_miss(create_now)
+        return await self._feed.retry_or_assume_free(place, create_now)
 
     async def join(self, node: Node, flags: int) -> Handle:
         """Open a new file that another laptop is still writing. Here it is empty, and what is written may conflict."""
         file = self._files.current.setdefault(node.id, self._files.new_file(node))
         return await Handle.open(self._parts, file, flags & os.O_APPEND | os.O_RDWR)
 
-    async def create_unnamed(self, directory: int, mode: int, uid: int, gid: int, umask: int | None) -> Handle:
+    async def create_unnamed(
+        self, directory: int, mode: int, uid: int, gid: int, umask: int | None, *, is_local: bool
+    ) -> Handle:
         """Nothing is journalled until it gets a name, so after a crash it has never been."""
         self._change_log.expect_writable()
         node = await self._feed.retry_on_miss(lambda: self._new_node(directory, mode, uid, gid, umask, links=()))
-        file = self._files.new_file(node)
+        file = self._files.new_file(node, is_local=is_local)
         file.begin_unnamed()
         self._files.current[node.id] = file
         self._files.changing[file] = None
         return Handle(self._parts, file, writable=True)
 
-    async def give_name(self, file: OpenFile, place: Place) -> None:
+    async def give_name(self, file: OpenFile, place: Place, *, is_local: bool) -> None:
         """A program links such a file once it is whole, so what it holds then becomes its first version."""
         await self._reserver.admit()
         async with file.content.lock:
             content = await file.content.stage()
-            await self._feed.retry_on_miss(lambda: self._submit_creation(file, place, file.first_draft(place, content)))
+            if is_local != file.is_local:
+                log = self._files.log_for(is_local=is_local)
+                with self._files.loose_content(content, log) as copy:
+                    await copy.take_in(self._reserver.admit)
+                    file.content = copy
+                    file.log = log
+            await self._feed.retry_or_assume_free(
+                place, lambda: self._submit_creation(file, place, file.first_draft(place, content))
+            )
             file.is_unnamed = False
         with contextlib.suppress(OSError):  # the draft stands for it until its last close tries again
             await self._files.publish(file)
@@ -86,13 +111,16 @@ class Opener:
         """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
         writable = flags & os.O_ACCMODE != os.O_RDONLY
         truncate = bool(flags & os.O_TRUNC)
+        if self._offline.may_fall_back(node_id):
+            await self._offline.fall_back(node_id)
         if writable or truncate:
             self._change_log.expect_writable()
             self._change_log.expect_unshadowed(node_id)
         elif handle := self._open_at_once(node_id, program):
             return handle
         file = self._files.current.get(node_id)
-        if not truncate and not (file and (file.unpublished or file.unlinked)):
+        is_ours = (file and (file.unpublished or file.unlinked)) or self._change_log.view.is_local(node_id)
+        if not truncate and not is_ours:
             if self._hides_newer_content(node_id):
                 await self._waits.send_changes_to(node_id)
             node = await self._feed.read_with_fallback(lambda: self._change_log.view.known(node_id))
@@ -103,6 +131,7 @@ class Opener:
                 self._note_read(node, program)
             if await self._open_check.before_open(node, to_read=to_read):
                 await self._feed.retry_on_miss(lambda: self._expect_linked(node_id))
+                await self._offline.fall_back(node_id)  # the question may have shown that the link is gone
         file = self._files.current.get(node_id) or await self._load(
             node_id, writable or truncate, needs_content=not truncate
         )
@@ -133,6 +162,7 @@ class Opener:
     def _note_read(self, node: Node, program: Program) -> None:
         self._recorder.used("read", node, program)
         if not self._sweeps.counts_open():
+            self._offline.note_read(node)
             if not self._open_check.is_fetched_ahead(node):  # else it has only just gone into the cache
                 self._disk_budget.note_use(node.content or ())
             self._notify(Opened(node, self._notify.place_of(node), program))
@@ -159,7 +189,7 @@ class Opener:
         node = file.node
         now_ns = node.ctime_ns if node.links else self._now_ns()
         record = Create(time_ns=now_ns, node=node.id, place=place, mode=node.mode, uid=node.uid, gid=node.gid)
-        delta = self._change_log.submit(record, starts_draft=draft)
+        delta = file.log.submit(record, starts_draft=draft)
         self._files.current[node.id] = file
         self._files.changing[file] = None
         self._files.follow(delta)

@@ -88,7 +88,7 @@ class PinnedTree:
             return
         part = Covered(is_current=True)
         self.parts[node_id] = part
-        for node in nodes:
+        for node in map(self._view.latest, nodes):
             if node.is_dir:
                 part.directories.append(node.id)
             elif node.is_file and node.content and node.id not in part.files:  # it may have two names here
@@ -103,5 +103,6 @@ class PinnedTree:
         view = self._view
         node = view.known(node_id)
         if not node.is_dir:
-            return [node]
-        return [view.known(view.entry((node_id, name))) for name in view.names(node_id)] if node.links else []
+            return [] if view.is_local(node_id) else [node]
+        children = [view.entry((node_id, name)) for name in view.names(node_id)] if node.links else []
+        return [view.known(child) for child in children if not view.is_local(child)]

@@ -31,8 +31,10 @@ _TAKE_TURNS = {
     messages.Lacking,
     messages.Compare,
     messages.ListConflicts,
+    messages.ReadLog,
     messages.History,
     messages.Deleted,
+    messages.ListPast,
     messages.ListDamaged,
 }
 

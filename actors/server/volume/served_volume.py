@@ -16,6 +16,7 @@ from roamfs.actors.server.volume.consistency import Consistency
 from roamfs.actors.server.volume.damage import Damage
 from roamfs.actors.server.volume.damaged_files import DamagedFiles
 from roamfs.actors.server.volume.locks.manager import LockManager, locked_file_of
+from roamfs.actors.server.volume.past import VolumePast, cursor_of
 from roamfs.actors.server.volume.session import Session
 from roamfs.actors.server.volume.subscribers import Subscribers
 from roamfs.actors.wire.handshake import ALL_FEATURES, Feature, Hello, Welcome
@@ -33,6 +34,7 @@ from roamfs.actors.wire.messages import (
     Explore,
     Fetch,
     FindLock,
+    FindMoment,
     Found,
     GetNode,
     Head,
@@ -43,14 +45,17 @@ from roamfs.actors.wire.messages import (
     ListConflicts,
     ListDamaged,
     ListGroups,
+    ListPast,
     Lock,
     Lookup,
     Members,
     Mend,
+    Moment,
     Offer,
     Poll,
     Progress,
     Put,
+    ReadLog,
     Register,
     Renew,
     Reply,
@@ -60,6 +65,7 @@ from roamfs.actors.wire.messages import (
     Unlock,
 )
 from roamfs.storage import limits
+from roamfs.storage.activity import log_pages
 from roamfs.storage.content import chunks
 from roamfs.storage.errors import Invalid, Refused, Unreachable
 from roamfs.storage.io import files
@@ -67,6 +73,7 @@ from roamfs.storage.io.disk import Buffer
 from roamfs.storage.logs import get_logger
 from roamfs.storage.maintenance import pack_checks
 from roamfs.storage.tree import interest
+from roamfs.storage.tree.changes import LogPage
 from roamfs.storage.tree.shared_types import Outcome
 from roamfs.storage.volume.batches import Batch, Committed, Lacks, Offering, Result
 from roamfs.storage.volume.cluster_map import VolumeAssignment
@@ -109,6 +116,7 @@ class ServedVolume:
         self.damage = Damage(name, volume, self.committer, self.sessions, env)
         self.damaged_files = DamagedFiles(name, volume, self.damage, env.disk)
         self.locks = LockManager(volume, env.clock)
+        self.past = VolumePast(volume, env.clock, self._space)
         self._space_seen = 0, 0
         self._space_stale_at_s = -math.inf
         self._packs_stamp: tuple[int, int, int] | None = None  # of the folder, when it last had every pack
@@ -188,6 +196,10 @@ class ServedVolume:
             has_leases=self.locks.has_leases(laptop.id),
         )
 
+    def welcome_view(self, hello: Hello, moment: Moment) -> Welcome:
+        head = cursor_of(moment)
+        return Welcome(head, hello.cursor == head, self._space(), features=_agreed(hello), moment=moment)
+
     def join(self, session: Session) -> None:
         self._subscribers.join(session)
         self.consistency.join(session)
@@ -207,6 +219,8 @@ class ServedVolume:
         laptop = session.laptop
         if laptop.read_only and isinstance(request, Put | Commit | Offer | Lock | Renew | Register):
             raise Refused("this laptop was invited to read only", errno.EROFS)
+        if session.moment and not isinstance(request, Fetch):
+            return self.past.answer_view(session, session.moment, request)
         match request:
             case Poll(after):
                 return session.poll(after)
@@ -249,8 +263,14 @@ class ServedVolume:
             case Lacking():
                 self.consistency.announce(session, request.announce, request.previews)
                 return self._lacking(session, request)
+            case ReadLog():
+                return self._read_log(session, request)
             case ListDamaged(after):
                 return self.damage.page(after)
+            case FindMoment(time_ns):
+                return self.past.prepare(time_ns)
+            case ListPast():
+                return self.past.listing(request)
             case Mend(blobs):
                 return self.mend(blobs)
             case Compare() | ListConflicts() | History() | Deleted() | Members() | ListGroups():
@@ -273,6 +293,17 @@ class ServedVolume:
         self.consistency.tell_of(session, found.delta.nodes)
         announced = [node.id for node in found.delta.nodes if node.id in session.invalidated]
         return replace(found, announced=announced, previews=session.previews_of(announced))
+
+    async def _read_log(self, session: Session, request: ReadLog) -> LogPage:
+        def read() -> LogPage:
+            with self.volume.reading() as tables:
+                return log_pages.read_page(tables, request.start, request.since_ns, request.after)
+
+        page = await self._env.disk.run(read)
+        if request.after and not session.is_over:
+            session.owe(max(page.head.seq, self._subscribers.head.seq))
+            self._subscribers.wake_after(session, page.head.seq)
+        return page
 
     def _validate_device(self, session: Session, request: Attach | CheckDirectories) -> Found:
         with self.volume.reading() as tables:

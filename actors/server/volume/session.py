@@ -22,6 +22,7 @@ from roamfs.actors.wire.messages import (
     PULL_S,
     Callback,
     Changes,
+    Moment,
     Progress,
     Recall,
     Reply,
@@ -73,6 +74,7 @@ class Session:
         self._holding = Alarm(self._end_hold)
         self._holds_ended = 0
         self.asked_for_data: dict[int, int] = {}  # a batch, and how many sweeps there had been by then
+        self.moment: Moment | None = None  # that it shows, if it is a view of the past. That is beside the one session.
         self.is_over = False
         self.features = features
         self.damage = 0  # as it goes in `Changes`
@@ -91,6 +93,10 @@ class Session:
     @property
     def was_told_since_barrier(self) -> bool:
         return self._told > self._caught_up
+
+    @property
+    def laptops_connected(self) -> int:
+        return self._subscribers.count
 
     @property
     def silent_s(self) -> float:
