@@ -5,7 +5,6 @@ import random
 import signal
 import subprocess
 
-
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "gc.auto=0"]
 SEEDS = "1"
 ROUNDS = int(os.environ.get("ROAMFS_GIT_ROUNDS", "1"))

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
+from roamfs.actors.client.metadata.repositories import Repositories
 from roamfs.actors.client.metadata.shared_files import SharedFiles
 from roamfs.actors.client.metadata.view_events import ViewEvents
 from roamfs.actors.client.writeback.backlog import Backlog, PendingChange
-from roamfs.actors.client.writeback.repositories import Repositories
 from roamfs.actors.runtime import interruption
 from roamfs.actors.runtime.environment import Clock
 from roamfs.actors.runtime.priority import Priority
