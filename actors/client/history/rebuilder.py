@@ -74,9 +74,13 @@ class Rebuilder:
         owner = (old.uid, old.gid)
         if old.is_file:
             async with await tree.create(*place, old.mode, owner) as handle:
-                handle.file.content.replace(old.content or ())
-                handle.file.set_mtime(old.mtime_ns)
-            made = handle.file.node.id
+                file = handle.file
+                if not file.is_local:
+                    file.content.replace(old.content or ())
+                    file.set_mtime(old.mtime_ns)
+            made = file.node.id
+            if file.is_local:  # it needs data of its own, since the server will not keep any for it
+                await self.overwrite(self._view.known(made), old)
         else:
             made = (await tree.make(*place, old.mode, owner, target=old.target, rdev=old.rdev)).node
         await self.put_attributes(made, old)

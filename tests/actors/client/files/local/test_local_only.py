@@ -298,3 +298,22 @@ async def test_restore_spares_a_local_only_file_and_its_state_folder_never_count
         await ann.sync()
         await ann.stop()
         assert "only copy of local-only files" in unused_states.inspect(ann.folder, None, with_clean=False).sentence()
+
+
+async def test_going_back_in_time_leaves_them_alone_and_what_comes_back_as_one_has_its_own_data(world):
+    async with world:
+        ann, _ = await two(world, {b"d": None, b"d/old.tmp": noise(MIB), b"d/doc": b"then"})
+        await asyncio.sleep(10)
+        then_ns = world.clock.now_ns()
+        await asyncio.sleep(10)
+        await remove(ann, b"d/old.tmp")
+        await put(ann, PATTERNS | {b"d/new.tmp": b"mine", b"d/doc": b"now"})
+        await ann.restore_at("d", at=then_ns)
+        await ann.sync()
+        await ann.stop()
+        for folder in (ann.folder / "cache").glob("chunks"):
+            shutil.rmtree(folder)
+        ann.link.cut()
+        await ann.start()
+        assert await ann.read_file("d/old.tmp") == noise(MIB)
+        assert await ann.read_file("d/new.tmp") == b"mine"
