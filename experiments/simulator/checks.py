@@ -7,10 +7,13 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from roamfs.actors.client import ROOT, Client
 from roamfs.actors.server.placement.commands import Survey
 from roamfs.experiments.simulator.oracle import Violation
 from roamfs.experiments.world import Laptop, Server
+from roamfs.storage.conflicts.model import ConflictRow
 from roamfs.storage.errors import Damaged
 from roamfs.storage.tree.records import Dismiss
 
@@ -101,8 +104,13 @@ async def check_agreement(laptop: Laptop, newcomer: Laptop, expected: Snapshot) 
     found = await snapshot(laptop.client)
     if differing := sorted(path for path in found.keys() | expected.keys() if found.get(path) != expected.get(path)):
         raise Violation(f"{laptop.name} and a new laptop disagree about {differing}")
-    if {c.conflict_row for c in laptop.client.conflicts()} != {c.conflict_row for c in newcomer.client.conflicts()}:
+    if _conflict_rows(laptop) != _conflict_rows(newcomer):
         raise Violation(f"{laptop.name} and a new laptop disagree about the conflicts")
+
+
+def _conflict_rows(laptop: Laptop) -> set[ConflictRow]:
+    """Without the first laptop, which a list lacks if it was fetched before that one's content had come."""
+    return {replace(conflict.conflict_row, first=0) for conflict in laptop.client.conflicts()}
 
 
 def check_conflicts(newcomer: Laptop, expected: Snapshot, *, is_alone: bool) -> None:
