@@ -11,6 +11,7 @@ from roamfs.actors.client.files.open_files import OpenFiles
 from roamfs.actors.client.writeback.mender import Mender
 from roamfs.actors.server.volume.locks.leases import LeaseTable
 from roamfs.experiments.disks import SimulatedDisk
+from roamfs.experiments.simulator.jobs import Jobs
 from roamfs.experiments.simulator.run import simulate
 from roamfs.experiments.world import Server
 from roamfs.storage.cache.kept_versions import KeptVersions
@@ -86,6 +87,16 @@ def starting_with_short_listings():
     return Server, "start", start
 
 
+def mostly_locking():
+    real = Jobs.__init__
+
+    def begin(jobs, *args):
+        real(jobs, *args)
+        jobs.lock_weight = 200
+
+    return Jobs, "__init__", begin
+
+
 async def do_nothing(*_):
     pass
 
@@ -104,17 +115,25 @@ BUGS = {
     ),
     "damage is not marked": ((PackTables, "mark", lambda *_: False), "not reported as damaged"),
     "laptops do not mend": ((Mender, "hear", lambda *_: None), "disagree"),
-    "two laptops get one lease": ((LeaseTable, "in_the_way", lambda *_, **__: []), "got the lock while"),
-    "a holder keeps its old version": ((OpenFiles, "latest", lambda _, file: file), "holds the lock, and does not see"),
+    "two laptops get one lease": (
+        mostly_locking(),
+        (LeaseTable, "in_the_way", lambda *_, **__: []),
+        "got the lock while",
+    ),
+    "a holder keeps its old version": (
+        mostly_locking(),
+        (OpenFiles, "latest", lambda _, file: file),
+        "holds the lock, and does not see",
+    ),
     "held versions are forgotten": ((KeptVersions, "note_replaced", lambda *_: None), "cannot read it offline"),
     "open files are not saved": ((Autosave, "_look_at", do_nothing), "that were promised"),
 }
 # These are tried first, only to save time. A change to the simulator may make others the ones.
 CAUGHT_BY = {
     "the laptop skips an fsync": [31],
+    "packs are numbered by a listing alone": [10],
     "laptops do not mend": [9],
-    "two laptops get one lease": [12],
-    "a holder keeps its old version": [29],
+    "a holder keeps its old version": [12],
     "open files are not saved": [13],
 }
 

@@ -100,7 +100,7 @@ def test_a_c_program_compiles_and_runs_on_both_laptops(pair):
 
 
 def test_all_of_this_works_for_a_user_who_is_not_root():
-    unprivileged.expect_to_pass(__file__, "not is_not_root", count=6)
+    unprivileged.expect_to_pass(__file__, "not is_not_root", count=7)
 
 
 def test_programs_keep_their_own_environment_and_save_across_the_boundary(shared_lab, pair):
