@@ -43,7 +43,7 @@ def test_a_quick_set_of_seeds():
 
 @pytest.mark.parametrize(
     "number",
-    [350, 1030, 2112, 5386, 6165, 6957, 8482, 10061, 10217],
+    [350, 1030, 2112, 5386, 6165, 6957, 8241, 8482, 10061, 10217],
     ids=[
         "a conflict copy never gets its content",
         "a change that is sent again after a crash hides the last holder's",
@@ -51,6 +51,7 @@ def test_a_quick_set_of_seeds():
         "a failed fetch outlasts the last pin",
         "a remove waits for the server after a device has answered a look",
         "a directory is merged before mkdir returns",
+        "a kept version is withdrawn between a look and a rewrite",
         "a file changes during the first pin",
         "a file is renamed over another after its save has failed",
         "a pack's release is cut short",

@@ -111,7 +111,8 @@ class Opener:
         """Of the flags, the access mode, `O_TRUNC` and `O_APPEND` count."""
         writable = flags & os.O_ACCMODE != os.O_RDONLY
         truncate = bool(flags & os.O_TRUNC)
-        if self._offline.may_fall_back(node_id):
+        # A rewrite must replace the version that `stat` has just shown, and choosing again could give a later one.
+        if not truncate and self._offline.may_fall_back(node_id):
             await self._offline.fall_back(node_id)
         if writable or truncate:
             self._change_log.expect_writable()
