@@ -231,7 +231,9 @@ class Pacer:
         if self.is_yielding:  # on a slow shared medium even the smallest window would take half of it
             frame_s = SMALLEST_FRAME_BYTES * (self.round_trip_s + TARGET_QUEUE_S) / self._unyielded_bytes
             # Its two frames are spread over the round trip, so one waits for the other only on the slowest links.
-            own_s = min(max(frame_s + _TIMER_SLACK_S, 3 * frame_s - self.round_trip_s), 2 * frame_s)
+            one_frame_s = frame_s + _TIMER_SLACK_S
+            overlapping_s = 3 * frame_s - self.round_trip_s
+            own_s = min(max(one_frame_s, overlapping_s), 2 * frame_s)
             is_crowded = self._queue_s > TARGET_QUEUE_S + own_s
             least_bytes = _CROWDED_WINDOW_BYTES if is_crowded else min(least_bytes, round(self.window_bytes))
         self.window_bytes = min(max(size_bytes, least_bytes), _LARGEST_WINDOW_BYTES)

@@ -174,9 +174,7 @@ class Namespace:
         try:
             handle = await self._opener.create(place, mode, uid, gid, umask, flags, is_local=is_local)
         except Refused as error:
-            if error.errno != errno.EEXIST:
-                raise
-            if not self._unfinished.hidden_at(place):
+            if error.errno != errno.EEXIST or not self._unfinished.hidden_at(place):
                 raise
             await self._unfinished.clear_name(place)  # meanwhile its writer may show it, or remove it
             theirs = await self._retry_on_miss(lambda: self._view.peek(self._view.entry(place)))
